@@ -1,0 +1,118 @@
+"""Input is checked once, at the door, with these."""
+
+from __future__ import annotations
+
+import difflib
+import warnings
+from collections.abc import Collection, Mapping
+from numbers import Integral
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .errors import InputError
+
+_Choice = TypeVar("_Choice")
+
+
+def as_float_tensor(data: Any, name: str) -> Tensor:
+    """`data` as a real or complex floating-point tensor, sharing memory where it can."""
+    if isinstance(data, list | tuple) and data and all(hasattr(part, "shape") for part in data):
+        parts = [as_float_tensor(part, name) for part in data]
+        if len(shapes := {tuple(part.shape) for part in parts}) > 1:
+            raise InputError(f"{name} has parts of unequal sizes {sorted(shapes)}; crop them")
+        return torch.stack(parts)
+    tensor = data if isinstance(data, Tensor) else _from_array(data, name)
+    if tensor.is_floating_point() or tensor.is_complex():
+        return tensor
+    return tensor.to(torch.float32 if tensor.element_size() <= 2 else torch.float64)
+
+
+def _from_array(data: Any, name: str) -> Tensor:
+    if np.ma.is_masked(data):
+        raise InputError(f"{name} has masked entries; fill them in or cut them out")
+    try:
+        array = np.asarray(data)
+    except ValueError as error:
+        raise InputError(f"{name} has parts of unequal sizes; crop them") from error
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{name} must be a tensor or an array of numbers, not of {array.dtype}")
+    array = np.require(array, array.dtype.newbyteorder("="), "C")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")  # we only read
+        return torch.from_numpy(array)
+
+
+def check_finite(tensor: Tensor, name: str) -> None:
+    # A sum is finite only if every entry is, and costs a fraction of a mask.
+    if tensor.sum().isfinite() or (finite := tensor.isfinite()).all():
+        return
+    index = tuple((~finite).nonzero()[0].tolist())
+    what = "NaN" if tensor[index].isnan() else "infinity"
+    raise InputError(f"{name} holds {what} at index {index}; fill in or cut out such values")
+
+
+def check_channels(shape: tuple[int, ...], axis: int) -> None:
+    if shape[axis] < 2:
+        raise InputError(
+            f"z has {shape[axis]} channel(s) in its shape {tuple(shape)}; unmixing needs at least "
+            "2, one for each source"
+        )
+    if 0 in shape:
+        raise InputError(f"z is empty, with shape {tuple(shape)}; pass some data")
+
+
+def check_signal_layout(shape: tuple[int, ...]) -> None:
+    channels, samples = shape[-2:]
+    if channels >= samples:
+        raise InputError(
+            f"z has {channels} channels of {samples} samples; channels come first, so pass the "
+            "transpose of a (samples, channels) array"
+        )
+
+
+def check_count(value: object, name: str, least: int = 1, most: int | None = None) -> None:
+    whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if not whole or int(value) < least or (most is not None and int(value) > most):  # type: ignore[call-overload]
+        bounds = f"at least {least}" if most is None else f"from {least} to {most}"
+        raise InputError(f"{name} must be a whole number {bounds}, not {value!r}")
+
+
+def check_matrices(x: Tensor, self_adjoint: bool) -> None:
+    """Looks at the shape alone, so it never waits for a device."""
+    if x.ndim < 2 or 0 in x.shape[-2:]:
+        raise InputError(f"expected matrices of shape (..., N, M), not {tuple(x.shape)}")
+    if self_adjoint and x.shape[-2] != x.shape[-1]:
+        raise InputError(
+            f"self-adjoint matrices are square, not {x.shape[-2]}×{x.shape[-1]}; "
+            "pass self_adjoint=False"
+        )
+
+
+def is_self_adjoint(x: Tensor) -> bool:
+    if x.shape[-2] != x.shape[-1]:
+        return False
+    asymmetry = torch.linalg.matrix_norm(x - x.mH)
+    return bool((asymmetry <= 1e-4 * torch.linalg.matrix_norm(x)).all())
+
+
+def check_self_adjoint(x: Tensor) -> None:
+    check_matrices(x, self_adjoint=True)
+    if not is_self_adjoint(x):
+        raise InputError(
+            "the matrices are not self-adjoint; pass self_adjoint=False, or use (z + z.mH) / 2"
+        )
+
+
+def check_choice(name: object, choices: Collection[str], kind: str) -> None:
+    if not isinstance(name, str) or name not in choices:
+        nearest = difflib.get_close_matches(str(name), list(choices), n=1, cutoff=0.5)
+        hint = f"did you mean {nearest[0]!r}? The choices are" if nearest else "the choices are"
+        raise InputError(f"unknown {kind} {name!r}; {hint} {', '.join(choices)}")
+
+
+def look_up(name: str, choices: Mapping[str, _Choice], kind: str) -> _Choice:
+    check_choice(name, choices, kind)
+    return choices[name]

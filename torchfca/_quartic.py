@@ -1,0 +1,52 @@
+"""Kurtosis as a quartic in the unmixing weights, whose coefficients need the data only once.
+
+Both functions map (problems, s, planes, N, M) to a symmetric tensor K, (problems, s, s, s, s), such
+that Σ wᵢYᵢ has the kurtosis K(w, w, w, w), averaged over the planes.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ._tensors import inner_products, real_view
+
+_BAND_ROWS = 96
+_ENTRIES_AT_ONCE = 1 << 20
+
+
+def free_kurtosis_tensor(white: Tensor) -> Tensor:
+    wide = white.mT if white.shape[-2] > white.shape[-1] else white
+    matrices = wide.transpose(1, 2)  # (problems, planes, s, N, M)
+    count, rows, columns = matrices.shape[-3:]
+    fourth = matrices.real.new_zeros(*matrices.shape[:2], count**2, count**2)
+    second = matrices.real.new_zeros(*matrices.shape[:2], count**2, 1)
+    # YᵢYⱼᴴ + YⱼYᵢᴴ is self-adjoint, so each band of rows need only meet the rows from it onwards.
+    for top in range(0, rows, _BAND_ROWS):
+        band = matrices[..., top : top + _BAND_ROWS, :]
+        height = band.shape[-2]
+        products = band.flatten(2, 3).unsqueeze(2) @ matrices[..., top:, :].mH
+        products = products.unflatten(3, (count, height)).flatten(2, 3)
+        second += products.diagonal(dim1=-2, dim2=-1).real.sum(-1, keepdim=True)
+        products[..., :height] *= 0.5**0.5  # the rest stands for its mirror image too
+        fourth += 2 * inner_products(products.flatten(-2), products.flatten(-2))
+    second /= rows
+    return _symmetric((fourth / rows - (1 + rows / columns) * second * second.mT).mean(1), count)
+
+
+def classical_kurtosis_tensor(white: Tensor) -> Tensor:
+    entries = real_view(white.flatten(2))
+    problems, count, length = entries.shape
+    fourth = entries.new_zeros(problems, count**2, count**2)
+    for part in entries.split(max(_ENTRIES_AT_ONCE // (problems * count**2), 256), -1):
+        products = (part[:, :, None] * part[:, None]).flatten(1, 2)
+        fourth += products @ products.mT
+    second = (entries @ entries.mT).reshape(problems, -1, 1) / length
+    return _symmetric(fourth / length - 3 * second * second.mT, count)
+
+
+def _symmetric(pairs: Tensor, count: int) -> Tensor:
+    tensor = pairs.reshape(-1, count, count, count, count)
+    tensor = tensor + tensor.transpose(1, 2)
+    tensor = tensor + tensor.transpose(3, 4)
+    return torch.stack([tensor, tensor.transpose(2, 3), tensor.transpose(2, 4)]).sum(0) / 12

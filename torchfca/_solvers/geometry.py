@@ -1,0 +1,65 @@
+"""The sets of matrices that the quasi-Newton solver moves in.
+
+Steps are relative: E takes the weights B to about (I + E)·B. In these coordinates the Hessian near
+a solution falls apart into one small block for each pair of sources.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._tensors import diagonal, identity
+
+
+class Rotations:
+    def penalty(self, weights: Tensor) -> Tensor | float:
+        return 0.0
+
+    def gradient(self, slopes: Tensor) -> Tensor:
+        return slopes - slopes.mT
+
+    def precondition(self, gradient: Tensor, slopes: Tensor, curvature: Tensor) -> Tensor:
+        one_way = curvature - diagonal(slopes).unsqueeze(-1)
+        blocks = (one_way + one_way.mT).abs()
+        floor = 1e-3 * blocks.mean((-2, -1), keepdim=True) + torch.finfo(blocks.dtype).tiny
+        return gradient / torch.maximum(blocks, floor)
+
+    def move(self, weights: Tensor, step: Tensor) -> Tensor:
+        return torch.linalg.solve(identity(step) - step / 2, weights + step @ weights / 2)
+
+
+@dataclass(frozen=True)
+class Invertible:
+    log_det_weight: float
+
+    def penalty(self, weights: Tensor) -> Tensor | float:
+        return -self.log_det_weight * torch.linalg.slogdet(weights).logabsdet
+
+    def gradient(self, slopes: Tensor) -> Tensor:
+        return slopes * (1 - identity(slopes))  # the scale of a source makes no difference
+
+    def precondition(self, gradient: Tensor, slopes: Tensor, curvature: Tensor) -> Tensor:
+        coupling = self.log_det_weight
+        curvature = curvature.clamp(min=1e-3 * coupling)
+        # Keeps each block [[hᵢⱼ, c], [c, hⱼᵢ]] positive definite.
+        curvature = curvature * (1.02 * coupling * (curvature * curvature.mT).rsqrt()).clamp(min=1)
+        return solve_pairs(curvature, torch.full_like(curvature, coupling), gradient)
+
+    def move(self, weights: Tensor, step: Tensor) -> Tensor:
+        return relative_move(weights, step)
+
+
+def relative_move(weights: Tensor, step: Tensor) -> Tensor:
+    moved = weights + step @ weights
+    return moved / moved.norm(dim=-1, keepdim=True)
+
+
+def solve_pairs(curvature: Tensor, coupling: Tensor, target: Tensor) -> Tensor:
+    """The E with curvatureᵢⱼ·Eᵢⱼ + couplingᵢⱼ·Eⱼᵢ = targetᵢⱼ off the diagonal, and 0 on it."""
+    determinant = curvature * curvature.mT - coupling * coupling.mT
+    solution = (curvature.mT * target - coupling * target.mT) / determinant
+    diagonal(solution).zero_()
+    return solution

@@ -1,0 +1,57 @@
+"""Small tensor helpers that every part shares."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+
+import torch
+from torch import Tensor
+
+
+def at_least_single(x: Tensor) -> Tensor:
+    return x.to(torch.promote_types(x.dtype, torch.float32))
+
+
+def in_double(x: Tensor) -> Tensor:
+    return x.to(torch.promote_types(x.dtype, torch.float64))
+
+
+def real_view(x: Tensor) -> Tensor:
+    """(..., n) -> (..., n or 2n), so that a dot product gives the real part of the complex one."""
+    return torch.view_as_real(x.resolve_conj()).flatten(-2) if x.is_complex() else x
+
+
+def squared(x: Tensor) -> Tensor:
+    return x.real.square() + x.imag.square() if x.is_complex() else x.square()
+
+
+def inner_products(a: Tensor, b: Tensor) -> Tensor:
+    """The real inner products of all rows: (..., r, n), (..., s, n) -> (..., r, s)."""
+    return real_view(a) @ real_view(b).mT
+
+
+def mix(matrix: Tensor, channels: Tensor) -> Tensor:
+    """Combines channels: (*batch, s, p), (*batch, p, ...) -> (*batch, s, ...)."""
+    axis = matrix.ndim - 2
+    mixed = matrix.to(channels.dtype) @ channels.flatten(axis + 1)
+    return mixed.unflatten(-1, channels.shape[axis + 1 :])
+
+
+def identity(like: Tensor) -> Tensor:
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[object]:
+    return nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
+
+
+@contextmanager
+def solving(device: torch.device) -> Iterator[None]:
+    """Shields a solver from the caller's autocast and inference modes."""
+    with torch.inference_mode(False), torch.no_grad(), without_autocast(device):
+        yield

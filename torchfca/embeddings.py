@@ -1,0 +1,241 @@
+"""Embeddings: linear maps from signals or matrices to matrices in which sources are more free.
+
+A linear map keeps Z = A·X, so the mixing found after it holds before it. Each is an `nn.Module`
+that acts on the last axes. A new one is one class:
+
+>>> class Halves(Embedding, name="halves"):
+...     input_dims = 1
+...     def forward(self, x):
+...         return x.unflatten(-1, (2, -1))
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from ._checks import check_count, look_up
+from ._tensors import at_least_single, without_autocast
+from .errors import InputError
+
+__all__ = ["STFT", "BlockDCT", "Differences", "Embedding", "Rectangular", "Symmetric"]
+
+_NAMED: dict[str, type[Embedding]] = {}
+
+
+class Embedding(nn.Module):
+    """Maps ``(..., T)`` or ``(..., H, W)`` linearly to ``(..., N, M)``."""
+
+    #: 1 for signals, 2 for matrices; None takes signals if the mixtures have only two axes.
+    input_dims: int | None = None
+    #: Whether the output is self-adjoint.
+    self_adjoint: ClassVar[bool] = False
+
+    def __init_subclass__(cls, name: str | None = None) -> None:
+        if name is not None:
+            _NAMED[name] = cls
+
+    def sample_dims(self, x: Tensor) -> int:
+        """How many trailing axes of `x` belong to one channel."""
+        return self.input_dims or (1 if x.ndim <= 2 else 2)
+
+
+class _Function(Embedding):
+    def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.function(x)
+
+
+def resolve(embedding: str | Callable[[Tensor], Tensor] | None) -> Embedding:
+    if isinstance(embedding, Embedding):
+        return embedding
+    if embedding is None:
+        unchanged = _Function(nn.Identity())
+        unchanged.input_dims = 2
+        return unchanged
+    if callable(embedding):
+        return _Function(embedding)
+    return look_up(embedding, _NAMED, "embedding")()
+
+
+class STFT(Embedding, name="stft"):
+    """``(..., T)`` to complex ``(..., frequencies, frames)``, with a Hamming window.
+
+    For a signal shorter than eight hops, all three lengths shrink in proportion.
+    """
+
+    input_dims = 1
+
+    def __init__(self, window_length: int = 250, hop_length: int = 125, n_fft: int = 256) -> None:
+        super().__init__()
+        check_count(n_fft, "n_fft", least=2)
+        check_count(window_length, "window_length", least=2, most=n_fft)
+        check_count(hop_length, "hop_length")
+        self.window_length, self.hop_length, self.n_fft = window_length, hop_length, n_fft
+
+    def forward(self, x: Tensor) -> Tensor:
+        from torchaudio.functional import spectrogram  # slow to import
+
+        length = x.shape[-1]
+        if length < 8 or x.is_complex():
+            raise InputError(
+                f"the STFT needs real signals of at least 8 samples, not {length} of {x.dtype}"
+            )
+        shrink = min(1.0, length / (8 * self.hop_length), length / self.n_fft)
+        window_length, n_fft = (max(2, int(n * shrink)) for n in (self.window_length, self.n_fft))
+        x = at_least_single(x)
+        return spectrogram(
+            x,
+            pad=0,
+            window=torch.hamming_window(window_length, dtype=x.dtype, device=x.device),
+            n_fft=n_fft,
+            hop_length=max(1, int(self.hop_length * shrink)),
+            win_length=window_length,
+            power=None,
+            normalized=True,
+            center=False,
+        )
+
+    def extra_repr(self) -> str:
+        return f"{self.window_length}, {self.hop_length}, {self.n_fft}"
+
+
+class Differences(Embedding, name="differences"):
+    """Differences of neighbours, scaled so that white noise keeps its variance.
+
+    An image ``(..., H, W)`` gives ``(..., H − 1, 2(W − 1))``: those across, then those down.
+    A signal ``(..., T)`` gives ``(..., 1, T − 1)``.
+    """
+
+    def __init__(self, *, input_dims: int | None = None) -> None:
+        super().__init__()
+        self.input_dims = input_dims
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.sample_dims(x) == 1:
+            return x.diff().unsqueeze(-2) * 0.5**0.5
+        across, down = x[..., :-1, :].diff(dim=-1), x[..., :-1].diff(dim=-2)
+        return torch.cat([across, down], -1) * 0.5**0.5
+
+
+class BlockDCT(Embedding, name="dct"):
+    """The orthonormal cosine transform of square blocks, as one small image for each frequency.
+
+    ``(..., H, W)`` gives ``(..., h, (size² − 1)·w)``: the images side by side, without the one of
+    block means. h and w count blocks, and are cut to multiples of 4 so that no 4×4 tile spans two.
+    """
+
+    input_dims = 2
+
+    def __init__(self, size: int = 8) -> None:
+        super().__init__()
+        check_count(size, "size", least=2)
+        self.size = size
+
+    def forward(self, x: Tensor) -> Tensor:
+        size = self.size
+        down, across = (side // (4 * size) * 4 for side in x.shape[-2:])
+        if not down or not across:
+            raise InputError(
+                f"blocks of size {size} need images of at least {4 * size}×{4 * size}, not "
+                f"{x.shape[-2]}×{x.shape[-1]}; use a smaller size"
+            )
+        grid = x[..., : down * size, : across * size].unflatten(-1, (across, size))
+        blocks = grid.unflatten(-3, (down, size)).transpose(-3, -2).flatten(-2)
+        cosines = cosine_basis(size, x)
+        with without_autocast(x.device):
+            return (blocks @ torch.kron(cosines, cosines)[1:].T).mT.flatten(-2)
+
+    def extra_repr(self) -> str:
+        return str(self.size)
+
+
+def cosine_basis(size: int, like: Tensor) -> Tensor:
+    """The orthonormal DCT-II matrix, a frequency to a row."""
+    index = torch.arange(size, dtype=torch.float64, device=like.device)
+    basis = torch.cos(math.pi / size * index[:, None] * (index + 0.5))
+    return (basis / basis.norm(dim=1, keepdim=True)).to(like.dtype)
+
+
+class _Scattered(Embedding):
+    """Lays the entries out in their order, with zeros between them at seeded places."""
+
+    def __init__(self, seed: int, input_dims: int | None, triangle: bool) -> None:
+        super().__init__()
+        self.seed, self.input_dims, self.triangle = seed, input_dims, triangle
+
+    def _entries(self, x: Tensor) -> Tensor:
+        if self.triangle:
+            rows, columns = torch.triu_indices(*x.shape[-2:], device=x.device)
+            return x[..., rows, columns]
+        return x.flatten(-self.sample_dims(x))
+
+    def _scatter(self, entries: Tensor, room: int) -> Tensor:
+        count = entries.shape[-1]
+        if room < count:
+            raise InputError(f"the target holds {room} entries, not {count}; make it larger")
+        # Drawn on the CPU, so that a seed means the same places on every device and channel.
+        order = torch.randperm(room, generator=torch.Generator().manual_seed(self.seed))
+        places = order[:count].sort().values.to(entries.device)
+        # Uncentred entries would show the pattern of the zeros in every channel.
+        centered = entries - entries.mean(-1, keepdim=True)
+        return entries.new_zeros(*entries.shape[:-1], room).index_copy(-1, places, centered)
+
+
+class Rectangular(_Scattered, name="rectangular"):
+    """Signals or matrices to matrices of a given `shape`; by default, the smallest near-square one.
+
+    ``triangle=True`` reads only the upper triangle, which is all that self-adjoint input holds.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, int] | None = None,
+        *,
+        seed: int = 0,
+        input_dims: int | None = None,
+        triangle: bool = False,
+    ) -> None:
+        super().__init__(seed, input_dims, triangle)
+        self.shape = shape
+
+    def forward(self, x: Tensor) -> Tensor:
+        entries = self._entries(x)
+        side = math.isqrt(entries.shape[-1])
+        rows, columns = self.shape or (side, math.ceil(entries.shape[-1] / side))
+        return self._scatter(entries, rows * columns).unflatten(-1, (rows, columns))
+
+
+class Symmetric(_Scattered, name="symmetric"):
+    """Signals or matrices to self-adjoint ones of a given `size`; by default, the smallest.
+
+    The entries fill the part above the diagonal. The options are those of `Rectangular`.
+    """
+
+    self_adjoint = True
+
+    def __init__(
+        self,
+        size: int | None = None,
+        *,
+        seed: int = 0,
+        input_dims: int | None = None,
+        triangle: bool = False,
+    ) -> None:
+        super().__init__(seed, input_dims, triangle)
+        self.size = size
+
+    def forward(self, x: Tensor) -> Tensor:
+        entries = self._entries(x)
+        size = self.size or math.ceil((1 + math.sqrt(1 + 8 * entries.shape[-1])) / 2)
+        rows, columns = torch.triu_indices(size, size, 1, device=x.device)
+        upper = entries.new_zeros(*entries.shape[:-1], size, size)
+        upper[..., rows, columns] = self._scatter(entries, len(rows))
+        return upper + upper.mH

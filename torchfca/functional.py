@@ -1,0 +1,174 @@
+"""The statistics of free probability, as pure functions of tensors.
+
+Each takes real or complex matrices ``(..., N, M)`` and returns ``(...)``, is differentiable, and
+keeps the device and precision of its input. Tall matrices are transposed, so below N ≤ M.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ._checks import as_float_tensor, check_count, check_matrices
+from ._tensors import at_least_single, diagonal, in_double, squared, without_autocast
+from .errors import InputError
+
+__all__ = ["free_cumulant", "free_entropy", "free_kurtosis"]
+
+
+def free_kurtosis(x: Tensor, self_adjoint: bool = False) -> Tensor:
+    """``tr((XXᴴ)²)/N − (1 + N/M)·(tr(XXᴴ)/N)²``, which is zero for large Gaussian matrices.
+
+    For a centred self-adjoint matrix this is ``tr(X⁴)/N − 2·(tr(X²)/N)²``. Nothing is centred here.
+
+    >>> free_kurtosis(torch.eye(3))
+    tensor(-1.)
+    """
+    return _evaluate(_kurtosis, x, self_adjoint)
+
+
+def free_entropy(x: Tensor, self_adjoint: bool = False, *, smoothing: float = 0.0) -> Tensor:
+    """The free entropy: the mean of ``log|λᵢ − λⱼ|`` over distinct eigenvalues, if self-adjoint.
+
+    Otherwise λ are the eigenvalues of XXᴴ, α = N/(N + M), β = 1 − α, and the value is
+    ``α²·mean log|λᵢ − λⱼ| + (β − α)·α·mean log λᵢ``.
+
+    The exact value is −∞ at a repeated eigenvalue. With ``smoothing`` ε > 0, gaps under a relative
+    size ε are rounded off and λ gets a small ridge, so values and gradients stay finite.
+
+    >>> free_entropy(torch.diag(torch.tensor([0.0, 1.0])), self_adjoint=True)
+    tensor(0.)
+    """
+    if not smoothing >= 0:
+        raise InputError(f"smoothing must be zero or positive, not {smoothing}")
+    entropy = _self_adjoint_entropy if self_adjoint else _rectangular_entropy
+    return _evaluate(partial(entropy, smoothing=smoothing), x, self_adjoint)
+
+
+def free_cumulant(x: Tensor, order: int, self_adjoint: bool = False) -> Tensor:
+    """The free cumulant κ of any order; cumulants add over free matrices.
+
+    With M(z) = Σ mₙzⁿ and C(z) = Σ κₙzⁿ, the moments mₙ of a self-adjoint X give
+    ``M = C(z(1 + M))``. Otherwise those of XXᴴ give ``M = C(z(1 + M)(1 + M·N/M))``, where κₙ stands
+    for the order 2n, and odd orders are zero.
+
+    >>> free_cumulant(torch.diag(torch.tensor([-1.0, 1.0])), 6, self_adjoint=True)
+    tensor(2.)
+    """
+    check_count(order, "order")
+    return _evaluate(partial(_cumulant, order=order, self_adjoint=self_adjoint), x, self_adjoint)
+
+
+def _evaluate(statistic: Callable[[Tensor], Tensor], x: Tensor, self_adjoint: bool) -> Tensor:
+    x = as_float_tensor(x, "x")
+    check_matrices(x, self_adjoint)
+    with without_autocast(x.device):
+        wide = x.mT if x.shape[-2] > x.shape[-1] else x
+        return statistic(at_least_single(wide)).to(x.real.dtype)
+
+
+def _kurtosis(x: Tensor) -> Tensor:
+    rows, columns = x.shape[-2:]
+    gram = x @ x.mH
+    return squared(gram).sum((-2, -1)) / rows - (1 + rows / columns) * _trace(gram).square()
+
+
+def _cumulant(x: Tensor, order: int, self_adjoint: bool) -> Tensor:
+    if self_adjoint:
+        return _last_cumulant(_moments(x, order), ratio=0.0)
+    if order % 2:
+        return 0 * x[..., 0, 0].real
+    return _last_cumulant(_moments(x @ x.mH, order // 2), ratio=x.shape[-2] / x.shape[-1])
+
+
+def _trace(matrix: Tensor) -> Tensor:
+    return diagonal(matrix).real.mean(-1)
+
+
+def _moments(matrix: Tensor, count: int) -> list[Tensor]:
+    """m₁ … m_count of a self-adjoint matrix. tr(AB) is a dot product, which halves the powers."""
+    moments, power = [_trace(matrix)], matrix
+    for order in range(2, count + 1):
+        other = power @ matrix if order % 2 else power
+        moments.append((power * other.conj()).real.sum((-2, -1)) / matrix.shape[-1])
+        power = other
+    return moments
+
+
+def _last_cumulant(moments: list[Tensor], ratio: float) -> Tensor:
+    """Solves M = C(w), w = z(1 + M)(1 + ratio·M), by peeling off one power of w at a time."""
+    zero, one = torch.zeros_like(moments[0]), torch.ones_like(moments[0])
+    w = [zero, *_series_product([one, *moments], [one, *(ratio * m for m in moments)])[:-1]]
+    remainder, power = [zero, *moments], w
+    for order in range(1, len(moments)):
+        remainder = [a - remainder[order] * b for a, b in zip(remainder, power, strict=True)]
+        power = _series_product(power, w)
+    return remainder[-1]
+
+
+def _series_product(a: list[Tensor], b: list[Tensor]) -> list[Tensor]:
+    return [torch.stack([a[k] * b[n - k] for k in range(n + 1)]).sum(0) for n in range(len(a))]
+
+
+def _self_adjoint_entropy(x: Tensor, smoothing: float) -> Tensor:
+    values = _eigenvalues((x + x.mH) / 2)
+    if not smoothing:
+        return _mean_log_gap(values)
+    variance = _above_zero(values.var(-1, correction=0, keepdim=True))
+    widths = torch.full_like(values, smoothing)
+    return _mean_log_gap(values * variance.rsqrt(), widths) + variance.squeeze(-1).log() / 2
+
+
+def _rectangular_entropy(x: Tensor, smoothing: float) -> Tensor:
+    rows, columns = x.shape[-2:]
+    alpha = rows / (rows + columns)
+    if smoothing:
+        # The Gram matrix is quicker, but rounds small eigenvalues away; the ridge covers them.
+        values = _eigenvalues(x @ x.mH)
+        scale = _above_zero(values.mean(-1, keepdim=True))
+        ridge = max(_RIDGE * smoothing**2, rows * torch.finfo(values.dtype).eps)
+        values = (values / scale).clamp(min=0) + ridge
+        log_scale = scale.squeeze(-1).log()
+        repulsion = _mean_log_gap(values, smoothing * values) + (rows > 1) * log_scale
+        volume = values.log().mean(-1) + log_scale
+    else:
+        values = torch.linalg.svdvals(x).square()
+        repulsion, volume = _mean_log_gap(values), values.log().mean(-1)
+    # A square matrix gives the volume no weight, and 0·log 0 must not turn into NaN.
+    return alpha**2 * repulsion + (0 if rows == columns else (1 - 2 * alpha) * alpha * volume)
+
+
+_RIDGE = 1e-3
+
+
+def _eigenvalues(matrix: Tensor) -> Tensor:
+    # CUDA's single-precision eigh fails on low-rank input, and has returned wrong vectors.
+    precise = in_double(matrix) if matrix.is_cuda else matrix
+    return torch.linalg.eigvalsh(precise).to(matrix.real.dtype)
+
+
+def _above_zero(scale: Tensor) -> Tensor:
+    return scale + torch.finfo(scale.dtype).tiny ** 0.5
+
+
+def _mean_log_gap(values: Tensor, widths: Tensor | None = None) -> Tensor:
+    """The mean over i ≠ j of log|λᵢ − λⱼ|, each gap at least widthᵢ + widthⱼ; 0 for one value."""
+    count = values.shape[-1]
+    if count == 1:
+        return 0 * values.sum(-1)
+
+    def partners(v: Tensor) -> Tensor:
+        """Row d holds v rolled by d + 1: a view that meets every pair, at half the N² cost."""
+        return torch.cat([v[..., 1:], v[..., : count // 2]], -1).unfold(-1, count, 1)
+
+    gaps = values.unsqueeze(-2) - partners(values)
+    if widths is None:
+        logs = gaps.abs().log().sum(-1)
+    else:
+        logs = torch.hypot(gaps, widths.unsqueeze(-2) + partners(widths)).log().sum(-1)
+    if count % 2 == 0:  # the last row meets each of its pairs twice
+        logs = torch.cat([logs[..., :-1], logs[..., -1:] / 2], -1)
+    return logs.sum(-1) * (2 / (count * (count - 1)))
