@@ -67,7 +67,9 @@ def _principal_axes(flat: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor, Tens
     if channels <= entries:
         covariance = inner_products(flat, flat) / entries
         deviations = _checked(diagonal(covariance).sqrt(), offsets)
-        variances, axes = torch.linalg.eigh(covariance / deviations[:, None] / deviations[..., None])
+        variances, axes = torch.linalg.eigh(
+            covariance / deviations[:, None] / deviations[..., None]
+        )
         if (variances[:, 0] > _ILL_CONDITIONED * variances[:, -1]).all():
             return deviations, axes.flip(-1), variances.flip(-1).sqrt()
     lengths = flat.norm(dim=-1)

@@ -18,13 +18,14 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from ._checks import check_count, look_up
+from ._checks import check_choice, check_count, look_up
 from ._tensors import at_least_single, without_autocast
 from .errors import InputError
 
 __all__ = ["STFT", "BlockDCT", "Differences", "Embedding", "Rectangular", "Symmetric"]
 
 _NAMED: dict[str, type[Embedding]] = {}
+_WINDOWS = {"hamming": torch.hamming_window, "hann": torch.hann_window}
 
 
 class Embedding(nn.Module):
@@ -66,15 +67,24 @@ def resolve(embedding: str | Callable[[Tensor], Tensor] | None) -> Embedding:
 
 
 class STFT(Embedding, name="stft"):
-    """``(..., T)`` to complex ``(..., frequencies, frames)``, with a Hamming window.
+    """``(..., T)`` to complex ``(..., frequencies, frames)``, with a "hamming" or a "hann" window.
 
     For a signal shorter than eight hops, all three lengths shrink in proportion.
     """
 
     input_dims = 1
 
-    def __init__(self, window_length: int = 250, hop_length: int = 125, n_fft: int = 256) -> None:
+    def __init__(
+        self,
+        window_length: int = 250,
+        hop_length: int = 125,
+        n_fft: int = 256,
+        *,
+        window: str = "hamming",
+    ) -> None:
         super().__init__()
+        check_choice(window, _WINDOWS, "window")
+        self.window = window
         check_count(n_fft, "n_fft", least=2)
         check_count(window_length, "window_length", least=2, most=n_fft)
         check_count(hop_length, "hop_length")
@@ -94,7 +104,7 @@ class STFT(Embedding, name="stft"):
         return spectrogram(
             x,
             pad=0,
-            window=torch.hamming_window(window_length, dtype=x.dtype, device=x.device),
+            window=_WINDOWS[self.window](window_length, dtype=x.dtype, device=x.device),
             n_fft=n_fft,
             hop_length=max(1, int(self.hop_length * shrink)),
             win_length=window_length,
@@ -104,23 +114,27 @@ class STFT(Embedding, name="stft"):
         )
 
     def extra_repr(self) -> str:
-        return f"{self.window_length}, {self.hop_length}, {self.n_fft}"
+        return f"{self.window_length}, {self.hop_length}, {self.n_fft}, window={self.window!r}"
 
 
 class Differences(Embedding, name="differences"):
     """Differences of neighbours, scaled so that white noise keeps its variance.
 
     An image ``(..., H, W)`` gives ``(..., H − 1, 2(W − 1))``: those across, then those down.
-    A signal ``(..., T)`` gives ``(..., 1, T − 1)``.
+    ``crossed=True`` takes one of the other instead, which also cancels ramps and straight borders,
+    and gives ``(..., H − 1, W − 1)``. A signal ``(..., T)`` gives ``(..., 1, T − 1)``, or, crossed,
+    its T − 2 second differences.
     """
 
-    def __init__(self, *, input_dims: int | None = None) -> None:
+    def __init__(self, *, crossed: bool = False, input_dims: int | None = None) -> None:
         super().__init__()
-        self.input_dims = input_dims
+        self.crossed, self.input_dims = crossed, input_dims
 
     def forward(self, x: Tensor) -> Tensor:
         if self.sample_dims(x) == 1:
-            return x.diff().unsqueeze(-2) * 0.5**0.5
+            return (x.diff(n=2) * 6**-0.5 if self.crossed else x.diff() * 2**-0.5).unsqueeze(-2)
+        if self.crossed:
+            return x.diff(dim=-1).diff(dim=-2) / 2
         across, down = x[..., :-1, :].diff(dim=-1), x[..., :-1].diff(dim=-2)
         return torch.cat([across, down], -1) * 0.5**0.5
 

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from .._tensors import mix
 from ..contrasts import Contrast
-from .geometry import Invertible, Rotations
+from .geometry import Invertible, Rotations, off_the_axes
 from .jacobi import jacobi
 from .quasi_newton import quasi_newton
 from .solution import Solution, Stopping
@@ -53,9 +52,7 @@ def _start(white: Tensor, contrast: Contrast) -> Tensor:
     if (starter := contrast.starter()) is not None:
         return orthogonal(white, starter, Stopping(100, 1e-3)).weights
     problems, count = white.shape[:2]
-    # Symmetric mixings put a saddle exactly on the principal axes, so start a little off them.
-    upper = torch.ones(count, count, dtype=torch.float64, device=white.device).triu(1)
-    return torch.linalg.matrix_exp((upper - upper.T) * 0.1 / count).expand(problems, -1, -1)
+    return off_the_axes(count, white.device).expand(problems, -1, -1)
 
 
 SOLVERS: dict[str, Callable[[Tensor, Contrast, Stopping], Solution]] = {

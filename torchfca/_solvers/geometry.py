@@ -52,6 +52,12 @@ class Invertible:
         return relative_move(weights, step)
 
 
+def off_the_axes(count: int, device: torch.device) -> Tensor:
+    """A start near the identity, but not on it: symmetric mixings put a saddle exactly there."""
+    upper = torch.ones(count, count, dtype=torch.float64, device=device).triu(1)
+    return Rotations().move(identity(upper), (upper - upper.T) * 0.4 / count)
+
+
 def relative_move(weights: Tensor, step: Tensor) -> Tensor:
     moved = weights + step @ weights
     return moved / moved.norm(dim=-1, keepdim=True)

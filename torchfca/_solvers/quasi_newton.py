@@ -103,7 +103,9 @@ def _direction(
         direction = direction - shares[-1] * secant.change
     direction = geometry.precondition(direction, point.slopes, point.curvature)
     for secant, share in zip(memory, reversed(shares), strict=True):
-        direction = direction + (share - secant.weight * _dot(secant.change, direction)) * secant.step
+        direction = (
+            direction + (share - secant.weight * _dot(secant.change, direction)) * secant.step
+        )
     return direction
 
 

@@ -1,0 +1,135 @@
+"""`separate`: the most accurate unmixing that the data allow, with an estimate of its error."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from .. import _checks, embeddings
+from .._result import Result, standard_form
+from .._tensors import at_least_single, mix, solving
+from .._whitening import whiten
+from ..errors import ConvergenceWarning, IdentifiabilityWarning, InputError, ModelMismatchWarning
+from .classical import Classical
+from .equations import DOUBTFUL
+from .evidence import Evidence
+from .excerpts import representative_pieces
+from .free import Free
+from .method import Fit, Method
+from .mismatch import Echo, strongest_echo
+from .tiled import Tiled
+
+METHODS: dict[str, type[Method]] = {method.name: method for method in (Tiled, Classical, Free)}
+
+
+def separate(
+    z: Any,
+    n_components: int | None = None,
+    *,
+    method: str = "auto",
+    embedding: str | Callable[[Tensor], Tensor] | None = None,
+) -> Result:
+    """Unmixes signals ``(p, T)``, images ``(p, H, W)`` or colour images ``(p, C, H, W)``.
+
+    Sources have variance 1. A result that may be wrong comes with an `errors.FCAWarning`.
+
+    Args:
+        z: the mixtures, channels first.
+        n_components: the number of sources, if there are fewer than channels.
+        method: "tiles", "ica" or "free"; "auto" takes the one with the lowest estimated error.
+        embedding: replaces the methods' own, as in `factorize`.
+
+    >>> import torch
+    >>> time = torch.linspace(0, 1, 8000)
+    >>> sources = torch.stack([(440 * time).sin(), (75 * time).sin().sign()])
+    >>> separate(torch.tensor([[1.0, 0.6], [0.4, 1.0]]) @ sources).error_estimate < 0.01
+    True
+    """
+    given = _checks.as_float_tensor(z, "z").detach()
+    _check_mixtures(given)
+    _checks.check_choice(method, ["auto", *METHODS], "method")
+    embed = None if embedding is None else embeddings.resolve(embedding)
+
+    with solving(given.device):
+        mixtures = at_least_single(given)
+        pieces = representative_pieces(mixtures)
+        whitened = whiten(pieces.flatten(1, 2)[None], n_components)
+        evidence = Evidence.gather(pieces, whitened, given.dtype, embed)
+        fit = _best_fit(evidence) if method == "auto" else METHODS[method](evidence).fit()
+        echo = strongest_echo(mix(fit.weights, evidence.white))
+        mixing, unmixing = standard_form(whitened, fit.weights[None], fit.values[None])
+        sources = mix(unmixing[0], mixtures).to(given.dtype)
+
+    error = math.hypot(fit.error, echo.strength if echo else 0.0)
+    _warn_of_doubts(fit, echo)
+    precision = given.real.dtype
+    return Result(
+        sources=sources,
+        mixing=mixing[0].to(precision),
+        unmixing=unmixing[0].to(precision),
+        converged=fit.converged,
+        method=fit.method,
+        n_iter=fit.iterations,
+        error_estimate=error,
+    )
+
+
+def _check_mixtures(mixtures: Tensor) -> None:
+    if not 2 <= mixtures.ndim <= 4:
+        raise InputError(
+            f"z must have shape (p, T), (p, H, W) or (p, C, H, W), not {tuple(mixtures.shape)}; "
+            "stack the p mixtures on the first axis"
+        )
+    _checks.check_channels(mixtures.shape, 0)
+    if mixtures.ndim == 2:
+        _checks.check_signal_layout(mixtures.shape)
+    elif mixtures.shape[-1] <= 4 < min(mixtures.shape[-3:-1]):
+        raise InputError(
+            f"z has shape {tuple(mixtures.shape)}, which looks like channels or colours last; move "
+            "that axis before the height and the width"
+        )
+    if (samples := mixtures[0].numel()) < 16:
+        raise InputError(f"z has only {samples} samples a channel; unmixing needs at least 16")
+    _checks.check_finite(mixtures, "z")
+
+
+def _best_fit(evidence: Evidence) -> Fit:
+    """Tries methods until one beats the error that chance correlation alone gives whitening."""
+    count = len(evidence.white)
+    good_enough = math.sqrt(count * (count - 1) / evidence.white[0].numel())
+    # The cheap ones go first, led by the one more likely to end the search.
+    first, second = (Classical, Tiled) if evidence.looks_independent else (Tiled, Classical)
+    best = first(evidence).fit()
+    for candidate in (second, Free):
+        if best.error <= good_enough and best.errors.max() < DOUBTFUL:
+            break
+        method = candidate(evidence)
+        trusted = best.errors.quantile(0.75) < DOUBTFUL
+        # At a trusted answer, one evaluation tells whether another method would improve on it.
+        if trusted and method.errors_at(best.weights).norm() >= best.error:
+            continue
+        best = min(best, method.fit(best.weights if trusted else None), key=lambda fit: fit.error)
+    return best
+
+
+def _warn_of_doubts(fit: Fit, echo: Echo | None) -> None:
+    warning: Warning
+    if echo:
+        warning = ModelMismatchWarning(
+            f"one source holds a copy of another, shifted by {echo.shift}, so the channels are "
+            "not instantaneous mixtures; align the images, or remove delays and echoes"
+        )
+    elif fit.errors.max() >= DOUBTFUL:
+        warning = IdentifiabilityWarning(
+            f"the estimated unmixing error is {fit.error:.2g}: some sources cannot be told apart, "
+            "or are not mixed linearly; give more data, or ask for fewer components"
+        )
+    elif not fit.converged:
+        warning = ConvergenceWarning(f"the {fit.method} method did not converge; try another")
+    else:
+        return
+    warnings.warn(warning, stacklevel=3)

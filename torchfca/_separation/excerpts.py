@@ -1,0 +1,62 @@
+"""A fair, bounded share of data too large to be worth fitting whole."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from .._tensors import diagonal, identity
+
+#: Beyond this many samples a channel, more data cost time but no longer buy accuracy.
+ENOUGH_SAMPLES = 1 << 22
+SIGNAL_PIECE = 1 << 14
+_IMAGE_PIECE = 512
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def representative_pieces(mixtures: Tensor) -> Tensor:
+    """Any input of `separate` -> real (p, pieces, colours, H, W), with H = 1 for signals."""
+    planes = mixtures.reshape(len(mixtures), *[1] * (4 - mixtures.ndim), *mixtures.shape[1:])
+    if planes.is_complex():  # the mixing is real, so it acts on both parts alike
+        planes = torch.cat([planes.real, planes.imag], 1)
+    if planes.shape[-1] == 1:
+        planes = planes.mT
+    if planes[0].numel() <= ENOUGH_SAMPLES:
+        return planes[:, None]
+    height, width = planes.shape[-2:]
+    down = min(height, _IMAGE_PIECE)
+    across = min(width, SIGNAL_PIECE if height == 1 else _IMAGE_PIECE)
+    # The last piece of a row or column overlaps its neighbour, so that no margin is left out.
+    tops = [min(top, height - down) for top in range(0, height, down)]
+    lefts = [min(left, width - across) for left in range(0, width, across)]
+    pieces = [planes[..., y : y + down, x : x + across] for y in tops for x in lefts]
+    return torch.stack(select(pieces, len(pieces)), 1)
+
+
+def select(pieces: Iterable[Tensor], count: int) -> list[Tensor]:
+    """Of `count` pieces (p, ...), an even spread, and those that show what the spread has not.
+
+    The second kind catches a source that is heard only briefly. One pass serves, so the pieces can
+    stream from a file.
+    """
+    kept: list[Tensor] = []
+    seen: Tensor | None = None
+    for index, piece in enumerate(pieces):
+        samples = piece.flatten(1).double()
+        covariance = samples.cov(correction=0)
+        share = ENOUGH_SAMPLES / (count * samples.shape[1])
+        # Steps of the golden ratio spread evenly without falling into step with the image's rows.
+        if seen is None or math.fmod(index * _GOLDEN, 1) < share or _is_novel(covariance, seen):
+            kept.append(piece)
+            seen = covariance if seen is None else seen + covariance
+    return kept
+
+
+def _is_novel(covariance: Tensor, seen: Tensor) -> bool:
+    """Whether, in some direction, a piece holds a good share of all the energy seen so far."""
+    scales = diagonal(seen + covariance).clamp(min=torch.finfo(seen.dtype).tiny).rsqrt()
+    new, old = (scales[:, None] * matrix * scales for matrix in (covariance, seen))
+    return bool(torch.linalg.solve(old + 1e-10 * identity(old), new).trace() > 0.5)

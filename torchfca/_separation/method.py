@@ -1,0 +1,58 @@
+"""What the methods of `separate` have in common."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+from torch import Tensor
+
+from .._solvers.geometry import relative_move
+from .equations import Equations
+from .evidence import Evidence
+
+_LONGEST_STEP = 0.3
+
+
+class Fit(NamedTuple):
+    method: str
+    weights: Tensor  # (s, s), on the whitened channels
+    values: Tensor  # (s,), lowest for the most structured source
+    errors: Tensor  # (s,), the expected error of each source
+    converged: bool
+    iterations: int
+
+    @property
+    def error(self) -> float:
+        return float(self.errors.norm())
+
+
+class Method(ABC):
+    name: ClassVar[str]
+
+    @abstractmethod
+    def __init__(self, evidence: Evidence) -> None: ...
+
+    @abstractmethod
+    def fit(self, start: Tensor | None = None) -> Fit: ...
+
+    @abstractmethod
+    def errors_at(self, weights: Tensor) -> Tensor:
+        """The errors to expect of this method, if its answer lies near these weights."""
+
+
+def solve_equations(
+    equations: Callable[[Tensor], Equations], weights: Tensor, most_steps: int = 12
+) -> tuple[Tensor, bool, int]:
+    """Newton steps until one is small against the statistical error: weights, converged, steps."""
+    for step in range(1, most_steps + 1):
+        system = equations(weights)
+        leakage = system.leakage()
+        reach = leakage.norm(dim=-1).max()
+        weights = relative_move(weights, -leakage * (_LONGEST_STEP / reach).clamp(max=1))
+        # The mean square of the step, in standard errors.
+        decrement = (leakage * system.residual.sum(0)).abs().mean()
+        if decrement < 0.2 or reach < 1e-6:
+            return weights, True, step
+    return weights, False, most_steps

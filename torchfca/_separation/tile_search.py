@@ -1,0 +1,54 @@
+"""Finds the basin of the tiled method's answer, on a sample of tiles and without regard to noise."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._solvers.geometry import off_the_axes, relative_move
+from .._tensors import identity, mix
+from .equations import Equations
+from .method import solve_equations
+from .tiling import LEAST_ENERGY, energies
+
+_MOST_FOR_RESTART = 4
+
+
+def rough_answer(tiles: Tensor) -> Tensor:
+    """(parts, s, entries, tiles) -> (s, s): a minimum of the `Tiles` contrast with a high floor."""
+    count, entries = tiles.shape[1:3]
+    is_live = tiles.abs().amax((1, 2)).square() > LEAST_ENERGY
+    part, tile = (is_live | ~is_live.any()).nonzero().T
+    stride = max(len(part) // (1024 + 64 * count), 1) | 1
+    sample = tiles[part[::stride], :, :, tile[::stride]].permute(1, 2, 0).contiguous()
+
+    def equations(weights: Tensor) -> Equations:
+        sources = mix(weights, sample)
+        energy = _floored_energies(sources)
+        residual = (sources / energy.unsqueeze(1)).flatten(1) @ sources.flatten(1).T
+        curvature = energy.reciprocal() @ energy.T * entries
+        coupling = residual.diagonal().unsqueeze(-1).expand_as(residual)
+        return Equations(*torch.stack([residual, curvature, coupling]).double().unsqueeze(1))
+
+    def contrast(weights: Tensor) -> float:
+        entropies = _floored_energies(mix(weights, sample)).log().mean(-1) / 2
+        return float(entropies.sum() - torch.linalg.slogdet(weights).logabsdet)
+
+    turn, most_steps = off_the_axes(count, tiles.device), 20 + 2 * count
+    weights = solve_equations(equations, turn, most_steps)[0]
+    curvature = equations(weights).curvature[0]
+    is_shallow = (curvature * curvature.T < 4 * curvature[0, 0] ** 2).fill_diagonal_(False).any()
+    if count > _MOST_FOR_RESTART or not is_shallow:
+        return weights
+    # A shallow minimum may be a false one, midway between the sources.
+    other = solve_equations(
+        equations, relative_move(weights, turn.matrix_power(2 * count) - identity(turn)), most_steps
+    )[0]
+    return min(weights, other, key=contrast)
+
+
+def _floored_energies(sources: Tensor) -> Tensor:
+    """The floors smooth over the poles at flat tiles, and weight noisy ones down."""
+    energy = energies(sources)
+    typical = energy.median(-1, keepdim=True).values
+    return energy + 1e-3 * energy.mean(0) + (0.03 * typical + LEAST_ENERGY)
