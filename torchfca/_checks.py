@@ -64,11 +64,11 @@ def check_channels(shape: tuple[int, ...], axis: int) -> None:
         raise InputError(f"z is empty, with shape {tuple(shape)}; pass some data")
 
 
-def check_signal_layout(shape: tuple[int, ...]) -> None:
+def check_signal_layout(shape: tuple[int, ...], name: str = "z") -> None:
     channels, samples = shape[-2:]
     if channels >= samples:
         raise InputError(
-            f"z has {channels} channels of {samples} samples; channels come first, so pass the "
+            f"{name} has {channels} channels of {samples} samples; channels come first, so pass the "
             "transpose of a (samples, channels) array"
         )
 

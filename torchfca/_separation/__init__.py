@@ -11,13 +11,13 @@ from torch import Tensor
 
 from .. import _checks, embeddings
 from .._result import Result, standard_form
+from .._sampling import representative_pieces
 from .._tensors import at_least_single, mix, solving
 from .._whitening import whiten
 from ..errors import ConvergenceWarning, IdentifiabilityWarning, InputError, ModelMismatchWarning
 from .classical import Classical
 from .equations import DOUBTFUL
 from .evidence import Evidence
-from .excerpts import representative_pieces
 from .free import Free
 from .method import Fit, Method
 from .mismatch import Echo, strongest_echo

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from .._tensors import diagonal, identity
+from ._tensors import diagonal, identity
 
 #: Beyond this many samples a channel, more data cost time but no longer buy accuracy.
 ENOUGH_SAMPLES = 1 << 22
@@ -50,7 +50,7 @@ def select(pieces: Iterable[Tensor], count: int) -> list[Tensor]:
         share = ENOUGH_SAMPLES / (count * samples.shape[1])
         # Steps of the golden ratio spread evenly without falling into step with the image's rows.
         if seen is None or math.fmod(index * _GOLDEN, 1) < share or _is_novel(covariance, seen):
-            kept.append(piece)
+            kept.append(piece.clone())  # a view would keep its whole block alive
             seen = covariance if seen is None else seen + covariance
     return kept
 

@@ -1,0 +1,37 @@
+"""The command line: arguments in, files and messages out."""
+
+from __future__ import annotations
+
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from ..errors import DivergenceError, FCAWarning, InputError
+from .arguments import build_parser
+from .messages import say
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    # As an exception, SIGTERM lets partial files be cleared away, as Ctrl-C does.
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", FCAWarning)
+            warnings.showwarning = lambda message, *_, **__: say("warning", message)
+            # Imported only now, so that `--help` does not wait for torch.
+            import_module(f".{arguments.command}", __name__).run(arguments)
+    except (InputError, DivergenceError, OSError) as error:
+        say("error", error)
+        return 1
+    except MemoryError:
+        say("error", "out of memory; use smaller files, or fewer of them")
+        return 1
+    except KeyboardInterrupt:
+        say("error", "interrupted")
+        return 130
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    return 0

@@ -1,0 +1,45 @@
+"""torchfca apply"""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from dataclasses import replace
+
+from .._checks import check_count
+from .._data.formats import open_mixtures
+from .._data.report import Report
+from .._result import leave_out
+from ..errors import InputError
+from .arguments import read_options
+from .results import finish, result_folder
+
+
+def run(arguments: Namespace) -> None:
+    report = Report.load(arguments.report)
+    mixing, unmixing = report.matrices()
+    for number in arguments.without or ():
+        check_count(number, "--without", most=len(unmixing))
+    if arguments.srgb is not None:
+        report = replace(report, srgb=arguments.srgb)
+
+    with result_folder(arguments.out, arguments.force, arguments.files) as folder:
+        mixtures = open_mixtures(
+            arguments.files, replace(read_options(arguments), srgb=report.srgb)
+        )
+        if len(mixtures.names) != len(mixing):
+            raise InputError(
+                f"{arguments.report} unmixes {len(mixing)} channels, but the files hold "
+                f"{len(mixtures.names)}; give the same channels, in the same order"
+            )
+        if mixtures.names != report.channels and sorted(mixtures.names) == sorted(report.channels):
+            raise InputError(
+                f"the channels are out of order; give them as {', '.join(report.channels)}"
+            )
+        if arguments.without:
+            projection = leave_out(mixing, [number - 1 for number in arguments.without]) @ unmixing
+            mixtures.write_rebuilt(projection, folder)
+            finish(folder, mixtures, projection, "rebuilt", report)
+        else:
+            mixtures.write_sources(unmixing, folder)
+            finish(folder, mixtures, unmixing, "source", report)
+    print(f"{'rebuilt files' if arguments.without else 'sources'} in {arguments.out}")

@@ -1,0 +1,118 @@
+"""The commands and their flags."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from dataclasses import fields
+from pathlib import Path
+from typing import NoReturn
+
+from .. import __version__
+from .._data.options import ReadOptions
+
+EXPERIMENTS = (
+    "self-adjoint", "rectangular", "denoising", "size", "waveforms", "speech", "images",
+    "sub-matrices", "patches",
+)  # fmt: skip
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"torchfca: error: {message}; see `{self.prog} --help`\n")
+
+
+def build_parser() -> ArgumentParser:
+    parser = _Parser(prog="torchfca", description="Unmix images, sounds and matrices.")
+    parser.add_argument("--version", action="version", version=f"torchfca {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for declare in (_separate, _apply, _demo, _train, _evaluate, _reproduce):
+        summary = declare.__doc__
+        declare(commands.add_parser(declare.__name__[1:], help=summary, description=summary))
+    return parser
+
+
+def read_options(arguments: Namespace) -> ReadOptions:
+    return ReadOptions(
+        **{field.name: getattr(arguments, field.name) for field in fields(ReadOptions)}
+    )
+
+
+def _separate(parser: ArgumentParser) -> None:
+    """unmix files into their sources"""
+    _add_input(parser)
+    _add_output(parser)
+    add = parser.add_argument
+    add("--components", type=int, metavar="S", help="the number of sources, if fewer than channels")
+    add("--method", default="auto", choices=("auto", "tiles", "ica", "free"), help="default: auto")
+    add("--device", default="cpu", help="cpu (the default), cuda, cuda:N or auto")
+
+
+def _apply(parser: ArgumentParser) -> None:
+    """unmix new files with a saved report, or rebuild them without some sources"""
+    parser.add_argument("report", type=Path, help="the report.json of an earlier separation")
+    _add_input(parser)
+    _add_output(parser)
+    parser.add_argument(
+        "--without", type=int, nargs="+", metavar="N", help="rebuild the files without source_N"
+    )
+
+
+def _demo(parser: ArgumentParser) -> None:
+    """mix two photographs, unmix them, and draw the outcome"""
+    parser.add_argument("--out", type=Path, metavar="DIR", help="default: a new folder, demo")
+    parser.add_argument("--force", action="store_true", help="replace an earlier result")
+
+
+def _train(parser: ArgumentParser) -> None:
+    """train an FCA layer as a config file says"""
+    add = parser.add_argument
+    add("config", type=Path, help="a YAML file")
+    add("overrides", nargs="*", metavar="KEY=VALUE", help="such as optimizer.lr=0.01")
+    add("--out", type=Path, metavar="DIR", help="replaces the config's `out`")
+    add("--resume", action="store_true", help="go on from the checkpoint, if there is one")
+    add("--force", action="store_true", help="replace an earlier run")
+
+
+def _evaluate(parser: ArgumentParser) -> None:
+    """compare methods on random pairs of images, as the paper does on Caltech-256"""
+    add = parser.add_argument
+    add("root", type=Path, help="Caltech-256, a part of it, or any folder of images")
+    add("--out", type=Path, required=True, metavar="DIR", help="a stopped run here is resumed")
+    add("--config", type=Path, help="a YAML file with the settings below")
+    add("--pairs", type=int, help="default: 1000")
+    add("--methods", nargs="+", metavar="NAME", help="default: all that are installed")
+    add("--seed", type=int, help="default: 0")
+    add("--device", help="auto (the default), cpu, cuda or cuda:N")
+    add("--workers", type=int, help="processes that load images; default: 0")
+    add("--download", action="store_true", help="fetch Caltech-256 (1.2 GB) into the root")
+
+
+def _reproduce(parser: ArgumentParser) -> None:
+    """rerun one of the paper's experiments, beside its published figures"""
+    add = parser.add_argument
+    add("name", choices=(*EXPERIMENTS, "all"))
+    add("files", type=Path, nargs="*", metavar="FILE", help="your own sources, where it takes any")
+    add("--out", type=Path, metavar="DIR", help="default: runs/NAME")
+    add("--force", action="store_true", help="replace an earlier result")
+    add("--trials", type=int, default=20, help="random draws to average; the paper takes 200")
+    add("--size", type=int, default=800, help="rows of the random matrices; the paper takes 800")
+    add("--seed", type=int, default=0)
+
+
+def _add_output(parser: ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="where to write")
+    parser.add_argument("--force", action="store_true", help="replace an earlier result")
+
+
+def _add_input(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "files", type=Path, nargs="+", metavar="FILE", help="images, sound, arrays or tables"
+    )
+    add = parser.add_argument_group("reading").add_argument
+    add("--crop", action="store_true", help="cut unequal sizes to their common part")
+    add("--srgb", action=BooleanOptionalAction, help="undo the sRGB curve, as light mixes linearly")
+    add("--columns", nargs="+", metavar="NAME", help="a table's channels, by heading or number")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="a table's decimal mark, if unclear")
+    for kind in ("pixels", "samples", "channels"):
+        limit = getattr(ReadOptions, f"max_{kind}")
+        add(f"--max-{kind}", type=int, default=limit, metavar="N", help=f"default: {limit:,}")

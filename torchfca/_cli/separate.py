@@ -1,0 +1,55 @@
+"""torchfca separate"""
+
+from __future__ import annotations
+
+import warnings
+from argparse import Namespace
+
+from .._data.formats import open_mixtures
+from .._data.mixtures import Mixtures
+from .._data.report import Report
+from .._devices import resolve_device
+from .._separation import separate
+from .._tensors import at_least_single
+from .._whitening import ConstantChannelError
+from ..errors import FCAWarning, InputError
+from .arguments import read_options
+from .results import finish, result_folder
+
+
+def run(arguments: Namespace) -> None:
+    with result_folder(arguments.out, arguments.force, arguments.files) as folder:
+        mixtures = open_mixtures(arguments.files, read_options(arguments))
+        report = _fit(mixtures, arguments)
+        unmixing = report.matrices()[1]
+        mixtures.write_sources(unmixing, folder)
+        finish(folder, mixtures, unmixing, "source", report)
+    print(
+        f"{len(unmixing)} source(s) in {arguments.out}, by the {report.method} method, with an "
+        f"estimated error of {report.error_estimate:.2g}"
+    )
+
+
+def _fit(mixtures: Mixtures, arguments: Namespace) -> Report:
+    device = resolve_device(arguments.device)
+    excerpt = at_least_single(mixtures.excerpt()).to(device)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FCAWarning)
+        try:
+            result = separate(excerpt, arguments.components, method=arguments.method)
+        except ConstantChannelError as error:
+            name = mixtures.names[error.channel]
+            raise InputError(f"{name} is constant and holds no source; leave it out") from error
+        except InputError as error:
+            raise InputError(
+                f"cannot unmix {', '.join(map(str, mixtures.paths))}: {error}"
+            ) from error
+    return Report(
+        mixing=result.mixing.tolist(),
+        unmixing=result.unmixing.tolist(),
+        method=result.method,
+        converged=bool(result.converged),
+        error_estimate=result.error_estimate or 0.0,
+        warnings=[str(each.message) for each in caught if issubclass(each.category, FCAWarning)],
+        srgb=bool(arguments.srgb),
+    )

@@ -1,0 +1,27 @@
+"""How input files are to be read. This module is light enough for `--help`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..errors import InputError
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    crop: bool = False
+    srgb: bool = False
+    decimal: str | None = None
+    columns: tuple[str, ...] | None = None
+    max_pixels: int = 250_000_000
+    max_samples: int = 5_000_000_000
+    max_channels: int = 512
+
+    def check_limit(self, kind: str, count: int, path: Path) -> None:
+        limit = getattr(self, f"max_{kind}")
+        if count > limit:
+            raise InputError(
+                f"{path}: {count:,} {kind} are over the limit of {limit:,}; raise it with "
+                f"--max-{kind}"
+            )

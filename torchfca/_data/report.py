@@ -1,0 +1,52 @@
+"""report.json: what `torchfca separate` found, and all that `torchfca apply` needs."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+
+import torch
+
+from ..errors import InputError
+from .atomic import write_text
+from .mixtures import reading
+from .versions import check_stamp, stamp
+
+
+@dataclass(frozen=True)
+class Report:
+    mixing: list[list[float]]
+    unmixing: list[list[float]]
+    method: str
+    converged: bool
+    error_estimate: float
+    warnings: list[str]
+    srgb: bool
+    notes: list[str] = field(default_factory=list)
+    channels: list[str] = field(default_factory=list)
+    outputs: list[str] = field(default_factory=list)
+
+    def save(self, path: Path) -> None:
+        content = stamp("report") | asdict(self)
+        write_text(path, json.dumps(content, indent=2, allow_nan=False) + "\n")
+
+    @classmethod
+    def load(cls, path: Path) -> Report:
+        if not path.is_file():
+            raise InputError(f"{path}: no such file; name the report.json of a separation")
+        with reading(path, "a report"):
+            content = json.loads(path.read_bytes())
+            check_stamp(content, "report", path)
+            report = cls(**{each.name: content[each.name] for each in fields(cls)})
+            mixing, unmixing = report.matrices()
+            if mixing.ndim != 2 or not (mixing + unmixing.T).isfinite().all():
+                raise ValueError("its matrices are damaged")
+        return report
+
+    def matrices(self) -> tuple[torch.Tensor, torch.Tensor]:
+        """(mixing, unmixing)."""
+        mixing, unmixing = (
+            torch.tensor(rows, dtype=torch.float64) for rows in (self.mixing, self.unmixing)
+        )
+        return mixing, unmixing

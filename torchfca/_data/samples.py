@@ -1,0 +1,123 @@
+"""Sources that need no download: scikit-image's photographs, random matrices and waveforms."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from importlib.util import find_spec
+from pathlib import Path
+
+import torch
+from torch import Generator, Tensor
+
+from ..embeddings import cosine_basis
+from ..errors import InputError
+from .images import read_grey
+
+_PHOTOS = (
+    "astronaut.png", "camera.png", "coffee.png", "chelsea.png", "rocket.jpg", "motorcycle_left.png",
+    "ihc.png", "coins.png", "brick.png", "grass.png", "gravel.png", "hubble_deep_field.jpg",
+)  # fmt: skip
+
+
+def photo_paths() -> list[Path]:
+    package = find_spec("skimage")
+    if package is None or package.origin is None:
+        raise InputError(
+            "the sample photographs come with scikit-image; install it, or the `demo` extra"
+        )
+    return [Path(package.origin).parent / "data" / name for name in _PHOTOS]
+
+
+def photos(count: int) -> Tensor:
+    paths = photo_paths()
+    if count > len(paths):
+        raise InputError(f"there are {len(paths)} sample photographs, not {count}; ask for fewer")
+    return standardized([read_grey(path) for path in paths[:count]])
+
+
+def standardized(sources: Sequence[Tensor]) -> Tensor:
+    """Stacks the common top-left part, each with mean 0 and variance 1, in double precision."""
+    common = [
+        slice(min(sides)) for sides in zip(*(source.shape for source in sources), strict=True)
+    ]
+    stacked = torch.stack([source[tuple(common)].double() for source in sources])
+    deviation, mean = torch.std_mean(
+        stacked, tuple(range(1, stacked.ndim)), correction=0, keepdim=True
+    )
+    if (constant := deviation.flatten() <= 1e-12 * mean.abs().flatten()).any():
+        raise InputError(f"source {int(constant.nonzero()[0]) + 1} is constant in the common part")
+    return (stacked - mean) / deviation
+
+
+def gaussian(*shape: int, generator: Generator) -> Tensor:
+    return torch.randn(shape, generator=generator, dtype=torch.float64)
+
+
+def haar(rows: int, columns: int, generator: Generator) -> Tensor:
+    """Orthonormal columns, uniformly at random."""
+    q, r = torch.linalg.qr(gaussian(rows, columns, generator=generator))
+    return q * r.diagonal().sign()
+
+
+def random_mixing(channels: int, sources: int, generator: Generator) -> Tensor:
+    """A generic mixing with a condition number of 2.5."""
+    gains = torch.linspace(1, 0.4, sources, dtype=torch.float64)
+    return haar(channels, sources, generator) * gains @ haar(sources, sources, generator)
+
+
+def free_matrices(count: int, rows: int, columns: int, generator: Generator) -> Tensor:
+    """Free sources with entries that look Gaussian; they differ only in their singular values."""
+    rank = min(rows, columns)
+    grid = (torch.arange(rank, dtype=torch.float64) + 0.5) / rank
+    spectra = (grid**power + 0.02 for power in torch.linspace(2, 5, count))
+    return standardized(
+        [
+            haar(rows, rank, generator) * values @ haar(columns, rank, generator).T
+            for values in spectra
+        ]
+    )
+
+
+def wigner_and_wishart(size: int, generator: Generator) -> Tensor:
+    """The paper's self-adjoint pair, centred, with tr(X²)/N near 1."""
+    square, wide = (
+        gaussian(size, size, generator=generator),
+        gaussian(size, 2 * size, generator=generator),
+    )
+    wishart = wide @ wide.T / (2 * size) - torch.eye(size)
+    return torch.stack([(square + square.T) / math.sqrt(2 * size), math.sqrt(2) * wishart])
+
+
+def smooth_spectrum(rows: int, columns: int) -> Tensor:
+    """The paper's rectangular source: singular values (x − 1)⁴ between sine and cosine bases."""
+    grid = (torch.arange(rows, dtype=torch.float64) + 0.5) / rows
+    # The DST-II is the DCT-II with its rows reversed and every other column negated.
+    sines = cosine_basis(rows, grid).flip(0) * (-1) ** torch.arange(rows)
+    return sines * (grid - 1) ** 4 @ cosine_basis(columns, grid)[:, :rows].T
+
+
+def waveform(shape: str, cycles: float, length: int) -> Tensor:
+    phase = torch.arange(length, dtype=torch.float64) * cycles / length % 1
+    waves = {
+        "cosine": (2 * math.pi * phase).cos(),
+        "square": (phase < 0.5) * 2.0 - 1,
+        "sawtooth": 2 * phase - 1,
+    }
+    return waves[shape].double()
+
+
+def voices(count: int, length: int, generator: Generator) -> Tensor:
+    """Speech-like signals at 8 kHz: syllables of harmonics with a gliding pitch, over breath."""
+    syllable = 1600
+    syllables = math.ceil(length / syllable)
+    draws = torch.rand(3, count, syllables, 1, generator=generator, dtype=torch.float64)
+    time = torch.linspace(0, 1, syllable, dtype=torch.float64)
+    pitch = (90 + 160 * draws[0]) * (1 + 0.3 * (draws[1] - 0.5) * time)
+    phase = 2 * math.pi * pitch.cumsum(-1) / 8000
+    voiced = torch.stack([(k * phase).sin() / k for k in range(1, 9)]).sum(0)
+    breath = gaussian(count, syllables, syllable, generator=generator)
+    envelope = draws[2].square() * (math.pi * time).sin().square()
+    return standardized(
+        list((envelope * (voiced + 0.1 * breath) + 0.002 * breath).flatten(1)[:, :length])
+    )

@@ -1,0 +1,25 @@
+"""Every stored format names itself and its version, so that later releases can migrate it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+
+_VERSIONS = {"report": 1, "config": 1, "checkpoint": 1, "evaluation": 1, "reproduction": 1}
+
+
+def stamp(kind: str) -> dict[str, Any]:
+    return {"format": f"torchfca-{kind}", "version": _VERSIONS[kind]}
+
+
+def check_stamp(content: object, kind: str, path: Path | str) -> None:
+    if not isinstance(content, Mapping) or content.get("format") != f"torchfca-{kind}":
+        raise InputError(f"{path} is not a torchfca {kind}; name one that torchfca wrote")
+    if content.get("version") != _VERSIONS[kind]:
+        raise InputError(
+            f"{path} has {kind} version {content.get('version')}, but this release reads version "
+            f"{_VERSIONS[kind]}; upgrade torchfca"
+        )
