@@ -6,13 +6,23 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ._factorization import factorize
     from ._metrics import freeness, unmixing_error
+    from ._patches import patch_bases
     from ._result import Result
     from ._separation import separate
     from .nn import FCA
     from .training import Trainer
 
 __version__ = "0.1.0"
-__all__ = ["FCA", "Result", "Trainer", "factorize", "freeness", "separate", "unmixing_error"]
+__all__ = [
+    "FCA",
+    "Result",
+    "Trainer",
+    "factorize",
+    "freeness",
+    "patch_bases",
+    "separate",
+    "unmixing_error",
+]
 
 # Names load on first use, so that `torchfca --help` answers without importing torch.
 _HOMES = {
@@ -21,6 +31,7 @@ _HOMES = {
     "Trainer": "training",
     "factorize": "_factorization",
     "freeness": "_metrics",
+    "patch_bases": "_patches",
     "separate": "_separation",
     "unmixing_error": "_metrics",
 }

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import difflib
+import inspect
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -111,6 +112,18 @@ def check_choice(name: object, choices: Collection[str], kind: str) -> None:
         nearest = difflib.get_close_matches(str(name), list(choices), n=1, cutoff=0.5)
         hint = f"did you mean {nearest[0]!r}? The choices are" if nearest else "the choices are"
         raise InputError(f"unknown {kind} {name!r}; {hint} {', '.join(choices)}")
+
+
+def build(
+    name: str, choices: Mapping[str, Callable[..., _Choice]], kind: str, options: Mapping[str, Any]
+) -> _Choice:
+    maker = look_up(name, choices, kind)
+    for option in options:
+        check_choice(option, inspect.signature(maker).parameters, f"option of the {name} {kind}")
+    try:
+        return maker(**options)
+    except TypeError as error:
+        raise InputError(f"the {name} {kind} cannot take {dict(options)}: {error}") from error
 
 
 def look_up(name: str, choices: Mapping[str, _Choice], kind: str) -> _Choice:

@@ -5,15 +5,16 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
-from torch import distributed
+from torch import Tensor, distributed
 
 from .errors import InputError
 
 
 def resolve_device(name: str) -> torch.device:
-    """ "auto" is CUDA where there is any. Under torchrun, each process takes its own card."""
+    """For "auto", CUDA if there is any. Under torchrun, each process takes its own card."""
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
     if name == "cuda":
@@ -34,6 +35,23 @@ def rank() -> int:
 
 def world_size() -> int:
     return distributed.get_world_size() if is_distributed() else 1
+
+
+def sum_over_ranks(tensor: Tensor) -> Tensor:
+    """Differentiable; in a single process, the tensor itself."""
+    return _SumOverRanks.apply(tensor) if is_distributed() else tensor
+
+
+class _SumOverRanks(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, tensor: Tensor) -> Tensor:
+        total = tensor.clone(memory_format=torch.contiguous_format)
+        distributed.all_reduce(total)
+        return total
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Tensor:
+        return _SumOverRanks.apply(*gradients)
 
 
 def barrier() -> None:

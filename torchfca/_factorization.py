@@ -12,7 +12,7 @@ from torch import Tensor
 from . import _checks, contrasts, embeddings
 from ._result import Result, standard_form
 from ._solvers import SOLVERS, Stopping
-from ._tensors import at_least_single, mix, solving
+from ._tensors import at_least_single, last_axes, mix, solving
 from ._whitening import whiten
 from .errors import ConvergenceWarning, InputError
 
@@ -111,7 +111,7 @@ def _crop(mixtures: Tensor, region: tuple[slice, ...] | slice | None, sample_dim
     slices = region if isinstance(region, tuple) else (region,)
     if len(slices) != sample_dims or not all(isinstance(side, slice) for side in slices):
         raise InputError(f"region must be {sample_dims} slice(s), such as numpy.s_[:100, 20:80]")
-    part = mixtures[(..., *slices)]
+    part = last_axes(mixtures, slices)
     if not part.numel():
         raise InputError(f"region {region} lies outside z, of shape {tuple(mixtures.shape)}")
     return part
@@ -120,7 +120,7 @@ def _crop(mixtures: Tensor, region: tuple[slice, ...] | slice | None, sample_dim
 def _embedded(mixtures: Tensor, embed: embeddings.Embedding, channel_dims: int) -> Tensor:
     # An embedding would turn the channels' offsets into a pattern that they all share.
     samples = tuple(range(channel_dims, mixtures.ndim))
-    shifted = mixtures - mixtures[(..., *[slice(1)] * len(samples))]  # a constant becomes exactly 0
+    shifted = mixtures - last_axes(mixtures, [slice(1)] * len(samples))  # a constant becomes exactly 0
     matrices = embed(shifted - shifted.mean(samples, keepdim=True))
     if matrices.shape[:-2] != mixtures.shape[:channel_dims] or not matrices.numel():
         raise InputError(

@@ -45,6 +45,13 @@ def show(axes: Axes, data: Tensor, title: str) -> None:
     axes.imshow((data - low) / (high - low).clamp(min=1e-30), cmap="gray")
 
 
+def show_overlaps(panels: Sequence[Axes], overlaps: Sequence[Tensor]) -> None:
+    """Free matrices give even speckle; shared structure gives a bright diagonal or corner."""
+    for axes, side, matrix in zip(panels, ("left", "right"), overlaps, strict=True):
+        axes.imshow(matrix.detach().cpu(), vmin=0, vmax=8)
+        axes.set_title(f"overlaps of {side} singular vectors", fontsize=10)
+
+
 def gallery(groups: Sequence[Mapping[str, Tensor]], title: str = "") -> Figure:
     """Each group of titled panels is a row of images, or a column of signals."""
     panels = [list(group.items())[:_MOST_PANELS] for group in groups]

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -36,6 +37,11 @@ def mix(matrix: Tensor, channels: Tensor) -> Tensor:
     axis = matrix.ndim - 2
     mixed = matrix.to(channels.dtype) @ channels.flatten(axis + 1)
     return mixed.unflatten(-1, channels.shape[axis + 1 :])
+
+
+def last_axes(x: Tensor, slices: Iterable[slice]) -> Tensor:
+    index: tuple[Any, ...] = (..., *slices)
+    return x[index]
 
 
 def identity(like: Tensor) -> Tensor:

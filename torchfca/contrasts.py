@@ -11,13 +11,14 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from . import functional
-from ._checks import check_count, look_up
+from ._checks import build, check_count
 from ._quartic import classical_kurtosis_tensor, free_kurtosis_tensor
 from ._tensors import real_view, squared
 from .errors import InputError
@@ -88,9 +89,12 @@ class Contrast(ABC):
         return None
 
 
+def named(name: str, options: Mapping[str, Any]) -> Contrast:
+    return build(name, _NAMED, "contrast", options)
+
+
 def resolve(contrast: str | Contrast, self_adjoint: bool = False) -> Contrast:
-    chosen = contrast if isinstance(contrast, Contrast) else look_up(contrast, _NAMED, "contrast")()
-    chosen = copy.copy(chosen)
+    chosen = copy.copy(contrast) if isinstance(contrast, Contrast) else named(contrast, {})
     chosen.self_adjoint = self_adjoint or chosen.self_adjoint
     return chosen
 

@@ -12,13 +12,13 @@ that acts on the last axes. A new one is one class:
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import ClassVar
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from ._checks import check_choice, check_count, look_up
+from ._checks import build, check_choice, check_count
 from ._tensors import at_least_single, without_autocast
 from .errors import InputError
 
@@ -54,6 +54,10 @@ class _Function(Embedding):
         return self.function(x)
 
 
+def named(name: str, options: Mapping[str, Any]) -> Embedding:
+    return build(name, _NAMED, "embedding", options)
+
+
 def resolve(embedding: str | Callable[[Tensor], Tensor] | None) -> Embedding:
     if isinstance(embedding, Embedding):
         return embedding
@@ -63,7 +67,7 @@ def resolve(embedding: str | Callable[[Tensor], Tensor] | None) -> Embedding:
         return unchanged
     if callable(embedding):
         return _Function(embedding)
-    return look_up(embedding, _NAMED, "embedding")()
+    return named(embedding, {})
 
 
 class STFT(Embedding, name="stft"):

@@ -37,9 +37,8 @@ def finish(folder: Path, mixtures: Mixtures, matrix: Tensor, stem: str, report: 
         f"{n}: {name}": data
         for n, (name, data) in enumerate(zip(mixtures.names, preview, strict=True), 1)
     }
-    title = f"estimated error {report.error_estimate:.2g}" + "; see the warning" * bool(
-        report.warnings
-    )
+    title = f"estimated error {report.error_estimate:.2g}" if report.error_estimate else ""
+    title += "; see the warning in report.json" if report.warnings else ""
     figure = _plotting.gallery([inputs, _plotting.numbered(stem, mix(matrix, preview))], title)
     _plotting.save(figure, folder / "overview.png")
     outputs = sorted(path.name for path in folder.iterdir())

@@ -49,7 +49,7 @@ def _fit(mixtures: Mixtures, arguments: Namespace) -> Report:
         unmixing=result.unmixing.tolist(),
         method=result.method,
         converged=bool(result.converged),
-        error_estimate=result.error_estimate or 0.0,
+        error_estimate=result.error_estimate,
         warnings=[str(each.message) for each in caught if issubclass(each.category, FCAWarning)],
         srgb=bool(arguments.srgb),
     )

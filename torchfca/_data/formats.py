@@ -38,8 +38,25 @@ def open_mixtures(paths: Sequence[Path], options: ReadOptions) -> Mixtures:
     return mixtures
 
 
-def is_readable(path: Path) -> bool:
-    return path.suffix.lower() in _READERS and not path.name.startswith(".") and path.is_file()
+def recordings_in(folder: Path) -> list[list[Path]]:
+    """The sets of files that share a mixing: one for each subfolder, or for each multichannel
+    sound file, or else one of all the files."""
+    if not folder.is_dir():
+        raise InputError(f"{folder} is not a folder; check the path")
+
+    def files_in(place: Path) -> list[Path]:
+        known = (path for path in place.glob("[!.]*") if path.suffix.lower() in _READERS)
+        return sorted(path for path in known if path.is_file())
+
+    files = files_in(folder)
+    if not files:
+        subfolders = sorted(path for path in folder.glob("[!.]*") if path.is_dir())
+        if recordings := [found for found in map(files_in, subfolders) if found]:
+            return recordings
+        raise InputError(f"{folder} holds no files of a known type; check the path")
+    if _reader(files[0]) is SoundFiles and SoundFiles(files[:1], ReadOptions()).groups != [1]:
+        return [[path] for path in files]
+    return [files]
 
 
 def _reader(path: Path) -> type[Mixtures]:

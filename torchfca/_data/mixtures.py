@@ -11,7 +11,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .._tensors import mix
+from .._tensors import last_axes, mix
 from ..errors import InputError
 from .options import ReadOptions
 
@@ -51,7 +51,7 @@ class Mixtures(ABC):
         whole = self.load().real
         axes = min(whole.ndim - 1, 2)
         stride = max(max(whole.shape[-axes:]) // (600 if axes == 2 else 20_000), 1)
-        return whole[(..., *[slice(None, None, stride)] * axes)]
+        return last_axes(whole, [slice(None, None, stride)] * axes)
 
     @abstractmethod
     def write_sources(self, unmixing: Tensor, folder: Path) -> None:
@@ -77,7 +77,7 @@ class Mixtures(ABC):
         self.groups = [len(channels) for channels in files]
         self.options.check_limit("channels", sum(self.groups), self.paths[-1])
         common = self._common_shape([tuple(channels.shape[-sample_dims:]) for channels in files])
-        return torch.cat([channels[(..., *map(slice, common))] for channels in files])
+        return torch.cat([last_axes(channels, map(slice, common)) for channels in files])
 
     def _rebuilt(self, projection: Tensor) -> Iterator[tuple[str, Tensor]]:
         for number, rows in enumerate(projection.split(self.groups), 1):

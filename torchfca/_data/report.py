@@ -20,9 +20,9 @@ class Report:
     unmixing: list[list[float]]
     method: str
     converged: bool
-    error_estimate: float
-    warnings: list[str]
-    srgb: bool
+    error_estimate: float | None = None
+    warnings: list[str] = field(default_factory=list)
+    srgb: bool = False
     notes: list[str] = field(default_factory=list)
     channels: list[str] = field(default_factory=list)
     outputs: list[str] = field(default_factory=list)

@@ -19,6 +19,9 @@ _PHOTOS = (
     "ihc.png", "coins.png", "brick.png", "grass.png", "gravel.png", "hubble_deep_field.jpg",
 )  # fmt: skip
 
+#: The paper's usual mixing.
+ROTATION = torch.tensor([[1.0, 1.0], [-1.0, 1.0]], dtype=torch.float64) / math.sqrt(2)
+
 
 def photo_paths() -> list[Path]:
     package = find_spec("skimage")
@@ -36,7 +39,7 @@ def photos(count: int) -> Tensor:
     return standardized([read_grey(path) for path in paths[:count]])
 
 
-def standardized(sources: Sequence[Tensor]) -> Tensor:
+def standardized(sources: Sequence[Tensor], names: Sequence[str] = ()) -> Tensor:
     """Stacks the common top-left part, each with mean 0 and variance 1, in double precision."""
     common = [
         slice(min(sides)) for sides in zip(*(source.shape for source in sources), strict=True)
@@ -46,7 +49,8 @@ def standardized(sources: Sequence[Tensor]) -> Tensor:
         stacked, tuple(range(1, stacked.ndim)), correction=0, keepdim=True
     )
     if (constant := deviation.flatten() <= 1e-12 * mean.abs().flatten()).any():
-        raise InputError(f"source {int(constant.nonzero()[0]) + 1} is constant in the common part")
+        name = names[int(constant.nonzero()[0])] if names else "a source"
+        raise InputError(f"{name} is constant in the part that the sources have in common")
     return (stacked - mean) / deviation
 
 

@@ -23,3 +23,13 @@ def check_stamp(content: object, kind: str, path: Path | str) -> None:
             f"{path} has {kind} version {content.get('version')}, but this release reads version "
             f"{_VERSIONS[kind]}; upgrade torchfca"
         )
+
+
+def check_same_settings(saved: Mapping[str, Any], wanted: Mapping[str, Any], path: Path) -> None:
+    """Refuses to resume work under other settings than it began with."""
+    for key, value in saved.items():
+        if wanted.get(key) != value:
+            raise InputError(
+                f"{path} was begun with {key} = {value!r}, not {wanted.get(key)!r}; use the same "
+                "settings, or another --out"
+            )

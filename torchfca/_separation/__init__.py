@@ -24,6 +24,7 @@ from .mismatch import Echo, strongest_echo
 from .tiled import Tiled
 
 METHODS: dict[str, type[Method]] = {method.name: method for method in (Tiled, Classical, Free)}
+FEWEST_SAMPLES = 10
 
 
 def separate(
@@ -92,8 +93,10 @@ def _check_mixtures(mixtures: Tensor) -> None:
             f"z has shape {tuple(mixtures.shape)}, which looks like channels or colours last; move "
             "that axis before the height and the width"
         )
-    if (samples := mixtures[0].numel()) < 16:
-        raise InputError(f"z has only {samples} samples a channel; unmixing needs at least 16")
+    if (samples := mixtures[0].numel()) < FEWEST_SAMPLES:
+        raise InputError(
+            f"z has only {samples} samples a channel; unmixing needs at least {FEWEST_SAMPLES}"
+        )
     _checks.check_finite(mixtures, "z")
 
 

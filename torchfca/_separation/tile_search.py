@@ -1,4 +1,4 @@
-"""Finds the basin of the tiled method's answer, on a sample of tiles and without regard to noise."""
+"""Finds the basin of the tiled method's answer, on a sample of tiles and with noise ignored."""
 
 from __future__ import annotations
 

@@ -48,9 +48,8 @@ def _best_angles(quartic: Tensor, i: Tensor, j: Tensor) -> Tensor:
     |κ₁| + |κ₂| is the larger of |κ₁ + κ₂|, where the 2θ wave cancels, and |κ₁ − κ₂|, where only it
     is left.
     """
-    iiii, iiij, iijj, ijjj, jjjj = (
-        quartic[(slice(None), *[i] * (4 - n), *[j] * n)] for n in range(5)
-    )
+    iiii, iiij, iijj = quartic[:, i, i, i, i], quartic[:, i, i, i, j], quartic[:, i, i, j, j]
+    ijjj, jjjj = quartic[:, i, j, j, j], quartic[:, j, j, j, j]
     constant = 3 * (iiii + 2 * iijj + jjjj) / 8
     slow = torch.complex((iiii - jjjj) / 2, iiij + ijjj)
     fast = torch.complex((iiii - 6 * iijj + jjjj) / 8, (iiij - ijjj) / 2)

@@ -1,0 +1,23 @@
+"""torchfca reproduce"""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from pathlib import Path
+
+from .._data.atomic import atomic_folder
+from ..errors import InputError
+from ..evaluation._experiments import EXPERIMENTS, Setup, reproduce
+
+
+def run(arguments: Namespace) -> None:
+    names = list(EXPERIMENTS) if arguments.name == "all" else [arguments.name]
+    if arguments.name == "all" and arguments.files:
+        raise InputError("`all` takes no files; name one experiment to run it on yours")
+    setup = Setup(arguments.files, arguments.trials, arguments.size, arguments.seed)
+    out = arguments.out or Path("runs", arguments.name)
+    outputs = [f"{name}.{suffix}" for name in names for suffix in ("png", "json")]
+    with atomic_folder(out, arguments.force, outputs) as folder:
+        for name in names:
+            print(reproduce(name, setup, folder), flush=True)
+    print(f"figures in {out}")

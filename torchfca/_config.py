@@ -1,0 +1,83 @@
+"""YAML files and KEY=VALUE overrides, read into typed dataclasses."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import is_dataclass
+from pathlib import Path
+from types import NoneType, UnionType
+from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
+
+import yaml
+
+from ._checks import check_choice
+from ._data.versions import check_stamp, stamp
+from .errors import InputError
+
+_Config = TypeVar("_Config")
+
+
+def load_config(kind: type[_Config], path: Path | None, overrides: Iterable[str] = ()) -> _Config:
+    if path is not None and not path.is_file():
+        raise InputError(f"{path}: no such file; name a YAML config")
+    content = {} if path is None else _parse(path.read_bytes(), str(path)) or {}
+    if not isinstance(content, dict):
+        raise InputError(f"{path} must hold `key: value` lines")
+    check_stamp(stamp("config") | {"version": content.pop("version", 1)}, "config", str(path))
+    for override in overrides:
+        key, equals, text = override.partition("=")
+        if not equals:
+            raise InputError(f"the override {override!r} must have the form KEY=VALUE")
+        *sections, name = key.split(".")
+        section = content
+        for step in sections:
+            section = section.setdefault(step, {})
+            if not isinstance(section, dict):
+                raise InputError(f"{step} has no keys of its own, so {key} cannot be set")
+        section[name] = _parse(text, override)
+    return _convert(content, kind, "")
+
+
+def _parse(text: str | bytes, origin: str) -> Any:
+    try:
+        return yaml.safe_load(text)
+    except yaml.YAMLError as error:
+        raise InputError(f"{origin} is not valid YAML: {' '.join(str(error).split())}") from error
+
+
+def _convert(value: Any, kind: Any, key: str) -> Any:
+    origin, arguments = get_origin(kind), get_args(kind)
+    if origin in (Union, UnionType):  # all of ours are `X | None`
+        (inner,) = set(arguments) - {NoneType}
+        return None if value is None else _convert(value, inner, key)
+    if origin is Literal:
+        check_choice(value, arguments, key)
+        return value
+    if is_dataclass(kind) and isinstance(kind, type):
+        hints, prefix = get_type_hints(kind), f"{key}." if key else ""
+        for name in _checked(value, dict, key):
+            check_choice(f"{prefix}{name}", [prefix + known for known in hints], "key")
+        return kind(
+            **{name: _convert(item, hints[name], prefix + name) for name, item in value.items()}
+        )
+    if origin is list:
+        return [_convert(item, arguments[0], key) for item in _checked(value, list, key)]
+    if origin is dict:
+        return {name: _as_number(item) for name, item in _checked(value, dict, key).items()}
+    if kind is float and type(number := _as_number(value)) in (int, float):
+        return float(number)
+    return _checked(value, kind, key)
+
+
+def _as_number(value: Any) -> Any:
+    """YAML reads 1e-3 as text."""
+    try:
+        return float(value) if isinstance(value, str) else value
+    except ValueError:
+        return value
+
+
+def _checked(value: Any, kind: type, key: str) -> Any:
+    if type(value) is not kind:
+        raise InputError(f"{key} must be of type {kind.__name__}, not {value!r}")
+    return value

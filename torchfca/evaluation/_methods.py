@@ -1,0 +1,77 @@
+"""The methods that can be compared. Each maps mixtures to an estimate of the mixing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from importlib.util import find_spec
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import look_up
+from .._factorization import factorize
+from .._separation import separate
+from ..errors import InputError
+
+Method = Callable[[Tensor], Tensor]
+
+
+def _factorize(mixtures: Tensor, contrast: str) -> Tensor:
+    return factorize(mixtures, contrast).mixing
+
+
+def _separate(mixtures: Tensor) -> Tensor:
+    return separate(mixtures).mixing
+
+
+def _fastica(mixtures: Tensor) -> Tensor:
+    from sklearn.decomposition import FastICA
+
+    return torch.from_numpy(
+        FastICA(random_state=0).fit(mixtures.flatten(1).T.cpu().numpy()).mixing_
+    )
+
+
+def _picard(mixtures: Tensor, extended: bool = True) -> Tensor:
+    from picard import picard
+
+    samples = mixtures.flatten(1).cpu().numpy()
+    whitening, unmixing, _ = picard(
+        samples, ortho=False, extended=extended, max_iter=200, random_state=0
+    )
+    return torch.from_numpy(np.linalg.inv(unmixing @ whitening))
+
+
+def _picard_on_differences(mixtures: Tensor) -> Tensor:
+    return _picard(mixtures.diff(), extended=False)
+
+
+# name: (the method, the module that it needs)
+_METHODS: dict[str, tuple[Method, str]] = {
+    "fca-kurtosis": (partial(_factorize, contrast="kurtosis"), "torch"),
+    "ica-kurtosis": (partial(_factorize, contrast="ica-kurtosis"), "torch"),
+    "fca-entropy": (partial(_factorize, contrast="entropy"), "torch"),
+    "ica-negentropy": (partial(_factorize, contrast="ica-negentropy"), "torch"),
+    "separate": (_separate, "torch"),
+    "fastica": (_fastica, "sklearn"),
+    "picard": (_picard, "picard"),
+    "picard-differences": (_picard_on_differences, "picard"),
+}
+#: The paper's comparisons, as name: (FCA, ICA).
+RIVALS = {
+    "kurtosis": ("fca-kurtosis", "ica-kurtosis"),
+    "entropy": ("fca-entropy", "ica-negentropy"),
+}
+
+
+def installed_methods() -> list[str]:
+    return [name for name, (_, module) in _METHODS.items() if find_spec(module)]
+
+
+def find_method(name: str) -> Method:
+    method, module = look_up(name, _METHODS, "method")
+    if not find_spec(module):
+        raise InputError(f"the {name} method needs the {module} module; install the `peers` extra")
+    return method

@@ -1,0 +1,20 @@
+"""The freeness diagnostic as a picture."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from .._metrics import freeness, singular_vector_overlaps
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot_freeness(a: Any, b: Any) -> Figure:
+    """The squared overlaps of two matrices' singular vectors, under their `freeness`."""
+    from .. import _plotting  # matplotlib is slow to import
+
+    figure, (panels,) = _plotting.grid(1, 2, 4, 4.2)
+    _plotting.show_overlaps(panels, singular_vector_overlaps(a, b))
+    figure.suptitle(f"freeness {freeness(a, b):.2f}")
+    return figure

@@ -1,0 +1,85 @@
+"""Seeded random pairs of images, prepared and mixed as in the paper."""
+
+from __future__ import annotations
+
+import hashlib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from PIL.Image import Image
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from .._checks import as_float_tensor, check_count, check_finite
+from .._data.images import to_grey
+from .._data.samples import ROTATION, standardized
+from .._tensors import mix
+from ..errors import InputError
+from ._images import ImageDirectory
+
+
+class Pair(NamedTuple):
+    number: int
+    names: tuple[str, str]
+    #: (2, 2), a rotation by 45°.
+    mixing: Tensor
+    #: (2, H, W), or None if the pair cannot be used.
+    mixtures: Tensor | None
+    #: Why it cannot be used.
+    problem: str = ""
+
+
+class ImagePairs(Dataset[Pair]):
+    """Pairs of distinct images: grey, cut to their common top-left part, standardised and mixed.
+
+    `images` is a folder, or a data set of images or of (image, label), such as torchvision's.
+    A pair depends on the seed and its own number alone.
+    """
+
+    def __init__(self, images: Any, count: int = 1000, *, seed: int = 0) -> None:
+        check_count(count, "the number of pairs")
+        check_count(seed, "seed", least=0)
+        self.images = ImageDirectory(Path(images)) if isinstance(images, str | Path) else images
+        self.count, self.seed = count, seed
+        if len(self.images) < 2:
+            place = getattr(self.images, "root", "the data set")
+            raise InputError(f"{place} holds {len(self.images)} image(s); a pair needs 2")
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, index: int) -> Pair:
+        number = range(self.count)[index]
+        generator = np.random.default_rng([self.seed, number])
+        chosen = generator.choice(len(self.images), 2, replace=False).tolist()
+        names = self._name(chosen[0]), self._name(chosen[1])
+        try:
+            sources = standardized([self._grey(image) for image in chosen], names)
+        except InputError as error:
+            return Pair(number, names, ROTATION, None, str(error))
+        return Pair(number, names, ROTATION, mix(ROTATION, sources))
+
+    def _settings(self) -> dict[str, Any]:
+        names = "\n".join(map(self._name, range(len(self.images)))).encode(
+            errors="backslashreplace"
+        )
+        images = f"{len(self.images)} ({hashlib.sha256(names).hexdigest()[:12]})"
+        return {"pairs": self.count, "seed": self.seed, "images": images}
+
+    def _name(self, index: int) -> str:
+        if isinstance(self.images, ImageDirectory):
+            return self.images.paths[index].relative_to(self.images.root).as_posix()
+        return f"image {index}"
+
+    def _grey(self, index: int) -> Tensor:
+        try:
+            item = self.images[index]
+            image = item[0] if isinstance(item, tuple | list) else item
+            if isinstance(image, Image):
+                image = np.asarray(image.convert("F"))
+        except (OSError, ValueError, RuntimeError) as error:
+            raise InputError(f"{self._name(index)} is unreadable: {error}") from error
+        pixels = as_float_tensor(image, self._name(index))
+        check_finite(pixels, self._name(index))
+        return pixels if pixels.ndim == 2 else to_grey(pixels[: 3 if len(pixels) > 2 else 1])[0]

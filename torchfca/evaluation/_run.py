@@ -1,0 +1,112 @@
+"""Runs every method on every pair, resumably, in one process or several."""
+
+from __future__ import annotations
+
+import json
+import time
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch.utils.data import DataLoader
+
+from .._checks import check_count
+from .._data.atomic import check_folder, write_text
+from .._data.mixtures import reading
+from .._data.versions import check_same_settings, check_stamp, stamp
+from .._devices import barrier, process_group, rank, resolve_device, world_size
+from .._metrics import unmixing_error
+from .._progress import progress
+from ..errors import InputError
+from ._journal import Journal, Record
+from ._methods import Method, find_method, installed_methods
+from ._pairs import ImagePairs, Pair
+from ._summary import summarize
+
+
+@dataclass(frozen=True)
+class EvaluationConfig:
+    pairs: int = 1000
+    methods: list[str] | None = None
+    seed: int = 0
+    device: str = "auto"
+    workers: int = 0
+
+
+def evaluate(
+    pairs: ImagePairs,
+    out: Path | str,
+    *,
+    methods: Sequence[str] | None = None,
+    device: str = "auto",
+    workers: int = 0,
+) -> dict[str, Any] | None:
+    """Writes pairs.csv, summary.json and ratios.png to `out`, and returns the summary.
+
+    A run that was stopped resumes where it was. Under torchrun the processes share the pairs, and
+    all but the first return None. By default, all installed methods run.
+    """
+    out, place = Path(out), resolve_device(device)
+    check_count(workers, "workers", least=0)
+    chosen = {name: find_method(name) for name in methods or installed_methods()}
+    settings = pairs._settings() | {"methods": list(chosen)}
+    journal = Journal(out / "journal", len(pairs))
+
+    with process_group(place):
+        _check_resumable(out, settings)
+        barrier()
+        if rank() == 0:
+            out.mkdir(parents=True, exist_ok=True)
+            write_text(
+                out / "settings.json", json.dumps(stamp("evaluation") | {"settings": settings})
+            )
+            journal.mend()
+        barrier()
+        mine = journal.missing()[rank() :: world_size()]
+        barrier()  # no process adds a line before all have read the journal
+        loader = DataLoader(
+            pairs, None, sampler=mine, num_workers=workers, generator=torch.Generator()
+        )
+        for pair in progress(loader, "pairs", len(mine), shown=rank() == 0):
+            journal.append(_measure(pair, chosen, place), rank())
+        barrier()
+        return summarize(journal, list(chosen), settings, out) if rank() == 0 else None
+
+
+def _check_resumable(out: Path, settings: dict[str, Any]) -> None:
+    check_folder(out)
+    path = out / "settings.json"
+    if path.exists():
+        with reading(path, "settings"):
+            saved = json.loads(path.read_bytes())
+            check_stamp(saved, "evaluation", path)
+            check_same_settings(saved["settings"], settings, out)
+        return
+    for name in ("pairs.csv", "summary.json", "ratios.png", "journal"):
+        if (out / name).exists():
+            raise InputError(f"{out / name} exists, but not from this run; choose another --out")
+
+
+def _measure(pair: Pair, methods: dict[str, Method], device: torch.device) -> Record:
+    record: Record = {"pair": pair.number, "first": pair.names[0], "second": pair.names[1]}
+    if pair.mixtures is None:
+        return record | {"skipped": pair.problem}
+    mixtures, scores, warned = pair.mixtures.to(device), {}, []
+    for name, method in methods.items():
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                start = time.perf_counter()
+                estimate = method(mixtures).cpu()
+                scores[f"{name}_seconds"] = time.perf_counter() - start
+                scores[f"{name}_error"] = float(unmixing_error(pair.mixing, estimate))
+            except ValueError as error:  # such as one image twice, or one too small
+                return record | {"skipped": f"{name} cannot unmix this pair: {error}"}
+        kinds = {
+            each.category.__name__ for each in caught if issubclass(each.category, UserWarning)
+        }
+        warned += [f"{name}: {kind}" for kind in sorted(kinds)]
+    return record | scores | {"warnings": "; ".join(warned), "skipped": ""}

@@ -1,0 +1,98 @@
+"""The table, the summary and the picture of a finished evaluation."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._data.atomic import atomic_file, write_text
+from .._data.table_text import as_text
+from .._data.versions import stamp
+from ._journal import Journal
+from ._methods import RIVALS
+
+_FAILURE = 0.1
+_QUANTILES = (0.05, 0.25, 0.75, 0.95)
+
+
+def summarize(
+    journal: Journal, methods: Sequence[str], settings: dict[str, Any], out: Path
+) -> dict[str, Any]:
+    _write_table(journal, methods, out / "pairs.csv")
+    scores = (
+        [(record[f"{name}_error"], record[f"{name}_seconds"]) for name in methods]
+        for record in journal
+        if not record["skipped"]
+    )
+    table = np.fromiter(scores, (float, (len(methods), 2)))
+    errors, seconds = (dict(zip(methods, part, strict=True)) for part in table.T)
+    ratios = {
+        name: errors[free] / errors[classical].clip(min=1e-16)
+        for name, (free, classical) in RIVALS.items()
+        if free in errors and classical in errors and len(table)
+    }
+    summary = stamp("evaluation") | {
+        "settings": settings,
+        "evaluated": len(table),
+        "skipped": journal.count - len(table),
+        "methods": {
+            name: _statistics(errors[name], seconds[name]) for name in methods if len(table)
+        },
+        "fca_over_ica": {
+            name: {
+                "median": float(np.median(ratio)),
+                "share_below_1.5": float(np.mean(ratio < 1.5)),
+            }
+            for name, ratio in ratios.items()
+        },
+    }
+    if len(table):
+        _plot(errors, ratios, out / "ratios.png")
+    write_text(out / "summary.json", json.dumps(summary, indent=2) + "\n")
+    return summary
+
+
+def _statistics(errors: np.ndarray, seconds: np.ndarray) -> dict[str, Any]:
+    return {
+        "median": float(np.median(errors)),
+        "quantiles": {str(share): float(np.quantile(errors, share)) for share in _QUANTILES},
+        "failure_rate": float(np.mean(errors > _FAILURE)),
+        "median_seconds": float(np.median(seconds)),
+    }
+
+
+def _write_table(journal: Journal, methods: Sequence[str], path: Path) -> None:
+    measures = [f"{name}_{what}" for name in methods for what in ("error", "seconds")]
+    columns = ["pair", "first", "second", *measures, "warnings", "skipped"]
+    with atomic_file(path) as file:
+        text = io.TextIOWrapper(file, "utf-8", "backslashreplace", newline="")
+        writer = csv.writer(text)
+        writer.writerow(columns)
+        for record in journal:
+            cells = (record.get(column, "") for column in columns)
+            writer.writerow(
+                f"{cell:.4g}" if isinstance(cell, float) else as_text(str(cell)) for cell in cells
+            )
+        text.detach()
+
+
+def _plot(errors: dict[str, np.ndarray], ratios: dict[str, np.ndarray], path: Path) -> None:
+    from .. import _plotting  # matplotlib is slow to import
+
+    figure, ((*panels, last),) = _plotting.grid(1, len(ratios) + 1, 4.4, 3.6)
+    for axes, (name, ratio) in zip(panels, ratios.items(), strict=True):
+        axes.ecdf(ratio)
+        axes.axvline(1.5, color="grey", linestyle=":")
+        title = f"{name}: {np.mean(ratio < 1.5):.0%} below 1.5"
+        axes.set(xscale="log", xlabel="FCA error / ICA error", ylabel="share of pairs", title=title)
+    for name, values in errors.items():
+        last.ecdf(values.clip(min=1e-9), label=name)
+    last.set(xscale="log", xlabel="unmixing error", ylabel="share of pairs", title="all methods")
+    last.legend(fontsize=8)
+    _plotting.save(figure, path)

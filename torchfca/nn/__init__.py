@@ -1,0 +1,8 @@
+"""Modules for use inside larger models. Those in `torchfca.embeddings` fit in with them."""
+
+from ._fca import FCA
+from ._frozen import FrozenFCA
+from ._losses import ContrastLoss, FreeEntropyLoss, FreeKurtosisLoss
+from ._whitening import Whitening
+
+__all__ = ["FCA", "ContrastLoss", "FreeEntropyLoss", "FreeKurtosisLoss", "FrozenFCA", "Whitening"]

@@ -1,0 +1,32 @@
+"""A fitted layer, reduced to its matrices."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from ._base import Versioned, remix, unmix
+
+
+class FrozenFCA(Versioned):
+    """``unmixing @ (x − mean)``, with no parameters or statistics. Made by `FCA.freeze`."""
+
+    unmixing: Tensor
+    mixing: Tensor
+    mean: Tensor
+
+    def __init__(
+        self, unmixing: Tensor, mixing: Tensor, mean: Tensor, self_adjoint: bool = False
+    ) -> None:
+        super().__init__(mean.device)
+        self.self_adjoint = self_adjoint
+        for name, value in {"unmixing": unmixing, "mixing": mixing, "mean": mean}.items():
+            self.register_buffer(name, value.detach().clone())
+
+    def forward(self, x: Tensor) -> Tensor:
+        return unmix(x, self.unmixing, self.mean, self.self_adjoint)
+
+    def inverse(self, y: Tensor) -> Tensor:
+        return remix(y, self.mixing, self.mean, self.self_adjoint)
+
+    def extra_repr(self) -> str:
+        return "{}, {}".format(*self.mixing.shape)

@@ -1,0 +1,72 @@
+"""Contrasts as losses."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from .. import contrasts
+from .._checks import check_choice, check_matrices
+from .._tensors import at_least_single, squared, without_autocast
+from .._whitening import center
+
+_REDUCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "mean": torch.mean,
+    "sum": torch.sum,
+    "none": torch.clone,
+}
+
+
+class ContrastLoss(nn.Module):
+    """Any contrast as a regulariser on features ``(..., N, M)``; lower means more structured.
+
+    Each matrix is centred and, unless ``standardize=False``, scaled to variance 1, so that the loss
+    cannot be lowered by merely scaling the features. It is computed in at least single precision.
+    """
+
+    def __init__(
+        self,
+        contrast: str | contrasts.Contrast,
+        self_adjoint: bool = False,
+        *,
+        reduction: str = "mean",
+        standardize: bool = True,
+        eps: float = 1e-8,
+    ) -> None:
+        super().__init__()
+        check_choice(reduction, _REDUCTIONS, "reduction")
+        self.contrast = contrasts.resolve(contrast, self_adjoint)
+        self.reduction, self.standardize, self.eps = reduction, standardize, eps
+
+    def forward(self, x: Tensor) -> Tensor:
+        check_matrices(x, self.contrast.self_adjoint)
+        with without_autocast(x.device):
+            x = center(at_least_single(x), self.contrast.self_adjoint)
+            if self.standardize:
+                x = x * (squared(x).mean((-2, -1), keepdim=True) + self.eps).rsqrt()
+            return _REDUCTIONS[self.reduction](self.contrast(x))
+
+    def extra_repr(self) -> str:
+        return f"{self.contrast}, reduction={self.reduction!r}"
+
+
+class FreeKurtosisLoss(ContrastLoss):
+    """−|κ₄| of each standardised matrix.
+
+    >>> FreeKurtosisLoss(reduction="none")(torch.rand(8, 3, 16, 16)).shape
+    torch.Size([8, 3])
+    """
+
+    def __init__(self, self_adjoint: bool = False, *, reduction: str = "mean") -> None:
+        super().__init__(contrasts.Kurtosis(), self_adjoint, reduction=reduction)
+
+
+class FreeEntropyLoss(ContrastLoss):
+    """The smoothed free entropy of each standardised matrix."""
+
+    def __init__(
+        self, self_adjoint: bool = False, *, reduction: str = "mean", smoothing: float = 0.02
+    ) -> None:
+        super().__init__(contrasts.Entropy(smoothing), self_adjoint, reduction=reduction)

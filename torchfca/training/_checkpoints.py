@@ -1,0 +1,44 @@
+"""Checkpoints: versioned, written atomically, and loaded without running code."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from .._data.arrays import save_tensors
+from .._data.atomic import atomic_file
+from .._data.mixtures import reading
+from .._data.versions import check_same_settings, check_stamp, stamp
+from .._devices import rank
+from ._trainer import Trainer
+
+
+class Checkpoint:
+    """A callback that saves the trainer after each epoch. Put it last, so that it sees a stop.
+
+    `settings` are plain values that must be the same for `restore` to go ahead.
+    """
+
+    def __init__(self, path: Path | str, settings: Mapping[str, Any] | None = None) -> None:
+        self.path, self.settings = Path(path), dict(settings or {})
+
+    def __call__(self, trainer: Trainer) -> None:
+        if rank() == 0:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            with atomic_file(self.path) as file:
+                content = {"settings": self.settings, "trainer": trainer.state_dict()}
+                save_tensors(stamp("checkpoint") | content, file)
+
+    def restore(self, trainer: Trainer) -> bool:
+        """Loads the checkpoint into the trainer, and tells whether there was one."""
+        if not self.path.exists():
+            return False
+        with reading(self.path, "a checkpoint"):
+            content = torch.load(self.path, "cpu", weights_only=True)
+            check_stamp(content, "checkpoint", self.path)
+            check_same_settings(content["settings"], self.settings, self.path)
+            trainer.load_state_dict(content["trainer"])
+        return True

@@ -1,0 +1,68 @@
+"""The settings of `torchfca train`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from .._checks import check_count
+from ..errors import InputError
+
+
+@dataclass(frozen=True)
+class DataConfig:
+    files: list[str] | None = None
+    folder: str | None = None
+    synthetic: Literal["photos", "voices", "matrices"] | None = None
+    sources: int = 2
+    size: list[int] | None = None
+    patch: list[int] | None = None
+    batch_size: int | None = None
+    workers: int = 0
+
+    def __post_init__(self) -> None:
+        if sum(map(bool, (self.files, self.folder, self.synthetic))) != 1:
+            raise InputError("set exactly one of data.files, data.folder and data.synthetic")
+        check_count(self.sources, "data.sources", least=2)
+        check_count(self.workers, "data.workers", least=0)
+        if self.batch_size is not None:
+            check_count(self.batch_size, "data.batch_size")
+        for side in (*(self.size or ()), *(self.patch or ())):
+            check_count(side, "each side in data.size and data.patch")
+
+
+@dataclass(frozen=True)
+class OptimizerConfig:
+    name: Literal["adam", "sgd", "rmsprop"] = "adam"
+    lr: float = 0.03
+    momentum: float = 0.7
+
+    def __post_init__(self) -> None:
+        if not (self.lr > 0 and 0 <= self.momentum < 1):
+            raise InputError("optimizer.lr must be positive, and optimizer.momentum in [0, 1)")
+
+
+@dataclass(frozen=True)
+class TrainConfig:
+    data: DataConfig = field(default_factory=DataConfig)
+    embedding: str | None = None
+    embedding_options: dict[str, Any] = field(default_factory=dict)
+    contrast: str = "kurtosis"
+    contrast_options: dict[str, Any] = field(default_factory=dict)
+    self_adjoint: bool = False
+    n_components: int | None = None
+    optimizer: OptimizerConfig = field(default_factory=OptimizerConfig)
+    schedule: Literal["plateau", "cosine", "constant"] = "plateau"
+    epochs: int = 300
+    tol: float = 2e-5
+    patience: int | None = None
+    warm_start: bool = True
+    seed: int = 0
+    device: str = "auto"
+    precision: Literal["float32", "float64"] = "float32"
+    tensorboard: bool = False
+    out: str | None = None
+
+    def __post_init__(self) -> None:
+        check_count(self.epochs, "epochs")
+        check_count(self.seed, "seed", least=0, most=2**32)
