@@ -69,8 +69,8 @@ def check_signal_layout(shape: tuple[int, ...], name: str = "z") -> None:
     channels, samples = shape[-2:]
     if channels >= samples:
         raise InputError(
-            f"{name} has {channels} channels of {samples} samples; channels come first, so pass the "
-            "transpose of a (samples, channels) array"
+            f"{name} has {channels} channels of {samples} samples; channels come first, so "
+            "pass the transpose of a (samples, channels) array"
         )
 
 

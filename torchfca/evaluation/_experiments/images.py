@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 import torch
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -129,7 +130,8 @@ def patches(setup: Setup) -> Outcome:
         scaled = bases / bases.abs().amax((1, 2), keepdim=True)
         framed = torch.nn.functional.pad(scaled, (0, 1, 0, 1), value=math.nan)
         panel.imshow(
-            framed.unflatten(0, (5, 7)).transpose(1, 2).flatten(2).flatten(0, 1), cmap="gray"
+            framed.unflatten(0, (5, 7)).transpose(1, 2).flatten(2).flatten(0, 1),
+            cmap=colormaps["gray"].with_extremes(bad="steelblue"),
         )
         panel.set(title=f"patch bases by {contrast}")
         panel.set_axis_off()

@@ -55,6 +55,8 @@ def size(setup: Setup) -> Outcome:
             )
             rows.append(Row(f"slope of error against N, {name}", float(slope), -1.0))
         curve.set(xlabel="N", ylabel="mean error", title=contrast)
+        curve.set_xticks(sizes, map(str, sizes))
+        curve.set_xticks([], minor=True)
         curve.legend()
         ratio.ecdf(errors[free][-1] / errors[classical][-1])
         ratio.set(xlabel=f"FCA error / ICA error at N = {sizes[-1]}", ylabel="share of trials")

@@ -1,0 +1,52 @@
+import pytest
+import torch
+from hypothesis import settings
+
+from torchfca._cli import main
+from torchfca._data import samples
+
+settings.register_profile("quick", max_examples=20, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def generator():
+    return torch.Generator().manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def photos():
+    return samples.photos(4)[:, :288, :384].contiguous()
+
+
+@pytest.fixture(scope="session")
+def voices():
+    return samples.voices(2, 24_000, torch.Generator().manual_seed(1))
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command that must succeed, or, given `fails`, end with one line that holds it."""
+
+    def run(*arguments, fails=None):
+        status = main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        if fails is None:
+            assert status == 0, err
+        else:
+            assert status != 0
+            (line,) = [line for line in err.splitlines() if line.strip() and "%|" not in line]
+            assert line.startswith("torchfca: error: ") and fails in line, line
+        return out + err
+
+    return run

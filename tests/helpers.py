@@ -1,0 +1,56 @@
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import torch
+
+import torchfca
+from torchfca._data import samples
+
+ROOT = Path(__file__).parent.parent
+BLEND = torch.tensor([[0.7, 0.3], [0.35, 0.65]], dtype=torch.float64)
+
+
+def mixed(sources, channels=None, seed=0):
+    """A known mixing, and the mixtures of the standardised sources."""
+    generator = torch.Generator().manual_seed(seed)
+    mixing = samples.random_mixing(channels or len(sources), len(sources), generator)
+    return mixing, torch.tensordot(mixing, samples.standardized(list(sources)), 1)
+
+
+def error(mixing, estimate):
+    return float(torchfca.unmixing_error(mixing, getattr(estimate, "mixing", estimate)))
+
+
+def report(folder):
+    return json.loads((folder / "report.json").read_text())
+
+
+def correlation(a, b):
+    pair = torch.stack([torch.as_tensor(x).double().flatten() for x in (a, b)])
+    return float(pair.corrcoef()[0, 1])
+
+
+def torchrun(*arguments):
+    """Two gloo processes on loopback."""
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    rendezvous = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    done = subprocess.run(
+        [*launcher, *rendezvous, *map(str, arguments)], capture_output=True, text=True, timeout=200
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def interrupt(arguments, ready, signal_number):
+    """Starts the command line, signals it once `ready()` holds, and returns its status."""
+    command = [sys.executable, "-m", "torchfca", *map(str, arguments)]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        deadline = time.monotonic() + 120
+        while not ready() and process.poll() is None and time.monotonic() < deadline:
+            time.sleep(0.005)
+        process.send_signal(signal_number)
+        assert "Traceback" not in process.communicate(timeout=60)[1]
+    return process.returncode

@@ -1,0 +1,118 @@
+import pytest
+import torch
+from helpers import error, mixed, torchrun
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+from torchfca import FCA, Trainer, factorize
+from torchfca._data import samples
+from torchfca.embeddings import STFT
+from torchfca.errors import ConvergenceWarning, DivergenceError, InputError
+from torchfca.training import Checkpoint, EarlyStopping
+
+
+@pytest.mark.parametrize("contrast", ["kurtosis", "entropy"])
+@pytest.mark.parametrize(
+    ("count", "channels", "warm_start"), [(2, 2, False), (3, 5, True), (6, 6, True)]
+)
+def test_it_reaches_factorizes_answer(contrast, count, channels, warm_start, generator, device):
+    z = mixed(samples.free_matrices(count, 60, 80, generator), channels)[1].to(device)
+    layer = FCA(channels, count, contrast, device=device)
+    Trainer(layer, warm_start=warm_start).fit(z[None].float())
+    assert not layer.training
+    assert error(factorize(z, contrast, n_components=count).mixing, layer.mixing) < 2e-3
+
+
+def test_self_adjoint_and_photos(generator, photos):
+    matrices = mixed(samples.wigner_and_wishart(80, generator))[1]
+    for z, self_adjoint in ((matrices, True), (mixed(photos[:2, ::3, ::3])[1], False)):
+        layer = FCA(2, contrast="entropy", self_adjoint=self_adjoint)
+        Trainer(layer).fit(z)
+        assert error(factorize(z, "entropy", self_adjoint).mixing, layer.mixing) < 2e-3
+
+
+def test_a_loader_leaves_the_statistics_of_all_the_data(generator):
+    sources = torch.stack([samples.free_matrices(2, 30, 40, generator) for _ in range(10)], 1)
+    mixing, z = mixed(sources + 0.1 * torch.randn(2, 10, 1, 1))
+    x = z.transpose(0, 1).float()
+    layer = FCA(2)
+    history = Trainer(layer, warm_start=False).fit(DataLoader(TensorDataset(x, torch.zeros(10)), 4))
+    assert history[-1]["loss"] < history[0]["loss"] and error(mixing, layer.mixing) < 0.05
+    torch.testing.assert_close(
+        layer.whitening.running_covariance, z.flatten(1).cov(correction=0).float()
+    )
+
+
+def test_a_sequence_with_an_embedding(voices):
+    mixing, z = mixed(voices)
+    model = nn.Sequential(STFT(), FCA(2))
+    Trainer(model).fit(z[None])
+    assert error(mixing, model[1].mixing) < 0.05
+
+
+def test_stopping_rules_and_other_optimizers():
+    x = torch.randn(2, 2, 9, 9)
+    with pytest.warns(ConvergenceWarning):
+        assert len(Trainer(FCA(2), max_epochs=2).fit(x)) == 2
+    assert len(Trainer(FCA(2), callbacks=[EarlyStopping(4, min_delta=9)]).fit(x)) == 5
+    layer = FCA(2)
+    optimizer = torch.optim.LBFGS(layer.parameters(), line_search_fn="strong_wolfe")
+    history = Trainer(layer, optimizer=optimizer, warm_start=False).fit(x)
+    assert history[-1]["loss"] < history[0]["loss"]
+
+
+@pytest.mark.parametrize("contrast", ["kurtosis", "entropy"])
+def test_a_bad_loss_keeps_the_last_good_checkpoint(contrast, tmp_path):
+    batches = [torch.randn(2, 2, 9, 9)]
+
+    def poison(trainer):
+        if len(trainer.history) == 3:
+            batches[0][0, 0, 0, 0] = torch.nan
+
+    checkpoint = Checkpoint(tmp_path / "checkpoint.pt")
+    with pytest.raises(DivergenceError, match="epoch 4"):
+        Trainer(FCA(2, contrast=contrast), callbacks=[poison, checkpoint]).fit(batches)
+    restored = Trainer(FCA(2, contrast=contrast))
+    assert checkpoint.restore(restored) and len(restored.history) == 3
+    assert restored.layer.unmixing.isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("layer", "data", "message"),
+    [
+        (FCA(2), [], "no batch"),
+        (FCA(2), iter([torch.randn(1, 2, 5, 5)]), "iterator"),
+        (FCA(2), torch.randn(1, 2, 5, 5).log(), "NaN"),
+        (FCA(2, self_adjoint=True), torch.randn(1, 2, 5, 5), "not self-adjoint"),
+        (nn.Linear(2, 2), None, "FCA layer"),
+    ],
+)
+def test_bad_input(layer, data, message):
+    with pytest.raises(InputError, match=message):
+        Trainer(layer).fit(data)
+
+
+TWO_RANKS = """
+import sys, torch, torchfca
+from torch import distributed, nn
+
+def fit(shares):
+    torch.manual_seed(0)
+    x = torch.randn(5, 3, 8, 9, dtype=torch.float64) ** 3
+    model = nn.Sequential(nn.Conv2d(3, 4, 3, bias=False), nn.Tanh(), torchfca.FCA(4, 2)).double()
+    optimizer = torch.optim.SGD(model.parameters(), 0.05)
+    batches = [x[shares], x[:1][shares]]  # unequal shares, and then an empty one
+    torchfca.Trainer(model, optimizer=optimizer, max_epochs=5, tol=0).fit(batches)
+    return model.state_dict()
+
+alone = fit(slice(None))
+distributed.init_process_group("gloo")
+torch.testing.assert_close(fit(slice(distributed.get_rank(), None, 2)), alone)
+distributed.destroy_process_group()
+print("equal")
+"""
+
+
+def test_two_ranks_equal_one_for_the_layers_before_the_whitening_too(tmp_path):
+    (tmp_path / "script.py").write_text(TWO_RANKS)
+    assert torchrun(tmp_path / "script.py").count("equal") == 2
