@@ -18,31 +18,35 @@ from torchfca._devices import resolve_device
 from torchfca.evaluation._images import ImageDirectory
 
 
-def parse(description: str | None, **extra: int) -> Namespace:
+def parse(description: str | None, **extra: int | None) -> Namespace:
     parser = ArgumentParser(description=description)
     parser.add_argument("--device", default="cpu", type=resolve_device)
     parser.add_argument("--photos", type=Path, help="a folder of images; default: scikit-image's")
     parser.add_argument("--seed", type=int, default=0)
     for name, default in extra.items():
-        parser.add_argument(f"--{name}", type=int, default=default)
+        parser.add_argument(f"--{name}", type=Path if default is None else int, default=default)
     arguments = parser.parse_args()
     arguments.generator = torch.Generator().manual_seed(arguments.seed)
     warnings.simplefilter("ignore")
     return arguments
 
 
-def seconds(work: Callable[[], object], repeats: int = 7, warm_up: bool = True) -> float:
-    """The median time."""
-    if warm_up:
-        work()
-    times = []
-    for _ in range(repeats):
-        _wait_for_gpu()
-        start = time.perf_counter()
-        work()
-        _wait_for_gpu()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times)
+def seconds(*works: Callable[[], object], repeats: int) -> list[float]:
+    """The median time of each. They take turns, so that a drifting machine favours none."""
+    times: list[list[float]] = [[] for _ in works]
+    for _ in range(repeats + 1):
+        for work, own in zip(works, times, strict=True):
+            _wait_for_gpu()
+            start = time.perf_counter()
+            work()
+            _wait_for_gpu()
+            own.append(time.perf_counter() - start)
+    return [statistics.median(own[1:]) for own in times]  # the first round warms up
+
+
+def peak_megabytes() -> int:
+    """Of this process's resident memory. Linux only; getrusage would count the parent's too."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) // 1024
 
 
 def _wait_for_gpu() -> None:

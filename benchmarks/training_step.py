@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from common import header, parse, row, seconds
@@ -18,9 +19,8 @@ def plain_entropy(y: Tensor) -> Tensor:
     return (values[..., i] - values[..., j]).abs().log().mean() / 4
 
 
-def step_ms(module: nn.Module, loss: Callable[[Tensor], Tensor], x: Tensor, repeats: int) -> float:
-    module.to(x.device)
-    return 1e3 * seconds(lambda: loss(module(x.detach().requires_grad_())).backward(), repeats)
+def step(module: nn.Module, loss: Callable[[Tensor], Tensor], x: Tensor) -> None:
+    loss(module(x.detach().requires_grad_())).backward()
 
 
 def main() -> None:
@@ -47,7 +47,8 @@ def main() -> None:
             (entropy, plain_entropy),
             (entropy, entropy.loss),
         )
-        conv, quartic, plain, ours = (step_ms(*step, x, arguments.repeats) for step in steps)
+        works = [partial(step, module.to(x.device), loss, x) for module, loss in steps]
+        conv, quartic, plain, ours = (1e3 * t for t in seconds(*works, repeats=arguments.repeats))
         row(" × ".join(map(str, shape)), conv, quartic, quartic / conv, plain, ours, ours / plain)
 
 

@@ -56,11 +56,11 @@ def test_cumulants_of_signs_are_catalan_numbers():
 def test_cumulants_add_over_free_matrices(order, generator):
     a, b = samples.free_matrices(2, 300, 450, generator) / 450**0.5
     total = F.free_cumulant(a, order) + F.free_cumulant(b, order)
-    assert F.free_cumulant(a + b, order) == pytest.approx(total, rel=0.04)
+    assert F.free_cumulant(a + b, order) == pytest.approx(total.item(), rel=0.04)
     turn, values = samples.haar(400, 400, generator), torch.linspace(-1, 2, 400).double()
     c, d = torch.diag(values), turn * values.sign() @ turn.T
     total = F.free_cumulant(c, order, True) + F.free_cumulant(d, order, True)
-    assert F.free_cumulant(c + d, order, True) == pytest.approx(total, abs=0.05)
+    assert F.free_cumulant(c + d, order, True) == pytest.approx(total.item(), abs=0.05)
 
 
 @given(st.integers(1, 9), st.integers(0, 4))

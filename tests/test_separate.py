@@ -152,9 +152,11 @@ def test_more_channels_than_sources(photos):
     assert separate(z, 1).sources.shape == (1, 288, 384)
 
 
-def test_many_sources(generator):
-    mixing, z = mixed(samples.voices(32, 40_000, generator))
-    assert error(mixing, separate(z)) < 0.05
+@pytest.mark.parametrize("count", [32, 64])
+def test_many_sources(count, generator):
+    mixing, z = mixed(samples.voices(count, 40_000, generator))
+    result = separate(z)
+    assert error(mixing, result) < 0.05 and result.method == "tiles"
 
 
 def test_large_input_keeps_a_source_that_is_heard_only_briefly(monkeypatch, generator):
@@ -189,6 +191,7 @@ def test_delays_and_echoes_warn(voices, delay):
     [
         lambda x: x.roll(1, 1),
         lambda x: x.roll((12, 7), (0, 1)),
+        lambda x: torch.from_numpy(scipy.ndimage.rotate(x, 10, reshape=False)),
         lambda x: torch.from_numpy(scipy.ndimage.rotate(x, 1, reshape=False)),
     ],
 )

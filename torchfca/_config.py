@@ -23,7 +23,6 @@ def load_config(kind: type[_Config], path: Path | None, overrides: Iterable[str]
     content = {} if path is None else _parse(path.read_bytes(), str(path)) or {}
     if not isinstance(content, dict):
         raise InputError(f"{path} must hold `key: value` lines")
-    check_stamp(stamp("config") | {"version": content.pop("version", 1)}, "config", str(path))
     for override in overrides:
         key, equals, text = override.partition("=")
         if not equals:
@@ -35,6 +34,7 @@ def load_config(kind: type[_Config], path: Path | None, overrides: Iterable[str]
             if not isinstance(section, dict):
                 raise InputError(f"{step} has no keys of its own, so {key} cannot be set")
         section[name] = _parse(text, override)
+    check_stamp(stamp("config") | {"version": content.pop("version", 1)}, "config", str(path))
     return _convert(content, kind, "")
 
 

@@ -48,7 +48,7 @@ def show(axes: Axes, data: Tensor, title: str) -> None:
 def show_overlaps(panels: Sequence[Axes], overlaps: Sequence[Tensor]) -> None:
     """Free matrices give even speckle; shared structure gives a bright diagonal or corner."""
     for axes, side, matrix in zip(panels, ("left", "right"), overlaps, strict=True):
-        axes.imshow(matrix.detach().cpu(), vmin=0, vmax=8)
+        axes.imshow(matrix.numpy(force=True), vmin=0, vmax=8)
         axes.set_title(f"overlaps of {side} singular vectors", fontsize=10)
 
 

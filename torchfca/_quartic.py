@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ._tensors import inner_products, real_view
 
-_BAND_ROWS = 96
+_BAND_ROWS = 128
 _ENTRIES_AT_ONCE = 1 << 20
 
 
@@ -21,6 +21,10 @@ def free_kurtosis_tensor(white: Tensor) -> Tensor:
     count, rows, columns = matrices.shape[-3:]
     fourth = matrices.real.new_zeros(*matrices.shape[:2], count**2, count**2)
     second = matrices.real.new_zeros(*matrices.shape[:2], count**2, 1)
+    if rows > 2 * _BAND_ROWS:
+        # Products in single precision take half the time, and on whitened data they move the
+        # answer by about 1e-7, far below its statistical error.
+        matrices = matrices.to(torch.complex64 if matrices.is_complex() else torch.float32)
     # YᵢYⱼᴴ + YⱼYᵢᴴ is self-adjoint, so each band of rows need only meet the rows from it onwards.
     for top in range(0, rows, _BAND_ROWS):
         band = matrices[..., top : top + _BAND_ROWS, :]

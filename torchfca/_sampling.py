@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ._tensors import diagonal, identity
 
-#: Beyond this many samples a channel, more data cost time but no longer buy accuracy.
-ENOUGH_SAMPLES = 1 << 22
+#: Beyond this many samples a plane, more data cost time but no longer buy accuracy.
+ENOUGH_SAMPLES = 1 << 21
 SIGNAL_PIECE = 1 << 14
 _IMAGE_PIECE = 512
 _GOLDEN = (5**0.5 - 1) / 2
@@ -24,20 +24,20 @@ def representative_pieces(mixtures: Tensor) -> Tensor:
         planes = torch.cat([planes.real, planes.imag], 1)
     if planes.shape[-1] == 1:
         planes = planes.mT
-    if planes[0].numel() <= ENOUGH_SAMPLES:
-        return planes[:, None]
     height, width = planes.shape[-2:]
+    if height * width <= ENOUGH_SAMPLES:
+        return planes[:, None]
     down = min(height, _IMAGE_PIECE)
     across = min(width, SIGNAL_PIECE if height == 1 else _IMAGE_PIECE)
     # The last piece of a row or column overlaps its neighbour, so that no margin is left out.
     tops = [min(top, height - down) for top in range(0, height, down)]
     lefts = [min(left, width - across) for left in range(0, width, across)]
     pieces = [planes[..., y : y + down, x : x + across] for y in tops for x in lefts]
-    return torch.stack(select(pieces, len(pieces)), 1)
+    return torch.stack(select(pieces, ENOUGH_SAMPLES / (height * width)), 1)
 
 
-def select(pieces: Iterable[Tensor], count: int) -> list[Tensor]:
-    """Of `count` pieces (p, ...), an even spread, and those that show what the spread has not.
+def select(pieces: Iterable[Tensor], share: float) -> list[Tensor]:
+    """An evenly spread share of pieces (p, ...), and any that show what the spread has not.
 
     The second kind catches a source that is heard only briefly. One pass serves, so the pieces can
     stream from a file.
@@ -45,9 +45,7 @@ def select(pieces: Iterable[Tensor], count: int) -> list[Tensor]:
     kept: list[Tensor] = []
     seen: Tensor | None = None
     for index, piece in enumerate(pieces):
-        samples = piece.flatten(1).double()
-        covariance = samples.cov(correction=0)
-        share = ENOUGH_SAMPLES / (count * samples.shape[1])
+        covariance = piece.flatten(1).double().cov(correction=0)
         # Steps of the golden ratio spread evenly without falling into step with the image's rows.
         if seen is None or math.fmod(index * _GOLDEN, 1) < share or _is_novel(covariance, seen):
             kept.append(piece.clone())  # a view would keep its whole block alive

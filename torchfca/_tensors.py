@@ -32,6 +32,29 @@ def inner_products(a: Tensor, b: Tensor) -> Tensor:
     return real_view(a) @ real_view(b).mT
 
 
+class _Gram(torch.autograd.Function):
+    """XXᴴ, with one product in the backward pass where autograd would take two."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor) -> Tensor:
+        return x @ x.mH
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Tensor:
+        (x,), (gradient,) = ctx.saved_tensors, gradients
+        return (gradient + gradient.mH) @ x
+
+
+def gram(x: Tensor) -> Tensor:
+    return _Gram.apply(x)
+
+
 def mix(matrix: Tensor, channels: Tensor) -> Tensor:
     """Combines channels: (*batch, s, p), (*batch, p, ...) -> (*batch, s, ...)."""
     axis = matrix.ndim - 2

@@ -24,12 +24,14 @@ class Whitened(NamedTuple):
 
 def matrix_mean(x: Tensor, self_adjoint: bool) -> Tensor:
     """(..., N, M) -> (...): the normalised trace if self-adjoint, or else the mean entry."""
-    return diagonal(x).mean(-1) if self_adjoint else x.mean((-2, -1))
+    entries = diagonal(x).unsqueeze(-2) if self_adjoint else x
+    # Not `mean`, whose backward pass divides every entry.
+    return entries.sum((-2, -1)) / (entries.shape[-2] * entries.shape[-1])
 
 
 def subtract_mean(x: Tensor, mean: Tensor, self_adjoint: bool) -> Tensor:
-    offset = mean[..., None, None]
-    return x - (offset * identity(x) if self_adjoint else offset)
+    shift = -mean[..., None, None]
+    return x + (shift * identity(x) if self_adjoint else shift)
 
 
 def center(x: Tensor, self_adjoint: bool) -> Tensor:

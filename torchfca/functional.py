@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ._checks import as_float_tensor, check_count, check_matrices
-from ._tensors import at_least_single, diagonal, in_double, squared, without_autocast
+from ._tensors import at_least_single, diagonal, gram, in_double, squared, without_autocast
 from .errors import InputError
 
 __all__ = ["free_cumulant", "free_entropy", "free_kurtosis"]
@@ -72,8 +72,8 @@ def _evaluate(statistic: Callable[[Tensor], Tensor], x: Tensor, self_adjoint: bo
 
 def _kurtosis(x: Tensor) -> Tensor:
     rows, columns = x.shape[-2:]
-    gram = x @ x.mH
-    return squared(gram).sum((-2, -1)) / rows - (1 + rows / columns) * _trace(gram).square()
+    products = gram(x)
+    return squared(products).sum((-2, -1)) / rows - (1 + rows / columns) * _trace(products).square()
 
 
 def _cumulant(x: Tensor, order: int, self_adjoint: bool) -> Tensor:
@@ -81,7 +81,7 @@ def _cumulant(x: Tensor, order: int, self_adjoint: bool) -> Tensor:
         return _last_cumulant(_moments(x, order), ratio=0.0)
     if order % 2:
         return 0 * x[..., 0, 0].real
-    return _last_cumulant(_moments(x @ x.mH, order // 2), ratio=x.shape[-2] / x.shape[-1])
+    return _last_cumulant(_moments(gram(x), order // 2), ratio=x.shape[-2] / x.shape[-1])
 
 
 def _trace(matrix: Tensor) -> Tensor:
@@ -127,7 +127,7 @@ def _rectangular_entropy(x: Tensor, smoothing: float) -> Tensor:
     alpha = rows / (rows + columns)
     if smoothing:
         # The Gram matrix is quicker, but rounds small eigenvalues away; the ridge covers them.
-        values = _eigenvalues(x @ x.mH)
+        values = _eigenvalues(gram(x))
         scale = _above_zero(values.mean(-1, keepdim=True))
         ridge = max(_RIDGE * smoothing**2, rows * torch.finfo(values.dtype).eps)
         values = (values / scale).clamp(min=0) + ridge

@@ -23,7 +23,9 @@ def run(arguments: Namespace) -> None:
             download_caltech256(arguments.root)
         barrier()
         pairs = ImagePairs(
-            ImageDirectory(arguments.root, arguments.out), config.pairs, seed=config.seed
+            ImageDirectory(arguments.root, arguments.out / "ratios.png"),
+            config.pairs,
+            seed=config.seed,
         )
         summary = evaluate(
             pairs,

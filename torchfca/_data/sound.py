@@ -21,7 +21,7 @@ from ..errors import InputError
 from .mixtures import Mixtures, reading
 from .options import ReadOptions
 
-_BLOCK_SAMPLES = 1 << 22  # over all channels
+_BLOCK_SAMPLES = 1 << 20  # over all channels
 _PEAK = 0.9  # leaves room for the overshoot of lossy codecs
 _DEPTHS = ("PCM_U8", "PCM_S8", "PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE")
 _RESAMPLING_REACH = 64
@@ -58,7 +58,7 @@ class SoundFiles(Mixtures):
             return self.load()
         blocks = self._blocks("reading")
         pieces = (piece for block in blocks for piece in block.split(SIGNAL_PIECE, 1))
-        return torch.cat(select(pieces, math.ceil(self.length / SIGNAL_PIECE)), 1)
+        return torch.cat(select(pieces, ENOUGH_SAMPLES / self.length), 1)
 
     def preview(self) -> Tensor:
         if self._preview is None:
@@ -78,8 +78,10 @@ class SoundFiles(Mixtures):
         self._write(projection, self.groups, folder, "rebuilt")
 
     def _peaks(self, matrix: Tensor) -> Tensor:
-        peaks = [mix(matrix, block).abs_().amax(1) for block in self._blocks("measuring")]
-        return torch.stack(peaks).amax(0)
+        peaks = matrix.new_zeros(len(matrix))
+        for block in self._blocks("measuring"):
+            torch.maximum(peaks, mix(matrix, block).abs_().amax(1), out=peaks)
+        return peaks
 
     def _write(self, matrix: Tensor, groups: list[int], folder: Path, stem: str) -> None:
         style = {"format": self.model.format, "subtype": self.model.subtype}
@@ -103,15 +105,18 @@ class SoundFiles(Mixtures):
 
     def _blocks(self, activity: str) -> Iterator[Tensor]:
         size = max(_BLOCK_SAMPLES // sum(self.groups) // SIGNAL_PIECE, 1) * SIGNAL_PIECE
-        stride, thinned = max(self.length // 20_000, 1), []
+        stride = max(self.length // 20_000, 1)
+        # Filled in place: small tensors kept between the blocks would fragment the heap.
+        thinned = torch.empty(sum(self.groups), math.ceil(self.length / stride))
         with ExitStack() as stack:
             files = [stack.enter_context(soundfile.SoundFile(path)) for path in self.paths]
             for start in progress(range(0, self.length, size), activity):
                 stop = min(start + size, self.length)
                 block = torch.cat([self._read(file, start, stop) for file in files])
-                thinned.append(block[:, -start % stride :: stride].clone())
+                first, last = math.ceil(start / stride), math.ceil(stop / stride)
+                thinned[:, first:last] = block[:, -start % stride :: stride]
                 yield block
-        self._preview = torch.cat(thinned, 1)
+        self._preview = thinned
 
     def _read(self, file: Any, start: int, stop: int) -> Tensor:
         """Samples `start` to `stop`, counted at the common rate."""

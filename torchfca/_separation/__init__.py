@@ -20,7 +20,7 @@ from .equations import DOUBTFUL
 from .evidence import Evidence
 from .free import Free
 from .method import Fit, Method
-from .mismatch import Echo, strongest_echo
+from .mismatch import Mismatch, find_mismatch
 from .tiled import Tiled
 
 METHODS: dict[str, type[Method]] = {method.name: method for method in (Tiled, Classical, Free)}
@@ -61,12 +61,13 @@ def separate(
         whitened = whiten(pieces.flatten(1, 2)[None], n_components)
         evidence = Evidence.gather(pieces, whitened, given.dtype, embed)
         fit = _best_fit(evidence) if method == "auto" else METHODS[method](evidence).fit()
-        echo = strongest_echo(mix(fit.weights, evidence.white))
         mixing, unmixing = standard_form(whitened, fit.weights[None], fit.values[None])
+        standardized = unmixing[0] * whitened.coloring[0].norm(dim=-1)
+        mismatch = find_mismatch(mix(fit.weights, evidence.white), standardized, fit.error)
         sources = mix(unmixing[0], mixtures).to(given.dtype)
 
-    error = math.hypot(fit.error, echo.strength if echo else 0.0)
-    _warn_of_doubts(fit, echo)
+    error = math.hypot(fit.error, mismatch.strength if mismatch else 0.0)
+    _warn_of_doubts(fit, mismatch)
     precision = given.real.dtype
     return Result(
         sources=sources,
@@ -119,12 +120,12 @@ def _best_fit(evidence: Evidence) -> Fit:
     return best
 
 
-def _warn_of_doubts(fit: Fit, echo: Echo | None) -> None:
+def _warn_of_doubts(fit: Fit, mismatch: Mismatch | None) -> None:
     warning: Warning
-    if echo:
+    if mismatch:
         warning = ModelMismatchWarning(
-            f"one source holds a copy of another, shifted by {echo.shift}, so the channels are "
-            "not instantaneous mixtures; align the images, or remove delays and echoes"
+            f"{mismatch.sign}; only instantaneous mixtures can be unmixed, so align the images, "
+            "or remove delays and echoes"
         )
     elif fit.errors.max() >= DOUBTFUL:
         warning = IdentifiabilityWarning(

@@ -34,31 +34,33 @@ class Classical(Method):
         if start is None:
             sample = self._sample(32 * 1024)[None, :, None, None]
             start = orthogonal(sample, ClassicalKurtosis(), Stopping(100, 1e-2)).weights[0]
-        weights, converged, steps = solve_equations(self._equations, start)
+        weights, equations, converged, steps = solve_equations(self._equations, start)
         values = Negentropy()(mix(weights, self._sample(_SAMPLES_FOR_SCORES))[:, None])
-        return Fit(self.name, weights, values, self.errors_at(weights), converged, steps)
+        return Fit(self.name, weights, values, equations.source_errors(), converged, steps)
 
     def errors_at(self, weights: Tensor) -> Tensor:
-        chance = chance_correlation(mix(weights, self.matrices))
-        return self._equations(weights, observed=True)._replace(misfit=chance).source_errors()
+        return self._equations(weights).source_errors()
 
     def _sample(self, size: int) -> Tensor:
         stride = max(self.entries[:, 0].numel() // size, 1) | 1
         return self.entries[..., ::stride].transpose(0, 1).flatten(1)
 
-    def _equations(self, weights: Tensor, observed: bool = False) -> Equations:
-        """With `observed`, the curvature is the true one, not one that assumes independence."""
+    def _equations(self, weights: Tensor) -> Equations:
         coefficients = _fit_scores(mix(weights, self._sample(_SAMPLES_FOR_SCORES)))
         sources = weights.float() @ self.entries
         scores, slopes = _scores(sources, coefficients)
         residual = in_double(scores @ sources.mT)
         coupling = residual.diagonal(dim1=1, dim2=2).unsqueeze(-1).expand_as(residual)
-        if observed:
-            return Equations(residual, in_double(slopes @ sources.square().mT), coupling)
+
+        def observed() -> Equations:
+            chance = chance_correlation(mix(weights, self.matrices)).norm(dim=-1)
+            curvature = in_double(slopes @ sources.square().mT)
+            return Equations(residual, curvature, coupling, misfit=chance)
+
         variances = torch.linalg.vector_norm(sources, dim=(0, 2)).square() / sources[:, 0].numel()
         curvature = in_double(slopes.sum(-1, keepdim=True) * variances)
         safe = 1.02 * coupling.sum(0) * (variances / variances[:, None]) / curvature.sum(0)
-        return Equations(residual, curvature * safe.clamp(min=1), coupling)
+        return Equations(residual, curvature * safe.clamp(min=1), coupling, observed=observed)
 
 
 # Steps of several widths follow peaks; those off centre follow the edges of bounded or skewed data.

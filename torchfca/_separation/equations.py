@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -30,6 +31,8 @@ class Equations(NamedTuple):
     shared_doubt: Tensor | None = None
     #: Dependence between the sources that the model cannot explain; it adds to every error.
     misfit: Tensor | float = 0.0
+    #: The curvature above may be a bound that makes steps safe; this works out the true one.
+    observed: Callable[[], Equations] | None = None
 
     def leakage(self) -> Tensor:
         """The E that the data suggest."""
@@ -38,6 +41,8 @@ class Equations(NamedTuple):
 
     def source_errors(self) -> Tensor:
         """Each source's error, by the jackknife: how far E moves as each part is left out."""
+        if self.observed is not None:
+            return self.observed().source_errors()
         residual, curvature, coupling = (part.sum(0) for part in self[:3])
         curvatures, couplings = curvature - self.curvature, coupling - self.coupling
         variance = _jackknife(solve_pairs(curvatures, couplings, residual - self.residual))
@@ -56,14 +61,14 @@ class Equations(NamedTuple):
 
 
 def chance_correlation(sources: Tensor) -> Tensor:
-    """(s, planes, N, M) -> (s,): what a shared spectrum adds to correlation by chance (Bartlett).
+    """(s, planes, N, M) -> (s, s): what a shared spectrum adds to correlation by chance (Bartlett).
 
     It reaches across all parts, so the jackknife cannot see it.
     """
     power = squared(torch.fft.rfft2(sources)).flatten(1)
     power /= power.mean(-1, keepdim=True)
     overlap = (power @ power.T / power.shape[1]).fill_diagonal_(1)
-    return ((overlap - 1).clamp(min=0).sum(-1) / sources[0].numel()).sqrt().nan_to_num()
+    return ((overlap - 1).clamp(min=0) / sources[0].numel()).sqrt().nan_to_num()
 
 
 def _jackknife(left_out: Tensor) -> Tensor:

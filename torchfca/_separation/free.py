@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from torch import Tensor
 
 from .._checks import is_self_adjoint
@@ -10,17 +12,21 @@ from .._tensors import diagonal, in_double, mix, real_view
 from .._whitening import center
 from ..contrasts import Entropy, resolve
 from ..embeddings import STFT
-from .equations import Equations, into_parts
+from .equations import DOUBTFUL, PARTS, Equations, into_parts
 from .evidence import Evidence
 from .method import Fit, Method
 
-_PROBES = (1e-4, 0.2)
+_MOST_SIGNAL_SAMPLES = 1 << 20
+_NEAR, _FAR = 1e-4, 0.3
 
 
 class Free(Method):
     name = "free"
 
     def __init__(self, evidence: Evidence) -> None:
+        if evidence.is_signal:  # long signals add columns, which cost much and tell little
+            length = max(_MOST_SIGNAL_SAMPLES // evidence.white.shape[:2].numel(), 1 << 14)
+            evidence = replace(evidence, white=evidence.white[..., :length])
         embedding = evidence.embedding or (STFT() if evidence.is_signal else None)
         matrices = in_double(evidence.embedded(embedding))
         self.contrast = resolve(Entropy(), is_self_adjoint(matrices))
@@ -38,15 +44,11 @@ class Free(Method):
 
     def errors_at(self, weights: Tensor) -> Tensor:
         sources = mix(weights, self.matrices)
-        scores = self.contrast.value_and_score(sources)[1]
-        near, far = (self._equations(sources, scores, reach).source_errors() for reach in _PROBES)
-        # Single eigenvalues dent the entropy. A dent looks sharp from near, but not from afar.
-        return far.where(far > _PROBES[1] / 2, near)
-
-    def _equations(self, sources: Tensor, scores: Tensor, reach: float) -> Equations:
         # A free source looks the same from any other, so one probe measures a row of curvatures.
         probes = sources.roll(1, 0)
-        response = (self.contrast.value_and_score(sources + reach * probes)[1] - scores) / reach
+        values, scores = self.contrast.value_and_score(sources)
+        response = self.contrast.value_and_score(sources + _NEAR * probes)[1] - scores
+        rise = (self.contrast(sources + _FAR * probes) - values).sum(-1, keepdim=True)
         sources, probes, scores, response = (
             into_parts(real_view(x.transpose(1, 2).flatten(1)))
             for x in (sources, probes, scores, response)
@@ -54,5 +56,13 @@ class Free(Method):
         residual = scores @ sources.mT
         coupling = diagonal(residual).unsqueeze(-1).expand_as(residual)
         energies = sources.square().sum((0, 2))
-        along_probe = (response * probes).sum(-1, keepdim=True)
-        return Equations(residual, along_probe * energies / energies.roll(1)[:, None], coupling)
+        per_source = (energies / energies.roll(1)[:, None]).expand_as(residual)
+
+        from_near = (response * probes).sum(-1, keepdim=True) / _NEAR
+        from_afar = 2 * (rise / PARTS - _FAR * (scores * probes).sum(-1, keepdim=True)) / _FAR**2
+        near, far = (
+            Equations(residual, curvature * per_source, coupling).source_errors()
+            for curvature in (from_near, from_afar)
+        )
+        # Single eigenvalues dent the entropy. A dent looks sharp from near, but not from afar.
+        return far.where(far > DOUBTFUL, near)

@@ -42,17 +42,25 @@ class Method(ABC):
         """The errors to expect of this method, if its answer lies near these weights."""
 
 
+class Root(NamedTuple):
+    weights: Tensor
+    equations: Equations  # from just before the last step
+    converged: bool
+    steps: int
+
+
 def solve_equations(
-    equations: Callable[[Tensor], Equations], weights: Tensor, most_steps: int = 12
-) -> tuple[Tensor, bool, int]:
-    """Newton steps until one is small against the statistical error: weights, converged, steps."""
+    equations: Callable[[Tensor], Equations],
+    weights: Tensor,
+    most_steps: int = 12,
+    tolerance: float = 0.2,
+) -> Root:
+    """Newton steps, until the mean square of one, in standard errors, is within the tolerance."""
     for step in range(1, most_steps + 1):
         system = equations(weights)
         leakage = system.leakage()
-        reach = leakage.norm(dim=-1).max()
-        weights = relative_move(weights, -leakage * (_LONGEST_STEP / reach).clamp(max=1))
-        # The mean square of the step, in standard errors.
-        decrement = (leakage * system.residual.sum(0)).abs().mean()
-        if decrement < 0.2 or reach < 1e-6:
-            return weights, True, step
-    return weights, False, most_steps
+        reach = float(leakage.norm(dim=-1).max())
+        weights = relative_move(weights, -leakage * _LONGEST_STEP / max(reach, _LONGEST_STEP))
+        if reach < 1e-6 or (leakage * system.residual.sum(0)).abs().mean() < tolerance:
+            return Root(weights, system, True, step)
+    return Root(weights, system, False, most_steps)

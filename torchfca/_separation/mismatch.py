@@ -1,4 +1,4 @@
-"""Finds the trace that delays, echoes and misaligned images leave: a shifted copy of a source."""
+"""Finds the traces that delays, echoes and misaligned images leave in the sources."""
 
 from __future__ import annotations
 
@@ -23,13 +23,28 @@ _LEAST_SIGNIFICANCE = 5.0
 _NOISE_REACH = 3
 
 
-class Echo(NamedTuple):
-    strength: float
-    shift: str
+class Mismatch(NamedTuple):
+    strength: float  # a correlation, which counts as error
+    sign: str
 
 
-def strongest_echo(sources: Tensor) -> Echo | None:
-    """Correlates each of (s, planes, H, W) with the sum of the others, at every shift."""
+def find_mismatch(sources: Tensor, unmixing: Tensor, error: float) -> Mismatch | None:
+    """`sources` are (s, planes, H, W); `unmixing` gives them from standardised channels."""
+    return _echo(sources) or _nothing_unmixed(sources, unmixing, error)
+
+
+def _nothing_unmixed(sources: Tensor, unmixing: Tensor, error: float) -> Mismatch | None:
+    """Channels that are far out of line look like separate sources, but for their correlation."""
+    leaks = (unmixing / unmixing.norm(dim=-1, keepdim=True)).abs().sort().values[:, :-1]
+    if len(sources) == 1 or leaks.norm() > min(5 * error, _LEAST_CORRELATION):
+        return None
+    strength = float(sources.flatten(1).corrcoef().fill_diagonal_(0).abs().max())
+    sign = "the channels are correlated, but came back as they were, so unless they are sources"
+    return Mismatch(strength, sign + " already, they are out of line") if strength > 0.1 else None
+
+
+def _echo(sources: Tensor) -> Mismatch | None:
+    """Correlates each source with the sum of the others, at every shift."""
     if len(sources) == 1 or max(sources.shape[-2:]) < 32:
         return None
     plane = sources[:, int(torch.linalg.vector_norm(sources, dim=(2, 3)).amin(0).argmax())]
@@ -48,7 +63,7 @@ def _levelled(signals: Tensor) -> Tensor:
     return (frames * (energy + 0.003 * energy.mean(-2, keepdim=True)).rsqrt()).flatten(-2)
 
 
-def _steady_echo(plane: Tensor) -> Echo | None:
+def _steady_echo(plane: Tensor) -> Mismatch | None:
     """One shift that shows in several separate stretches of the data."""
     height, is_signal = plane.shape[1], plane.shape[1] == 1
     # Copies of two sources can cancel over a whole recording, but not while one is the louder.
@@ -65,10 +80,10 @@ def _steady_echo(plane: Tensor) -> Echo | None:
     y, x = divmod(int(index), across)
     y, x = min(y, down - y), min(x, across - x)
     shift = f"{x} sample(s)" if is_signal else f"{x} pixel(s) across and {y} down"
-    return Echo(float(strength), shift)
+    return _copy(strength, shift)
 
 
-def _local_echo(plane: Tensor) -> Echo | None:
+def _local_echo(plane: Tensor) -> Mismatch | None:
     """Small shifts that vary over an image, as turning or scaling gives, in a quarter of it."""
     if min(plane.shape[1:]) < 2 * _PATCH:
         return None
@@ -76,7 +91,11 @@ def _local_echo(plane: Tensor) -> Echo | None:
     patches = patches[:, :: math.ceil(patches.shape[1] / _MOST_PATCHES)]
     peaks = _significant_correlations(patches).amax((0, 2))
     strength = peaks.quantile(0.75, interpolation="lower")
-    return Echo(float(strength), "varying amounts") if strength > _LEAST_CORRELATION else None
+    return _copy(strength, "varying amounts") if strength > _LEAST_CORRELATION else None
+
+
+def _copy(strength: Tensor, shift: str) -> Mismatch:
+    return Mismatch(float(strength), f"one source holds a copy of another, shifted by {shift}")
 
 
 def _quick_fft_size(most: int) -> int:

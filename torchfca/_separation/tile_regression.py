@@ -38,8 +38,7 @@ class TileRegression:
     def _sources(self, weights: Tensor) -> Tensor:
         return (weights.float() @ self.tiles.flatten(2)).view_as(self.tiles)
 
-    def equations(self, weights: Tensor, observed: bool = False) -> Equations:
-        """With `observed`, the curvature is the true one, not the bound that makes steps safe."""
+    def equations(self, weights: Tensor) -> Equations:
         sources = self._sources(weights)
         entries = sources.shape[2]
         energy = energies(sources)
@@ -69,19 +68,25 @@ class TileRegression:
         noise_curvature = (exposed @ exposed.mT).double() * entries + prior / len(sources)
         noise_coupling = (weight * self.exposure @ fraction.mT).double() * entries
         noise = noise_residual.sum(0) / noise_curvature.sum(0)
-        if observed:
-            own, shared = _feedback(sources, precision, trust, self.exposure, noise.float())
-            curvature, noise_coupling = curvature - own, noise_coupling - shared
 
         # Eliminating the noise leaves two equations for each pair.
         ratio = noise_effect.sum(0) / noise_curvature.sum(0)
-        return Equations(
+        safe = Equations(
             residual - noise * noise_effect - ratio * (noise_residual - noise * noise_curvature),
             curvature - ratio * noise_coupling,
             coupling - ratio * noise_coupling.mT,
             shared_doubt=ratio * prior.sqrt() * (1 - identity(ratio)),
             misfit=(coherence.mean() - _CHANCE_COHERENCE).clamp(min=0),
         )
+
+        def observed() -> Equations:
+            own, shared = _feedback(sources, precision, trust, self.exposure, noise.float())
+            return safe._replace(
+                curvature=safe.curvature - own + ratio * shared,
+                coupling=safe.coupling + ratio * shared.mT,
+            )
+
+        return safe._replace(observed=observed)
 
 
 def _coherence(sources: Tensor, energy: Tensor, quietest: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._solvers.geometry import off_the_axes, relative_move
 from .._tensors import identity, mix
 from .equations import Equations
-from .method import solve_equations
+from .method import Root, solve_equations
 from .tiling import LEAST_ENERGY, energies
 
 _MOST_FOR_RESTART = 4
@@ -34,17 +34,18 @@ def rough_answer(tiles: Tensor) -> Tensor:
         entropies = _floored_energies(mix(weights, sample)).log().mean(-1) / 2
         return float(entropies.sum() - torch.linalg.slogdet(weights).logabsdet)
 
-    turn, most_steps = off_the_axes(count, tiles.device), 20 + 2 * count
-    weights = solve_equations(equations, turn, most_steps)[0]
-    curvature = equations(weights).curvature[0]
+    def descend(start: Tensor) -> Root:
+        return solve_equations(equations, start, most_steps=20 + 2 * count, tolerance=1.0)
+
+    turn = off_the_axes(count, tiles.device)
+    weights, system, *_ = descend(turn)
+    curvature = system.curvature[0]
     is_shallow = (curvature * curvature.T < 4 * curvature[0, 0] ** 2).fill_diagonal_(False).any()
     if count > _MOST_FOR_RESTART or not is_shallow:
         return weights
     # A shallow minimum may be a false one, midway between the sources.
-    other = solve_equations(
-        equations, relative_move(weights, turn.matrix_power(2 * count) - identity(turn)), most_steps
-    )[0]
-    return min(weights, other, key=contrast)
+    other = descend(relative_move(weights, turn.matrix_power(2 * count) - identity(turn)))
+    return min(weights, other.weights, key=contrast)
 
 
 def _floored_energies(sources: Tensor) -> Tensor:

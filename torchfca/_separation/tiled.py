@@ -13,7 +13,7 @@ from .tile_regression import TileRegression
 from .tile_search import rough_answer
 
 _COARSENING = 4
-_TONE_SAMPLES = (1 << 15) + 1
+_TONE_SAMPLES = (1 << 14) + 1
 # Two scales disagree when they are this many of the coarser one's standard errors apart.
 _DISAGREEMENT = 4.0
 # An answer this much sharper than the coarse one rests on flat stretches that damage would spoil.
@@ -29,47 +29,47 @@ class Tiled(Method):
     name = "tiles"
 
     def __init__(self, evidence: Evidence) -> None:
-        self.evidence = evidence
-        self.fine = TileRegression(evidence)
-        sides = evidence.white.shape[-1:] if evidence.is_signal else evidence.white.shape[-2:]
-        has_room = min(sides) >= _COARSENING * (256 if evidence.is_signal else 32)
-        can_check = has_room and evidence.embedding is None
-        self.coarse = TileRegression(evidence.coarser(_COARSENING)) if can_check else None
+        self.evidence, self.fine = evidence, TileRegression(evidence)
 
     def fit(self, start: Tensor | None = None) -> Fit:
-        fit = self._checked(self._fit(self.fine, start))
+        fit = self._fit(self.fine, start)
+        if self._can_check(fit):
+            fit = self._checked(fit, TileRegression(self.evidence.coarser(_COARSENING)))
         if not self.evidence.is_signal:
             return fit
         # The beats of two tones look like structure to a tile, but leave both tones in each source.
-        chance = chance_correlation(
-            mix(fit.weights, self.evidence.white[..., :_TONE_SAMPLES]).diff()
-        )
+        sources = mix(fit.weights, self.evidence.white[..., :_TONE_SAMPLES])
+        chance = chance_correlation(sources.diff()).amax(-1)
         return fit._replace(errors=fit.errors.maximum(chance * (chance > DOUBTFUL)))
 
-    def _checked(self, fine: Fit) -> Fit:
-        if self.coarse is None:
-            return fine
-        check = self.coarse.equations(fine.weights)
-        resolution = check.source_errors().norm()
-        is_exact = fine.error < min(float(resolution), DOUBTFUL) / _EXACTNESS
-        leakage = check.leakage()
-        agrees = leakage.norm() < _DISAGREEMENT / 2 * resolution and leakage.abs().max() < DOUBTFUL
-        if agrees or is_exact:
-            return fine
-        coarse = min(
-            (self._fit(self.coarse, w) for w in (fine.weights, None)), key=lambda f: f.error
-        )
-        disagrees = _distance(fine.weights, coarse.weights) > _DISAGREEMENT * coarse.error
-        return coarse if disagrees or coarse.error < fine.error else fine
-
     def errors_at(self, weights: Tensor) -> Tensor:
-        return self.fine.equations(weights, observed=True).source_errors()
+        return self.fine.equations(weights).source_errors()
 
     def _fit(self, regression: TileRegression, start: Tensor | None) -> Fit:
-        weights = rough_answer(regression.tiles) if start is None else start
-        weights, converged, steps = solve_equations(regression.equations, weights)
-        errors = regression.equations(weights, observed=True).source_errors()
+        start = rough_answer(regression.tiles) if start is None else start
+        weights, equations, converged, steps = solve_equations(regression.equations, start)
+        errors = equations.source_errors()
         return Fit(self.name, weights, regression.contrasts(weights), errors, converged, steps)
+
+    def _can_check(self, fine: Fit) -> bool:
+        height, width = self.evidence.white.shape[-2:]
+        if self.evidence.embedding is not None:
+            return False
+        if self.evidence.is_signal:  # damage to sound shows as misfit, so a sharp fit has none
+            return width >= _COARSENING * 256 and bool(fine.errors.max() > DOUBTFUL / 10)
+        return min(height, width) >= _COARSENING * 32
+
+    def _checked(self, fine: Fit, regression: TileRegression) -> Fit:
+        check = regression.equations(fine.weights)._replace(observed=None)
+        leakage, resolution = check.leakage(), float(check.source_errors().norm())
+        is_exact = fine.error < min(resolution, DOUBTFUL) / _EXACTNESS
+        is_near = leakage.norm() < _DISAGREEMENT / 2 * resolution and leakage.abs().max() < DOUBTFUL
+        if is_exact or (is_near and fine.error < _DISAGREEMENT * resolution):
+            return fine
+        fits = (self._fit(regression, start) for start in (fine.weights, None))
+        coarse = min(fits, key=lambda fit: fit.error)
+        disagrees = _distance(fine.weights, coarse.weights) > _DISAGREEMENT * coarse.error
+        return coarse if disagrees or coarse.error < fine.error else fine
 
 
 def _distance(weights: Tensor, other: Tensor) -> float:

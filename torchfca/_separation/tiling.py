@@ -65,7 +65,7 @@ def _views(evidence: Evidence) -> list[tuple[Embedding, float]]:
     if evidence.embedding is not None:
         return [(evidence.embedding, 1.0)]
     differences = (Differences(crossed=True), 0.53)
-    if evidence.is_signal:
+    if evidence.is_signal and evidence.white.shape[-1] >= 64:
         # A Hamming window would spill slow drifts over all frequencies.
         return [differences, (STFT(256, 128, 256, window="hann"), 0.7)]
     return (
@@ -76,6 +76,9 @@ def _views(evidence: Evidence) -> list[tuple[Embedding, float]]:
 def _tiles(evidence: Evidence, embedding: Embedding) -> Tensor:
     matrices = evidence.embedded(embedding)
     tiles = Tiles((2, 4) if matrices.is_complex() else (4, 4)).split(matrices)
+    if matrices.shape[-2] == 1 and evidence.embedding is None:
+        # Beside the STFT, a signal's differences are there to find flats; a sample will do.
+        tiles = tiles[:, :, :: min(max(tiles.shape[2] // 512, 1), 5) | 1]
     return into_parts(tiles.transpose(1, 2).flatten(1, 2)).mT
 
 

@@ -15,8 +15,8 @@ from .solution import Solution, Stopping
 
 __all__ = ["SOLVERS", "Solution", "Stopping", "orthogonal", "unconstrained"]
 
-# The quartic's table grows as s⁴. benchmarks/scaling.py shows where iterating becomes quicker.
-MOST_FOR_JACOBI = 12
+# The quartic's table grows as s⁴. benchmarks/factorize.py shows where iterating becomes quicker.
+MOST_FOR_JACOBI = 16
 
 
 def orthogonal(white: Tensor, contrast: Contrast, stopping: Stopping) -> Solution:
@@ -49,9 +49,10 @@ def deflation(white: Tensor, contrast: Contrast, stopping: Stopping) -> Solution
 
 
 def _start(white: Tensor, contrast: Contrast) -> Tensor:
-    if (starter := contrast.starter()) is not None:
-        return orthogonal(white, starter, Stopping(100, 1e-3)).weights
     problems, count = white.shape[:2]
+    if (starter := contrast.starter()) is not None:
+        weights = orthogonal(white, starter, Stopping(100, 1e-3)).weights
+        return off_the_axes(count, white.device, angle=1e-3) @ weights
     return off_the_axes(count, white.device).expand(problems, -1, -1)
 
 

@@ -51,6 +51,7 @@ def quasi_newton(
         raise InputError(f"{contrast} is not finite on these matrices; give it some smoothing")
     memory: deque[_Secant] = deque(maxlen=_MEMORY)
     radius = torch.full_like(point.objective, _LONGEST_STEP)
+    stretch = torch.ones_like(radius)
     converged = torch.zeros_like(radius, dtype=torch.bool)
     rounding = 4 * torch.finfo(white.dtype).eps
     iterations = 0
@@ -58,7 +59,7 @@ def quasi_newton(
         gradient = geometry.gradient(point.slopes)
         direction = _direction(gradient, point, geometry, memory)
         reach = direction.norm(dim=-1).amax(-1)
-        length = torch.minimum(reach, radius)
+        length = torch.minimum(stretch * reach, radius)
         converged |= length < stopping.tol
         if converged.all() or iterations == stopping.max_iter:
             return Solution(point.weights, point.values, converged, iterations)
@@ -72,6 +73,9 @@ def quasi_newton(
 
         better = trial.objective <= point.objective + rounding * point.objective.abs()
         radius = torch.where(better, (2 * radius).clamp(max=_LONGEST_STEP), length / 2)
+        # Where the slope has hardly eased, the curvature was overrated, so stride out.
+        is_still_steep = (bend < -0.3 * _dot(step, gradient)).view_as(better)
+        stretch = torch.where(better & is_still_steep, 3 * stretch, 1.0)
         point = trial if better.all() else _choose(better, trial, point)
 
 

@@ -28,7 +28,9 @@ class ImageDirectory(Dataset[Tensor]):
             for path in found
             if not path.is_dir()
             and not any(part.startswith(".") for part in path.relative_to(root).parts)
-            and not (excluded and path.resolve().is_relative_to(excluded.resolve()))
+            and not (
+                excluded and path.name == excluded.name and path.resolve() == excluded.resolve()
+            )
         )
 
     def __len__(self) -> int:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._checks import check_count
 from .._devices import is_distributed, sum_over_ranks
-from .._tensors import at_least_single, diagonal, identity, inner_products, without_autocast
+from .._tensors import at_least_single, diagonal, gram, identity, real_view, without_autocast
 from .._whitening import matrix_mean, subtract_mean
 from ..errors import InputError
 from ._base import Versioned, check_batch, mix_batch, styled_like
@@ -97,7 +97,7 @@ class Whitening(Versioned):
         """The centred batch, and the matrix that whitens it."""
         check_batch(x, self.n_channels, self.self_adjoint)
         x = at_least_single(x)
-        if not self.training or (x.shape[0] == 0 and not self.sync):
+        if not self.training or (x.shape[0] == 0 and not self._is_pooled()):
             centered = subtract_mean(x, self.running_mean.to(x.dtype), self.self_adjoint)
             return centered, self._factors(self.running_covariance).whitening
         mean, covariance, centered = self._moments(x)
@@ -110,11 +110,14 @@ class Whitening(Versioned):
         mean = self._average(matrix_mean(x, self.self_adjoint).real)
         centered = subtract_mean(x, mean.to(x.dtype), self.self_adjoint)
         flat = centered.flatten(2)
-        return mean, self._average(inner_products(flat, flat)) / flat.shape[2], centered
+        return mean, self._average(gram(real_view(flat))) / flat.shape[2], centered
+
+    def _is_pooled(self) -> bool:
+        return self.sync and is_distributed()
 
     def _average(self, samples: Tensor) -> Tensor:
         total = samples.double().sum(0)
-        if not (self.sync and is_distributed()):
+        if not self._is_pooled():
             return total / samples.shape[0]
         pooled = sum_over_ranks(torch.stack([total, torch.full_like(total, samples.shape[0])]))
         return pooled[0] / pooled[1]

@@ -83,7 +83,7 @@ def _build_trainer(config: TrainConfig, data: Tensor, device: torch.device) -> T
 
     rate, momentum = config.optimizer.lr, config.optimizer.momentum
     optimizer = {
-        "adam": lambda: optim.Adam(layer.parameters(), rate, betas=(momentum, 0.99)),
+        "adam": lambda: optim.Adam(layer.parameters(), rate, betas=(momentum, 0.9)),
         "sgd": lambda: optim.SGD(layer.parameters(), rate, momentum=momentum),
         "rmsprop": lambda: optim.RMSprop(layer.parameters(), rate, momentum=momentum),
     }[config.optimizer.name]()

@@ -70,7 +70,7 @@ class Trainer:
             raise InputError("Trainer needs an FCA layer, or an nn.Sequential that ends in one")
         check_count(max_epochs, "max_epochs")
         if optimizer is None:
-            optimizer = torch.optim.Adam(model.parameters(), lr=0.03, betas=(0.7, 0.99))
+            optimizer = torch.optim.Adam(model.parameters(), lr=0.03, betas=(0.7, 0.9))
             scheduler = plateau_schedule(optimizer)
         self.model, self.layer, self._front = model, layer, nn.Sequential(*front)
         self.optimizer, self.scheduler = optimizer, scheduler
