@@ -17,6 +17,5 @@ print(f"separate:  error {torchfca.unmixing_error(mixing, best.mixing):.1e}", en
 print(f"estimated as {best.error_estimate:.1e}, by the {best.method} method")
 
 cleaned = best.rebuild(without=[2])
-print(
-    f"without the last source, the mixtures keep {cleaned.var() / mixtures.var():.0%} of their variance"
-)
+left = cleaned.var((1, 2)).sum() / mixtures.var((1, 2)).sum()
+print(f"without the last source, {left:.0%} of the variance is left")

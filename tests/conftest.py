@@ -35,12 +35,12 @@ def voices():
 
 
 @pytest.fixture
-def cli(capsys):
+def cli(capfd):
     """Runs a command that must succeed, or, given `fails`, end with one line that holds it."""
 
     def run(*arguments, fails=None):
         status = main([str(argument) for argument in arguments])
-        out, err = capsys.readouterr()
+        out, err = capfd.readouterr()
         if fails is None:
             assert status == 0, err
         else:

@@ -31,6 +31,7 @@ TABLES = {
     "time": with_first_column("Time (s),a,b", lambda n: n * n / 10).encode(),
     "unnamed time": with_first_column("", lambda n: n / 10).encode(),
     "dates": with_first_column("when,a,b", lambda n: f"2024-01-0{n + 1} 12:00").encode(),
+    "date serials": with_first_column("Date,a,b", lambda n: 45_000 + n % 3).encode(),
     "pandas": with_first_column(",0,1", str).encode(),
     "tabs": PLAIN.replace(",", "\t").encode(),
     "spaces": PLAIN.replace(",", "   ").encode(),
@@ -68,6 +69,19 @@ def test_a_missing_value_is_refused_with_its_place(cell, row, tmp_path):
     rows[row] = f"1.5,{cell},1"
     (tmp_path / "a.csv").write_text("\n".join(["a,b,c", *rows]))
     with pytest.raises(InputError, match=rf"row {row + 2}, column 2 \(b\)"):
+        load(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (f"a,b\nabout 1,2\n{PLAIN}", "row 2, column 1"),
+        (with_first_column("time,a,b", str) + "\nTotal,1,2", "row 7"),
+    ],
+)
+def test_no_row_is_silently_dropped_or_added(text, message, tmp_path):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
         load(tmp_path / "a.csv")
 
 

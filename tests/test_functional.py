@@ -54,7 +54,7 @@ def test_cumulants_of_signs_are_catalan_numbers():
 
 @pytest.mark.parametrize("order", [4, 6])
 def test_cumulants_add_over_free_matrices(order, generator):
-    a, b = samples.free_matrices(2, 300, 450, generator) / 450**0.5
+    a, b = samples.free_matrices(2, 1000, 1500, generator) / 1500**0.5
     total = F.free_cumulant(a, order) + F.free_cumulant(b, order)
     assert F.free_cumulant(a + b, order) == pytest.approx(total.item(), rel=0.04)
     turn, values = samples.haar(400, 400, generator), torch.linspace(-1, 2, 400).double()

@@ -250,6 +250,8 @@ def test_waveforms_to_stft_to_fca(voices):
     y = model(waves)
     model[1].loss(y).backward()
     assert y.is_complex() and y.shape[:3] == (1, 2, 129) and waves.grad.abs().max() > 0
+    compiled = torch.compile(model[0], fullgraph=True, backend="eager")
+    torch.testing.assert_close(compiled(waves), model[0](waves))
 
 
 @pytest.mark.parametrize(

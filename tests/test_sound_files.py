@@ -120,3 +120,12 @@ def test_a_streamed_wav_is_not_taken_for_a_truncated_one(stereo, tmp_path):
     np.testing.assert_allclose(
         open_mixtures([tmp_path / "a.wav"], ReadOptions()).load().T, stereo, atol=1e-4
     )
+
+
+def test_an_mp3_without_a_length_tag_is_not_taken_for_a_truncated_one(stereo, cli, tmp_path):
+    path = tmp_path / "a.mp3"
+    soundfile.write(path, stereo, 44_100, bitrate_mode="CONSTANT", compression_level=0.5)
+    raw = path.read_bytes()
+    path.write_bytes(raw[raw.index(b"\xff\xfb", 100) :])
+    assert "no length tag" in cli("separate", path, "--out", tmp_path / "out")
+    assert soundfile.info(tmp_path / "out/source_1.mp3").frames >= len(stereo)

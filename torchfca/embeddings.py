@@ -95,8 +95,6 @@ class STFT(Embedding, name="stft"):
         self.window_length, self.hop_length, self.n_fft = window_length, hop_length, n_fft
 
     def forward(self, x: Tensor) -> Tensor:
-        from torchaudio.functional import spectrogram  # slow to import
-
         length = x.shape[-1]
         if length < 8 or x.is_complex():
             raise InputError(
@@ -105,16 +103,16 @@ class STFT(Embedding, name="stft"):
         shrink = min(1.0, length / (8 * self.hop_length), length / self.n_fft)
         window_length, n_fft = (max(2, int(n * shrink)) for n in (self.window_length, self.n_fft))
         x = at_least_single(x)
+        window = _WINDOWS[self.window](window_length, dtype=x.dtype, device=x.device)
+        hop = max(1, int(self.hop_length * shrink))
+        if torch.compiler.is_compiling():  # torchaudio's checks of its arguments break the graph
+            flat = x.reshape(-1, length)
+            frames = flat.stft(n_fft, hop, window_length, window, center=False, return_complex=True)
+            return frames.reshape(*x.shape[:-1], *frames.shape[1:]) / window.norm()
+        from torchaudio.functional import spectrogram  # slow to import
+
         return spectrogram(
-            x,
-            pad=0,
-            window=_WINDOWS[self.window](window_length, dtype=x.dtype, device=x.device),
-            n_fft=n_fft,
-            hop_length=max(1, int(self.hop_length * shrink)),
-            win_length=window_length,
-            power=None,
-            normalized=True,
-            center=False,
+            x, 0, window, n_fft, hop, window_length, power=None, normalized=True, center=False
         )
 
     def extra_repr(self) -> str:

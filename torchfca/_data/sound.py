@@ -3,28 +3,32 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 import soundfile
 import torch
 from torch import Tensor
 
-from .._checks import check_finite
 from .._progress import progress
 from .._sampling import ENOUGH_SAMPLES, SIGNAL_PIECE, select
 from .._tensors import mix
-from ..errors import InputError
-from .mixtures import Mixtures, reading
+from .mixtures import Mixtures
 from .options import ReadOptions
+from .sound_codec import Recording
 
 _BLOCK_SAMPLES = 1 << 20  # over all channels
 _PEAK = 0.9  # leaves room for the overshoot of lossy codecs
-_DEPTHS = ("PCM_U8", "PCM_S8", "PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE")
-_RESAMPLING_REACH = 64
+_DEPTHS = {
+    "PCM_U8": 8,
+    "PCM_S8": 8,
+    "PCM_16": 16,
+    "PCM_24": 24,
+    "PCM_32": 32,
+    "FLOAT": 33,
+    "DOUBLE": 64,
+}
 
 
 class SoundFiles(Mixtures):
@@ -33,20 +37,21 @@ class SoundFiles(Mixtures):
 
     def __init__(self, paths: Sequence[Path], options: ReadOptions) -> None:
         super().__init__(paths, options)
-        headers = [_header(path, options) for path in paths]
-        self.groups = [header.channels for header in headers]
+        self.recordings = recordings = [Recording(path, options) for path in paths]
+        self.groups = [each.channels for each in recordings]
         options.check_limit("channels", sum(self.groups), paths[-1])
         # Only the band that all recordings hold can be a mixture of the same sources.
-        self.rate = min(header.samplerate for header in headers)
-        for path, header in zip(paths, headers, strict=True):
-            if header.samplerate != self.rate:
-                self.notes.append(f"resampled {path} from {header.samplerate} to {self.rate} Hz")
-        lengths = [(header.frames * self.rate // header.samplerate,) for header in headers]
-        (self.length,) = self._common_shape(lengths, slack=1 if self.notes else 0)
-        self.model = max(
-            headers, key=lambda h: _DEPTHS.index(h.subtype) if h.subtype in _DEPTHS else -1
-        )
-        self.suffix = paths[headers.index(self.model)].suffix.lower()
+        self.rate = min(each.rate for each in recordings)
+        for each in recordings:
+            if each.rate != self.rate:
+                self.notes.append(f"resampled {each.path} from {each.rate} to {self.rate} Hz")
+            if each.is_length_guessed:
+                self.notes.append(f"{each.path} has no length tag, so its end may be left out")
+        lengths = [(each.length * self.rate // each.rate,) for each in recordings]
+        is_resampled = any(each.rate != self.rate for each in recordings)
+        (self.length,) = self._common_shape(lengths, slack=int(is_resampled))
+        self.model = max(recordings, key=lambda each: _DEPTHS.get(each.subtype, 0))
+        self.suffix = self.model.path.suffix.lower()
         self.dtype = "float64" if self.model.subtype in ("PCM_32", "DOUBLE") else "float32"
         self._preview: Tensor | None = None
 
@@ -108,66 +113,12 @@ class SoundFiles(Mixtures):
         stride = max(self.length // 20_000, 1)
         # Filled in place: small tensors kept between the blocks would fragment the heap.
         thinned = torch.empty(sum(self.groups), math.ceil(self.length / stride))
-        with ExitStack() as stack:
-            files = [stack.enter_context(soundfile.SoundFile(path)) for path in self.paths]
-            for start in progress(range(0, self.length, size), activity):
-                stop = min(start + size, self.length)
-                block = torch.cat([self._read(file, start, stop) for file in files])
-                first, last = math.ceil(start / stride), math.ceil(stop / stride)
-                thinned[:, first:last] = block[:, -start % stride :: stride]
-                yield block
+        for start in progress(range(0, self.length, size), activity):
+            stop = min(start + size, self.length)
+            block = torch.cat(
+                [each.read(start, stop, self.rate, self.dtype) for each in self.recordings]
+            )
+            first, last = math.ceil(start / stride), math.ceil(stop / stride)
+            thinned[:, first:last] = block[:, -start % stride :: stride]
+            yield block
         self._preview = thinned
-
-    def _read(self, file: Any, start: int, stop: int) -> Tensor:
-        """Samples `start` to `stop`, counted at the common rate."""
-        if file.samplerate == self.rate:
-            return _frames(file, start, stop, self.dtype)
-        from torchaudio.functional import resample  # slow to import
-
-        # Whole periods of the two rates, with a margin, make blocks join without a seam.
-        divisor = math.gcd(file.samplerate, self.rate)
-        theirs, ours = file.samplerate // divisor, self.rate // divisor
-        first = max((start - 2 * _RESAMPLING_REACH) // ours, 0)
-        last = math.ceil((stop + 2 * _RESAMPLING_REACH) / ours)
-        frames = _frames(file, first * theirs, min(last * theirs, file.frames), self.dtype)
-        resampled = resample(frames, theirs, ours, _RESAMPLING_REACH, rolloff=1.0)
-        return resampled[:, start - first * ours : stop - first * ours]
-
-
-def _header(path: Path, options: ReadOptions) -> Any:
-    with reading(path, "sound"):
-        header = soundfile.info(path)
-    # libsndfile reads what there is of a cut file, and owns up only in its log.
-    cut = re.search(
-        r"^\s*(?:data|SSND) : (\d+) \(should be (\d+)\)", header.extra_info, re.MULTILINE
-    )
-    is_streamed = cut is not None and int(cut[1]) >= 0x7FFF0000  # written with no known length
-    lacks_end = re.search("lacks an end-of-stream|Junk after the last page", header.extra_info)
-    if (
-        (cut and not is_streamed and int(cut[1]) > int(cut[2]) + 1)
-        or lacks_end
-        or header.frames >= 1 << 62
-    ):
-        raise _truncated(path)
-    if header.frames == 0:
-        raise InputError(f"{path} holds no samples; save it again")
-    options.check_limit("samples", header.frames * header.channels, path)
-    return header
-
-
-def _frames(file: Any, start: int, stop: int, dtype: str) -> Tensor:
-    path = Path(file.name)
-    with reading(path, "sound"):
-        # An MP3 frame leans on those before it, so a jump needs a run-up.
-        run_up = min(start, 8192) if file.format == "MP3" else 0
-        file.seek(start - run_up)
-        frames = file.read(stop - start + run_up, dtype, always_2d=True)[run_up:]
-    if len(frames) < stop - start:
-        raise _truncated(path)
-    channels = torch.from_numpy(frames).T
-    check_finite(channels, f"{path}, from sample {start} on,")
-    return channels
-
-
-def _truncated(path: Path) -> InputError:
-    return InputError(f"{path} is truncated: it ends before its header says; copy it again")

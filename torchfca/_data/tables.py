@@ -17,10 +17,10 @@ from .options import ReadOptions
 from .table_text import Row, as_text, decimal_mark, is_number, number_parser, read_rows
 
 _MISSING = re.compile(r"|[-?–—]|[-+]?(nan|inf|infinity)|n/?a|null|none|#.*", re.IGNORECASE)
-_TIME_NAME = re.compile(
-    r"(t|time|timestamp|date|datetime|seconds?|index|id|samples?|frame|zeit|temps)([\W_].*)?",
-    re.IGNORECASE,
-)
+_TIME_NAME = re.compile(r"(time|timestamp|date|datetime|zeit|datum)([\W_].*)?", re.IGNORECASE)
+# These name a clock or a counter only if the column never falls: t may be a temperature.
+_COUNTER_NAME = re.compile(r"(t|seconds?|index|id|samples?|frame)([\W_].*)?", re.IGNORECASE)
+_SUMMARY_LABEL = re.compile(r"(grand )?(total|sum|summe|mean|average)s?:?", re.IGNORECASE)
 
 
 class TableFiles(Mixtures):
@@ -81,6 +81,9 @@ class _Table:
         if not self.channels:
             raise InputError(f"{path} has no columns of numbers to unmix; check its layout")
         self.labels = [i for i in filled if i not in self.channels]
+        line, last = self.rows[-1]
+        if any(map(_SUMMARY_LABEL.fullmatch, last)):
+            raise InputError(f"{path}, row {line}: a summary is not a sample; delete the row")
         self.signals = torch.stack([self._values(i) for i in self.channels])
         check_finite(self.signals, str(path))
 
@@ -103,12 +106,14 @@ class _Table:
         )
 
     def _is_time(self, column: int, name: str, filled: list[int]) -> bool:
-        is_named = bool(_TIME_NAME.fullmatch(name))
-        if not is_named and column not in filled[:2]:
+        if _TIME_NAME.fullmatch(name):
+            return True
+        is_named = bool(_COUNTER_NAME.fullmatch(name))
+        if not is_named and column != filled[0]:
             return False
         steps = self._values(column).diff()
         is_even = (steps - steps.mean()).abs().max() < 0.5 * steps.mean().abs()
-        return bool((steps >= 0).all() if is_named else is_even and column == filled[0])
+        return bool((steps >= 0).all() if is_named else is_even)
 
     def _column(self, name: str, header: list[str]) -> int:
         if name not in header and name.isdecimal() and 1 <= int(name) <= len(header):
@@ -137,20 +142,23 @@ def _split_header(rows: list[Row], path: Path) -> tuple[list[str], list[Row]]:
     sample = rows[len(rows) // 2 :][:20]
     numeric = {i for _, cells in sample for i, cell in enumerate(cells) if is_number(cell)}
 
-    def is_data(cells: list[str]) -> bool:
-        meant = [cells[i] if i < len(cells) else "" for i in sorted(numeric)]
-        numbers = [cell for cell in meant if is_number(cell)]
-        is_counting = any(
-            numbers == [str(first + n) for n in range(len(numbers))] for first in (0, 1)
+    def numbers_in(cells: list[str]) -> int:
+        """In the columns that hold numbers; headings that count, such as ,0,1, are none."""
+        numbers = [cell for i, cell in enumerate(cells) if i in numeric and is_number(cell)]
+        counts = ([str(first + n) for n in range(len(numbers))] for first in (0, 1))
+        return (
+            0
+            if numbers in counts and len(numbers) > 1 and not is_number(cells[0])
+            else len(numbers)
         )
-        if len(numbers) > 1 and is_counting and not is_number(cells[0]):  # headings such as ,0,1
-            return False
-        is_complete = all(is_number(cell) or _MISSING.fullmatch(cell) for cell in meant)
-        return len(numbers) > 1 or (bool(numbers) and is_complete and len(cells) > max(numeric))
 
-    first = next((index for index, (_, cells) in enumerate(rows) if is_data(cells)), None)
+    whole = (index for index, (_, cells) in enumerate(rows) if numbers_in(cells) == len(numeric))
+    first = next(whole, None) if numeric else None
     if first is None or len(rows) - first < 2:
         raise InputError(f"{path} has no rows of numbers; give a table with a column to a channel")
+    # A row with some numbers is data with a fault to report, unless headings follow it.
+    while first and numbers_in(rows[first - 1][1]):
+        first -= 1
     above = [cells for _, cells in rows[:first] if sum(map(bool, cells)) >= len(numeric) - 1]
     # Of several full rows, such as names over units, the first holds the names.
     return max(above, key=lambda cells: sum(map(bool, cells)), default=[]), rows[first:]

@@ -47,7 +47,9 @@ class Tiled(Method):
 
     def _fit(self, regression: TileRegression, start: Tensor | None) -> Fit:
         start = rough_answer(regression.tiles) if start is None else start
-        weights, equations, converged, steps = solve_equations(regression.equations, start)
+        weights, equations, converged, steps = solve_equations(
+            regression.equations, start, most_steps=12 + len(start) // 2
+        )
         errors = equations.source_errors()
         return Fit(self.name, weights, regression.contrasts(weights), errors, converged, steps)
 

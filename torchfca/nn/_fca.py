@@ -130,8 +130,8 @@ class FCA(nn.Module):
         expected = (self.n_channels, self.n_components)
         if result.mixing.shape != expected:
             raise InputError(
-                f"the result has a mixing of shape {tuple(result.mixing.shape)}, but the layer needs "
-                f"{expected}; build it with the result's numbers of channels and sources"
+                f"the result has a mixing of shape {tuple(result.mixing.shape)}, but the layer "
+                f"needs {expected}; build it with the result's numbers of channels and sources"
             )
         sources = in_double(result.sources).to(self.rotation.device)
         is_matrix = self.self_adjoint and sources.shape[-2] == sources.shape[-1]

@@ -1,0 +1,84 @@
+"""The manual's code runs, and what it says of the package's shape is true."""
+
+import ast
+import importlib
+import re
+import runpy
+import sys
+
+import pytest
+from helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PUBLIC = [
+    "",
+    ".functional",
+    ".contrasts",
+    ".embeddings",
+    ".nn",
+    ".training",
+    ".evaluation",
+    ".sklearn",
+    ".errors",
+]
+# Imports may point only to the same line or a later one.
+LAYERS = [
+    {"__main__", "_cli"},
+    {"evaluation", "_plotting", "sklearn"},
+    {"training"},
+    {"_data", "_config"},
+    {"_factorization", "_separation", "nn", "_patches", "_result"},
+    {"_solvers"},
+    {"contrasts", "_quartic", "_whitening", "embeddings", "_metrics", "_sampling"},
+    {"functional"},
+    {"_checks", "_tensors", "_devices", "_progress", "errors", "__version__"},
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_runs_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(), {}
+    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(code, names)
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+# name: (arguments, a pattern for a printed figure, its bounds)
+EXAMPLES = {
+    "unmix_photos.py": ([], r"separate: +error (\S+),", 0, 0.01),
+    "training_loop.py": ([], r"error (\S+)", 0, 0.05),
+    "classify_mixtures.py": (["--seeds", "1"], r"with its loss +accuracy (\S+)%", 60, 101),
+}
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name
+)
+def test_examples(path, capsys, monkeypatch):
+    arguments, pattern, low, high = EXAMPLES[path.name]
+    monkeypatch.setattr(sys, "argv", [path.name, *arguments])
+    runpy.run_path(str(path), run_name="__main__")
+    assert low < float(re.search(pattern, capsys.readouterr().out)[1]) < high
+
+
+@pytest.mark.parametrize("module", PUBLIC)
+def test_every_public_name_is_in_the_reference(module):
+    reference = (ROOT / "docs/api.md").read_text()
+    for name in importlib.import_module(f"torchfca{module}").__all__:
+        assert re.search(rf"`{name}\b", reference), name
+
+
+def test_imports_point_down_the_layers():
+    depth = {part: index for index, parts in enumerate(LAYERS) for part in parts}
+    for path in (ROOT / "torchfca").rglob("*.py"):
+        place = path.relative_to(ROOT / "torchfca").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if (
+                isinstance(node, ast.ImportFrom)
+                and node.level == len(place)
+                and place != ("__init__",)
+            ):
+                for target in [node.module] if node.module else [each.name for each in node.names]:
+                    assert depth[target.split(".")[0]] >= depth[place[0]], (path, target)

@@ -1,0 +1,109 @@
+"""One sound file: its header, checked against its contents, and its samples at any rate."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import soundfile
+import torch
+from torch import Tensor
+
+from .._checks import check_finite
+from ..errors import InputError
+from .mixtures import reading
+from .options import ReadOptions
+
+_RESAMPLING_REACH = 64
+_MP3_RUN_UP = 8192
+
+
+class Recording:
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        self.path = path
+        with self._open() as file:
+            self.format, self.subtype = file.format, file.subtype
+            self.rate, self.channels, self.length = file.samplerate, file.channels, file.frames
+            if _log_tells_of_a_cut(file.extra_info) or self.length >= 1 << 62:
+                raise self._truncated()
+            options.check_limit("samples", self.length * self.channels, path)
+            self.is_length_guessed = self.format == "MP3" and not _has_length_tag(path)
+            if self.is_length_guessed:
+                self.length = sum(iter(lambda: len(file.read(1 << 18, "int16")), 0))
+        if self.length == 0:
+            raise InputError(f"{path} holds no samples; save it again")
+
+    def read(self, start: int, stop: int, rate: int, dtype: str) -> Tensor:
+        """(channels, samples) from `start` to `stop`, which are counted at `rate`."""
+        if rate == self.rate:
+            return self._frames(start, stop, dtype)
+        from torchaudio.functional import resample  # slow to import
+
+        # Whole periods of the two rates, with a margin, make blocks join without a seam.
+        divisor = math.gcd(self.rate, rate)
+        old, new = self.rate // divisor, rate // divisor
+        first = max((start - 2 * _RESAMPLING_REACH) // new, 0)
+        last = math.ceil((stop + 2 * _RESAMPLING_REACH) / new)
+        frames = self._frames(first * old, min(last * old, self.length), dtype)
+        resampled = resample(frames, old, new, _RESAMPLING_REACH, rolloff=1.0)
+        return resampled[:, start - first * new : stop - first * new]
+
+    def _frames(self, start: int, stop: int, dtype: str) -> Tensor:
+        # An MP3 frame leans on those before it, so a jump needs a run-up.
+        run_up = min(start, _MP3_RUN_UP) if self.format == "MP3" else 0
+        with self._open() as file:
+            file.seek(start - run_up)
+            frames = file.read(stop - start + run_up, dtype, always_2d=True)[run_up:]
+        if len(frames) < stop - start:
+            raise self._truncated()
+        channels = torch.from_numpy(frames).T
+        check_finite(channels, f"{self.path}, from sample {start} on,")
+        return channels
+
+    @contextmanager
+    def _open(self) -> Iterator[soundfile.SoundFile]:
+        with reading(self.path, "sound"), _muted_stderr():
+            try:
+                file = soundfile.SoundFile(
+                    os.fsencode(self.path) if os.name == "posix" else self.path
+                )
+            except soundfile.LibsndfileError as error:  # its own words often blame a missing file
+                raise ValueError("its header is of no known format") from error
+            with file:
+                yield file
+
+    def _truncated(self) -> InputError:
+        return InputError(f"{self.path} is truncated: it ends before it should; copy it again")
+
+
+def _log_tells_of_a_cut(log: str) -> bool:
+    """libsndfile reads what there is of a cut file, and owns up only in its log."""
+    if sizes := re.search(r"^\s*(?:data|SSND) : (\d+) \(should be (\d+)\)", log, re.MULTILINE):
+        # A file that was streamed out claims the largest size, as its own was not yet known.
+        return int(sizes[2]) + 1 < int(sizes[1]) < 0x7FFF0000
+    return bool(re.search("lacks an end-of-stream|Junk after the last page", log))
+
+
+def _has_length_tag(mp3: Path) -> bool:
+    with mp3.open("rb") as file:
+        head = file.read(10)
+        if head.startswith(b"ID3"):
+            file.seek(10 + sum(byte << 7 * place for place, byte in enumerate(head[:5:-1])))
+        return bool(re.search(b"Xing|Info", file.read(2048)))
+
+
+@contextmanager
+def _muted_stderr() -> Iterator[None]:
+    """The MP3 decoder prints its complaints itself, from C."""
+    saved = os.dup(2)
+    try:
+        with Path(os.devnull).open("wb") as sink:
+            os.dup2(sink.fileno(), 2)
+        yield
+    finally:
+        os.dup2(saved, 2)
+        os.close(saved)
