@@ -50,6 +50,16 @@ def test_the_method_follows_the_data(generator, device):
     assert result.method == "ica" and error(mixing, result) < 0.01
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_steady_gaussian_signals_are_told_apart_by_their_colour(seed):
+    noise = np.random.default_rng(seed).normal(size=(3, 20_000))
+    coloured = [
+        scipy.signal.lfilter([1], [1, -r], x) for r, x in zip((0.9, 0.5, -0.3), noise, strict=True)
+    ]
+    mixing, z = mixed(torch.from_numpy(np.stack(coloured)), seed=seed)
+    assert error(mixing, separate(z)) < 0.05
+
+
 def test_self_adjoint_and_complex_input(generator, voices):
     mixing, z = mixed(samples.wigner_and_wishart(200, generator))
     assert error(mixing, separate(z)) < 0.03

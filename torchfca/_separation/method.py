@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._solvers.geometry import relative_move
@@ -13,6 +14,7 @@ from .equations import Equations
 from .evidence import Evidence
 
 _LONGEST_STEP = 0.3
+_SWING = 0.002
 
 
 class Fit(NamedTuple):
@@ -56,9 +58,14 @@ def solve_equations(
     tolerance: float = 0.2,
 ) -> Root:
     """Newton steps, until the mean square of one, in standard errors, is within the tolerance."""
+    damping, previous = torch.ones_like(weights), torch.zeros_like(weights)
     for step in range(1, most_steps + 1):
         system = equations(weights)
         leakage = system.leakage()
+        # A nearly flat tile can make a pair swing to and fro, so a small step undone is halved.
+        swings = (leakage * previous < -previous.square() / 2) & (leakage.abs() < _SWING)
+        damping = torch.where(swings, damping / 2, damping)
+        previous = leakage = leakage * damping
         reach = float(leakage.norm(dim=-1).max())
         weights = relative_move(weights, -leakage * _LONGEST_STEP / max(reach, _LONGEST_STEP))
         if reach < 1e-6 or (leakage * system.residual.sum(0)).abs().mean() < tolerance:

@@ -10,6 +10,8 @@ noise and rounding add to every tile alike; fitting it keeps the flat tiles from
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -23,8 +25,17 @@ _LEAST_SHARE = 1e-6
 # The noise term is expected within this share of the quietest tiles' energy. Data soon overrule
 # that, but without it a source of constant energy would pass for noise.
 _NOISE_PRIOR = 0.12
+# Where leakage could mimic more of the noise term than this, the data cannot tell them apart.
+_MOST_MIMICKED = 0.85
 # The mean squared correlation of unrelated sources in a tile, which has about 12 free entries.
 _CHANCE_COHERENCE = 1 / 12
+
+
+class _TileWeights(NamedTuple):
+    precision: Tensor  # (parts, s, tiles): the reciprocal of the floored energy
+    unbiased: Tensor  # the same, as an estimate of the true reciprocal
+    coherence: Tensor  # (parts, 1, tiles)
+    quietest: Tensor  # (s,): the energy of the quietest tiles
 
 
 class TileRegression:
@@ -35,41 +46,34 @@ class TileRegression:
     def contrasts(self, weights: Tensor) -> Tensor:
         return energies(self._sources(weights)).add_(1e-6).log_().mean((0, 2))
 
-    def _sources(self, weights: Tensor) -> Tensor:
-        return (weights.float() @ self.tiles.flatten(2)).view_as(self.tiles)
-
     def equations(self, weights: Tensor) -> Equations:
         sources = self._sources(weights)
-        entries = sources.shape[2]
+        parts, _, entries, _ = sources.shape
         energy = energies(sources)
-        floor = (weights @ self.rounding).square().sum(-1, keepdim=True).float() + LEAST_ENERGY
-        floored = energy + floor + _LEAST_SHARE * energy.mean(1, keepdim=True)
-        whole = (self.exposure == 1) / floored
-        quietest = whole.sum((0, 2)) / (whole.square().sum((0, 2)) + LEAST_ENERGY)
-        # A tile on the rim of a blank stretch has too few live samples to be trusted as quiet.
-        precision = floored.addcmul_(1 - self.exposure, 3 * quietest[:, None]).reciprocal_()
-        # A tile's energy is itself a noisy estimate, whose reciprocal is too large on average.
-        exposed = (1 - 2 / self.freedom * precision * energy) * precision * self.exposure
-        coherence = _coherence(sources, energy, quietest)
+        precision, unbiased, coherence, quietest = self._weigh(sources, energy, weights)
         trust = (1 - coherence) ** 3
-        weight, exposed = precision * trust, exposed * trust
+        weight, exposed = precision * trust, unbiased * trust * self.exposure
         fraction = weight * energy
 
+        # The two equations of each pair's leakage.
         weighted = (sources * weight.unsqueeze(2)).flatten(2)
         residual = (weighted @ sources.flatten(2).mT).double()
         curvature = (weight @ energy.mT).double() * entries
         coupling = fraction.sum(-1, keepdim=True).double() * entries
         noise_effect = exposed.sum(-1, keepdim=True).double() * entries
 
-        # The regression's third equation, for the noise.
-        prior = (_NOISE_PRIOR * torch.minimum(quietest, quietest[:, None]).double() + 1e-12) ** -2
+        # The third, of its noise.
         lit = (weighted.view_as(sources) * self.exposure.unsqueeze(2)).flatten(2)
         noise_residual = (lit @ weighted.mT).double()
-        noise_curvature = (exposed @ exposed.mT).double() * entries + prior / len(sources)
         noise_coupling = (weight * self.exposure @ fraction.mT).double() * entries
-        noise = noise_residual.sum(0) / noise_curvature.sum(0)
+        prior = (_NOISE_PRIOR * torch.minimum(quietest, quietest[:, None]).double() + 1e-12) ** -2
+        noise_curvature = (exposed @ exposed.mT).double() * entries + prior / parts
+        mimicry = Equations(noise_effect, curvature, coupling).leakage() * noise_coupling.sum(0)
+        shortfall = (mimicry + mimicry.T) / _MOST_MIMICKED - noise_curvature.sum(0)
+        noise_curvature += shortfall.clamp(min=0) / parts
 
-        # Eliminating the noise leaves two equations for each pair.
+        # Eliminating the noise leaves two again.
+        noise = noise_residual.sum(0) / noise_curvature.sum(0)
         ratio = noise_effect.sum(0) / noise_curvature.sum(0)
         safe = Equations(
             residual - noise * noise_effect - ratio * (noise_residual - noise * noise_curvature),
@@ -87,6 +91,20 @@ class TileRegression:
             )
 
         return safe._replace(observed=observed)
+
+    def _sources(self, weights: Tensor) -> Tensor:
+        return (weights.float() @ self.tiles.flatten(2)).view_as(self.tiles)
+
+    def _weigh(self, sources: Tensor, energy: Tensor, weights: Tensor) -> _TileWeights:
+        floor = (weights @ self.rounding).square().sum(-1, keepdim=True).float() + LEAST_ENERGY
+        floored = energy + floor + _LEAST_SHARE * energy.mean(1, keepdim=True)
+        whole = (self.exposure == 1) / floored
+        quietest = whole.sum((0, 2)) / (whole.square().sum((0, 2)) + LEAST_ENERGY)
+        # A tile on the rim of a blank stretch has too few live samples to be trusted as quiet.
+        precision = floored.addcmul_(1 - self.exposure, 3 * quietest[:, None]).reciprocal_()
+        # A tile's energy is itself a noisy estimate, whose reciprocal is too large on average.
+        unbiased = (1 - 2 / self.freedom * precision * energy) * precision
+        return _TileWeights(precision, unbiased, _coherence(sources, energy, quietest), quietest)
 
 
 def _coherence(sources: Tensor, energy: Tensor, quietest: Tensor) -> Tensor:

@@ -47,9 +47,7 @@ class Tiled(Method):
 
     def _fit(self, regression: TileRegression, start: Tensor | None) -> Fit:
         start = rough_answer(regression.tiles) if start is None else start
-        weights, equations, converged, steps = solve_equations(
-            regression.equations, start, most_steps=12 + len(start) // 2
-        )
+        weights, equations, converged, steps = solve_equations(regression.equations, start)
         errors = equations.source_errors()
         return Fit(self.name, weights, regression.contrasts(weights), errors, converged, steps)
 
