@@ -95,7 +95,7 @@ def sub_matrices(setup: Setup) -> Outcome:
         for top in range(0, 3 * height + 1, max(height // 2, 1))
         for left in range(0, 3 * width + 1, max(width // 2, 1))
     ]
-    region = max(regions, key=lambda part: float(freeness(sources[0][part], sources[1][part])))
+    region = max(regions, key=lambda part: _suitability(sources[:, part[0], part[1]]))
     part = sources[:, region[0], region[1]]
     results = {
         "whole": factorize(mixtures, "entropy"),
@@ -117,6 +117,12 @@ def sub_matrices(setup: Setup) -> Outcome:
             _plotting.show(line[number], image, f"source {number}, fitted on the {name}")
         _plotting.show_overlaps(line[3:], singular_vector_overlaps(seen[0], seen[1]))
     return Outcome(setup.describe("a photograph and its mirror image"), rows, figure)
+
+
+def _suitability(sources: Tensor) -> float:
+    """Free matrices are also uncorrelated, which their singular vectors alone do not show."""
+    correlation = sources.flatten(1).corrcoef()[0, 1].nan_to_num(1.0)
+    return float(freeness(sources[0], sources[1]) - 2 * correlation.abs())
 
 
 def patches(setup: Setup) -> Outcome:
