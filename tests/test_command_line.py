@@ -13,6 +13,7 @@ from helpers import BLEND, interrupt, report
 from PIL import Image
 
 from torchfca import _plotting
+from torchfca._cli.arguments import parse
 
 SUFFIXES = ["png", "jpg", "tif", "bmp", "webp", "wav", "flac", "ogg", "mp3", "npy", "npz", "pt"]
 
@@ -141,6 +142,14 @@ def test_sigterm_leaves_nothing(save, tmp_path):
         == 143
     )
     assert list(tmp_path.iterdir()) == files
+
+
+def test_flags_may_stand_between_files_and_overrides(capfd):
+    assert parse(["separate", "a", "--out", "x", "b"]).files == [Path("a"), Path("b")]
+    assert parse(["train", "a", "--resume", "epochs=3"]).overrides == ["epochs=3"]
+    with pytest.raises(SystemExit, match="2"):
+        parse(["separate", "a", "--out", "x", "--forse"])
+    assert len(capfd.readouterr().err.splitlines()) == 1
 
 
 def test_the_demo_can_be_run_twice(cli, tmp_path, monkeypatch):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
@@ -73,6 +74,13 @@ def identity(like: Tensor) -> Tensor:
 
 def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def cosine_basis(size: int, like: Tensor) -> Tensor:
+    """The orthonormal DCT-II matrix, a frequency to a row."""
+    index = torch.arange(size, dtype=torch.float64, device=like.device)
+    basis = torch.cos(math.pi / size * index[:, None] * (index + 0.5))
+    return (basis / basis.norm(dim=1, keepdim=True)).to(like.dtype)
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[object]:

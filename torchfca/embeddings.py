@@ -19,7 +19,7 @@ import torch
 from torch import Tensor, nn
 
 from ._checks import build, check_choice, check_count
-from ._tensors import at_least_single, without_autocast
+from ._tensors import at_least_single, cosine_basis, without_autocast
 from .errors import InputError
 
 __all__ = ["STFT", "BlockDCT", "Differences", "Embedding", "Rectangular", "Symmetric"]
@@ -171,13 +171,6 @@ class BlockDCT(Embedding, name="dct"):
 
     def extra_repr(self) -> str:
         return str(self.size)
-
-
-def cosine_basis(size: int, like: Tensor) -> Tensor:
-    """The orthonormal DCT-II matrix, a frequency to a row."""
-    index = torch.arange(size, dtype=torch.float64, device=like.device)
-    basis = torch.cos(math.pi / size * index[:, None] * (index + 0.5))
-    return (basis / basis.norm(dim=1, keepdim=True)).to(like.dtype)
 
 
 class _Scattered(Embedding):

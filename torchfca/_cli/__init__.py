@@ -9,12 +9,12 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from ..errors import DivergenceError, FCAWarning, InputError
-from .arguments import build_parser
+from .arguments import parse
 from .messages import say
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = build_parser().parse_args(argv)
+    arguments = parse(argv)
     # As an exception, SIGTERM lets partial files be cleared away, as Ctrl-C does.
     previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:

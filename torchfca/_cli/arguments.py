@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import NoReturn
@@ -21,7 +22,23 @@ class _Parser(ArgumentParser):
         self.exit(2, f"torchfca: error: {message}; see `{self.prog} --help`\n")
 
 
-def build_parser() -> ArgumentParser:
+def parse(argv: Sequence[str] | None) -> Namespace:
+    parser = _build_parser()
+    # argparse takes positional arguments only in one run, but users put flags between them.
+    arguments, rest = parser.parse_known_args(argv)
+    if rest and not any(word.startswith("-") for word in rest):
+        if "overrides" in arguments:
+            arguments.overrides = [*arguments.overrides, *rest]
+            return arguments
+        if "files" in arguments:
+            arguments.files = [*arguments.files, *map(Path, rest)]
+            return arguments
+    if rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    return arguments
+
+
+def _build_parser() -> ArgumentParser:
     parser = _Parser(prog="torchfca", description="Unmix images, sounds and matrices.")
     parser.add_argument("--version", action="version", version=f"torchfca {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from .._tensors import mix
+from .._tensors import cosine_basis, mix
 from .._whitening import Whitened
-from ..embeddings import Embedding, cosine_basis
+from ..embeddings import Embedding
 from ..errors import InputError
 
 _SAMPLES_FOR_STEP = 2048
