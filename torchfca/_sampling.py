@@ -53,6 +53,11 @@ def select(pieces: Iterable[Tensor], share: float) -> list[Tensor]:
     return kept
 
 
+def thinning_stride(length: int, wanted: int) -> int:
+    """Keeps about `wanted` items. It is odd, so it cannot fall into step with blocks or tiles."""
+    return max(length // wanted, 1) | 1
+
+
 def _is_novel(covariance: Tensor, seen: Tensor) -> bool:
     """Whether, in some direction, a piece holds a good share of all the energy seen so far."""
     scales = diagonal(seen + covariance).clamp(min=torch.finfo(seen.dtype).tiny).rsqrt()

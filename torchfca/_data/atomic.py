@@ -31,10 +31,12 @@ def write_text(path: Path, text: str) -> None:
         file.write(text.encode(errors="backslashreplace"))
 
 
-def check_folder(folder: Path) -> None:
+def check_folder(folder: Path) -> Path:
+    """Returns the folder, or its nearest parent that exists."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not nearest.is_dir():
         raise InputError(f"{nearest} is a file; give a folder for the output")
+    return nearest
 
 
 @contextmanager
@@ -46,10 +48,9 @@ def atomic_folder(
     `names` are patterns for the files to come, so that a clash is found before any work is done.
     `earlier` are files of a previous result, which forcing removes even if nothing replaces them.
     """
-    check_folder(folder)
+    home = check_folder(folder)
     _refuse([path for name in names for path in folder.glob(name)], force)
     # On the same file system as the target, so that renaming is atomic.
-    home = next(path for path in (folder, *folder.absolute().parents) if path.is_dir())
     scratch = home / f".torchfca-{uuid.uuid4().hex[:8]}.partial"
     try:
         (scratch / "new").mkdir(parents=True)

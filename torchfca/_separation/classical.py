@@ -9,10 +9,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._sampling import thinning_stride
 from .._solvers import Stopping, orthogonal
 from .._tensors import identity, in_double, mix, real_view
 from ..contrasts import ClassicalKurtosis, Negentropy
-from .equations import PARTS, Equations, chance_correlation
+from .equations import PARTS, Equations, chance_correlation, coupling_of
 from .evidence import Evidence
 from .method import Fit, Method, solve_equations
 
@@ -42,7 +43,7 @@ class Classical(Method):
         return self._equations(weights).source_errors()
 
     def _sample(self, size: int) -> Tensor:
-        stride = max(self.entries[:, 0].numel() // size, 1) | 1
+        stride = thinning_stride(self.entries[:, 0].numel(), size)
         return self.entries[..., ::stride].transpose(0, 1).flatten(1)
 
     def _equations(self, weights: Tensor) -> Equations:
@@ -50,7 +51,7 @@ class Classical(Method):
         sources = weights.float() @ self.entries
         scores, slopes = _scores(sources, coefficients)
         residual = in_double(scores @ sources.mT)
-        coupling = residual.diagonal(dim1=1, dim2=2).unsqueeze(-1).expand_as(residual)
+        coupling = coupling_of(residual)
 
         def observed() -> Equations:
             chance = chance_correlation(mix(weights, self.matrices)).norm(dim=-1)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._solvers.geometry import solve_pairs
-from .._tensors import identity, squared
+from .._tensors import diagonal, identity, squared
 
 #: Neighbouring samples are correlated, but parts this large hardly are.
 PARTS = 32
@@ -58,6 +58,11 @@ class Equations(NamedTuple):
         # At worst, an estimate is an equal blend of two sources.
         share = torch.where(is_minimum, variance / (1 + variance), 0.5).nan_to_num(0.5)
         return ((share * (1 - identity(share))).sum(-1) + self.misfit**2).clamp(max=0.5).sqrt()
+
+
+def coupling_of(residual: Tensor) -> Tensor:
+    """For equations Σ ψᵢ·xⱼ = 0, a source's coupling to every other is its own Σ ψᵢ·xᵢ."""
+    return diagonal(residual).unsqueeze(-1).expand_as(residual)
 
 
 def chance_correlation(sources: Tensor) -> Tensor:

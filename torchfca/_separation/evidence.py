@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
+from .._sampling import thinning_stride
 from .._tensors import cosine_basis, mix
 from .._whitening import Whitened
 from ..embeddings import Embedding
@@ -72,7 +73,7 @@ class Evidence:
 
 def _rounding_steps(channels: Tensor, dtype: torch.dtype) -> Tensor:
     """The spacing of each channel's values: its grid if it has one, or that of floating point."""
-    stride = max(channels.shape[1] // _SAMPLES_FOR_STEP, 1) | 1
+    stride = thinning_stride(channels.shape[1], _SAMPLES_FOR_STEP)
     values = channels[:, ::stride].double().sort().values
     gaps = values.diff()
     floating = torch.finfo(dtype).eps * values.abs().mean(-1)

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from .._checks import is_self_adjoint
 from .._solvers import Stopping, unconstrained
-from .._tensors import diagonal, in_double, mix, real_view
+from .._tensors import in_double, mix, real_view
 from .._whitening import center
 from ..contrasts import Entropy, resolve
 from ..embeddings import STFT
-from .equations import DOUBTFUL, PARTS, Equations, into_parts
+from .equations import DOUBTFUL, PARTS, Equations, coupling_of, into_parts
 from .evidence import Evidence
 from .method import Fit, Method
 
@@ -54,7 +54,7 @@ class Free(Method):
             for x in (sources, probes, scores, response)
         )
         residual = scores @ sources.mT
-        coupling = diagonal(residual).unsqueeze(-1).expand_as(residual)
+        coupling = coupling_of(residual)
         energies = sources.square().sum((0, 2))
         per_source = (energies / energies.roll(1)[:, None]).expand_as(residual)
 

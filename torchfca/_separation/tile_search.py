@@ -5,9 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._sampling import thinning_stride
 from .._solvers.geometry import off_the_axes, relative_move
 from .._tensors import identity, mix
-from .equations import Equations
+from .equations import Equations, coupling_of
 from .method import Root, solve_equations
 from .tiling import LEAST_ENERGY, energies
 
@@ -19,7 +20,7 @@ def rough_answer(tiles: Tensor) -> Tensor:
     count, entries = tiles.shape[1:3]
     is_live = tiles.abs().amax((1, 2)).square() > LEAST_ENERGY
     part, tile = (is_live | ~is_live.any()).nonzero().T
-    stride = max(len(part) // (1024 + 64 * count), 1) | 1
+    stride = thinning_stride(len(part), 1024 + 64 * count)
     sample = tiles[part[::stride], :, :, tile[::stride]].permute(1, 2, 0).contiguous()
 
     def equations(weights: Tensor) -> Equations:
@@ -27,7 +28,7 @@ def rough_answer(tiles: Tensor) -> Tensor:
         energy = _floored_energies(sources)
         residual = (sources / energy.unsqueeze(1)).flatten(1) @ sources.flatten(1).T
         curvature = energy.reciprocal() @ energy.T * entries
-        coupling = residual.diagonal().unsqueeze(-1).expand_as(residual)
+        coupling = coupling_of(residual)
         return Equations(*torch.stack([residual, curvature, coupling]).double().unsqueeze(1))
 
     def contrast(weights: Tensor) -> float:

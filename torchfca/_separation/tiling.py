@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._sampling import thinning_stride
 from ..contrasts import Tiles
 from ..embeddings import STFT, BlockDCT, Differences, Embedding
 from .equations import PARTS, into_parts
@@ -78,7 +79,7 @@ def _tiles(evidence: Evidence, embedding: Embedding) -> Tensor:
     tiles = Tiles((2, 4) if matrices.is_complex() else (4, 4)).split(matrices)
     if matrices.shape[-2] == 1 and evidence.embedding is None:
         # Beside the STFT, a signal's differences are there to find flats; a sample will do.
-        tiles = tiles[:, :, :: min(max(tiles.shape[2] // 512, 1), 5) | 1]
+        tiles = tiles[:, :, :: min(thinning_stride(tiles.shape[2], 512), 5)]
     return into_parts(tiles.transpose(1, 2).flatten(1, 2)).mT
 
 

@@ -12,7 +12,7 @@ from .._checks import check_finite
 from .._result import Result
 from .._solvers import Stopping, orthogonal
 from .._tensors import at_least_single, identity, in_double, solving, squared, without_autocast
-from .._whitening import matrix_mean, subtract_mean
+from .._whitening import center, matrix_mean, subtract_mean
 from ..contrasts import Contrast
 from ..errors import InputError
 from ._base import check_batch, mix_batch, remix, styled_like
@@ -122,7 +122,7 @@ class FCA(nn.Module):
         check_finite(x, "the batch")
         mean, covariance, centered = self.whitening._moments(at_least_single(x))
         white = mix_batch(self.whitening._adopt(mean, covariance).whitening, centered)
-        white = subtract_mean(white, matrix_mean(white, self.self_adjoint), self.self_adjoint)
+        white = center(white, self.self_adjoint)
         solution = orthogonal(white.transpose(0, 1)[None], contrast, Stopping(500, 1e-5))
         self._set_rotation(solution.weights[0, solution.values[0].argsort(stable=True)])
 
