@@ -12,8 +12,8 @@ import torch
 from helpers import BLEND, interrupt, report
 from PIL import Image
 
-from torchfca import _plotting
 from torchfca._cli.arguments import parse
+from torchfca._data import plotting
 
 SUFFIXES = ["png", "jpg", "tif", "bmp", "webp", "wav", "flac", "ogg", "mp3", "npy", "npz", "pt"]
 
@@ -119,7 +119,7 @@ def test_a_full_disk_keeps_the_old_result(suffix, save, cli, tmp_path):
 def test_ctrl_c_while_files_are_swapped_restores_the_old_result(
     step, save, cli, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(_plotting, "gallery", lambda *_: _plotting.Figure((1, 1)))
+    monkeypatch.setattr(plotting, "gallery", lambda *_: plotting.Figure((1, 1)))
     arguments = ["separate", *save("wav"), "--out", tmp_path / "out", "--force"]
     cli(*arguments, "--method", "ica")
     before, rename, calls = contents(tmp_path), Path.rename, iter(range(99))

@@ -24,14 +24,14 @@ PUBLIC = [
 # Imports may point only to the same line or a later one.
 LAYERS = [
     {"__main__", "_cli"},
-    {"evaluation", "_plotting", "sklearn"},
+    {"evaluation", "sklearn"},
     {"training"},
-    {"_data", "_config"},
-    {"_factorization", "_separation", "nn", "_patches", "_result"},
+    {"_data"},
+    {"_factorization", "_separation", "nn", "_result"},
     {"_solvers"},
-    {"contrasts", "_quartic", "_whitening", "embeddings", "_metrics", "_sampling"},
+    {"contrasts", "embeddings", "_statistics"},
     {"functional"},
-    {"_checks", "_tensors", "_devices", "_progress", "errors", "__version__"},
+    {"_core", "errors", "__version__"},
 ]
 
 

@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 from PIL import Image
 from skimage import data
 
-from torchfca import _sampling, separate
+from torchfca import separate
 from torchfca._data import samples
+from torchfca._statistics import sampling
 from torchfca.errors import FCAWarning, IdentifiabilityWarning, InputError, ModelMismatchWarning
 
 
@@ -170,12 +171,12 @@ def test_many_sources(count, generator):
 
 
 def test_large_input_keeps_a_source_that_is_heard_only_briefly(monkeypatch, generator):
-    monkeypatch.setattr(_sampling, "ENOUGH_SAMPLES", 1 << 16)
+    monkeypatch.setattr(sampling, "ENOUGH_SAMPLES", 1 << 16)
     sources = samples.voices(2, 1 << 19, generator)
-    start = 4 * _sampling.SIGNAL_PIECE
+    start = 4 * sampling.SIGNAL_PIECE
     sources[1, :start] = sources[1, start + 8000 :] = 0
     mixing, z = mixed(sources)
-    assert _sampling.representative_pieces(z)[0].numel() < z.shape[1] / 3
+    assert sampling.representative_pieces(z)[0].numel() < z.shape[1] / 3
     assert error(mixing, separate(z)) < 0.005
 
 

@@ -4,10 +4,10 @@ import scipy
 import soundfile
 from helpers import BLEND, correlation, error, report
 
-from torchfca import _sampling
 from torchfca._data import sound
 from torchfca._data.formats import open_mixtures
 from torchfca._data.options import ReadOptions
+from torchfca._statistics import sampling
 
 
 @pytest.fixture
@@ -66,7 +66,7 @@ def test_blocks_join_without_a_seam(name, rate, stereo, tmp_path, monkeypatch):
 
 
 def test_a_long_recording_is_never_loaded_whole(stereo, cli, tmp_path, monkeypatch):
-    for module in (sound, _sampling):
+    for module in (sound, sampling):
         monkeypatch.setattr(module, "ENOUGH_SAMPLES", 1 << 16)
     monkeypatch.setattr(sound, "_BLOCK_SAMPLES", 1 << 16)
     monkeypatch.setattr(sound.SoundFiles, "load", None)

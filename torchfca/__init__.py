@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ._factorization import factorize
-    from ._metrics import freeness, unmixing_error
-    from ._patches import patch_bases
+    from ._factorization.patches import patch_bases
     from ._result import Result
     from ._separation import separate
+    from ._statistics.metrics import freeness, unmixing_error
     from .nn import FCA
     from .training import Trainer
 
@@ -30,10 +30,10 @@ _HOMES = {
     "Result": "_result",
     "Trainer": "training",
     "factorize": "_factorization",
-    "freeness": "_metrics",
-    "patch_bases": "_patches",
+    "freeness": "_statistics.metrics",
+    "patch_bases": "_factorization.patches",
     "separate": "_separation",
-    "unmixing_error": "_metrics",
+    "unmixing_error": "_statistics.metrics",
 }
 _MODULES = ("contrasts", "embeddings", "errors", "evaluation", "functional", "nn", "training")
 

@@ -18,9 +18,9 @@ import torch
 from torch import Tensor
 
 from . import functional
-from ._checks import build, check_count
-from ._quartic import classical_kurtosis_tensor, free_kurtosis_tensor
-from ._tensors import real_view, squared
+from ._core.checks import build, check_count
+from ._core.tensors import real_view, squared
+from ._statistics.quartic import classical_kurtosis_tensor, free_kurtosis_tensor
 from .errors import InputError
 
 __all__ = [

@@ -18,8 +18,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from ._checks import build, check_choice, check_count
-from ._tensors import at_least_single, cosine_basis, without_autocast
+from ._core.checks import build, check_choice, check_count
+from ._core.tensors import at_least_single, cosine_basis, without_autocast
 from .errors import InputError
 
 __all__ = ["STFT", "BlockDCT", "Differences", "Embedding", "Rectangular", "Symmetric"]

@@ -12,8 +12,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ._checks import as_float_tensor, check_count, check_matrices
-from ._tensors import at_least_single, diagonal, gram, in_double, squared, without_autocast
+from ._core.checks import as_float_tensor, check_count, check_matrices
+from ._core.tensors import at_least_single, diagonal, gram, in_double, squared, without_autocast
 from .errors import InputError
 
 __all__ = ["free_cumulant", "free_entropy", "free_kurtosis"]

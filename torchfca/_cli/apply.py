@@ -5,7 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 from dataclasses import replace
 
-from .._checks import check_count
+from .._core.checks import check_count
 from .._data.formats import open_mixtures
 from .._data.report import Report
 from .._result import leave_out

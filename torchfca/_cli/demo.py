@@ -6,12 +6,11 @@ from argparse import Namespace
 from itertools import count
 from pathlib import Path
 
-from .. import _plotting
-from .._data import samples
+from .._core.tensors import mix
+from .._data import plotting, samples
 from .._data.atomic import atomic_folder
-from .._metrics import unmixing_error
 from .._separation import separate
-from .._tensors import mix
+from .._statistics.metrics import unmixing_error
 
 _PICTURE = "demo.png"
 
@@ -26,10 +25,10 @@ def run(arguments: Namespace) -> None:
         error = unmixing_error(mixing, result.mixing)
         summary = f"unmixing error {error:.2g} (estimated {result.error_estimate:.2g})"
         rows = [
-            _plotting.numbered("mixture", mixtures),
-            _plotting.numbered("recovered", result.sources),
+            plotting.numbered("mixture", mixtures),
+            plotting.numbered("recovered", result.sources),
         ]
-        _plotting.save(_plotting.gallery([rows[0] | rows[1]], summary), folder / _PICTURE)
+        plotting.save(plotting.gallery([rows[0] | rows[1]], summary), folder / _PICTURE)
     print(f"{summary}; see {out / _PICTURE}")
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from argparse import Namespace
 from dataclasses import fields, replace
 
-from .._config import load_config
-from .._devices import barrier, process_group, rank, resolve_device
+from .._core.devices import barrier, process_group, rank, resolve_device
+from .._data.config import load_config
 from ..errors import InputError
 from ..evaluation import ImagePairs, evaluate
 from ..evaluation._images import ImageDirectory, download_caltech256

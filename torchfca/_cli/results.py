@@ -8,11 +8,11 @@ from pathlib import Path
 
 from torch import Tensor
 
-from .. import _plotting
+from .._core.tensors import mix
+from .._data import plotting
 from .._data.atomic import atomic_folder
 from .._data.mixtures import Mixtures
 from .._data.report import Report
-from .._tensors import mix
 from ..errors import InputError
 from .messages import say
 
@@ -39,8 +39,8 @@ def finish(folder: Path, mixtures: Mixtures, matrix: Tensor, stem: str, report: 
     }
     title = f"estimated error {report.error_estimate:.2g}" if report.error_estimate else ""
     title += "; see the warning in report.json" if report.warnings else ""
-    figure = _plotting.gallery([inputs, _plotting.numbered(stem, mix(matrix, preview))], title)
-    _plotting.save(figure, folder / "overview.png")
+    figure = plotting.gallery([inputs, plotting.numbered(stem, mix(matrix, preview))], title)
+    plotting.save(figure, folder / "overview.png")
     outputs = sorted(path.name for path in folder.iterdir())
     replace(report, notes=mixtures.notes, channels=mixtures.names, outputs=outputs).save(
         folder / "report.json"

@@ -5,13 +5,13 @@ from __future__ import annotations
 import warnings
 from argparse import Namespace
 
+from .._core.devices import resolve_device
+from .._core.tensors import at_least_single
 from .._data.formats import open_mixtures
 from .._data.mixtures import Mixtures
 from .._data.report import Report
-from .._devices import resolve_device
 from .._separation import separate
-from .._tensors import at_least_single
-from .._whitening import ConstantChannelError
+from .._statistics.whitening import ConstantChannelError
 from ..errors import FCAWarning, InputError
 from .arguments import read_options
 from .results import finish, result_folder

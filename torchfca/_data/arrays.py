@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import as_float_tensor, check_finite, check_signal_layout
+from .._core.checks import as_float_tensor, check_finite, check_signal_layout
 from ..errors import InputError
 from .mixtures import Mixtures, reading
 from .options import ReadOptions

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_finite
-from .._progress import progress
+from .._core.checks import check_finite
+from .._core.progress import progress
 from ..errors import InputError
 from .image_codec import decode, encode, full_scale
 from .mixtures import Mixtures

@@ -11,7 +11,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .._tensors import last_axes, mix
+from .._core.tensors import last_axes, mix
 from ..errors import InputError
 from .options import ReadOptions
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 from torch import Generator, Tensor
 
-from .._tensors import cosine_basis
+from .._core.tensors import cosine_basis
 from ..errors import InputError
 from .images import read_grey
 

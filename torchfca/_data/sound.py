@@ -11,9 +11,9 @@ import soundfile
 import torch
 from torch import Tensor
 
-from .._progress import progress
-from .._sampling import ENOUGH_SAMPLES, SIGNAL_PIECE, select
-from .._tensors import mix
+from .._core.progress import progress
+from .._core.tensors import mix
+from .._statistics.sampling import ENOUGH_SAMPLES, SIGNAL_PIECE, select
 from .mixtures import Mixtures
 from .options import ReadOptions
 from .sound_codec import Recording

@@ -13,7 +13,7 @@ import soundfile
 import torch
 from torch import Tensor
 
-from .._checks import check_finite
+from .._core.checks import check_finite
 from ..errors import InputError
 from .mixtures import reading
 from .options import ReadOptions

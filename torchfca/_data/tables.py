@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from .._checks import check_choice, check_finite
+from .._core.checks import check_choice, check_finite
 from ..errors import InputError
 from .mixtures import Mixtures, reading
 from .options import ReadOptions

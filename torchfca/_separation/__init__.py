@@ -9,11 +9,12 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import _checks, embeddings
+from .. import embeddings
+from .._core import checks
+from .._core.tensors import at_least_single, mix, solving
 from .._result import Result, standard_form
-from .._sampling import representative_pieces
-from .._tensors import at_least_single, mix, solving
-from .._whitening import whiten
+from .._statistics.sampling import representative_pieces
+from .._statistics.whitening import whiten
 from ..errors import ConvergenceWarning, IdentifiabilityWarning, InputError, ModelMismatchWarning
 from .classical import Classical
 from .equations import DOUBTFUL
@@ -50,9 +51,9 @@ def separate(
     >>> separate(torch.tensor([[1.0, 0.6], [0.4, 1.0]]) @ sources).error_estimate < 0.01
     True
     """
-    given = _checks.as_float_tensor(z, "z").detach()
+    given = checks.as_float_tensor(z, "z").detach()
     _check_mixtures(given)
-    _checks.check_choice(method, ["auto", *METHODS], "method")
+    checks.check_choice(method, ["auto", *METHODS], "method")
     embed = None if embedding is None else embeddings.resolve(embedding)
 
     with solving(given.device):
@@ -86,9 +87,9 @@ def _check_mixtures(mixtures: Tensor) -> None:
             f"z must have shape (p, T), (p, H, W) or (p, C, H, W), not {tuple(mixtures.shape)}; "
             "stack the p mixtures on the first axis"
         )
-    _checks.check_channels(mixtures.shape, 0)
+    checks.check_channels(mixtures.shape, 0)
     if mixtures.ndim == 2:
-        _checks.check_signal_layout(mixtures.shape)
+        checks.check_signal_layout(mixtures.shape)
     elif mixtures.shape[-1] <= 4 < min(mixtures.shape[-3:-1]):
         raise InputError(
             f"z has shape {tuple(mixtures.shape)}, which looks like channels or colours last; move "
@@ -98,7 +99,7 @@ def _check_mixtures(mixtures: Tensor) -> None:
         raise InputError(
             f"z has only {samples} samples a channel; unmixing needs at least {FEWEST_SAMPLES}"
         )
-    _checks.check_finite(mixtures, "z")
+    checks.check_finite(mixtures, "z")
 
 
 def _best_fit(evidence: Evidence) -> Fit:

@@ -9,9 +9,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._sampling import thinning_stride
+from .._core.tensors import identity, in_double, mix, real_view
 from .._solvers import Stopping, orthogonal
-from .._tensors import identity, in_double, mix, real_view
+from .._statistics.sampling import thinning_stride
 from ..contrasts import ClassicalKurtosis, Negentropy
 from .equations import PARTS, Equations, chance_correlation, coupling_of
 from .evidence import Evidence

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._core.tensors import diagonal, identity, squared
 from .._solvers.geometry import solve_pairs
-from .._tensors import diagonal, identity, squared
 
 #: Neighbouring samples are correlated, but parts this large hardly are.
 PARTS = 32

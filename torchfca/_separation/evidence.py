@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from .._sampling import thinning_stride
-from .._tensors import cosine_basis, mix
-from .._whitening import Whitened
+from .._core.tensors import cosine_basis, mix
+from .._statistics.sampling import thinning_stride
+from .._statistics.whitening import Whitened
 from ..embeddings import Embedding
 from ..errors import InputError
 

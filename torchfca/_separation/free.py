@@ -6,10 +6,10 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from .._checks import is_self_adjoint
+from .._core.checks import is_self_adjoint
+from .._core.tensors import in_double, mix, real_view
 from .._solvers import Stopping, unconstrained
-from .._tensors import in_double, mix, real_view
-from .._whitening import center
+from .._statistics.whitening import center
 from ..contrasts import Entropy, resolve
 from ..embeddings import STFT
 from .equations import DOUBTFUL, PARTS, Equations, coupling_of, into_parts

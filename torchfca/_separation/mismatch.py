@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._tensors import squared
+from .._core.tensors import squared
 from ..embeddings import Differences
 
 _LONGEST_SIGNAL = 1 << 15

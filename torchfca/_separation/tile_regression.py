@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import identity
+from .._core.tensors import identity
 from .equations import Equations
 from .evidence import Evidence
 from .tiling import LEAST_ENERGY, cut_tiles, energies

@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._sampling import thinning_stride
+from .._core.tensors import identity, mix
 from .._solvers.geometry import off_the_axes, relative_move
-from .._tensors import identity, mix
+from .._statistics.sampling import thinning_stride
 from .equations import Equations, coupling_of
 from .method import Root, solve_equations
 from .tiling import LEAST_ENERGY, energies

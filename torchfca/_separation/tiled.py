@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._tensors import mix
+from .._core.tensors import mix
 from .equations import DOUBTFUL, chance_correlation
 from .evidence import Evidence
 from .method import Fit, Method, solve_equations

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._sampling import thinning_stride
+from .._statistics.sampling import thinning_stride
 from ..contrasts import Tiles
 from ..embeddings import STFT, BlockDCT, Differences, Embedding
 from .equations import PARTS, into_parts

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from .._tensors import mix
+from .._core.tensors import mix
 from ..contrasts import Contrast
 from .geometry import Invertible, Rotations, off_the_axes
 from .jacobi import jacobi

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._tensors import diagonal, identity
+from .._core.tensors import diagonal, identity
 
 
 class Rotations:

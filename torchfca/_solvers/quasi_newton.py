@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._tensors import inner_products, mix
+from .._core.tensors import inner_products, mix
 from ..contrasts import Contrast
 from ..errors import InputError
 from .geometry import Invertible, Rotations

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._checks import check_count
+from .._core.checks import check_count
 from ..errors import InputError
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import look_up
+from .._core.checks import look_up
 from .._factorization import factorize
 from .._separation import separate
 from ..errors import InputError

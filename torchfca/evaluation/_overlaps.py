@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from .._metrics import freeness, singular_vector_overlaps
+from .._statistics.metrics import freeness, singular_vector_overlaps
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -12,9 +12,9 @@ if TYPE_CHECKING:
 
 def plot_freeness(a: Any, b: Any) -> Figure:
     """The squared overlaps of two matrices' singular vectors, under their `freeness`."""
-    from .. import _plotting  # matplotlib is slow to import
+    from .._data import plotting  # matplotlib is slow to import
 
-    figure, (panels,) = _plotting.grid(1, 2, 4, 4.2)
-    _plotting.show_overlaps(panels, singular_vector_overlaps(a, b))
+    figure, (panels,) = plotting.grid(1, 2, 4, 4.2)
+    plotting.show_overlaps(panels, singular_vector_overlaps(a, b))
     figure.suptitle(f"freeness {freeness(a, b):.2f}")
     return figure

@@ -11,10 +11,10 @@ from PIL.Image import Image
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from .._checks import as_float_tensor, check_count, check_finite
+from .._core.checks import as_float_tensor, check_count, check_finite
+from .._core.tensors import mix
 from .._data.images import to_grey
 from .._data.samples import ROTATION, standardized
-from .._tensors import mix
 from ..errors import InputError
 from ._images import ImageDirectory
 

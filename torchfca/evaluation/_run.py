@@ -13,13 +13,13 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader
 
-from .._checks import check_count
+from .._core.checks import check_count
+from .._core.devices import barrier, process_group, rank, resolve_device, world_size
+from .._core.progress import progress
 from .._data.atomic import check_folder, write_text
 from .._data.mixtures import reading
 from .._data.versions import check_same_settings, check_stamp, stamp
-from .._devices import barrier, process_group, rank, resolve_device, world_size
-from .._metrics import unmixing_error
-from .._progress import progress
+from .._statistics.metrics import unmixing_error
 from ..errors import InputError
 from ._journal import Journal, Record
 from ._methods import Method, find_method, installed_methods

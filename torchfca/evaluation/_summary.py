@@ -83,9 +83,9 @@ def _write_table(journal: Journal, methods: Sequence[str], path: Path) -> None:
 
 
 def _plot(errors: dict[str, np.ndarray], ratios: dict[str, np.ndarray], path: Path) -> None:
-    from .. import _plotting  # matplotlib is slow to import
+    from .._data import plotting  # matplotlib is slow to import
 
-    figure, ((*panels, last),) = _plotting.grid(1, len(ratios) + 1, 4.4, 3.6)
+    figure, ((*panels, last),) = plotting.grid(1, len(ratios) + 1, 4.4, 3.6)
     for axes, (name, ratio) in zip(panels, ratios.items(), strict=True):
         axes.ecdf(ratio)
         axes.axvline(1.5, color="grey", linestyle=":")
@@ -95,4 +95,4 @@ def _plot(errors: dict[str, np.ndarray], ratios: dict[str, np.ndarray], path: Pa
         last.ecdf(values.clip(min=1e-9), label=name)
     last.set(xscale="log", xlabel="unmixing error", ylabel="share of pairs", title="all methods")
     last.legend(fontsize=8)
-    _plotting.save(figure, path)
+    plotting.save(figure, path)

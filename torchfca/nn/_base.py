@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_matrices
-from .._tensors import at_least_single, without_autocast
-from .._whitening import subtract_mean
+from .._core.checks import check_matrices
+from .._core.tensors import at_least_single, without_autocast
+from .._statistics.whitening import subtract_mean
 from ..errors import InputError
 
 _STATE_VERSION = 1

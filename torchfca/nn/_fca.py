@@ -8,11 +8,11 @@ import geotorch
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_finite
+from .._core.checks import check_finite
+from .._core.tensors import at_least_single, identity, in_double, solving, squared, without_autocast
 from .._result import Result
 from .._solvers import Stopping, orthogonal
-from .._tensors import at_least_single, identity, in_double, solving, squared, without_autocast
-from .._whitening import center, matrix_mean, subtract_mean
+from .._statistics.whitening import center, matrix_mean, subtract_mean
 from ..contrasts import Contrast
 from ..errors import InputError
 from ._base import check_batch, mix_batch, remix, styled_like

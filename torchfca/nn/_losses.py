@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from .. import contrasts
-from .._checks import check_choice, check_matrices
-from .._tensors import at_least_single, squared, without_autocast
-from .._whitening import center
+from .._core.checks import check_choice, check_matrices
+from .._core.tensors import at_least_single, squared, without_autocast
+from .._statistics.whitening import center
 
 _REDUCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "mean": torch.mean,

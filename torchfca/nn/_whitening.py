@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import check_count
-from .._devices import is_distributed, sum_over_ranks
-from .._tensors import at_least_single, diagonal, gram, identity, real_view, without_autocast
-from .._whitening import matrix_mean, subtract_mean
+from .._core.checks import check_count
+from .._core.devices import is_distributed, sum_over_ranks
+from .._core.tensors import at_least_single, diagonal, gram, identity, real_view, without_autocast
+from .._statistics.whitening import matrix_mean, subtract_mean
 from ..errors import InputError
 from ._base import Versioned, check_batch, mix_batch, styled_like
 

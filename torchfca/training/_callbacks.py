@@ -6,9 +6,9 @@ import json
 from pathlib import Path
 from typing import Any
 
-from .._checks import check_count
+from .._core.checks import check_count
+from .._core.devices import rank
 from .._data.atomic import write_text
-from .._devices import rank
 from ..errors import InputError
 from ._trainer import Trainer
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from .._checks import check_count
+from .._core.checks import check_count
 from ..errors import InputError
 
 

@@ -14,12 +14,12 @@ import yaml
 from torch import Tensor, nn, optim
 
 from .. import contrasts, embeddings
+from .._core.devices import barrier, process_group, rank, resolve_device
 from .._data.arrays import save_tensors
 from .._data.atomic import atomic_file, check_folder, write_text
 from .._data.report import Report
 from .._data.versions import stamp
-from .._devices import barrier, process_group, rank, resolve_device
-from .._metrics import unmixing_error
+from .._statistics.metrics import unmixing_error
 from ..errors import InputError
 from ..nn import FCA
 from ._callbacks import EarlyStopping, JsonLines, TensorBoard

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Sampler, TensorDataset
 
+from .._core.devices import rank, world_size
+from .._core.tensors import mix
 from .._data import samples
 from .._data.formats import open_mixtures, recordings_in
 from .._data.options import ReadOptions
-from .._devices import rank, world_size
-from .._tensors import mix
 from ..errors import InputError
 from ._config import DataConfig
 

@@ -15,10 +15,10 @@ from torch.nn.utils import parameters_to_vector
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
-from .._checks import as_float_tensor, check_count, check_finite, check_self_adjoint
-from .._devices import is_distributed, rank, sum_over_ranks, world_size
-from .._progress import progress
-from .._tensors import at_least_single, solving
+from .._core.checks import as_float_tensor, check_count, check_finite, check_self_adjoint
+from .._core.devices import is_distributed, rank, sum_over_ranks, world_size
+from .._core.progress import progress
+from .._core.tensors import at_least_single, solving
 from ..errors import ConvergenceWarning, DivergenceError, InputError
 from ..nn import FCA
 

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
-from ... import _plotting
+from ..._data import plotting
 from ..._data.atomic import write_text
 from ..._data.versions import stamp
 from ...errors import FCAWarning, InputError
@@ -36,7 +36,7 @@ def reproduce(name: str, setup: Setup, folder: Path) -> str:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FCAWarning)  # some methods are shown in order to fail
         outcome = experiment(setup)
-    _plotting.save(outcome.figure, folder / f"{name}.png")
+    plotting.save(outcome.figure, folder / f"{name}.png")
     rows = [row._asdict() for row in outcome.rows]
     settings = {"trials": setup.trials, "size": setup.size, "seed": setup.seed}
     content = stamp("reproduction") | settings | {"data": outcome.data, "rows": rows}

@@ -9,16 +9,16 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ... import _plotting, contrasts
-from ..._data import samples
+from ... import contrasts
+from ..._core.progress import progress
+from ..._core.tensors import mix
+from ..._data import plotting, samples
 from ..._data.images import read_grey
 from ..._data.samples import ROTATION
 from ..._factorization import factorize
-from ..._metrics import freeness, singular_vector_overlaps
-from ..._patches import patch_bases
-from ..._progress import progress
+from ..._factorization.patches import patch_bases
 from ..._separation import separate
-from ..._tensors import mix
+from ..._statistics.metrics import freeness, singular_vector_overlaps
 from .setup import Outcome, Row, Setup, error, matched
 
 _BUNDLED = "scikit-image's photographs"
@@ -38,7 +38,7 @@ def denoising(setup: Setup) -> Outcome:
 
     figure = Figure((11, 7.4), layout="constrained")
     for place, (title, picture) in enumerate(pictures.items(), 1):
-        _plotting.show(figure.add_subplot(2, 3, place), picture, title)
+        plotting.show(figure.add_subplot(2, 3, place), picture, title)
     angles = torch.linspace(0, math.pi, 91, dtype=torch.float64)
     for place, (title, values) in enumerate(_landscapes(mixtures, angles).items(), 4):
         polar = figure.add_subplot(2, 3, place, projection="polar")
@@ -80,7 +80,7 @@ def pair(setup: Setup) -> Outcome:
         name: matched(ROTATION, each) for name, each in results.items()
     }
     lines = [{f"{name} {n + 1}": images[n] for name, images in stages.items()} for n in range(2)]
-    return Outcome(setup.describe(_BUNDLED), rows, _plotting.gallery(lines))
+    return Outcome(setup.describe(_BUNDLED), rows, plotting.gallery(lines))
 
 
 def sub_matrices(setup: Setup) -> Outcome:
@@ -110,12 +110,12 @@ def sub_matrices(setup: Setup) -> Outcome:
         ),
         Row("error, separate", error(ROTATION, separate(mixtures))),
     ]
-    figure, axes = _plotting.grid(2, 5, 3, 3.1)
+    figure, axes = plotting.grid(2, 5, 3, 3.1)
     for line, (name, result), seen in zip(axes, results.items(), (sources, part), strict=True):
-        _plotting.show(line[0], mix(ROTATION, seen)[0], f"mixture 1, {name}")
+        plotting.show(line[0], mix(ROTATION, seen)[0], f"mixture 1, {name}")
         for number, image in enumerate(matched(ROTATION, result), 1):
-            _plotting.show(line[number], image, f"source {number}, fitted on the {name}")
-        _plotting.show_overlaps(line[3:], singular_vector_overlaps(seen[0], seen[1]))
+            plotting.show(line[number], image, f"source {number}, fitted on the {name}")
+        plotting.show_overlaps(line[3:], singular_vector_overlaps(seen[0], seen[1]))
     return Outcome(setup.describe("a photograph and its mirror image"), rows, figure)
 
 
@@ -127,7 +127,7 @@ def _suitability(sources: Tensor) -> float:
 
 def patches(setup: Setup) -> Outcome:
     (photo,) = _photos(setup, 1)
-    figure, (axes,) = _plotting.grid(1, 2, 5, 4)
+    figure, (axes,) = plotting.grid(1, 2, 5, 4)
     rows = []
     for panel, contrast in zip(axes, ("ica-kurtosis", "kurtosis"), strict=True):
         bases = patch_bases(photo, contrast=contrast, seed=setup.seed).sources

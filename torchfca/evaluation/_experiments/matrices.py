@@ -8,12 +8,11 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from ... import _plotting
-from ..._data import samples
+from ..._core.progress import progress
+from ..._core.tensors import mix
+from ..._data import plotting, samples
 from ..._factorization import factorize
-from ..._metrics import unmixing_error
-from ..._progress import progress
-from ..._tensors import mix
+from ..._statistics.metrics import unmixing_error
 from .._methods import RIVALS, find_method
 from .setup import Outcome, Row, Setup, error, matched
 
@@ -41,7 +40,7 @@ def size(setup: Setup) -> Outcome:
         for name in names:
             errors[name][place] = unmixing_error(samples.ROTATION, find_method(name)(mixtures))
 
-    figure, (curves, ratios) = _plotting.grid(2, 2, 4.4, 3.3)
+    figure, (curves, ratios) = plotting.grid(2, 2, 4.4, 3.3)
     rows = []
     for curve, ratio, (contrast, (free, classical)) in zip(
         curves, ratios, RIVALS.items(), strict=True
@@ -86,7 +85,7 @@ def _spectra(
             stages[f"by {contrast},"] = matched(_SKEWED, result)
 
     spectrum = torch.linalg.eigvalsh if is_self_adjoint else torch.linalg.svdvals
-    figure, axes = _plotting.grid(2, len(stages), 3, 2.4)
+    figure, axes = plotting.grid(2, len(stages), 3, 2.4)
     for index, line in enumerate(axes):
         for panel, (stage, matrices) in zip(line, stages.items(), strict=True):
             panel.hist(spectrum(matrices[index]), bins=40, density=True)

@@ -11,9 +11,9 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ..._checks import check_count
-from ..._metrics import unmixing_error
+from ..._core.checks import check_count
 from ..._result import Result
+from ..._statistics.metrics import unmixing_error
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from ... import _plotting
-from ..._data import samples
+from ..._core.tensors import mix
+from ..._data import plotting, samples
 from ..._data.formats import open_mixtures
 from ..._data.options import ReadOptions
 from ..._data.samples import ROTATION
 from ..._factorization import factorize
 from ..._separation import separate
-from ..._tensors import mix
 from ...errors import InputError
 from .setup import Outcome, Row, Setup, error, matched
 
@@ -36,7 +35,7 @@ def waveforms(setup: Setup) -> Outcome:
             column |= {
                 f"{stage} {len(column) + n + 1}": x[: _LENGTH // 4] for n, x in enumerate(signals)
             }
-    return Outcome("synthetic waveforms", rows, _plotting.gallery(columns))
+    return Outcome("synthetic waveforms", rows, plotting.gallery(columns))
 
 
 def speech(setup: Setup) -> Outcome:
@@ -48,7 +47,7 @@ def speech(setup: Setup) -> Outcome:
     else:
         sources = samples.voices(2, 50_000, setup.generator())
     rows, stages = _compare(sources, (1.47e-2, 1.79e-2))
-    figure = _plotting.gallery([_plotting.numbered(*stage) for stage in stages.items()])
+    figure = plotting.gallery([plotting.numbered(*stage) for stage in stages.items()])
     return Outcome(setup.describe("synthetic voices"), rows, figure)
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, distributed
 
-from .errors import InputError
+from ..errors import InputError
 
 
 def resolve_device(name: str) -> torch.device:

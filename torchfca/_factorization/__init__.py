@@ -9,12 +9,13 @@ from typing import Any
 
 from torch import Tensor
 
-from . import _checks, contrasts, embeddings
-from ._result import Result, standard_form
-from ._solvers import SOLVERS, Stopping
-from ._tensors import at_least_single, last_axes, mix, solving
-from ._whitening import whiten
-from .errors import ConvergenceWarning, InputError
+from .. import contrasts, embeddings
+from .._core import checks
+from .._core.tensors import at_least_single, last_axes, mix, solving
+from .._result import Result, standard_form
+from .._solvers import SOLVERS, Stopping
+from .._statistics.whitening import whiten
+from ..errors import ConvergenceWarning, InputError
 
 
 def factorize(
@@ -52,10 +53,10 @@ def factorize(
     >>> factorize(torch.rand(5, 2, 30, 40)).mixing.shape
     torch.Size([5, 2, 2])
     """
-    given = _checks.as_float_tensor(z, "z").detach()
+    given = checks.as_float_tensor(z, "z").detach()
     embed = embeddings.resolve(embedding)
     objective = contrasts.resolve(contrast, self_adjoint or embed.self_adjoint)
-    solve = _checks.look_up(solver or objective.solver, SOLVERS, "solver")
+    solve = checks.look_up(solver or objective.solver, SOLVERS, "solver")
     stopping = Stopping(max_iter, tol)
     sample_dims = embed.sample_dims(given)
     batch = _checked_batch_shape(given, sample_dims)
@@ -65,7 +66,7 @@ def factorize(
         part = _crop(mixtures, region, sample_dims)
         matrices = part if embedding is None else _embedded(part, embed, len(batch) + 1)
         if objective.self_adjoint:
-            _checks.check_self_adjoint(matrices)
+            checks.check_self_adjoint(matrices)
         problems = matrices.reshape(math.prod(batch), -1, 1, *matrices.shape[-2:])
         whitened = whiten(problems, n_components, objective.self_adjoint)
         solution = solve(whitened.data.to(problems.dtype), objective, stopping)
@@ -98,10 +99,10 @@ def _checked_batch_shape(mixtures: Tensor, sample_dims: int) -> tuple[int, ...]:
         expected = "(..., p, T)" if sample_dims == 1 else "(..., p, N, M)"
         hint = "; for signals (p, T), pass embedding='stft'" if mixtures.ndim == 2 else ""
         raise InputError(f"z must have shape {expected}, not {tuple(mixtures.shape)}{hint}")
-    _checks.check_channels(mixtures.shape, -sample_dims - 1)
+    checks.check_channels(mixtures.shape, -sample_dims - 1)
     if sample_dims == 1:
-        _checks.check_signal_layout(mixtures.shape)
-    _checks.check_finite(mixtures, "z")
+        checks.check_signal_layout(mixtures.shape)
+    checks.check_finite(mixtures, "z")
     return tuple(mixtures.shape[: -sample_dims - 1])
 
 
@@ -129,5 +130,5 @@ def _embedded(mixtures: Tensor, embed: embeddings.Embedding, channel_dims: int) 
             f"the embedding turned {tuple(mixtures.shape)} into {tuple(matrices.shape)}; it must "
             "give one matrix for each channel"
         )
-    _checks.check_finite(matrices, "the embedding of z")
+    checks.check_finite(matrices, "the embedding of z")
     return matrices

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._checks import check_count
-from ._tensors import diagonal, identity, in_double, inner_products, mix, real_view
-from .errors import InputError, RankWarning
+from .._core.checks import check_count
+from .._core.tensors import diagonal, identity, in_double, inner_products, mix, real_view
+from ..errors import InputError, RankWarning
 
 # Below this ratio of variances, a covariance has squared away too many digits.
 _ILL_CONDITIONED = 1e-9

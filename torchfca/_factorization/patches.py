@@ -6,11 +6,11 @@ from typing import Any
 
 import torch
 
-from ._checks import as_float_tensor, check_count, check_finite
-from ._factorization import factorize
-from ._result import Result
-from .contrasts import Contrast
-from .errors import InputError
+from .._core.checks import as_float_tensor, check_count, check_finite
+from .._result import Result
+from ..contrasts import Contrast
+from ..errors import InputError
+from . import factorize
 
 
 def patch_bases(

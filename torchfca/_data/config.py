@@ -10,9 +10,9 @@ from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_
 
 import yaml
 
-from ._checks import check_choice
-from ._data.versions import check_stamp, stamp
-from .errors import InputError
+from .._core.checks import check_choice
+from ..errors import InputError
+from .versions import check_stamp, stamp
 
 _Config = TypeVar("_Config")
 

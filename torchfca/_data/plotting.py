@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ._data.atomic import atomic_file
+from .atomic import atomic_file
 
 _MOST_PANELS = 8
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from ._tensors import diagonal, identity
+from .._core.tensors import diagonal, identity
 
 #: Beyond this many samples a plane, more data cost time but no longer buy accuracy.
 ENOUGH_SAMPLES = 1 << 21

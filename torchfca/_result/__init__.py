@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._checks import as_float_tensor, check_count, check_finite
-from ._tensors import mix
-from ._whitening import Whitened
-from .errors import InputError
+from .._core.checks import as_float_tensor, check_count, check_finite
+from .._core.tensors import mix
+from .._statistics.whitening import Whitened
+from ..errors import InputError
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ._tensors import inner_products, real_view
+from .._core.tensors import inner_products, real_view
 
 _BAND_ROWS = 128
 _ENTRIES_AT_ONCE = 1 << 20

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._checks import as_float_tensor, check_finite
-from ._tensors import identity, in_double, squared
-from .errors import InputError
+from .._core.checks import as_float_tensor, check_finite
+from .._core.tensors import identity, in_double, squared
+from ..errors import InputError
 
 
 def unmixing_error(mixing: Any, estimated_mixing: Any) -> Tensor:

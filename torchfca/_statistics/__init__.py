@@ -1,0 +1,1 @@
+"""What is measured of data before and after unmixing."""
