@@ -8,7 +8,10 @@ data:
   patch: [4000]
   batch_size: 8
 embedding: stft
-contrast: entropy
+contrast: tiles
+orthogonal: false
+optimizer:
+  lr: 0.002
 schedule: plateau
 epochs: 200
 seed: 0

@@ -7,10 +7,11 @@ data:
   patch: [64, 64]
   batch_size: 16
 embedding: differences
-contrast: entropy
+contrast: tiles
+orthogonal: false
 optimizer:
   name: adam
-  lr: 0.02
+  lr: 0.002
 schedule: plateau
 epochs: 200
 seed: 0

@@ -1,11 +1,9 @@
-"""Train the layer in a plain PyTorch loop: waveforms -> STFT -> FCA."""
+"""Train the layer in a plain PyTorch loop, on clips of sound."""
 
 import torch
-from torch import nn
 from torch.utils.data import DataLoader
 
 import torchfca
-from torchfca.embeddings import STFT
 
 torch.manual_seed(0)
 device = "cuda" if torch.cuda.is_available() else "cpu"
@@ -17,18 +15,17 @@ bursts = torch.randn(64, 4000) * torch.rand(64, 10).pow(3).repeat_interleave(400
 mixing = torch.tensor([[1.0, 0.6], [0.5, 1.0]])
 clips = mixing @ torch.stack([tones / tones.std(), bursts / bursts.std()], 1)
 
-layer = torchfca.FCA(2)
-model = nn.Sequential(STFT(), layer).to(device)
-optimizer = torch.optim.Adam(model.parameters(), lr=0.1)
+layer = torchfca.FCA(2, embedding="stft", orthogonal=False, device=device)
+optimizer = torch.optim.Adam(layer.parameters(), lr=0.1)
 schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 30)
 
 for _ in range(30):
     for batch in DataLoader(clips, batch_size=16, shuffle=True):
-        loss = layer.loss(model(batch.to(device)))
+        loss = layer.loss(layer(batch.to(device)))
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()
     schedule.step()
 
-model.eval()
+layer.eval()
 print(f"unmixing error {torchfca.unmixing_error(mixing, layer.mixing):.1e}")

@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchfca
 from torchfca._data import samples
@@ -54,3 +55,21 @@ def interrupt(arguments, ready, signal_number):
         process.send_signal(signal_number)
         assert "Traceback" not in process.communicate(timeout=60)[1]
     return process.returncode
+
+
+class Operations(TorchDispatchMode):
+    """Notes what runs, on which devices, and under which precision float32 products do."""
+
+    def __init__(self):
+        super().__init__()
+        self.names, self.devices, self.precisions = set(), set(), set()
+
+    def __torch_dispatch__(self, operation, types, arguments=(), options=None):
+        result = operation(*arguments, **(options or {}))
+        outputs = result if isinstance(result, tuple) else (result,)
+        name = operation.overloadpacket.__name__
+        self.names.add(name)
+        self.devices |= {x.device.type for x in outputs if isinstance(x, torch.Tensor)}
+        if name in ("mm", "bmm") and result.dtype in (torch.float32, torch.complex64):
+            self.precisions.add(torch.get_float32_matmul_precision())
+        return result

@@ -4,10 +4,9 @@ import pickle
 
 import pytest
 import torch
-from helpers import error, mixed
+from helpers import Operations, error, mixed
 from torch import nn
 from torch._subclasses import FakeTensorMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchfca import FCA, factorize, separate
 from torchfca import functional as F
@@ -109,6 +108,7 @@ DEGENERATE = {
 
 @each_contrast
 @each_width
+@pytest.mark.filterwarnings("ignore:.*cannot tell sources")  # single rows are tested elsewhere
 @pytest.mark.parametrize("make", DEGENERATE.values(), ids=DEGENERATE)
 def test_degenerate_batches_stay_finite(make, contrast, components, device):
     x = make(torch.randn(3, 4, 6, 8)).to(device).requires_grad_()
@@ -172,7 +172,7 @@ def test_state_dict_deepcopy_and_freezing(components):
         torch.testing.assert_close(twin.inverse(expected), layer.inverse(expected))
     assert not list(frozen.parameters())
     with pytest.raises(InputError, match="upgrade"):
-        loaded.load_state_dict(layer.state_dict() | {"whitening.format_version": torch.tensor(2)})
+        loaded.load_state_dict(layer.state_dict() | {"whitening.format_version": torch.tensor(3)})
 
 
 @each_contrast
@@ -210,25 +210,13 @@ def test_compile_and_export(contrast, components):
     torch.testing.assert_close(exported.module()(x[:3].detach()), layer(x[:3]))
 
 
-class Placements(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.devices = set()
-
-    def __torch_dispatch__(self, operation, types, arguments=(), options=None):
-        result = operation(*arguments, **(options or {}))
-        outputs = result if isinstance(result, tuple) else (result,)
-        self.devices |= {x.device.type for x in outputs if isinstance(x, torch.Tensor)}
-        return result
-
-
 @each_contrast
 @each_width
 def test_nothing_leaves_the_device_or_waits_for_it(contrast, components):
     # A meta tensor has no values, so any read by the host raises.
     layer = FCA(4, components, contrast, device="meta")
     x = torch.empty(3, 4, 6, 8, device="meta", requires_grad=True)
-    with Placements() as seen:
+    with Operations() as seen:
         y = layer(x)
         (layer.loss(y) + layer.inverse(y).sum()).backward()
     assert seen.devices == {"meta"} and x.grad.shape == x.shape

@@ -1,6 +1,7 @@
 """Files that version 1 of each format wrote. They must open in every later release."""
 
 import json
+import pickle
 import shutil
 
 import numpy as np
@@ -43,3 +44,29 @@ def test_unfinished_evaluation(stored, cli):
     before = journal.read_text()
     cli("evaluate", "images", "--pairs", 3, "--methods", "fca-kurtosis", "--out", "evaluation")
     assert journal.read_text().startswith(before) and len(journal.read_text().splitlines()) == 3
+
+
+OBJECTS = ROOT / "tests/stored/v1-objects"
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")  # of another scikit-learn
+@pytest.mark.skipif(np.__version__ < "2", reason="NumPy 2 wrote the estimator's arrays")
+def test_pickles():
+    stored = pickle.loads((OBJECTS / "objects.pickle").read_bytes())
+    z, result = stored["mixtures"], stored["result"]
+    torch.testing.assert_close(result.apply(z), result.sources)
+    torch.testing.assert_close(result.rebuild(), z)
+    for name in ("frozen", "whitening"):
+        torch.testing.assert_close(stored[name](z.view(1, 2, 40, 50)), stored[f"{name}_output"])
+    assert stored["whitening"].train()(z[None]).isfinite().all()
+    estimator = stored["estimator"]
+    np.testing.assert_allclose(estimator.transform(z.T.numpy()), stored["estimator_output"])
+    assert "FreeComponentAnalysis" in repr(estimator) and "mixing" in repr(result)
+
+
+def test_a_checkpoint_with_an_embedding(cli, tmp_path):
+    shutil.copy(OBJECTS / "checkpoint.pt", tmp_path)
+    output = cli("train", OBJECTS / "embedded.yaml", "epochs=5", "--out", tmp_path, "--resume")
+    history = torch.load(OBJECTS / "checkpoint.pt", weights_only=True)["trainer"]["history"]
+    lines = (tmp_path / "metrics.jsonl").read_text().splitlines()
+    assert "5 epochs" in output and [json.loads(line) for line in lines[:3]] == history

@@ -27,9 +27,9 @@ def metrics(out):
 @pytest.mark.parametrize("name", ["images", "audio", "matrices"])
 def test_the_shipped_configs(name, cli, tmp_path):
     cli("train", CONFIGS / f"{name}.yaml", "--out", tmp_path)
-    assert metrics(tmp_path)[-1]["error"] < 0.03
+    assert metrics(tmp_path)[-1]["error"] < (0.03 if name == "matrices" else 0.005)
     mixing = torch.tensor(report(tmp_path)["mixing"])
-    layer = FCA(len(mixing)).eval()
+    layer = FCA(len(mixing), orthogonal=name == "matrices").eval()
     layer.load_state_dict(torch.load(tmp_path / "layer.pt", weights_only=True))
     assert error(mixing, layer.mixing) < 1e-4
 

@@ -50,6 +50,25 @@ def test_a_sequence_with_an_embedding(voices):
     assert error(mixing, model[1].mixing) < 0.05
 
 
+@pytest.mark.parametrize("orthogonal", [True, False])
+@pytest.mark.parametrize("is_restored", [False, True])
+def test_a_second_fit_learns_new_data(orthogonal, is_restored, voices):
+    def build():
+        layer = FCA(2, embedding="stft", orthogonal=orthogonal)
+        return Trainer(layer, callbacks=[EarlyStopping(30)])
+
+    trainer, first = build(), mixed(voices)[1]
+    epochs = len(trainer.fit(first))
+    if is_restored:
+        state, trainer = trainer.state_dict(), build()
+        trainer.load_state_dict(state)
+        assert len(trainer.fit(first)) == epochs
+        trainer.load_state_dict(state)
+    mixing, z = mixed(voices, seed=5)
+    assert len(trainer.fit(z)) > epochs + 3 and error(mixing, trainer.layer.mixing) < 0.05
+    assert trainer.history[epochs]["lr"] == trainer.history[0]["lr"]
+
+
 def test_stopping_rules_and_other_optimizers():
     x = torch.randn(2, 2, 9, 9)
     with pytest.warns(ConvergenceWarning):
@@ -96,18 +115,21 @@ TWO_RANKS = """
 import sys, torch, torchfca
 from torch import distributed, nn
 
-def fit(shares):
+def fit(shares, **options):
     torch.manual_seed(0)
     x = torch.randn(5, 3, 8, 9, dtype=torch.float64) ** 3
-    model = nn.Sequential(nn.Conv2d(3, 4, 3, bias=False), nn.Tanh(), torchfca.FCA(4, 2)).double()
+    layer = torchfca.FCA(4, 2, **options)
+    model = nn.Sequential(nn.Conv2d(3, 4, 3, bias=False), nn.Tanh(), layer).double()
     optimizer = torch.optim.SGD(model.parameters(), 0.05)
     batches = [x[shares], x[:1][shares]]  # unequal shares, and then an empty one
     torchfca.Trainer(model, optimizer=optimizer, max_epochs=5, tol=0).fit(batches)
     return model.state_dict()
 
-alone = fit(slice(None))
+kinds = [{}, {"embedding": "differences", "orthogonal": False}]
+alone = [fit(slice(None), **options) for options in kinds]
 distributed.init_process_group("gloo")
-torch.testing.assert_close(fit(slice(distributed.get_rank(), None, 2)), alone)
+shares = slice(distributed.get_rank(), None, 2)
+torch.testing.assert_close([fit(shares, **options) for options in kinds], alone)
 distributed.destroy_process_group()
 print("equal")
 """

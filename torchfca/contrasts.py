@@ -10,6 +10,7 @@ A new contrast is one class. Naming it makes it known to `factorize`, the layer 
 from __future__ import annotations
 
 import copy
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -21,7 +22,8 @@ from . import functional
 from ._core.checks import build, check_count
 from ._core.tensors import real_view, squared
 from ._statistics.quartic import classical_kurtosis_tensor, free_kurtosis_tensor
-from .errors import InputError
+from ._statistics.tiles import split_tiles
+from .errors import IdentifiabilityWarning, InputError
 
 __all__ = [
     "ClassicalKurtosis",
@@ -77,7 +79,7 @@ class Contrast(ABC):
         """The c in f(t·x) = f(x) + c·log t. Only such contrasts can be solved unconstrained."""
         raise InputError(
             f"the {self.name} contrast needs the orthogonality constraint; "
-            "use the entropy or tiles contrast with solver='unconstrained'"
+            "without it, use the entropy or tiles contrast"
         )
 
     def quartic(self, white: Tensor) -> Tensor | None:
@@ -87,6 +89,26 @@ class Contrast(ABC):
     def starter(self) -> Contrast | None:
         """A quicker contrast whose answer is a good start."""
         return None
+
+    def is_blind_to(self, rows: int, columns: int) -> bool:
+        """Whether a source and a mixture of this shape look alike to the contrast."""
+        return rows * columns == 1
+
+
+class _OfSingularValues(Contrast):
+    def is_blind_to(self, rows: int, columns: int) -> bool:
+        return min(rows, columns) == 1
+
+
+def warn_if_blind(contrast: Contrast, x: Tensor, remedy: str) -> None:
+    rows, columns = x.shape[-2:]
+    if not torch.compiler.is_compiling() and contrast.is_blind_to(rows, columns):
+        warnings.warn(
+            f"the {contrast.name} contrast cannot tell sources from mixtures in {rows}×{columns} "
+            f"matrices; {remedy}",
+            IdentifiabilityWarning,
+            stacklevel=3,
+        )
 
 
 def named(name: str, options: Mapping[str, Any]) -> Contrast:
@@ -99,7 +121,7 @@ def resolve(contrast: str | Contrast, self_adjoint: bool = False) -> Contrast:
     return chosen
 
 
-class Kurtosis(Contrast, name="kurtosis"):
+class Kurtosis(_OfSingularValues, name="kurtosis"):
     """−|κ₄|, from the free kurtosis."""
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -109,7 +131,7 @@ class Kurtosis(Contrast, name="kurtosis"):
         return free_kurtosis_tensor(white) / max(white.shape[-2:]) ** 2
 
 
-class Cumulant(Contrast, name="cumulant"):
+class Cumulant(_OfSingularValues, name="cumulant"):
     """−|κₙ| for an even order n, which tells apart sources whose free kurtosis is zero."""
 
     def __init__(self, order: int = 6) -> None:
@@ -126,7 +148,7 @@ class Cumulant(Contrast, name="cumulant"):
         return Kurtosis()
 
 
-class Entropy(Contrast, name="entropy"):
+class Entropy(_OfSingularValues, name="entropy"):
     """The free entropy, smoothed as in `functional.free_entropy`."""
 
     def __init__(self, smoothing: float = 0.02) -> None:
@@ -166,12 +188,7 @@ class Tiles(Contrast, name="tiles"):
 
     def split(self, x: Tensor) -> Tensor:
         """(..., N, M) -> (..., tiles, real entries), row by row. Ragged edges are left out."""
-        height = min(self.shape[0], x.shape[-2])
-        width = min(self.shape[0] * self.shape[1] // height, x.shape[-1])
-        down, across = x.shape[-2] // height, x.shape[-1] // width
-        whole = x[..., : down * height, : across * width]
-        grid = whole.unflatten(-1, (across, width)).unflatten(-3, (down, height))
-        return real_view(grid.transpose(-3, -2).flatten(-2).flatten(-3, -2))
+        return real_view(split_tiles(x, self.shape))
 
     def __call__(self, x: Tensor) -> Tensor:
         return self._energies(x).log().mean(-1) / 2
@@ -209,6 +226,34 @@ class Negentropy(Contrast, name="ica-negentropy"):
 
     def starter(self) -> Contrast:
         return ClassicalKurtosis()
+
+
+class EntryEntropy(Contrast):
+    """The classical entropy of the entries, by Hyvärinen's (1998) robust approximation.
+
+    The layer uses it where there are no matrices. It suits heavy and light tails alike.
+    """
+
+    name = "ica-entropy"
+
+    def __call__(self, x: Tensor) -> Tensor:
+        entries = real_view(x).flatten(-2)
+        variance = entries.square().mean(-1, keepdim=True) + 1e-12
+        unit = entries * variance.rsqrt()
+        tails = torch.logaddexp(unit, -unit).mean(-1) - _GAUSSIAN_LOG_TWO_COSH
+        skew = (unit * (-unit.square() / 2).exp()).mean(-1)
+        negentropy = 79.047 * tails.square() + 7.4129 * skew.square()
+        # The approximation overshoots on sparse sources, enough to outweigh the volume term.
+        return (variance.squeeze(-1).log() - (2 * negentropy).log1p()) / 2
+
+    def log_det_weight(self, rows: int, columns: int) -> float:
+        return 1.0
+
+    def starter(self) -> Contrast:
+        return ClassicalKurtosis()
+
+
+_GAUSSIAN_LOG_TWO_COSH = 1.067714
 
 
 def _entry_kurtosis(entries: Tensor) -> Tensor:

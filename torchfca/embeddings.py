@@ -13,13 +13,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from ._core.checks import build, check_choice, check_count
-from ._core.tensors import at_least_single, cosine_basis, without_autocast
+from ._core.precision import full_precision
+from ._core.tensors import at_least_single, cosine_basis, seeded_permutation
 from .errors import InputError
 
 __all__ = ["STFT", "BlockDCT", "Differences", "Embedding", "Rectangular", "Symmetric"]
@@ -105,18 +107,27 @@ class STFT(Embedding, name="stft"):
         x = at_least_single(x)
         window = _WINDOWS[self.window](window_length, dtype=x.dtype, device=x.device)
         hop = max(1, int(self.hop_length * shrink))
-        if torch.compiler.is_compiling():  # torchaudio's checks of its arguments break the graph
-            flat = x.reshape(-1, length)
-            frames = flat.stft(n_fft, hop, window_length, window, center=False, return_complex=True)
-            return frames.reshape(*x.shape[:-1], *frames.shape[1:]) / window.norm()
-        from torchaudio.functional import spectrogram  # slow to import
-
-        return spectrogram(
-            x, 0, window, n_fft, hop, window_length, power=None, normalized=True, center=False
-        )
+        # torchaudio's checks of its arguments break a compiled graph.
+        spectrogram = None if torch.compiler.is_compiling() else _torchaudio_spectrogram()
+        if spectrogram is not None:
+            return spectrogram(
+                x, 0, window, n_fft, hop, window_length, power=None, normalized=True, center=False
+            )
+        flat = x.reshape(-1, length)
+        frames = flat.stft(n_fft, hop, window_length, window, center=False, return_complex=True)
+        return frames.reshape(*x.shape[:-1], *frames.shape[1:]) / window.norm()
 
     def extra_repr(self) -> str:
         return f"{self.window_length}, {self.hop_length}, {self.n_fft}, window={self.window!r}"
+
+
+@cache
+def _torchaudio_spectrogram() -> Callable[..., Tensor] | None:
+    try:
+        from torchaudio.functional import spectrogram  # slow to import
+    except (ImportError, OSError, RuntimeError):  # as when it was built for another torch or CUDA
+        return None
+    return spectrogram
 
 
 class Differences(Embedding, name="differences"):
@@ -166,7 +177,7 @@ class BlockDCT(Embedding, name="dct"):
         grid = x[..., : down * size, : across * size].unflatten(-1, (across, size))
         blocks = grid.unflatten(-3, (down, size)).transpose(-3, -2).flatten(-2)
         cosines = cosine_basis(size, x)
-        with without_autocast(x.device):
+        with full_precision(x.device):
             return (blocks @ torch.kron(cosines, cosines)[1:].T).mT.flatten(-2)
 
     def extra_repr(self) -> str:
@@ -190,8 +201,7 @@ class _Scattered(Embedding):
         count = entries.shape[-1]
         if room < count:
             raise InputError(f"the target holds {room} entries, not {count}; make it larger")
-        # Drawn on the CPU, so that a seed means the same places on every device and channel.
-        order = torch.randperm(room, generator=torch.Generator().manual_seed(self.seed))
+        order = seeded_permutation(room, self.seed)
         places = order[:count].sort().values.to(entries.device)
         # Uncentred entries would show the pattern of the zeros in every channel.
         centered = entries - entries.mean(-1, keepdim=True)

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from ._core.checks import as_float_tensor, check_count, check_matrices
-from ._core.tensors import at_least_single, diagonal, gram, in_double, squared, without_autocast
+from ._core.precision import full_precision
+from ._core.tensors import at_least_single, diagonal, gram, in_double, squared
 from .errors import InputError
 
 __all__ = ["free_cumulant", "free_entropy", "free_kurtosis"]
@@ -65,7 +66,7 @@ def free_cumulant(x: Tensor, order: int, self_adjoint: bool = False) -> Tensor:
 def _evaluate(statistic: Callable[[Tensor], Tensor], x: Tensor, self_adjoint: bool) -> Tensor:
     x = as_float_tensor(x, "x")
     check_matrices(x, self_adjoint)
-    with without_autocast(x.device):
+    with full_precision(x.device):
         wide = x.mT if x.shape[-2] > x.shape[-1] else x
         return statistic(at_least_single(wide)).to(x.real.dtype)
 

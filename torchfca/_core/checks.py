@@ -20,7 +20,7 @@ _Choice = TypeVar("_Choice")
 
 def as_float_tensor(data: Any, name: str) -> Tensor:
     """`data` as a real or complex floating-point tensor, sharing memory where it can."""
-    if isinstance(data, list | tuple) and data and all(hasattr(part, "shape") for part in data):
+    if isinstance(data, (list, tuple)) and data and all(hasattr(part, "shape") for part in data):
         parts = [as_float_tensor(part, name) for part in data]
         if len(shapes := {tuple(part.shape) for part in parts}) > 1:
             raise InputError(f"{name} has parts of unequal sizes {sorted(shapes)}; crop them")

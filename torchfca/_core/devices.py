@@ -13,14 +13,22 @@ from torch import Tensor, distributed
 from ..errors import InputError
 
 
-def resolve_device(name: str) -> torch.device:
+def resolve_device(device: torch.device | str | int) -> torch.device:
     """For "auto", CUDA if there is any. Under torchrun, each process takes its own card."""
+    name = f"cuda:{device}" if isinstance(device, int) else str(device)
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
+    cards = torch.cuda.device_count()
     if name == "cuda":
-        name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
-    available = ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
-    if name not in available:
+        local_rank = int(os.environ.get("LOCAL_RANK", 0))
+        if 0 < cards <= local_rank:
+            raise InputError(
+                f"process {local_rank} has no GPU of its own, as this machine has {cards}; start "
+                f"at most {cards} with --nproc-per-node, or use the device cpu"
+            )
+        name = f"cuda:{local_rank}"
+    available = ["cpu", *(f"cuda:{index}" for index in range(cards))]
+    if name not in (*available, "cpu:0"):
         raise InputError(f"device {name!r} is not available; use auto or {', '.join(available)}")
     return torch.device(name)
 

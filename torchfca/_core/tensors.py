@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from .precision import full_precision
 
 
 def at_least_single(x: Tensor) -> Tensor:
@@ -52,14 +53,28 @@ class _Gram(torch.autograd.Function):
         return (gradient + gradient.mH) @ x
 
 
+class _GramWithTangent(_Gram):
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+        ctx.save_for_forward(*inputs)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        half = tangents[0] @ ctx.saved_tensors[0].mH
+        return half + half.mH
+
+
 def gram(x: Tensor) -> Tensor:
-    return _Gram.apply(x)
+    # torch.compile refuses a function that has a forward-mode rule.
+    return (_Gram if torch.compiler.is_compiling() else _GramWithTangent).apply(x)
 
 
 def mix(matrix: Tensor, channels: Tensor) -> Tensor:
     """Combines channels: (*batch, s, p), (*batch, p, ...) -> (*batch, s, ...)."""
     axis = matrix.ndim - 2
-    mixed = matrix.to(channels.dtype) @ channels.flatten(axis + 1)
+    with full_precision(channels.device):
+        mixed = matrix.to(channels.dtype) @ channels.flatten(axis + 1)
     return mixed.unflatten(-1, channels.shape[axis + 1 :])
 
 
@@ -83,12 +98,6 @@ def cosine_basis(size: int, like: Tensor) -> Tensor:
     return (basis / basis.norm(dim=1, keepdim=True)).to(like.dtype)
 
 
-def without_autocast(device: torch.device) -> AbstractContextManager[object]:
-    return nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
-
-
-@contextmanager
-def solving(device: torch.device) -> Iterator[None]:
-    """Shields a solver from the caller's autocast and inference modes."""
-    with torch.inference_mode(False), torch.no_grad(), without_autocast(device):
-        yield
+def seeded_permutation(count: int, seed: int) -> Tensor:
+    """Drawn on the CPU, so that a seed means the same order on every device."""
+    return torch.randperm(count, generator=torch.Generator().manual_seed(seed), device="cpu")

@@ -55,7 +55,7 @@ def standardized(sources: Sequence[Tensor], names: Sequence[str] = ()) -> Tensor
 
 
 def gaussian(*shape: int, generator: Generator) -> Tensor:
-    return torch.randn(shape, generator=generator, dtype=torch.float64)
+    return torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu")
 
 
 def haar(rows: int, columns: int, generator: Generator) -> Tensor:
@@ -66,7 +66,7 @@ def haar(rows: int, columns: int, generator: Generator) -> Tensor:
 
 def random_mixing(channels: int, sources: int, generator: Generator) -> Tensor:
     """A generic mixing with a condition number of 2.5."""
-    gains = torch.linspace(1, 0.4, sources, dtype=torch.float64)
+    gains = torch.linspace(1, 0.4, sources, dtype=torch.float64, device="cpu")
     return haar(channels, sources, generator) * gains @ haar(sources, sources, generator)
 
 

@@ -41,7 +41,13 @@ class Recording:
         """(channels, samples) from `start` to `stop`, which are counted at `rate`."""
         if rate == self.rate:
             return self._frames(start, stop, dtype)
-        from torchaudio.functional import resample  # slow to import
+        try:
+            from torchaudio.functional import resample  # slow to import
+        except (ImportError, OSError, RuntimeError) as error:
+            raise InputError(
+                f"resampling {self.path} needs torchaudio, which cannot be imported ({error}); "
+                "install the one that matches your torch, or give files of one rate"
+            ) from error
 
         # Whole periods of the two rates, with a margin, make blocks join without a seam.
         divisor = math.gcd(self.rate, rate)

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-import torch
-
 from .._core.checks import as_float_tensor, check_count, check_finite
+from .._core.tensors import seeded_permutation
 from .._result import Result
 from ..contrasts import Contrast
 from ..errors import InputError
@@ -37,7 +36,7 @@ def patch_bases(
     check_finite(pixels, "image")
     windows = pixels.unfold(0, size, 1).unfold(1, size, 1)
     down, across = windows.shape[:2]
-    order = torch.randperm(down * across, generator=torch.Generator().manual_seed(seed))
+    order = seeded_permutation(down * across, seed)
     places = order[:n_patches].to(pixels.device)
     patches = windows[places // across, places % across]
     patches = patches[(patches != patches[:, :1, :1]).any((1, 2))]

@@ -1,4 +1,4 @@
-"""What `factorize` and `separate` return."""
+"""What `factorize` and `separate` return. Users' pickles name this module."""
 
 from __future__ import annotations
 
@@ -66,6 +66,10 @@ def standard_form(whitened: Whitened, weights: Tensor, values: Tensor) -> tuple[
     weights = weights.double().take_along_dim(values.argsort(stable=True)[..., None], dim=-2)
     weights = weights / weights.norm(dim=-1, keepdim=True)
     mixing = whitened.coloring @ torch.linalg.inv(weights)
-    relative = mixing / whitened.coloring.norm(dim=-1, keepdim=True)
-    signs = relative.take_along_dim(relative.abs().argmax(-2, keepdim=True), dim=-2).sign()
+    signs = source_signs(mixing / whitened.coloring.norm(dim=-1, keepdim=True))
     return mixing * signs, signs.mT * weights @ whitened.whitening
+
+
+def source_signs(mixing: Tensor) -> Tensor:
+    """(..., p, s) into standardised channels -> (..., 1, s): of each column's largest weight."""
+    return mixing.gather(-2, mixing.abs().argmax(-2, keepdim=True)).sign()

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from .. import embeddings
 from .._core import checks
-from .._core.tensors import at_least_single, mix, solving
+from .._core.precision import solving
+from .._core.tensors import at_least_single, mix
 from .._result import Result, standard_form
 from .._statistics.sampling import representative_pieces
 from .._statistics.whitening import whiten

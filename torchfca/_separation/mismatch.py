@@ -105,7 +105,9 @@ def _quick_fft_size(most: int) -> int:
 def _significant_correlations(pieces: Tensor) -> Tensor:
     """(s, pieces, h, w) -> (s, pieces, shifts): |correlation|, or 0 where chance explains it."""
     if pieces.shape[-2] == 1:  # cut ends would be a click that all sources share
-        pieces = pieces * torch.hann_window(pieces.shape[-1], device=pieces.device)
+        pieces = pieces * torch.hann_window(
+            pieces.shape[-1], dtype=pieces.dtype, device=pieces.device
+        )
     spectra = torch.fft.rfft2(pieces)
     # With the peaks of the spectrum cut down, a copy shows at one sharp shift.
     power = squared(spectra)

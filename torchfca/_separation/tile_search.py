@@ -52,5 +52,7 @@ def rough_answer(tiles: Tensor) -> Tensor:
 def _floored_energies(sources: Tensor) -> Tensor:
     """The floors smooth over the poles at flat tiles, and weight noisy ones down."""
     energy = energies(sources)
-    typical = energy.median(-1, keepdim=True).values
+    typical = energy.quantile(
+        0.5, -1, keepdim=True, interpolation="lower"
+    )  # as median is not deterministic
     return energy + 1e-3 * energy.mean(0) + (0.03 * typical + LEAST_ENERGY)

@@ -47,8 +47,9 @@ def cut_tiles(evidence: Evidence) -> Tiling:
         return Tiling(tiles, torch.cat(freedom), (total >= _BLANK**2).float())
     is_blank = _blank_samples(evidence.white)
     # The embeddings are linear, so noise put through them shows where each tile draws from.
-    noise = torch.rand(is_blank.shape, generator=torch.Generator().manual_seed(0)) - 0.5
-    noise = noise.to(tiles.device)
+    generator = torch.Generator().manual_seed(0)
+    noise = torch.rand(is_blank.shape, generator=generator, dtype=tiles.dtype, device="cpu")
+    noise = noise.to(tiles.device) - 0.5
     exposed, whole = energies(torch.cat(cut(torch.stack([noise * ~is_blank, noise])), 3)).unbind(1)
     exposure = (exposed / whole).nan_to_num(0.0).unsqueeze(1)
     return Tiling(tiles, torch.cat(freedom), exposure.masked_fill(exposure > 0.9, 1.0))

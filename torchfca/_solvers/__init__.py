@@ -8,9 +8,9 @@ from torch import Tensor
 
 from .._core.tensors import mix
 from ..contrasts import Contrast
+from .descent import descend
 from .geometry import Invertible, Rotations, off_the_axes
 from .jacobi import jacobi
-from .quasi_newton import quasi_newton
 from .solution import Solution, Stopping
 
 __all__ = ["SOLVERS", "Solution", "Stopping", "orthogonal", "unconstrained"]
@@ -24,7 +24,7 @@ def orthogonal(white: Tensor, contrast: Contrast, stopping: Stopping) -> Solutio
     quartic = contrast.quartic(white) if white.shape[1] <= MOST_FOR_JACOBI else None
     if quartic is not None:
         return jacobi(quartic, stopping)
-    return quasi_newton(white, contrast, Rotations(), _start(white, contrast), stopping)
+    return descend(white, contrast, Rotations(), _start(white, contrast), stopping)
 
 
 def unconstrained(
@@ -33,7 +33,7 @@ def unconstrained(
     """The invertible B with the lowest mutual information, Σ f(bᵢ·Y) − c·log|det B|."""
     geometry = Invertible(contrast.log_det_weight(*white.shape[-2:]))
     start = _start(white, contrast) if start is None else start
-    return quasi_newton(white, contrast, geometry, start, stopping)
+    return descend(white, contrast, geometry, start, stopping)
 
 
 def deflation(white: Tensor, contrast: Contrast, stopping: Stopping) -> Solution:
@@ -42,7 +42,7 @@ def deflation(white: Tensor, contrast: Contrast, stopping: Stopping) -> Solution
     weights, values, converged, iterations = orthogonal(white, contrast, stopping)
     weights = weights.double().take_along_dim(values.argsort(stable=True)[..., None], dim=1)
     for found in range(white.shape[1] - 1):
-        rest = quasi_newton(white, contrast, Rotations(), weights[:, found:], stopping, counted=1)
+        rest = descend(white, contrast, Rotations(), weights[:, found:], stopping, counted=1)
         weights[:, found:] = rest.weights
         converged, iterations = converged & rest.converged, iterations + rest.iterations
     return Solution(weights, contrast(mix(weights, white)).mean(-1), converged, iterations)

@@ -8,6 +8,8 @@ from torch import Tensor
 from .._core.tensors import identity
 from .solution import Solution, Stopping
 
+_LEAST_GAIN = 1e-13
+
 
 def jacobi(quartic: Tensor, stopping: Stopping) -> Solution:
     """Maximises Σᵢ |K(wᵢ, wᵢ, wᵢ, wᵢ)| over rotations, for K of shape (problems, s, s, s, s)."""
@@ -55,7 +57,10 @@ def _best_angles(quartic: Tensor, i: Tensor, j: Tensor) -> Tensor:
     fast = torch.complex((iiii - 6 * iijj + jjjj) / 8, (iiij - ijjj) / 2)
     like_signs = torch.where(constant < 0, -fast, fast).angle() / 4
     unlike_signs = slow.square().angle() / 4
-    return torch.where(constant.abs() + fast.abs() >= slow.abs(), like_signs, unlike_signs)
+    like, unlike = 2 * (constant.abs() + fast.abs()), 2 * slow.abs()
+    # In a plane where all angles are equally good, rounding would pick a new one in every sweep.
+    is_gain = torch.maximum(like, unlike) > (1 + _LEAST_GAIN) * (iiii.abs() + jjjj.abs())
+    return torch.where(like >= unlike, like_signs, unlike_signs) * is_gain
 
 
 def _rotated(quartic: Tensor, rotation: Tensor) -> Tensor:

@@ -1,34 +1,34 @@
-"""Preconditioned L-BFGS with a trust radius, on many problems at once.
+"""Preconditioned L-BFGS with a trust radius, on many problems at once, real or complex.
 
-The preconditioner is that of Picard (Ablin, Cardoso and Gramfort, 2018), with the contrast's own
+The preconditioner is that of Picard (Ablin, Cardoso and Gramfort, 2018), with the objective's own
 curvature. There is no line search: a rejected step still teaches the memory its curvature.
 """
 
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from .._core.tensors import inner_products, mix
-from ..contrasts import Contrast
-from ..errors import InputError
-from .geometry import Invertible, Rotations
+from .geometry import Invertible, Rotations, dot
 from .solution import Solution, Stopping
 
 _MEMORY = 7
 _LONGEST_STEP = 0.5
 
 
-class _Point(NamedTuple):
-    weights: Tensor
-    values: Tensor
-    objective: Tensor
-    slopes: Tensor  # ∂f(xᵢ + t·xⱼ)/∂t
-    curvature: Tensor
+class Point(NamedTuple):
+    """An objective near some weights, for each problem."""
+
+    weights: Tensor  # (problems, s, s)
+    values: Tensor  # (problems, s): the contrast of each source
+    objective: Tensor  # (problems,)
+    rounding: Tensor  # (problems,): a rise in the objective that is too small to mean anything
+    slopes: Tensor  # (problems, s, s): the first derivative as source j is added to source i
+    curvature: Tensor  # (problems, s, s): roughly the second
 
 
 class _Secant(NamedTuple):
@@ -38,85 +38,57 @@ class _Secant(NamedTuple):
 
 
 def quasi_newton(
-    white: Tensor,
-    contrast: Contrast,
+    evaluate: Callable[[Tensor], Point],
     geometry: Rotations | Invertible,
-    start: Tensor,
+    point: Point,
     stopping: Stopping,
-    counted: int | None = None,
 ) -> Solution:
-    """Minimises the summed contrast of the first `counted` sources; by default, of all."""
-    point = _evaluate(start.double(), white, contrast, geometry, counted)
-    if not point.slopes.isfinite().all():
-        raise InputError(f"{contrast} is not finite on these matrices; give it some smoothing")
+    """Descends from `point`. Problems never affect each other."""
     memory: deque[_Secant] = deque(maxlen=_MEMORY)
     radius = torch.full_like(point.objective, _LONGEST_STEP)
     stretch = torch.ones_like(radius)
     converged = torch.zeros_like(radius, dtype=torch.bool)
-    rounding = 4 * torch.finfo(white.dtype).eps
     iterations = 0
     while True:
         gradient = geometry.gradient(point.slopes)
         direction = _direction(gradient, point, geometry, memory)
         reach = direction.norm(dim=-1).amax(-1)
         length = torch.minimum(stretch * reach, radius)
-        converged |= length < stopping.tol
-        if converged.all() or iterations == stopping.max_iter:
+        converged = converged | (length < stopping.tol)
+        if iterations == stopping.max_iter or (stopping.early and converged.all()):
             return Solution(point.weights, point.values, converged, iterations)
         iterations += 1
 
         step = direction * torch.where(converged, 0.0, length / reach)[:, None, None]
-        trial = _evaluate(geometry.move(point.weights, step), white, contrast, geometry, counted)
+        trial = evaluate(geometry.move(point.weights, step))
         change = (geometry.gradient(trial.slopes) - gradient).nan_to_num(0.0, 0.0, 0.0)
-        bend = _dot(step, change)
+        bend = dot(step, change)
         memory.append(_Secant(step, change, torch.where(bend > 0, 1 / bend, 0.0)))
 
-        better = trial.objective <= point.objective + rounding * point.objective.abs()
+        better = trial.objective <= point.objective + point.rounding
         radius = torch.where(better, (2 * radius).clamp(max=_LONGEST_STEP), length / 2)
         # Where the slope has hardly eased, the curvature was overrated, so stride out.
-        is_still_steep = (bend < -0.3 * _dot(step, gradient)).view_as(better)
+        is_still_steep = (bend < -0.3 * dot(step, gradient)).view_as(better)
         stretch = torch.where(better & is_still_steep, 3 * stretch, 1.0)
-        point = trial if better.all() else _choose(better, trial, point)
-
-
-def _evaluate(
-    weights: Tensor,
-    white: Tensor,
-    contrast: Contrast,
-    geometry: Rotations | Invertible,
-    counted: int | None,
-) -> _Point:
-    sources = mix(weights, white)
-    values, scores = contrast.value_and_score(sources[:, :counted])
-    values = values.double().mean(-1)
-    slopes = inner_products(scores.flatten(2), sources.flatten(2)) / white.shape[2]
-    curvature = contrast.curvature(sources, scores).expand_as(slopes)
-    uncounted = (0, 0, 0, sources.shape[1] - scores.shape[1])
-    objective = values.sum(-1) + geometry.penalty(weights)
-    slopes, curvature = pad(slopes.double(), uncounted), pad(curvature.double(), uncounted)
-    return _Point(weights, values, objective, slopes, curvature)
+        point = _choose(better, trial, point)
 
 
 def _direction(
-    gradient: Tensor, point: _Point, geometry: Rotations | Invertible, memory: deque[_Secant]
+    gradient: Tensor, point: Point, geometry: Rotations | Invertible, memory: deque[_Secant]
 ) -> Tensor:
     """The two-loop recursion, with the block Hessian in the middle."""
     direction, shares = -gradient, []
     for secant in reversed(memory):
-        shares.append(secant.weight * _dot(secant.step, direction))
+        shares.append(secant.weight * dot(secant.step, direction))
         direction = direction - shares[-1] * secant.change
     direction = geometry.precondition(direction, point.slopes, point.curvature)
     for secant, share in zip(memory, reversed(shares), strict=True):
         direction = (
-            direction + (share - secant.weight * _dot(secant.change, direction)) * secant.step
+            direction + (share - secant.weight * dot(secant.change, direction)) * secant.step
         )
     return direction
 
 
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum((-2, -1), keepdim=True)
-
-
-def _choose(mask: Tensor, chosen: _Point, other: _Point) -> _Point:
+def _choose(mask: Tensor, chosen: Point, other: Point) -> Point:
     fields = zip(chosen, other, strict=True)
-    return _Point(*(torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in fields))
+    return Point(*(torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in fields))

@@ -15,6 +15,8 @@ from ..errors import InputError
 class Stopping:
     max_iter: int
     tol: float
+    #: Whether to stop once all problems have converged. Finding that out waits for the device.
+    early: bool = True
 
     def __post_init__(self) -> None:
         check_count(self.max_iter, "max_iter")

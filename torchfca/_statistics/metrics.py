@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core.checks import as_float_tensor, check_finite
+from .._core.precision import full_precision
 from .._core.tensors import identity, in_double, squared
 from ..errors import InputError
 
@@ -63,7 +64,8 @@ def singular_vector_overlaps(a: Any, b: Any) -> tuple[Tensor, Tensor]:
     check_finite(pair, "the pair of matrices")
     left, _, right = torch.linalg.svd(pair - pair.mean((1, 2), keepdim=True), full_matrices=False)
     rows, columns = pair.shape[1:]
-    return rows * squared(left[0].mH @ left[1]), columns * squared(right[0] @ right[1].mH)
+    with full_precision(pair.device):
+        return rows * squared(left[0].mH @ left[1]), columns * squared(right[0] @ right[1].mH)
 
 
 def freeness(a: Any, b: Any) -> Tensor:

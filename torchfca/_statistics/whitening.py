@@ -119,3 +119,9 @@ def _component_count(ranks: Tensor, channels: int, n_components: int | None) -> 
         stacklevel=4,
     )
     return rank
+
+
+def cholesky_whitening(covariance: Tensor, ridge: Tensor | float) -> tuple[Tensor, Tensor]:
+    """(whitening, coloring). Unlike that of eigenvectors, its gradient is smooth on white input."""
+    root = torch.linalg.cholesky_ex(covariance + ridge * identity(covariance)).L
+    return torch.linalg.solve_triangular(root, identity(root), upper=False), root

@@ -2,7 +2,16 @@
 
 from ._fca import FCA
 from ._frozen import FrozenFCA
+from ._instance import InstanceFCA
 from ._losses import ContrastLoss, FreeEntropyLoss, FreeKurtosisLoss
 from ._whitening import Whitening
 
-__all__ = ["FCA", "ContrastLoss", "FreeEntropyLoss", "FreeKurtosisLoss", "FrozenFCA", "Whitening"]
+__all__ = [
+    "FCA",
+    "ContrastLoss",
+    "FreeEntropyLoss",
+    "FreeKurtosisLoss",
+    "FrozenFCA",
+    "InstanceFCA",
+    "Whitening",
+]

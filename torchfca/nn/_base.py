@@ -1,69 +1,60 @@
-"""What the modules that mix channels share."""
+"""What the modules' state has in common: a version, and a least precision."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
-from .._core.checks import check_matrices
-from .._core.tensors import at_least_single, without_autocast
-from .._statistics.whitening import subtract_mean
+from .._core.tensors import at_least_single
 from ..errors import InputError
 
-_STATE_VERSION = 1
+Device = torch.device | str | int | None
 
 
 class Versioned(nn.Module):
     """Its state dict carries a version, as a tensor, so that every way of saving keeps it."""
 
-    def __init__(self, device: torch.device | str | None) -> None:
+    format_version: Tensor
+    _state_version: ClassVar[int] = 1
+
+    def __init__(self, device: Device) -> None:
         super().__init__()
-        self.register_buffer("format_version", torch.tensor(_STATE_VERSION, device=device))
+        self.register_buffer("format_version", torch.tensor(self._state_version, device=device))
+
+    def reset_parameters(self) -> None:
+        self.format_version.fill_(self._state_version)
+
+    def _migrate(self, state_dict: dict[str, Any], prefix: str) -> None:
+        """Brings a state dict of an earlier version up to date, in place."""
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        version = int(state_dict.get(f"{prefix}format_version", _STATE_VERSION))
-        if version > _STATE_VERSION:
+        stamp = state_dict.get(f"{prefix}format_version")
+        version = self._state_version if stamp is None or stamp.is_meta else int(stamp)
+        if version > self._state_version:
             raise InputError(
                 f"this state dict has version {version}, but this release reads version "
-                f"{_STATE_VERSION}; upgrade torchfca"
+                f"{self._state_version}; upgrade torchfca"
             )
+        if stamp is not None and version < self._state_version:
+            self._migrate(state_dict, prefix)
+            state_dict[f"{prefix}format_version"] = torch.full_like(stamp, self._state_version)
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
 
-def check_batch(x: Tensor, channels: int, self_adjoint: bool) -> None:
-    if x.ndim != 4 or x.shape[1] != channels:
-        raise InputError(
-            f"expected a batch of shape (B, {channels}, N, M), not {tuple(x.shape)}; add a batch "
-            "axis to a single sample, and put an embedding before the layer for signals"
-        )
-    if not (x.is_floating_point() or x.is_complex()):
-        raise InputError(f"expected floating-point input, not {x.dtype}; convert it with .float()")
-    check_matrices(x, self_adjoint)
+class PreciseBuffers(nn.Module):
+    """Its buffers stay in single precision when the model is cast to half.
 
+    A covariance overflows float16, and in bfloat16 it is too coarse to invert.
+    """
 
-def mix_batch(matrix: Tensor, x: Tensor) -> Tensor:
-    """(s, p), (B, p, N, M) -> (B, s, N, M)."""
-    return (matrix.to(x.dtype).expand(x.shape[0], -1, -1) @ x.flatten(2)).unflatten(2, x.shape[2:])
-
-
-def unmix(x: Tensor, unmixing: Tensor, mean: Tensor, self_adjoint: bool) -> Tensor:
-    check_batch(x, unmixing.shape[1], self_adjoint)
-    with without_autocast(x.device):
-        precise = at_least_single(x)
-        centered = subtract_mean(precise, mean.to(precise.dtype), self_adjoint)
-        return styled_like(mix_batch(unmixing, centered), x)
-
-
-def remix(y: Tensor, mixing: Tensor, mean: Tensor, self_adjoint: bool) -> Tensor:
-    check_batch(y, mixing.shape[1], self_adjoint)
-    with without_autocast(y.device):
-        mixed = mix_batch(mixing, at_least_single(y))
-        return styled_like(subtract_mean(mixed, -mean.to(mixed.dtype), self_adjoint), y)
-
-
-def styled_like(y: Tensor, x: Tensor) -> Tensor:
-    """`y` in the precision and memory format of `x`."""
-    is_channels_last = x.is_contiguous(memory_format=torch.channels_last) and not x.is_contiguous()
-    return y.to(x.dtype, memory_format=torch.channels_last) if is_channels_last else y.to(x.dtype)
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        before = dict(self.named_buffers(recurse=False))
+        super()._apply(fn, recurse)
+        for name, buffer in list(self.named_buffers(recurse=False)):
+            if buffer.is_floating_point() and buffer.element_size() < 4:
+                kept = buffer if before[name].is_meta else before[name].to(buffer.device).float()
+                setattr(self, name, at_least_single(kept))
+        return self

@@ -1,33 +1,55 @@
-"""The layer: whitening, then a learnt rotation."""
+"""The layer: whitening, then a learnt rotation, and without the constraint a learnt shear."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
-import geotorch
 import torch
 from torch import Tensor, nn
 
+from .. import embeddings
 from .._core.checks import check_finite
-from .._core.tensors import at_least_single, identity, in_double, solving, squared, without_autocast
+from .._core.precision import full_precision, solving
+from .._core.tensors import at_least_single, diagonal, identity, in_double
 from .._result import Result
-from .._solvers import Stopping, orthogonal
-from .._statistics.whitening import center, matrix_mean, subtract_mean
-from ..contrasts import Contrast
+from .._statistics.tiles import FLOOR
+from ..contrasts import Contrast, Tiles
 from ..errors import InputError
-from ._base import check_batch, mix_batch, remix, styled_like
+from . import _objective
+from ._base import Device
+from ._batches import (
+    check_batch,
+    embedded,
+    mean_products,
+    mix_batch,
+    remix,
+    sample_means,
+    styled_like,
+    subtract_channel_means,
+)
 from ._frozen import FrozenFCA
 from ._losses import ContrastLoss
-from ._whitening import Factors, Whitening
+from ._rotation import gathered, nearest_rotation, register_rotation
+from ._whitening import Factors, Moments, Whitening
 
 
 class FCA(nn.Module):
-    """Unmixes ``(B, p, N, M)`` into ``(B, s, N, M)``, with one mixing shared by the batch.
+    """Unmixes ``(B, p, ...)`` into ``(B, s, ...)``, with one learnt mixing for the whole batch.
 
-    Minimising `loss` turns the whitened channels into free components. The options of
-    `nn.Whitening` apply, and `contrast` is as in `factorize`.
+    A sample is a scalar, a signal ``(T)``, a matrix ``(N, M)`` or a stack of them ``(D, N, M)``.
+    Minimising `loss` turns the whitened channels into the sources. The options of `nn.Whitening`
+    apply, and:
 
-    >>> layer = FCA(3, 2)
+    Args:
+        contrast: as in `factorize`. By default "kurtosis"; without the constraint, "tiles" if there
+            is an embedding, and "entropy" if not. On scalars and bare signals, the classical
+            entropy stands in for the free contrasts.
+        embedding: as in `factorize`. It serves the whitening and the loss; the output stays in the
+            input's domain.
+        orthogonal: False also learns correlated sources, such as photographs.
+
+    >>> layer = FCA(3, 2, embedding="differences", orthogonal=False)
     >>> y = layer(torch.rand(8, 3, 16, 16))
     >>> layer.loss(y).backward()
     >>> layer.inverse(y).shape
@@ -35,96 +57,154 @@ class FCA(nn.Module):
     """
 
     rotation: Tensor
+    #: Without the constraint: the part below the diagonal of a triangular factor with ones on it.
+    shear: Tensor | None
     parametrizations: Any
 
     def __init__(
         self,
         n_channels: int,
         n_components: int | None = None,
-        contrast: str | Contrast = "kurtosis",
+        contrast: str | Contrast | None = None,
         self_adjoint: bool = False,
         *,
+        embedding: str | Callable[[Tensor], Tensor] | None = None,
+        orthogonal: bool = True,
         momentum: float | None = 0.1,
         eps: float = 1e-6,
         sync: bool = False,
-        device: torch.device | str | None = None,
+        device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
+        self.embedding = None if embedding is None else embeddings.resolve(embedding)
+        self.orthogonal, self._took_matrices = orthogonal, True
+        self_adjoint = self_adjoint or (self.embedding is not None and self.embedding.self_adjoint)
+        if contrast is None:
+            contrast = _objective.default_contrast(orthogonal, embedding is not None)
+        if contrast == "tiles" and not orthogonal:
+            contrast = Tiles(floor=FLOOR)
         # The output is white already, and its matrices must keep their relative sizes.
         self.criterion = ContrastLoss(contrast, self_adjoint, standardize=False)
-        self.self_adjoint = self.criterion.contrast.self_adjoint
+        if not orthogonal:
+            self.criterion.contrast.log_det_weight(2, 2)  # raises if there is no volume term
+        #: Whether the input is self-adjoint.
+        self.self_adjoint = self.criterion.contrast.self_adjoint and embedding is None
+        device = torch.get_default_device() if device is None else device
+        factory: dict[str, Any] = {"device": device, "dtype": dtype or torch.get_default_dtype()}
         self.whitening = Whitening(
-            n_channels, n_components, self.self_adjoint, momentum=momentum, eps=eps, sync=sync
+            n_channels,
+            n_components,
+            self.self_adjoint,
+            momentum=momentum,
+            eps=eps,
+            sync=sync,
+            **factory,
         )
         self.n_channels, self.n_components = n_channels, self.whitening.n_components
-        # Drawn on the CPU in double precision, so that a seed gives one start everywhere.
-        with torch.device("cpu"):
-            self.rotation = nn.Parameter(torch.eye(self.n_components, dtype=torch.float64))
-            geotorch.orthogonal(self, "rotation", triv=_cayley)
-        self.to(device or torch.get_default_device(), dtype or torch.get_default_dtype())
+        size = (self.n_components, self.n_components)
+        shear = None if orthogonal else nn.Parameter(torch.zeros(size, **factory))
+        self.register_parameter("shear", shear)
+        register_rotation(self, self.n_components)
+        # accelerate's init_empty_weights has moved the parameter to meta, where it must stay.
+        self.parametrizations.rotation[0].to(**factory)
+        self.parametrizations.to(None if self._coordinates.is_meta else device, factory["dtype"])
 
     def reset_parameters(self) -> None:
         self.whitening.reset_parameters()
-        self._set_rotation(_nearest_rotation(torch.randn(self.n_components, self.n_components)))
+        size = (self.n_components, self.n_components)
+        self._set_rotation(nearest_rotation(torch.randn(size, dtype=torch.float32, device="cpu")))
 
     def forward(self, x: Tensor) -> Tensor:
-        with without_autocast(x.device):
-            centered, whitening = self.whitening._prepare(x)
-            return styled_like(mix_batch(self.rotation.double() @ whitening, centered), x)
+        with full_precision(x.device):
+            centered, whitening = self.whitening._prepare(x, self.embedding)
+            self._took_matrices = x.ndim >= 4
+            return styled_like(mix_batch(self._weights() @ whitening, centered), x)
 
     def loss(self, y: Tensor) -> Tensor:
-        """The mean contrast of the layer's output."""
-        return self.criterion(y)
+        """The mean contrast of the layer's output; without the constraint, less its log volume."""
+        if self.orthogonal and y.ndim < 4 and self._took_matrices and self.embedding is None:
+            return self.criterion(y)  # matrices picked from the output, such as y[0]
+        if not self.orthogonal:  # the volume is that of all the outputs
+            check_batch(y, self.n_components)
+        with full_precision(y.device):
+            y = at_least_single(y)
+            matrices, contrast = self._as_matrices(y)
+            pooled = self.training and self.whitening._is_pooled()
+            if type(contrast) is Tiles and not self.orthogonal:
+                value = _objective.tiled_entropy(matrices, contrast, pooled)
+            elif y.shape[0] == 0:
+                value = y.real.sum()
+            else:
+                value = self.criterion._evaluate(contrast, matrices)
+            if not self.orthogonal:
+                weight = contrast.log_det_weight(*matrices.shape[-2:])
+                value = value - weight * _objective.log_volume(matrices, pooled)
+            return value.to(y.real.dtype)
 
     @property
     def unmixing(self) -> Tensor:
         """(s, p). In training it is that of the latest batch; in `eval()`, of the running ones."""
-        return self._matrices(self.whitening._current()[1])[0]
+        return self._matrices(self.whitening._current()[1])[0].to(self._coordinates.dtype)
 
     @property
     def mixing(self) -> Tensor:
         """(p, s), the inverse of `unmixing`."""
-        return self._matrices(self.whitening._current()[1])[1]
+        return self._matrices(self.whitening._current()[1])[1].to(self._coordinates.dtype)
 
     def inverse(self, y: Tensor) -> Tensor:
         """Mixes components back into channels, and restores their means."""
-        mean, factors = self.whitening._current()
+        mean, factors = self.whitening._current(attached=True)
         return remix(y, self._matrices(factors)[1], mean, self.self_adjoint)
 
     def initialize(self, start: Tensor | Result) -> FCA:
         """Starts from a `Result`, or from the answer on one batch."""
-        with solving(self.rotation.device):
+        with solving(self._coordinates.device):
             if isinstance(start, Result):
                 self._adopt_result(start)
             else:
-                self._solve(start, self.criterion.contrast)
+                self._solve(start)
         return self
 
     def freeze(self) -> FrozenFCA:
         """What the layer does in `eval()`, as a plain module that pickles."""
-        factors = self.whitening._factors(self.whitening.running_covariance)
-        return FrozenFCA(*self._matrices(factors), self.whitening.running_mean, self.self_adjoint)
+        mean = self.whitening.running_mean
+        unmixing, mixing = self._matrices(self.whitening._running_factors())
+        return FrozenFCA(unmixing.to(mean.dtype), mixing.to(mean.dtype), mean, self.self_adjoint)
 
     def extra_repr(self) -> str:
-        return f"{self.n_channels}, {self.n_components}"
+        return f"{self.n_channels}, {self.n_components}, orthogonal={self.orthogonal}"
+
+    @property
+    def _coordinates(self) -> Tensor:
+        coordinates: Tensor = self.parametrizations.rotation.original
+        return coordinates
+
+    def _weights(self) -> Tensor:
+        """(s, s), in double precision. Rows of length 1 keep the outputs' variance at 1."""
+        rotation = self.rotation.double()
+        if self.shear is None:
+            return rotation
+        triangle = identity(rotation) + gathered(self.shear).double().tril(-1)
+        return triangle / triangle.norm(dim=1, keepdim=True) @ rotation
 
     def _matrices(self, factors: Factors) -> tuple[Tensor, Tensor]:
-        with without_autocast(factors.whitening.device):
-            rotation = self.rotation
-            # Not the transpose: after a change of precision, it is only roughly orthogonal.
-            inverse = torch.linalg.inv_ex(rotation.double()).inverse
-            matrices = rotation.double() @ factors.whitening, factors.coloring @ inverse
-        return matrices[0].to(rotation.dtype), matrices[1].to(rotation.dtype)
+        weights = self._weights()
+        return weights @ factors.whitening, factors.coloring @ torch.linalg.inv_ex(weights).inverse
 
-    def _solve(self, x: Tensor, contrast: Contrast) -> None:
-        check_batch(x, self.n_channels, self.self_adjoint)
+    def _as_matrices(self, y: Tensor) -> tuple[Tensor, Contrast]:
+        features = embedded(y, self.embedding)
+        return _objective.as_matrices(features, self.embedding is not None, self.criterion.contrast)
+
+    def _solve(self, x: Tensor, roughly: bool = False) -> None:
+        x = self.whitening._checked(x)
         check_finite(x, "the batch")
-        mean, covariance, centered = self.whitening._moments(at_least_single(x))
-        white = mix_batch(self.whitening._adopt(mean, covariance).whitening, centered)
-        white = center(white, self.self_adjoint)
-        solution = orthogonal(white.transpose(0, 1)[None], contrast, Stopping(500, 1e-5))
-        self._set_rotation(solution.weights[0, solution.values[0].argsort(stable=True)])
+        moments, centered = self.whitening._moments(x, self.embedding)
+        white = mix_batch(self.whitening._adopt(moments).whitening, centered)
+        matrices, contrast = self._as_matrices(white)
+        if roughly and self.orthogonal:
+            contrast = contrast.starter() or contrast
+        self._set_weights(_objective.solve(matrices, contrast, self.orthogonal))
 
     def _adopt_result(self, result: Result) -> None:
         expected = (self.n_channels, self.n_components)
@@ -133,30 +213,32 @@ class FCA(nn.Module):
                 f"the result has a mixing of shape {tuple(result.mixing.shape)}, but the layer "
                 f"needs {expected}; build it with the result's numbers of channels and sources"
             )
-        sources = in_double(result.sources).to(self.rotation.device)
+        sources = in_double(result.sources).to(self._coordinates.device)[None]
         is_matrix = self.self_adjoint and sources.shape[-2] == sources.shape[-1]
-        matrices = sources if is_matrix else sources.flatten(1).unsqueeze(1)
-        means = matrix_mean(matrices, is_matrix)
-        deviations = squared(subtract_mean(matrices, means, is_matrix)).mean((1, 2)).sqrt()
-        mixing = result.mixing.to(deviations)
-        scaled = mixing * deviations
-        factors = self.whitening._adopt(mixing @ means.real, scaled @ scaled.T)
-        self._set_rotation(_nearest_rotation((factors.whitening @ scaled).T))
+        means = sample_means(sources, is_matrix)[0]
+        centered = subtract_channel_means(sources, means, is_matrix)
+        covariance = mean_products(embedded(centered, self.embedding), pooled=False)
+        if self.orthogonal:  # a rotation can give the sources only if they count as uncorrelated
+            covariance = covariance * identity(covariance)
+        mixing, entries = result.mixing.to(means), means.new_tensor(sources[0, 0].numel())
+        moments = Moments(mixing @ means, mixing @ covariance @ mixing.T, entries)
+        whitened = self.whitening._adopt(moments).whitening @ mixing * diagonal(covariance).sqrt()
+        self._set_weights(torch.linalg.inv(whitened))
+
+    def _set_weights(self, weights: Tensor) -> None:
+        if self.shear is None:
+            self._set_rotation(nearest_rotation(weights))
+            return
+        rotation, upper = torch.linalg.qr(weights.double().T)
+        signs = diagonal(upper).sign()
+        self._set_rotation((rotation * signs).T)
+        triangle = upper.T * signs
+        self.shear.detach().copy_((triangle / diagonal(triangle)[:, None]).tril(-1))
 
     def _set_rotation(self, rotation: Tensor) -> None:
-        """In place, so that an optimizer keeps hold of the parameter."""
-        chart = self.parametrizations.rotation
+        """With no shear. In place, so that an optimizer keeps hold of the parameters."""
         with torch.no_grad():
-            chart[0].base.copy_(rotation)
-            chart.original.zero_()
-
-
-def _cayley(skew: Tensor) -> Tensor:
-    """geotorch's own maps both wait for the GPU, to check for errors or to read a norm."""
-    half = at_least_single(skew) / 2
-    return torch.linalg.solve_ex(identity(half) - half, identity(half) + half).result.to(skew.dtype)
-
-
-def _nearest_rotation(matrix: Tensor) -> Tensor:
-    left, _, right = torch.linalg.svd(matrix.double())
-    return left @ right
+            self.parametrizations.rotation[0].base.copy_(rotation)
+            self._coordinates.zero_()
+            if self.shear is not None:
+                self.shear.zero_()

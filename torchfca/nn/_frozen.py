@@ -1,13 +1,14 @@
-"""A fitted layer, reduced to its matrices."""
+"""A fitted layer, reduced to its matrices. Users' pickles name this module."""
 
 from __future__ import annotations
 
 from torch import Tensor
 
-from ._base import Versioned, remix, unmix
+from ._base import PreciseBuffers, Versioned
+from ._batches import remix, unmix
 
 
-class FrozenFCA(Versioned):
+class FrozenFCA(Versioned, PreciseBuffers):
     """``unmixing @ (x − mean)``, with no parameters or statistics. Made by `FCA.freeze`."""
 
     unmixing: Tensor

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from .. import contrasts
 from .._core.checks import check_choice, check_matrices
-from .._core.tensors import at_least_single, squared, without_autocast
+from .._core.precision import full_precision
+from .._core.tensors import at_least_single, squared
 from .._statistics.whitening import center
 
 _REDUCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
@@ -41,12 +42,18 @@ class ContrastLoss(nn.Module):
         self.reduction, self.standardize, self.eps = reduction, standardize, eps
 
     def forward(self, x: Tensor) -> Tensor:
-        check_matrices(x, self.contrast.self_adjoint)
-        with without_autocast(x.device):
-            x = center(at_least_single(x), self.contrast.self_adjoint)
+        return self._evaluate(self.contrast, x)
+
+    def _evaluate(self, contrast: contrasts.Contrast, x: Tensor) -> Tensor:
+        check_matrices(x, contrast.self_adjoint)
+        contrasts.warn_if_blind(
+            contrast, x, "give the layer scalars as (B, p), and signals as (B, p, T)"
+        )
+        with full_precision(x.device):
+            x = center(at_least_single(x), contrast.self_adjoint)
             if self.standardize:
                 x = x * (squared(x).mean((-2, -1), keepdim=True) + self.eps).rsqrt()
-            return _REDUCTIONS[self.reduction](self.contrast(x))
+            return _REDUCTIONS[self.reduction](contrast(x))
 
     def extra_repr(self) -> str:
         return f"{self.contrast}, reduction={self.reduction!r}"

@@ -2,29 +2,54 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch._C import _functorch
 
 from .._core.checks import check_count
 from .._core.devices import is_distributed, sum_over_ranks
-from .._core.tensors import at_least_single, diagonal, gram, identity, real_view, without_autocast
-from .._statistics.whitening import matrix_mean, subtract_mean
+from .._core.precision import full_precision
+from .._core.tensors import at_least_single, diagonal, identity
+from .._statistics.whitening import cholesky_whitening
+from ..embeddings import Embedding
 from ..errors import InputError
-from ._base import Versioned, check_batch, mix_batch, styled_like
+from ._base import Device, PreciseBuffers, Versioned
+from ._batches import (
+    batch_mean,
+    check_batch,
+    embedded,
+    in_working_precision,
+    mean_products,
+    mix_batch,
+    sample_means,
+    styled_like,
+    subtract_channel_means,
+)
 
 # A channel whose variance is below this counts as dead.
 _LEAST_VARIANCE = 1e-18
+# An output with less than this variance is taken to lie outside the span of the data.
+_EMPTY_OUTPUT = 0.25
+
+
+class Moments(NamedTuple):
+    mean: Tensor  # (p,)
+    covariance: Tensor  # (p, p), after any embedding
+    entries: Tensor  # (): how many of each channel the batch held
 
 
 class Factors(NamedTuple):
     whitening: Tensor  # (s, p), in double precision
     coloring: Tensor  # (p, s), its inverse
+    variances: Tensor  # (s,): 1, or near 0 for an output that the data's rank leaves empty
 
 
-class Whitening(Versioned):
-    """Centres and decorrelates channels: ``(B, p, N, M)`` to ``(B, s, N, M)``, of variance 1.
+class Whitening(Versioned, PreciseBuffers):
+    """Centres and decorrelates channels: ``(B, p, ...)`` to ``(B, s, ...)``, of variance 1.
 
     Like `BatchNorm2d`, it uses the batch's statistics in training and running ones in `eval()`.
 
@@ -39,10 +64,14 @@ class Whitening(Versioned):
 
     running_mean: Tensor
     running_covariance: Tensor
+    running_entries: Tensor
+    running_variances: Tensor
     batch_mean: Tensor
     batch_covariance: Tensor
+    batch_entries: Tensor
     basis: Tensor
     num_batches_tracked: Tensor
+    _state_version = 2
 
     def __init__(
         self,
@@ -53,7 +82,7 @@ class Whitening(Versioned):
         momentum: float | None = 0.1,
         eps: float = 1e-6,
         sync: bool = False,
-        device: torch.device | str | None = None,
+        device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(device)
@@ -70,102 +99,194 @@ class Whitening(Versioned):
             self_adjoint,
         )
         self.momentum, self.eps, self.sync = momentum, eps, sync
-        shapes = {"mean": (n_channels,), "covariance": (n_channels, n_channels)}
+        # The latest batch's moments with their graph, until a backward pass has used it up.
+        self._attached: list[Moments] = []
+        like = at_least_single(torch.empty((), device=device, dtype=dtype))
+        shapes = {"mean": (n_channels,), "covariance": (n_channels, n_channels), "entries": ()}
         for name, shape in shapes.items():
-            self.register_buffer(f"running_{name}", torch.empty(shape, device=device, dtype=dtype))
-            self.register_buffer(f"batch_{name}", torch.empty(shape, device=device, dtype=dtype))
-        self.register_buffer("basis", self.running_mean.new_empty(n_channels, n_components))
+            self.register_buffer(f"running_{name}", like.new_empty(shape))
+            self.register_buffer(f"batch_{name}", like.new_empty(shape))
+        self.register_buffer("running_variances", like.new_empty(n_components))
+        self.register_buffer("basis", like.new_empty(n_channels, n_components))
         self.register_buffer("num_batches_tracked", torch.tensor(0, device=device))
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
+        super().reset_parameters()
+        self._attached.clear()
         eye = identity(self.running_covariance)
         for buffer in (self.running_mean, self.batch_mean, self.num_batches_tracked):
             buffer.zero_()
         for buffer in (self.running_covariance, self.batch_covariance, self.basis):
             buffer.copy_(eye[:, : buffer.shape[1]])
+        for name, value in self._added_in_version_2(eye).items():
+            getattr(self, name).copy_(value)
 
     def forward(self, x: Tensor) -> Tensor:
-        with without_autocast(x.device):
+        with full_precision(x.device):
             centered, whitening = self._prepare(x)
             return styled_like(mix_batch(whitening, centered), x)
 
     def extra_repr(self) -> str:
         return f"{self.n_channels}, {self.n_components}, momentum={self.momentum}, eps={self.eps}"
 
-    def _prepare(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _prepare(self, x: Tensor, embedding: Embedding | None = None) -> tuple[Tensor, Tensor]:
         """The centred batch, and the matrix that whitens it."""
-        check_batch(x, self.n_channels, self.self_adjoint)
-        x = at_least_single(x)
+        x = self._checked(x)
         if not self.training or (x.shape[0] == 0 and not self._is_pooled()):
-            centered = subtract_mean(x, self.running_mean.to(x.dtype), self.self_adjoint)
-            return centered, self._factors(self.running_covariance).whitening
-        mean, covariance, centered = self._moments(x)
-        self._track(mean.detach(), covariance.detach())
-        return centered, self._factors(covariance, x.dtype, follow=True).whitening
+            centered = subtract_channel_means(x, self.running_mean, self.self_adjoint)
+            return centered, self._running_factors().whitening
+        moments, centered = self._moments(x, embedding)
+        factors = self._factors(moments, follow=self._can_track())
+        if self._can_track():
+            self._track(moments, factors.variances)
+        self._attach(moments)
+        return centered, factors.whitening
 
-    def _moments(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The mean and the covariance, in double precision, and the centred batch."""
-        # The mixing is real, so only real parts of the statistics matter.
-        mean = self._average(matrix_mean(x, self.self_adjoint).real)
-        centered = subtract_mean(x, mean.to(x.dtype), self.self_adjoint)
-        flat = centered.flatten(2)
-        return mean, self._average(gram(real_view(flat))) / flat.shape[2], centered
+    def _checked(self, x: Tensor) -> Tensor:
+        """At least as precise as the statistics, whose precision sets the ridge."""
+        check_batch(x, self.n_channels, self.self_adjoint)
+        return in_working_precision(x.to(torch.promote_types(x.dtype, self.running_mean.dtype)))
+
+    def _moments(self, x: Tensor, embedding: Embedding | None) -> tuple[Moments, Tensor]:
+        """In double precision; and the centred batch."""
+        pooled = self._is_pooled()
+        mean = batch_mean(sample_means(x, self.self_adjoint).double().sum(0), x.shape[0], pooled)
+        centered = subtract_channel_means(x, mean, self.self_adjoint)
+        entries = mean.new_ones(()) * (x.shape[0] * math.prod(x.shape[2:]))
+        covariance = mean_products(embedded(centered, embedding), pooled)
+        return Moments(mean, covariance, sum_over_ranks(entries) if pooled else entries), centered
 
     def _is_pooled(self) -> bool:
         return self.sync and is_distributed()
 
-    def _average(self, samples: Tensor) -> Tensor:
-        total = samples.double().sum(0)
-        if not self._is_pooled():
-            return total / samples.shape[0]
-        pooled = sum_over_ranks(torch.stack([total, torch.full_like(total, samples.shape[0])]))
-        return pooled[0] / pooled[1]
+    def _can_track(self) -> bool:
+        """A `torch.func` transform may change only the buffers that were passed to it."""
+        return not _is_transformed() or _functorch.is_functorch_wrapped_tensor(self.running_mean)
 
-    def _track(self, mean: Tensor, covariance: Tensor) -> None:
+    def _track(self, moments: Moments, variances: Tensor) -> None:
         self.num_batches_tracked.add_(1)
         # The first batches count for more, so that the arbitrary start leaves no trace.
-        weight = self.num_batches_tracked.reciprocal().clamp(min=self.momentum or 0)
-        for running, batch, value in (
-            (self.running_mean, self.batch_mean, mean),
-            (self.running_covariance, self.batch_covariance, covariance),
-        ):
-            batch.copy_(value)
-            running.lerp_(batch, weight.to(running.dtype))
+        count = self.num_batches_tracked.to(self.running_mean.dtype)
+        weight = count.reciprocal().clamp(min=self.momentum or 0)
+        for running, batch, value in zip(self._running(), self._latest(), moments, strict=True):
+            batch.copy_(value.detach())
+            running.lerp_(batch, weight)
+        filled = variances * (variances > _EMPTY_OUTPUT)
+        self.running_variances.lerp_(filled.to(weight.dtype), weight)
 
-    def _adopt(self, mean: Tensor, covariance: Tensor) -> Factors:
+    def _attach(self, moments: Moments) -> None:
+        self._attached.clear()
+        self._attached = attached = [moments]
+        if torch.compiler.is_compiling() or _is_transformed():
+            return
+        if moments.covariance.requires_grad:
+            moments.covariance.register_hook(lambda _: attached.clear())
+
+    def _adopt(self, moments: Moments) -> Factors:
         """Replaces all the statistics."""
-        self.num_batches_tracked.zero_()
-        self.running_mean.zero_()
-        self.running_covariance.zero_()
-        self._track(mean, covariance)
-        return self._factors(self.running_covariance, follow=True)
+        self._attached.clear()
+        for buffer in (self.num_batches_tracked, self.running_variances, *self._running()):
+            buffer.zero_()
+        self._track(moments, torch.ones_like(self.running_variances))  # these do not lag
+        return self._factors(self._running(), follow=True)
 
-    def _current(self) -> tuple[Tensor, Factors]:
+    def _calibrate(
+        self, batches: Callable[[], Iterable[Tensor]], embedding: Embedding | None
+    ) -> None:
+        """Adopts the statistics of all the batches: the mean first, and then the covariance."""
+        pooled, total = self._is_pooled(), torch.zeros_like(self.running_mean, dtype=torch.float64)
+        products, entries = total.outer(total), total.new_zeros(())
+        for x in map(self._checked, batches()):
+            total += sample_means(x, self.self_adjoint).double().sum(0) * x.shape[2:].numel()
+            entries += x[:, 0].numel()
+        mean = batch_mean(total, entries, pooled)
+        for x in map(self._checked, batches()):
+            centered = subtract_channel_means(x, mean, self.self_adjoint)
+            products += mean_products(embedded(centered, embedding), False) * x[:, 0].numel()
+        covariance = batch_mean(products, entries, pooled)
+        self._adopt(Moments(mean, covariance, sum_over_ranks(entries) if pooled else entries))
+
+    def _running(self) -> Moments:
+        return Moments(self.running_mean, self.running_covariance, self.running_entries)
+
+    def _latest(self) -> Moments:
+        return Moments(self.batch_mean, self.batch_covariance, self.batch_entries)
+
+    def _current(self, attached: bool = False) -> tuple[Tensor, Factors]:
         """The mean and the factors of the latest batch in training, or else the running ones."""
-        if self.training:
-            return self.batch_mean, self._factors(self.batch_covariance)
-        return self.running_mean, self._factors(self.running_covariance)
+        if not self.training:
+            return self.running_mean, self._running_factors()
+        moments = self._attached[0] if attached and self._attached else self._latest()
+        if not (torch.compiler.is_compiling() or _is_transformed()) and (
+            _functorch.is_functorch_wrapped_tensor(moments.mean)
+        ):
+            moments = self._latest()  # the transform that made them has ended
+        return moments.mean, self._factors(moments)
 
-    def _factors(
-        self, covariance: Tensor, precision: torch.dtype | None = None, follow: bool = False
-    ) -> Factors:
-        """By Cholesky, whose gradient, unlike that of eigenvectors, is smooth on white input."""
-        rounding = self.n_channels * torch.finfo(precision or covariance.dtype).eps
-        covariance = covariance.double()
+    def _running_factors(self) -> Factors:
+        """With the outputs that are empty in training turned down to match.
+
+        As the layers before this one learn, the empty directions move. The running covariance
+        lags, so it would blow up what has moved into them.
+        """
+        whitening, coloring, variances = self._factors(self._running())
+        shares = self.running_variances / variances.clamp(min=_EMPTY_OUTPUT)
+        gains = shares.clamp(self.eps, 1).sqrt()
+        return Factors(gains[:, None] * whitening, coloring / gains, variances)
+
+    def _factors(self, moments: Moments, follow: bool = False) -> Factors:
+        rounding = self.n_channels * torch.finfo(at_least_single(self.running_mean).dtype).eps
+        covariance = moments.covariance.double()
         variances = diagonal(covariance)
         deviations = torch.where(variances > _LEAST_VARIANCE, variances, 1.0).sqrt()
         correlation = covariance / deviations / deviations[:, None]
-        basis = identity(correlation)
+        projection = None
         if self.n_components < self.n_channels:
-            basis = _principal_basis(correlation, self.basis.double(), self.eps)
-            correlation = basis.T @ correlation @ basis
+            projection = _principal_basis(correlation, self.basis.double(), self.eps)
+            correlation = projection.T @ correlation @ projection
             if follow:
-                self.basis.copy_(basis.detach())
-        ridge = max(self.eps, rounding) * identity(correlation)
-        root = torch.linalg.cholesky_ex(correlation + ridge).L
-        whitening = torch.linalg.solve_triangular(root, basis.T / deviations, upper=False)
-        return Factors(whitening, deviations[:, None] * basis @ root)
+                self.basis.copy_(projection.detach())
+        # A batch with no more entries than outputs cannot show their correlations, so it is only
+        # standardised. From twice as many entries on, it is fully whitened.
+        shrinkage = (2 - moments.entries.double() / self.n_components).clamp(0, 1)
+        shrunk = correlation * (1 - shrinkage * (1 - identity(correlation)))
+        whitening, coloring = cholesky_whitening(shrunk, max(self.eps, rounding))
+        outputs = (whitening.detach() @ correlation.detach() * whitening.detach()).sum(1)
+        if projection is not None:
+            whitening, coloring = whitening @ projection.T, projection @ coloring
+        return Factors(whitening / deviations, deviations[:, None] * coloring, outputs)
+
+    def _added_in_version_2(self, like: Tensor) -> dict[str, Tensor]:
+        """With values under which they have no effect."""
+        return {
+            "running_entries": like.new_full((), 2 * self.n_components),
+            "batch_entries": like.new_full((), 2 * self.n_components),
+            "running_variances": like.new_ones(self.n_components),
+        }
+
+    def _migrate(self, state_dict: dict[str, Any], prefix: str) -> None:
+        like = state_dict.get(f"{prefix}running_mean", self.running_mean)
+        for name, value in self._added_in_version_2(like).items():
+            state_dict[prefix + name] = value
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        self._attached.clear()
+        super()._load_from_state_dict(*arguments)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_attached": []}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_attached": []} | state)
+        if "running_entries" not in self._buffers:
+            self._buffers.update(self._added_in_version_2(self.running_mean))
+            self.format_version.fill_(self._state_version)
+
+
+def _is_transformed() -> bool:
+    """Whether this runs inside `vmap`, `jvp` or another `torch.func` transform."""
+    return not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
 
 
 def _principal_basis(correlation: Tensor, previous: Tensor, eps: float) -> Tensor:

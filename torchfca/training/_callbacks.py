@@ -21,7 +21,7 @@ class EarlyStopping:
         self.patience, self.min_delta = patience, min_delta
 
     def __call__(self, trainer: Trainer) -> None:
-        losses = [record["loss"] for record in trainer.history]
+        losses = [record["loss"] for record in trainer.history[trainer.earlier_epochs :]]
         earlier, recent = losses[: -self.patience], losses[-self.patience :]
         if earlier and min(recent) >= min(earlier) - self.min_delta:
             trainer.stop()

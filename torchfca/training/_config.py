@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from .._core.checks import check_count
 from ..errors import InputError
+from ..nn._objective import default_contrast
 
 
 @dataclass(frozen=True)
@@ -47,9 +48,10 @@ class TrainConfig:
     data: DataConfig = field(default_factory=DataConfig)
     embedding: str | None = None
     embedding_options: dict[str, Any] = field(default_factory=dict)
-    contrast: str = "kurtosis"
+    contrast: str | None = None
     contrast_options: dict[str, Any] = field(default_factory=dict)
     self_adjoint: bool = False
+    orthogonal: bool = True
     n_components: int | None = None
     optimizer: OptimizerConfig = field(default_factory=OptimizerConfig)
     schedule: Literal["plateau", "cosine", "constant"] = "plateau"
@@ -64,5 +66,8 @@ class TrainConfig:
     out: str | None = None
 
     def __post_init__(self) -> None:
+        if self.contrast is None:  # named here, so that a stored config says which it was
+            default = default_contrast(self.orthogonal, bool(self.embedding))
+            object.__setattr__(self, "contrast", default)
         check_count(self.epochs, "epochs")
         check_count(self.seed, "seed", least=0, most=2**32)

@@ -59,24 +59,29 @@ def train(config: TrainConfig, out: Path, resume: bool, force: bool) -> Trainer:
 
 
 def _build_trainer(config: TrainConfig, data: Tensor, device: torch.device) -> Trainer:
-    front = []
+    embedding = None
     if config.embedding:
-        front.append(embeddings.named(config.embedding, config.embedding_options))
-        front[0].input_dims = front[0].input_dims or data.ndim - 2
-    if (front[0].input_dims if front else 2) != data.ndim - 2:
-        raise InputError(
-            f"samples of shape {tuple(data.shape[1:])} do not suit the embedding "
-            f"{config.embedding}; signals need one such as stft"
-        )
-    contrast = contrasts.named(config.contrast, config.contrast_options)
-    self_adjoint = config.self_adjoint or any(embedding.self_adjoint for embedding in front)
+        embedding = embeddings.named(config.embedding, config.embedding_options)
+        embedding.input_dims = embedding.input_dims or data.ndim - 2
+        if embedding.input_dims != data.ndim - 2:
+            raise InputError(
+                f"samples of shape {tuple(data.shape[1:])} do not suit the embedding "
+                f"{config.embedding}; use stft for signals, or differences"
+            )
+    contrast: str | contrasts.Contrast = str(config.contrast)
+    if config.contrast_options:
+        contrast = contrasts.named(str(config.contrast), config.contrast_options)
+    # Stored runs with a rotation have the embedding in front of the layer, so there it stays.
+    front = [embedding] if embedding is not None and config.orthogonal else []
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(config.seed)
         layer = FCA(
             data.shape[1],
             config.n_components,
             contrast,
-            self_adjoint,
+            config.self_adjoint or any(each.self_adjoint for each in front),
+            embedding=None if front else embedding,
+            orthogonal=config.orthogonal,
             device=device,
             dtype=data.dtype,
         )

@@ -2,27 +2,31 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor, distributed, nn
+from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.nn.utils import parameters_to_vector
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
-from .._core.checks import as_float_tensor, check_count, check_finite, check_self_adjoint
+from .._core.checks import check_count, check_self_adjoint
 from .._core.devices import is_distributed, rank, sum_over_ranks, world_size
+from .._core.precision import full_precision, solving
 from .._core.progress import progress
-from .._core.tensors import at_least_single, solving
+from ..contrasts import Tiles
 from ..errors import ConvergenceWarning, DivergenceError, InputError
 from ..nn import FCA
+from ._batches import Batches
 
 _STILL_EPOCHS = 3
+_ENTRIES_FOR_START = 1 << 22
 
 
 def plateau_schedule(optimizer: Optimizer) -> LRScheduler:
@@ -41,10 +45,10 @@ class Trainer:
         model: the layer, or the sequence.
         optimizer: by default Adam, with a rate that halves whenever the loss stalls.
         scheduler: stepped after each epoch.
-        max_epochs: the most passes over the data.
+        max_epochs: the most passes over the data in one run.
         tol: training ends when no parameter has moved further for three epochs; 0 never ends it.
-        warm_start: start a fresh layer from the kurtosis answer on the first batch. From a random
-            start, gradient descent can end in a wrong minimum.
+        warm_start: start from the answer on the first batch, unless the layer has a better one.
+            From a random start, gradient descent can end in a wrong minimum.
         callbacks: each is called with the trainer after every epoch, and may call `stop`.
         progress: whether to show a progress bar.
 
@@ -70,7 +74,10 @@ class Trainer:
             raise InputError("Trainer needs an FCA layer, or an nn.Sequential that ends in one")
         check_count(max_epochs, "max_epochs")
         if optimizer is None:
-            optimizer = torch.optim.Adam(model.parameters(), lr=0.03, betas=(0.7, 0.9))
+            # The tiled start is so close that long steps would only lead away from it.
+            is_close = not layer.orthogonal and isinstance(layer.criterion.contrast, Tiles)
+            rate = 0.002 if warm_start and is_close else 0.03
+            optimizer = torch.optim.Adam(model.parameters(), lr=rate, betas=(0.7, 0.9))
             scheduler = plateau_schedule(optimizer)
         self.model, self.layer, self._front = model, layer, nn.Sequential(*front)
         self.optimizer, self.scheduler = optimizer, scheduler
@@ -79,25 +86,37 @@ class Trainer:
         #: A dict for each epoch, with its number, loss, rate and the parameters' largest movement.
         self.history: list[dict[str, float]] = []
         self.stopped = False
+        #: How many epochs of `history` belong to earlier runs.
+        self.earlier_epochs = 0
+        self._fingerprint: float | None = None
+        self._has_returned = False
+        self._fresh = copy.deepcopy(self._optimizer_state())
 
     def fit(self, data: Tensor | Iterable[Any]) -> list[dict[str, float]]:
-        """Trains on one batch, or on a DataLoader of batches or of (batch, label) pairs."""
-        data = self._as_loader(data)
+        """Trains on one batch, or on a DataLoader of batches or of (batch, label) pairs.
+
+        An unfinished run goes on. After a finished one, a new run starts from the layer as it is,
+        with the optimizer as it first was, and adds to `history`.
+        """
+        batches = Batches(data, self.layer, is_layer_first=not self._front)
         self.layer.whitening.sync |= is_distributed()
         self.model.train()
-        if not self.history:
-            self._start(data)
+        self._begin(batches)
+        if self._keeps_statistics:
+            self.layer.whitening.eval()
         model = DistributedDataParallel(self.model) if is_distributed() else self.model
-        epochs = range(len(self.history) + 1, self.max_epochs + 1)
+        epochs = range(len(self.history) + 1, self.earlier_epochs + self.max_epochs + 1)
         for epoch in progress(epochs, "training", shown=self.progress and rank() == 0):
             if self.stopped:
                 break
-            self.history.append(self._run_epoch(model, data, epoch))
+            self.history.append(self._run_epoch(model, batches, epoch))
             if all(past["movement"] < self.tol for past in self.history[-_STILL_EPOCHS:]):
-                self.stopped = epoch >= _STILL_EPOCHS
+                self.stopped = epoch - self.earlier_epochs >= _STILL_EPOCHS
             for callback in self.callbacks:
                 callback(self)
-        self._calibrate(data)
+        self.model.eval()
+        self._calibrate(batches)
+        self._has_returned = True
         if self.tol and not self.stopped:
             message = f"the layer was still moving after {self.max_epochs} epochs; allow more"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -110,57 +129,89 @@ class Trainer:
     def state_dict(self) -> dict[str, Any]:
         return {
             "model": self.model.state_dict(),
-            "optimizer": self.optimizer.state_dict(),
-            "scheduler": self.scheduler and self.scheduler.state_dict(),
+            **self._optimizer_state(),
             "history": self.history,
             "stopped": self.stopped,
+            "earlier_epochs": self.earlier_epochs,
+            "fingerprint": self._fingerprint,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.model.load_state_dict(state["model"])
+        self._load_optimizer_state(state)
+        self.history, self.stopped = list(state["history"]), state["stopped"]
+        self.earlier_epochs = state.get("earlier_epochs", 0)
+        self._fingerprint, self._has_returned = state.get("fingerprint"), False
+
+    def _optimizer_state(self) -> dict[str, Any]:
+        scheduler = self.scheduler and self.scheduler.state_dict()
+        return {"optimizer": self.optimizer.state_dict(), "scheduler": scheduler}
+
+    def _load_optimizer_state(self, state: dict[str, Any]) -> None:
         self.optimizer.load_state_dict(state["optimizer"])
         if self.scheduler is not None:
             self.scheduler.load_state_dict(state["scheduler"])
-        self.history, self.stopped = list(state["history"]), state["stopped"]
 
-    def _as_loader(self, data: Tensor | Iterable[Any]) -> Iterable[Any]:
-        if isinstance(data, Iterator):
-            raise InputError("an iterator runs out after one epoch; pass a DataLoader or a list")
-        if not isinstance(data, Tensor | np.ndarray):
-            return data
-        batch = as_float_tensor(data, "x").detach()
-        check_finite(batch, "x")
-        return [batch[None] if batch.ndim == 3 and not self._front else batch]
+    @property
+    def _keeps_statistics(self) -> bool:
+        """Whether to whiten every batch by the statistics of all the data.
 
-    def _batches(self, data: Iterable[Any], epoch: int) -> Iterator[Tensor]:
-        sampler = getattr(data, "sampler", None)
-        if hasattr(sampler, "set_epoch"):
-            sampler.set_epoch(epoch)  # type: ignore[union-attr]
-        device = self.layer.whitening.running_mean.device
-        for item in data:
-            batch = item[0] if isinstance(item, list | tuple) else item
-            yield as_float_tensor(batch, "a batch").to(device, non_blocking=True)
+        Each batch's own would add its chance correlations to the unmixing, and a rotation is no
+        more accurate than those anyway. Layers in front that learn would make the statistics stale.
+        """
+        learns_in_front = any(each.requires_grad for each in self._front.parameters())
+        return not self.layer.orthogonal and not learns_in_front
 
-    def _start(self, data: Iterable[Any]) -> None:
-        batch = next(self._batches(data, 0), None)
-        if batch is None:
-            raise InputError("the data hold no batch; check the data set and its batch size")
-        with solving(batch.device):
-            if is_distributed():
-                shares: list[Any] = [None] * world_size()
-                distributed.all_gather_object(shares, batch.cpu())
-                batch = torch.cat(shares).to(batch.device)
-            features = self._front(batch)
-            if self.layer.self_adjoint:
+    def _begin(self, batches: Batches) -> None:
+        """Starts a run, unless one is under way, or was restored as finished on these data."""
+        first = batches.first(0 if self.layer.orthogonal else _ENTRIES_FOR_START)
+        fingerprint = batches.fingerprint()
+        is_finished = self.stopped or len(self.history) >= self.earlier_epochs + self.max_epochs
+        is_same = math.isclose(self._fingerprint or fingerprint, fingerprint, rel_tol=1e-6)
+        self._fingerprint = fingerprint
+        if self.history and is_finished and (self._has_returned or not is_same):
+            self._load_optimizer_state(copy.deepcopy(self._fresh))
+            self.earlier_epochs, self.stopped = len(self.history), False
+        self._has_returned = False
+        if len(self.history) == self.earlier_epochs:
+            self._start(batches, first)
+        elif self._keeps_statistics and not is_same:
+            self._calibrate(batches, keep_unmixing=True)
+
+    def _start(self, batches: Batches, first: Tensor) -> None:
+        layer = self.layer
+        is_fresh = not layer.whitening.num_batches_tracked
+        with solving(first.device):
+            features = self._front(first)
+            if layer.self_adjoint:
                 check_self_adjoint(features)
-            if self.warm_start and not self.layer.whitening.num_batches_tracked:
-                contrast = self.layer.criterion.contrast
-                self.layer._solve(features, contrast.starter() or contrast)
+            if self.warm_start and is_fresh:
+                layer._solve(features, roughly=True)
+            elif self.warm_start and (self.history or not layer.orthogonal):
+                self._keep_the_better_start(batches, features)
+            if self._keeps_statistics:
+                self._calibrate(batches, keep_unmixing=bool(layer.whitening.num_batches_tracked))
 
-    def _run_epoch(self, model: nn.Module, data: Iterable[Any], epoch: int) -> dict[str, float]:
+    def _keep_the_better_start(self, batches: Batches, features: Tensor) -> None:
+        self.model.eval()
+        self._calibrate(batches, keep_unmixing=not self.layer.orthogonal)
+        loss, state = self._total_loss(batches), copy.deepcopy(self.layer.state_dict())
+        self.layer._solve(features, roughly=True)
+        self._calibrate(batches, keep_unmixing=not self.layer.orthogonal)
+        if loss < self._total_loss(batches):
+            self.layer.load_state_dict(state)
+        self.model.train()
+
+    def _total_loss(self, batches: Batches) -> float:
+        total = self.layer.whitening.running_mean.new_zeros((), dtype=torch.float64)
+        for batch in batches:
+            total += self.layer.loss(self.model(batch)) * len(batch)
+        return float(sum_over_ranks(total))
+
+    def _run_epoch(self, model: nn.Module, batches: Batches, epoch: int) -> dict[str, float]:
         before = parameters_to_vector(self.model.parameters()).detach()
         rate = float(self.optimizer.param_groups[0]["lr"])
-        steps = [self._step(model, batch, epoch) for batch in self._batches(data, epoch)]
+        steps = [self._step(model, batch, epoch) for batch in batches.of_epoch(epoch)]
         loss = sum(total for total, _ in steps) / sum(count for _, count in steps)
         if isinstance(self.scheduler, ReduceLROnPlateau):
             self.scheduler.step(loss)
@@ -178,9 +229,10 @@ class Trainer:
         def closure() -> Any:
             self.optimizer.zero_grad()
             output = model(batch)
-            total = output.real.sum()  # 0 for an empty share; not finite if any entry is not
-            if len(batch) and total.isfinite():
-                total = self.layer.loss(output) * len(batch)
+            # A sum is not finite if any entry is not, and the entropy's eigenvalues would raise.
+            if not sum_over_ranks(output.detach().real.sum(dtype=torch.float64)).isfinite():
+                raise _divergence("the loss", epoch)
+            total = self.layer.loss(output) * len(batch)
             pooled = sum_over_ranks(torch.stack([total.detach(), total.new_tensor(len(batch))]))
             sums.append(pooled.tolist())
             if not math.isfinite(sums[-1][0]):
@@ -189,31 +241,19 @@ class Trainer:
             (total * world_size() / pooled[1]).backward()
             return pooled[0] / pooled[1]
 
-        self.optimizer.step(closure)
+        # The layer's backward pass needs the precision too; layers in front keep the caller's.
+        with nullcontext() if self._front else full_precision(batch.device):
+            self.optimizer.step(closure)
         return sums[0][0], sums[0][1]
 
-    def _calibrate(self, data: Iterable[Any]) -> None:
+    def _calibrate(self, batches: Batches, keep_unmixing: bool = False) -> None:
         """Replaces the running statistics, which lag, with exact ones of all the data."""
-        self.model.eval()
-        whitening = self.layer.whitening
-        mean = torch.zeros_like(whitening.running_mean, dtype=torch.float64)
-        covariance, seen = torch.outer(mean, mean), 0.0
-        with torch.no_grad():
-            for batch in self._batches(data, 0):
-                features = at_least_single(self._front(batch))
-                batch_mean, batch_covariance, _ = whitening._moments(features)
-                count = float(sum_over_ranks(mean.new_tensor(len(batch))))
-                seen += count
-                share, shift = count / seen, batch_mean - mean
-                # A multiple of the identity spreads over only one entry in N.
-                between = torch.outer(shift, shift) / (
-                    features.shape[-1] if whitening.self_adjoint else 1
-                )
-                covariance = (
-                    covariance.lerp(batch_covariance, share) + share * (1 - share) * between
-                )
-                mean = mean + share * shift
-            whitening._adopt(mean, covariance)
+        with solving(batches.device):
+            layer, whitening = self.layer, self.layer.whitening
+            unmixing = layer._matrices(whitening._running_factors())[0]
+            whitening._calibrate(lambda: map(self._front, batches), layer.embedding)
+            if keep_unmixing:
+                layer._set_weights(unmixing @ whitening._running_factors().coloring)
 
 
 def _divergence(what: str, epoch: int) -> DivergenceError:

@@ -1,0 +1,187 @@
+"""The layer among other layers, and under PyTorch's tools."""
+
+import copy
+
+import pytest
+import torch
+from helpers import torchrun
+from torch import nn
+
+from torchfca import FCA
+from torchfca._core.devices import resolve_device
+from torchfca.errors import InputError
+from torchfca.nn import Whitening
+
+each_kind = pytest.mark.parametrize(
+    "options", [{}, {"embedding": "differences", "orthogonal": False}], ids=["rotation", "free"]
+)
+
+
+def mean_variance(y):
+    return float(y.detach().float().transpose(0, 1).flatten(1).var(1).mean())
+
+
+@pytest.mark.parametrize("module", [FCA, Whitening])
+@pytest.mark.parametrize("is_cast", [True, False])
+@pytest.mark.parametrize(("dtype", "scale"), [(torch.bfloat16, 1), (torch.float16, 300)])
+def test_eval_agrees_with_training_in_half_precision(module, is_cast, dtype, scale, device):
+    layer = module(64).to(device, dtype) if is_cast else module(64, device=device, dtype=dtype)
+    mixing = torch.eye(64) + 0.1 * torch.randn(64, 64)
+    x = (scale * mixing @ torch.randn(8, 64, 256)).to(device, dtype)
+    y = layer(x)
+    assert mean_variance(y) == pytest.approx(1, abs=0.02)
+    torch.testing.assert_close(layer.eval()(x), y, atol=0.04, rtol=0)
+
+
+@pytest.mark.parametrize("steps", [5, 30])
+def test_eval_agrees_with_training_after_a_layer_of_low_rank(steps):
+    model = nn.Sequential(nn.Conv2d(3, 64, 3), FCA(64))
+    optimizer = torch.optim.Adam(model.parameters(), 0.001)
+    for _ in range(steps):
+        optimizer.zero_grad()
+        (model(torch.randn(8, 3, 12, 12)) - 1).abs().mean().backward()
+        optimizer.step()
+    x = torch.randn(8, 3, 12, 12)
+    running, batch = model.eval()(x), model.train()(x)
+    assert mean_variance(batch) == pytest.approx(27 / 64, abs=0.02)
+    assert mean_variance(running) == pytest.approx(27 / 64, rel=0.3)
+
+
+@pytest.mark.parametrize("batches", [1, 30])
+@pytest.mark.parametrize("shape", [(2, 64, 2, 3), (32, 64), (100, 64)])
+def test_eval_agrees_with_training_on_few_entries(shape, batches):
+    layer = FCA(64)
+    for _ in range(batches):
+        y = layer(torch.randn(shape))
+    assert 0.5 < mean_variance(layer.eval()(torch.randn(shape))) / mean_variance(y) < 2
+
+
+@each_kind
+def test_inverse_undoes_the_layer_in_its_gradient_too(options):
+    layer = FCA(3, dtype=torch.float64, **options)
+    x, probe = torch.randn(2, 4, 3, 5, 6).double()
+    y = layer(x.requires_grad_())
+    rebuilt = layer.inverse(y)
+    (rebuilt * probe).sum().backward()
+    torch.testing.assert_close(x.grad, probe)
+    layer.inverse(y.detach()).sum().backward()  # the batch's graph is used up by now
+    tangent = torch.func.jvp(lambda x: layer.inverse(layer(x)), (x.detach(),), (probe,))[1]
+    torch.testing.assert_close(tangent, probe)
+    torch.testing.assert_close(layer.inverse(y), x)
+
+
+def assert_loads_and_runs(layer, options):
+    twin, x = FCA(3, 2, **options), torch.randn(4, 3, 5, 6)
+    twin.load_state_dict(layer.state_dict())
+    torch.testing.assert_close(twin.eval()(x), layer.eval()(x))
+    torch.testing.assert_close(layer.rotation @ layer.rotation.T, torch.eye(2))
+
+
+@each_kind
+def test_deferred_initialisation(options):
+    with torch.device("meta"):
+        layer = FCA(3, 2, **options)
+    FCA(3, 2, device="meta", **options).load_state_dict(layer.state_dict())
+    layer.to_empty(device="cpu")
+    for tensor in layer.state_dict().values():
+        tensor.fill_(77)
+    layer.reset_parameters()
+    assert_loads_and_runs(layer, options)
+
+
+@each_kind
+@pytest.mark.parametrize("include_buffers", [False, True])
+def test_accelerates_empty_weights(options, include_buffers):
+    accelerate = pytest.importorskip("accelerate")
+    with accelerate.init_empty_weights(include_buffers):
+        layer = FCA(3, 2, **options)
+    assert all(parameter.is_meta for parameter in layer.parameters())
+    layer.load_state_dict(FCA(3, 2, **options).state_dict(), assign=True)
+    assert_loads_and_runs(layer, options)
+
+
+def test_device_0_is_the_first_card():
+    class Placed(Exception):
+        pass
+
+    class Spy(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, function, types, arguments=(), options=None):
+            if (options or {}).get("device") is not None:
+                raise Placed(options["device"])
+            return function(*arguments, **(options or {}))
+
+    with pytest.raises(Placed, match=r"^0$"), Spy():
+        FCA(2, device=0)
+
+
+def test_resolve_device(monkeypatch):
+    assert resolve_device(torch.device("cpu")) == torch.device("cpu")
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    assert resolve_device(1) == resolve_device(torch.device("cuda", 1)) == torch.device("cuda:1")
+    monkeypatch.setenv("LOCAL_RANK", "2")
+    with pytest.raises(InputError, match=r"no GPU of its own.*--nproc-per-node"):
+        resolve_device("auto")
+
+
+@each_kind
+@pytest.mark.parametrize("training", [True, False])
+def test_function_transforms(options, training):
+    layer = FCA(3, dtype=torch.float64, **options)
+    x, probe = torch.randn(2, 2, 3, 5, 5).double()
+    layer(x)
+    layer.train(training)
+    state = copy.deepcopy(layer.state_dict())
+
+    def loss(x):
+        return layer.loss(layer(x))
+
+    mapped = torch.vmap(layer)(torch.stack([x, probe]))
+    slope = torch.func.jvp(loss, (x,), (probe,))[1]
+    bend = torch.func.hessian(lambda t: loss(x + t * probe))(x.new_zeros(()))
+    torch.testing.assert_close(layer.state_dict(), state)
+    torch.testing.assert_close(mapped[1], layer(probe))
+    low, middle, high = (loss(x + t * probe) for t in (-1e-4, 0, 1e-4))
+    torch.testing.assert_close(slope, (high - low) / 2e-4, atol=1e-5, rtol=1e-4)
+    torch.testing.assert_close(bend, (high + low - 2 * middle) / 1e-8, atol=1e-4, rtol=1e-4)
+
+
+def test_the_frozen_layer_exports_to_onnx(tmp_path):
+    runtime = pytest.importorskip("onnxruntime")
+    layer, x = FCA(3, 2, embedding="differences", orthogonal=False), torch.randn(4, 3, 9, 9)
+    frozen = layer.initialize(x).freeze().eval()
+    shapes = [{0: torch.export.Dim.DYNAMIC}]
+    torch.onnx.export(frozen, (x,), tmp_path / "fca.onnx", dynamo=True, dynamic_shapes=shapes)
+    (y,) = runtime.InferenceSession(tmp_path / "fca.onnx").run(None, {"x": x[:3].numpy()})
+    torch.testing.assert_close(torch.from_numpy(y), layer.eval()(x[:3]))
+
+
+SHARDED = """
+import copy, torch, torchfca
+from torch import distributed, nn
+from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
+
+distributed.init_process_group("gloo")
+torch.manual_seed(0)
+x = torch.randn(6, 2, 13, 13) ** 3
+share = x[distributed.get_rank() :: 2]
+options = {"embedding": "differences", "orthogonal": False}
+
+for own in ({}, options):
+    model = nn.Sequential(nn.Conv2d(2, 2, 1), torchfca.FCA(2, sync=True, **own))
+    expected = copy.deepcopy(model)(share)
+    for part in (model[1], model):
+        fully_shard(part, mp_policy=MixedPrecisionPolicy(param_dtype=torch.bfloat16))
+    y = model(share)
+    model[1].loss(y).backward()
+    torch.testing.assert_close(y.float(), expected, atol=0.1, rtol=0.05)
+    assert all(each.grad.full_tensor().isfinite().all() for each in model.parameters())
+    torch.testing.assert_close(model[1].freeze().mixing, model[1].eval().mixing)
+distributed.destroy_process_group()
+print("sharded")
+"""
+
+
+def test_fsdp2_with_bfloat16_parameters(tmp_path):
+    (tmp_path / "script.py").write_text(SHARDED)
+    assert torchrun(tmp_path / "script.py").count("sharded") == 2

@@ -1,0 +1,66 @@
+"""Shields our arithmetic from the caller's autocast and TF32 settings.
+
+Whitening amplifies the weakest direction of the data, and with it the rounding of every product.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+
+import torch
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[object]:
+    if device.type == "meta":
+        return nullcontext()
+    if torch.compiler.is_compiling():  # a graph cannot change a global setting
+        return torch.autocast(device.type, enabled=False)
+    return _full_precision(device.type)
+
+
+@contextmanager
+def solving(device: torch.device) -> Iterator[None]:
+    """Full precision, with no gradients recorded, but outside the caller's inference mode."""
+    with torch.inference_mode(False), torch.no_grad(), full_precision(device):
+        yield
+
+
+def are_products_rounded() -> bool:
+    """Whether the caller lets float32 products use TF32 or bfloat16."""
+    if _backends():
+        return any(backend.fp32_precision in ("tf32", "bf16") for backend in _backends())
+    return torch.get_float32_matmul_precision() != "highest"
+
+
+# torch.compiler.assume_constant_result sets this, but takes a second to import.
+are_products_rounded._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
+def _backends() -> tuple[torch.backends.cuda.cuBLASModule, ...]:
+    """From torch 2.9, each has a setting of its own, and reading the shared one may raise."""
+    on_cpu = getattr(torch.backends.mkldnn, "matmul", None)
+    return () if on_cpu is None else (torch.backends.cuda.matmul, on_cpu)
+
+
+@contextmanager
+def _full_precision(device_type: str) -> Iterator[None]:
+    products = _exact_products() if are_products_rounded() else nullcontext()
+    with torch.autocast(device_type, enabled=False), products:
+        yield
+
+
+@contextmanager
+def _exact_products() -> Iterator[None]:
+    settings = {backend: backend.fp32_precision for backend in _backends()}
+    try:
+        shared = torch.get_float32_matmul_precision()
+    except RuntimeError:  # the caller used the backends' own settings
+        shared = "highest"
+    torch.set_float32_matmul_precision("highest")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(shared)
+        for backend, setting in settings.items():
+            backend.fp32_precision = setting

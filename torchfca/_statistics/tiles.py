@@ -1,0 +1,81 @@
+"""Tiles: small blocks of an embedding, in each of which a source has an energy of its own."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .._core.tensors import gram, identity, real_view, squared
+
+# A tile with less than this share of the mean energy is blank: silence, or a flat border.
+_BLANK = 1e-8
+#: Added to every tile's energy, as a share of the mean. With less, tiles that rounding has made
+#: exactly flat take over in 8-bit images.
+FLOOR = 1e-4
+# Energies are estimated from 16 entries, which makes the noise's gain come out too low by this.
+_NOISE_CORRECTION = 1.5
+
+
+def split_tiles(x: Tensor, shape: tuple[int, int] = (4, 4)) -> Tensor:
+    """(..., N, M) -> (..., tiles, entries), row by row. Ragged edges are left out."""
+    height = min(shape[0], x.shape[-2])
+    width = min(shape[0] * shape[1] // height, x.shape[-1])
+    down, across = x.shape[-2] // height, x.shape[-1] // width
+    whole = x[..., : down * height, : across * width]
+    grid = whole.unflatten(-1, (across, width)).unflatten(-3, (down, height))
+    return grid.transpose(-3, -2).flatten(-2).flatten(-3, -2)
+
+
+def real_tiles(x: Tensor, shape: tuple[int, int] = (4, 4)) -> Tensor:
+    """`split_tiles`, with as many real numbers in a tile of a complex matrix as of a real one."""
+    return real_view(split_tiles(x, (max(shape[0] // 2, 1), shape[1]) if x.is_complex() else shape))
+
+
+def tile_covariances(tiles: Tensor) -> Tensor:
+    """(..., p, tiles, entries) -> (..., p, p, tiles)."""
+    if tiles.shape[-3] > 8:
+        return (gram(tiles.transpose(-3, -2)) / tiles.shape[-1]).movedim(-3, -1).contiguous()
+    # Matrix products this small would be mostly overhead.
+    first, *others = tiles.movedim(-1, 0).contiguous().unsqueeze(-2)
+    total = first * first.transpose(-3, -2).conj()
+    for entry in others:
+        total = total.addcmul(entry, entry.transpose(-3, -2).conj())
+    return total / tiles.shape[-1]
+
+
+def live_tiles(energy: Tensor, mean_energy: Tensor) -> Tensor:
+    """1 for each tile that is not blank. Blank tiles say nothing of the mixing or the noise."""
+    return (energy >= _BLANK * mean_energy).to(energy.dtype)
+
+
+class TileMoments(NamedTuple):
+    """Means over tiles, where e is a source's energy in a tile and c is two sources' covariance."""
+
+    log_energy: Tensor  # (..., s): log eᵢ
+    energy: Tensor  # (..., s): eᵢ
+    precision: Tensor  # (..., s): 1 / eᵢ
+    quiet_covariance: Tensor  # (..., s, s): cᵢⱼ / (eᵢ·eⱼ)
+    quiet_weight: Tensor  # (..., s, s): 1 / (eᵢ·eⱼ)
+
+    @property
+    def noise(self) -> Tensor:
+        """(..., s, s): the covariance that all tiles have in common, as sensor noise gives."""
+        return self.quiet_covariance / self.quiet_weight
+
+    @property
+    def steadiness(self) -> Tensor:
+        """(..., s): 1 for a source with the same energy in all tiles, and near 0 if that varies."""
+        return (self.energy * self.precision) ** -2
+
+    @property
+    def noise_weights(self) -> Tensor:
+        """(..., s, s). A leak of a steady source looks like noise, so its pairs get no weight."""
+        varying = 1 - self.steadiness
+        pairs = varying[..., None] * varying[..., None, :]
+        return _NOISE_CORRECTION * pairs * (1 - identity(pairs))
+
+    def negative_log_likelihood(self) -> Tensor:
+        """Per entry, without the volume term: the sources' entropies, less what noise explains."""
+        gains = self.noise_weights * squared(self.quiet_covariance) / self.quiet_weight
+        return self.log_energy.sum(-1) / 2 - gains.sum((-2, -1)) / 4

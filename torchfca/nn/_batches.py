@@ -1,0 +1,128 @@
+"""Batches of any shape: (B, p), (B, p, T), (B, p, N, M) or (B, p, D, N, M)."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._core.checks import check_matrices
+from .._core.devices import sum_over_ranks
+from .._core.precision import are_products_rounded, full_precision
+from .._core.tensors import at_least_single, gram, in_double, real_view
+from .._statistics.whitening import matrix_mean, subtract_mean
+from ..embeddings import Embedding
+from ..errors import InputError
+
+
+def check_batch(x: Tensor, channels: int, self_adjoint: bool = False) -> None:
+    if not 2 <= x.ndim <= 5 or x.shape[1] != channels or 0 in x.shape[2:]:
+        raise InputError(
+            f"expected a batch of shape (B, {channels}), followed by nothing, (T), (N, M) or "
+            f"(D, N, M), not {tuple(x.shape)}; put the channels second, and add a batch axis to a "
+            "single sample"
+        )
+    if not (x.is_floating_point() or x.is_complex()):
+        raise InputError(f"expected floating-point input, not {x.dtype}; convert it with .float()")
+    if self_adjoint:
+        if x.ndim < 4:
+            raise InputError(
+                f"a batch of shape {tuple(x.shape)} holds no matrices; pass self_adjoint=False"
+            )
+        check_matrices(x, self_adjoint)
+
+
+def in_working_precision(x: Tensor) -> Tensor:
+    """At least single. A compiled graph cannot switch TF32 off, so there it is then double."""
+    is_exposed = torch.compiler.is_compiling() and are_products_rounded()
+    return in_double(x) if is_exposed else at_least_single(x)
+
+
+def entries_of(x: Tensor) -> Tensor:
+    """(B, p, ...) -> (B, p, entries)."""
+    return x.flatten(2) if x.ndim > 2 else x.unsqueeze(2)
+
+
+def sample_means(x: Tensor, self_adjoint: bool) -> Tensor:
+    """(B, p, ...) -> (B, p). The mixing is real, so only real parts of the statistics matter."""
+    if self_adjoint:
+        return entries_of(matrix_mean(x, True)).mean(2).real
+    return matrix_mean(entries_of(x).unsqueeze(2), False).real
+
+
+def subtract_channel_means(x: Tensor, means: Tensor, self_adjoint: bool) -> Tensor:
+    means = means.to(x.dtype)
+    if self_adjoint:
+        return subtract_mean(x, means.view(-1, *[1] * (x.ndim - 4)), True)
+    return x - means.view(-1, *[1] * (x.ndim - 2))
+
+
+def batch_mean(total: Tensor, count: Tensor | int, pooled: bool) -> Tensor:
+    """A sum over this process's samples -> the mean over its own, or over all processes."""
+    total = total.double()
+    both = torch.stack([total, torch.zeros_like(total) + count])
+    total, counted = sum_over_ranks(both) if pooled else both
+    return total / counted.clamp(min=1)
+
+
+def mean_products(x: Tensor, pooled: bool) -> Tensor:
+    """(B, p, ...) -> (p, p), in double precision: the mean products of the channels."""
+    entries = entries_of(x)
+    if entries.shape[2] < x.shape[1]:  # a matrix for each sample would outgrow the batch
+        entries = entries.transpose(0, 1).flatten(1)[None]
+    count = x.shape[0] * math.prod(x.shape[2:])
+    return batch_mean(gram(real_view(entries)).double().sum(0), count, pooled)
+
+
+def embedded(x: Tensor, embedding: Embedding | None) -> Tensor:
+    """(B, p, ...) -> (B, p, [D], N, M); with no embedding, the batch as it is."""
+    if embedding is None:
+        return x
+    sample_dims = min(x.ndim - 2, 2)
+    if not sample_dims or embedding.input_dims not in (None, sample_dims):
+        raise InputError(
+            f"the embedding {embedding} does not take a batch of shape {tuple(x.shape)}; use "
+            "'stft' for (B, p, T), 'differences' for images, and none for (B, p)"
+        )
+    if x.shape[0] == 0:  # an FFT refuses an empty batch
+        return embedded(torch.cat([x, x.new_zeros(1, *x.shape[1:])]), embedding)[:0]
+    # With two axes, every embedding reads its input as signals.
+    matrices = embedding(x.flatten(0, 1) if sample_dims == 1 else x)
+    if 0 in matrices.shape:
+        raise InputError(
+            f"the embedding {embedding} leaves nothing of a batch of shape {tuple(x.shape)}; drop "
+            "the axes of length 1"
+        )
+    return matrices.unflatten(0, x.shape[:2]) if sample_dims == 1 else matrices
+
+
+def mix_batch(matrix: Tensor, x: Tensor) -> Tensor:
+    """(s, p) or (B, s, p), and (B, p, ...) -> (B, s, ...)."""
+    matrix = matrix.to(x.dtype)
+    if x.ndim == 2:
+        return x @ matrix.T
+    return (matrix.expand(x.shape[0], -1, -1) @ x.flatten(2)).unflatten(2, x.shape[2:])
+
+
+def unmix(x: Tensor, unmixing: Tensor, mean: Tensor, self_adjoint: bool) -> Tensor:
+    check_batch(x, unmixing.shape[1], self_adjoint)
+    with full_precision(x.device):
+        centered = subtract_channel_means(in_working_precision(x), mean, self_adjoint)
+        return styled_like(mix_batch(unmixing, centered), x)
+
+
+def remix(y: Tensor, mixing: Tensor, mean: Tensor, self_adjoint: bool) -> Tensor:
+    check_batch(y, mixing.shape[1], self_adjoint)
+    with full_precision(y.device):
+        mixed = mix_batch(mixing, in_working_precision(y))
+        return styled_like(subtract_channel_means(mixed, -mean, self_adjoint), y)
+
+
+def styled_like(y: Tensor, x: Tensor) -> Tensor:
+    """`y` in the precision and memory format of `x`."""
+    y = y.to(x.dtype)
+    # By strides, since vmap has no memory formats.
+    if x.ndim >= 4 and x.stride(1) == 1 and x.stride(-1) == x.shape[1] > 1:
+        return y.movedim(1, -1).contiguous().movedim(-1, 1)
+    return y

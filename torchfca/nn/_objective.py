@@ -1,0 +1,87 @@
+"""What the layer minimises, for each shape of batch; and its minimum on a single batch."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._core.tensors import diagonal, squared
+from .._solvers import Stopping, orthogonal, unconstrained
+from .._solvers.tiled import annealing, solve_tiles
+from .._statistics.tiles import TileMoments, live_tiles, real_tiles, tile_covariances
+from .._statistics.whitening import center
+from ..contrasts import Contrast, EntryEntropy, Tiles
+from ._batches import batch_mean, entries_of, mean_products
+
+# Keeps the loss finite on outputs that are empty, or copies of each other.
+_RIDGE = 1e-6
+
+
+def default_contrast(is_orthogonal: bool, is_embedded: bool) -> str:
+    return "kurtosis" if is_orthogonal else "tiles" if is_embedded else "entropy"
+
+
+def as_matrices(features: Tensor, is_embedded: bool, contrast: Contrast) -> tuple[Tensor, Contrast]:
+    """(B, s, ...) -> (B, s, [D], N, M), and the contrast that suits them.
+
+    Scalars and bare signals are not matrices, so their entries count as draws of one variable.
+    """
+    if features.ndim >= 4 and not (is_embedded and contrast.is_blind_to(*features.shape[-2:])):
+        return features, contrast
+    entries = entries_of(features)
+    if features.ndim == 3 and isinstance(contrast, Tiles):
+        return entries.unsqueeze(2), contrast
+    row = entries.transpose(0, 1).flatten(1)[None, :, None]
+    return row, EntryEntropy() if isinstance(contrast, Tiles) or contrast.is_blind_to(
+        1, 2
+    ) else contrast
+
+
+def log_volume(matrices: Tensor, pooled: bool) -> Tensor:
+    """log|det| of the unmixing, for each source, up to a term that only the input sets.
+
+    It is read from the output, so it needs no parameter that FSDP or `functional_call` has swapped.
+    """
+    covariance = mean_products(matrices, pooled)
+    ridge = torch.diag_embed(_RIDGE * diagonal(covariance) + _RIDGE**2)
+    return torch.linalg.slogdet(covariance + ridge).logabsdet / (2 * len(covariance))
+
+
+def tiled_entropy(matrices: Tensor, contrast: Tiles, pooled: bool) -> Tensor:
+    """The tiled likelihood for each source, with one sensor noise for the whole batch."""
+    tiles = real_tiles(matrices, contrast.shape).flatten(2, -2)  # (B, s, tiles, entries)
+    energy = squared(tiles).mean(-1)
+    scale = batch_mean(energy.sum((0, 2)), energy[:, 0].numel(), pooled) + _RIDGE**2
+    units = scale.to(energy.dtype)[:, None]
+    live = live_tiles((energy / units).detach().mean(1, keepdim=True), energy.new_ones(()))
+    energy = energy / units + contrast.floor
+    precision = live / energy
+    weighted = (tiles * (precision * units.rsqrt()).unsqueeze(-1)).flatten(2)
+    sums = (
+        (live * energy.log()).sum(2),
+        (live * energy).sum(2),
+        precision.sum(2),
+        weighted @ weighted.mT / tiles.shape[-1],
+        precision @ precision.mT,
+    )
+
+    means = [batch_mean(total.sum(0), live.sum(), pooled) for total in sums]
+    is_blank = (means[1] == 0).all()  # a wholly blank batch counts as one tile of energy 1
+    moments = TileMoments(
+        *(mean + is_blank * value for mean, value in zip(means, (0, 1, 1, 0, 1), strict=True))
+    )
+    return moments.negative_log_likelihood() / len(scale) + scale.log().mean() / 2
+
+
+def solve(white: Tensor, contrast: Contrast, is_orthogonal: bool) -> Tensor:
+    """White matrices (B, s, [D], N, M) -> weights (s, s), the most structured source first."""
+    planes = white.transpose(0, 1).flatten(1, -3)
+    if type(contrast) is Tiles and not is_orthogonal:
+        tiles = real_tiles(planes, contrast.shape).flatten(1, 2)
+        solution = solve_tiles(tile_covariances(tiles)[None], annealing(60))
+    else:
+        solver = orthogonal if is_orthogonal else unconstrained
+        solution = solver(
+            center(planes, contrast.self_adjoint)[None], contrast, Stopping(500, 1e-5)
+        )
+    return solution.weights[0, solution.values[0].argsort(stable=True)]
