@@ -75,6 +75,8 @@ def every_call(photos, voices):
 
 @pytest.mark.parametrize("switch", SWITCHES.values(), ids=SWITCHES)
 def test_results_are_the_same(switch, every_call):
+    if switch is SWITCHES["device"] and torch.__version__ < "2.7":
+        pytest.skip("its Adam counts steps on the default device, and meta holds no count")
     call, expected = every_call
     with switch():
         found = call()

@@ -182,6 +182,7 @@ print("sharded")
 """
 
 
+@pytest.mark.skipif(torch.__version__ < "2.8", reason="its FSDP2 does not run on a CPU")
 def test_fsdp2_with_bfloat16_parameters(tmp_path):
     (tmp_path / "script.py").write_text(SHARDED)
     assert torchrun(tmp_path / "script.py").count("sharded") == 2

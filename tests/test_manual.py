@@ -49,7 +49,7 @@ def test_code_runs_and_links_lead_somewhere(page, tmp_path, monkeypatch):
 EXAMPLES = {
     "unmix_photos.py": ([], r"separate: +error (\S+),", 0, 0.01),
     "training_loop.py": ([], r"error (\S+)", 0, 0.05),
-    "classify_mixtures.py": (["--seeds", "1"], r"with its loss +accuracy (\S+)%", 60, 101),
+    "classify_mixtures.py": (["--seeds", "1", "--steps", "80"], r"FCA +accuracy (\S+)%", 60, 101),
 }
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from torch import Tensor
 
@@ -49,7 +49,8 @@ def live_tiles(energy: Tensor, mean_energy: Tensor) -> Tensor:
     return (energy >= _BLANK * mean_energy).to(energy.dtype)
 
 
-class TileMoments(NamedTuple):
+@dataclass(frozen=True)
+class TileMoments:
     """Means over tiles, where e is a source's energy in a tile and c is two sources' covariance."""
 
     log_energy: Tensor  # (..., s): log eᵢ
