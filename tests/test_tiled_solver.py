@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchfca._solvers.implicit import solve_differentiably
-from torchfca._solvers.tiled import GEOMETRY, TiledLikelihood, annealing, solve_tiles
-from torchfca._statistics.tiles import tile_covariances
+from torchfca._solvers.tiled import GEOMETRY, TiledLikelihood, annealing, equal_shares, solve_tiles
+from torchfca._statistics.tiles import condensed
 
 real_and_complex = pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 
@@ -14,15 +14,19 @@ def mixed_tiles(problems, count, tiles, dtype):
     sources = torch.randn(problems, count, tiles, 16, dtype=dtype)
     sources *= torch.rand(problems, count, tiles, 1) ** 3 * 7**0.5
     mixing = torch.linalg.qr(torch.randn(problems, count, count, dtype=dtype)).Q
-    return mixing, torch.einsum("bps,bste->bpte", mixing, sources)
+    return mixing, torch.einsum("bps,bste->bpet", mixing, sources)
 
 
 @real_and_complex
 @given(st.integers(1, 10))
-def test_tile_covariances(dtype, count):
-    tiles = torch.randn(2, count, 5, 3, dtype=dtype)
-    expected = torch.einsum("bite,bjte->bijt", tiles, tiles.conj()) / 3
-    torch.testing.assert_close(tile_covariances(tiles), expected)
+def test_condensing_keeps_the_covariances(dtype, count):
+    tiles = torch.randn(2, count, 16, 5, dtype=dtype)
+    tiles[..., 0], tiles[..., 1] = 0, tiles[:, :1, :, 1].clone()  # blank, and of rank one
+
+    def covariances(x):
+        return torch.einsum("biet,bjet->bijt", x, x.conj()) / x.shape[2]
+
+    torch.testing.assert_close(covariances(condensed(tiles)), covariances(tiles))
 
 
 @real_and_complex
@@ -30,7 +34,7 @@ def test_tile_covariances(dtype, count):
 @pytest.mark.parametrize("fits_noise", [False, True])
 def test_the_slopes_are_those_of_the_objective(dtype, count, fits_noise):
     mixing, tiles = mixed_tiles(2, count, 30, dtype)
-    likelihood = TiledLikelihood.of(tile_covariances(tiles), 1e-3, fits_noise)
+    likelihood = TiledLikelihood(tiles, equal_shares(tiles), 1e-3, fits_noise)
     weights = mixing.mH + 0.1 * torch.randn_like(mixing)
     step = torch.zeros_like(weights, requires_grad=True)
     point = likelihood(weights + step @ weights)
@@ -41,19 +45,19 @@ def test_the_slopes_are_those_of_the_objective(dtype, count, fits_noise):
 @real_and_complex
 def test_it_finds_each_problems_mixing(dtype):
     mixing, tiles = mixed_tiles(6, 4, 400, dtype)
-    covariances = tile_covariances(tiles)
-    weights = solve_tiles(covariances, annealing(40)).weights
+    tiles = condensed(tiles)
+    weights = solve_tiles(tiles, annealing(40)).weights
     assert (weights @ mixing).abs().sort().values[..., :-1].max() < 0.01
-    torch.testing.assert_close(solve_tiles(covariances[2:3], annealing(40)).weights, weights[2:3])
+    torch.testing.assert_close(solve_tiles(tiles[2:3], annealing(40)).weights, weights[2:3])
 
 
 def test_the_noise_term_removes_most_of_the_bias():
     mixing, tiles = mixed_tiles(8, 2, 3000, torch.float64)
-    shared_noise = 0.1 * (mixing.sum(-1)[..., None, None] * torch.randn(8, 1, 3000, 16))
-    covariances = tile_covariances(tiles + shared_noise + 0.1 * torch.randn_like(tiles))
+    shared_noise = 0.1 * (mixing.sum(-1)[..., None, None] * torch.randn(8, 1, 16, 3000))
+    tiles = condensed(tiles + shared_noise + 0.1 * torch.randn_like(tiles))
 
     def leak(stages):
-        return (solve_tiles(covariances, stages).weights @ mixing).abs().amin(-1).mean()
+        return (solve_tiles(tiles, stages).weights @ mixing).abs().amin(-1).mean()
 
     stages = annealing(30)
     assert leak(stages) < leak([stage._replace(fits_noise=False) for stage in stages]) / 3
@@ -63,6 +67,6 @@ def test_the_complex_answer_is_differentiable():
     tiles = mixed_tiles(1, 2, 12, torch.complex128)[1].requires_grad_()
 
     def sizes(tiles):  # a source's phase is arbitrary
-        return solve_differentiably(tile_covariances(tiles), 40).abs()
+        return solve_differentiably(condensed(tiles), 40).abs()
 
     assert torch.autograd.gradcheck(sizes, tiles, fast_mode=True)

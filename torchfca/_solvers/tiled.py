@@ -1,6 +1,7 @@
 """The solver of the tiled likelihood, whose equations are in docs/methods.md.
 
-It takes many problems at once, real or complex, and never waits for the device.
+It takes many problems at once, real or complex, and never waits for the device. Tiles have the
+shape (problems, s, entries, tiles), and come from channels that are white after the embedding.
 """
 
 from __future__ import annotations
@@ -12,15 +13,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.tensors import diagonal, identity, in_double, squared
-from .._statistics.tiles import FLOOR, TileMoments, live_tiles
+from .._core.tensors import in_double, mix, squared
+from .._statistics.tiles import FLOOR, TileMoments, energies, live_tiles
 from .geometry import Invertible, off_the_axes
 from .quasi_newton import Point, quasi_newton
 from .solution import Solution, Stopping
 
 GEOMETRY = Invertible(log_det_weight=1.0)
-# Energies are differences of a tile's covariances, so they are only this exact, beside its largest.
-_RESOLUTION = 1e-6
 
 
 class Stage(NamedTuple):
@@ -34,101 +33,99 @@ def annealing(steps: int) -> list[Stage]:
     return [Stage(1e-1, steps // 3), Stage(1e-2, steps // 5), Stage(FLOOR, steps // 2, True)]
 
 
+class Scores(NamedTuple):
+    """The likelihood of some sources, and its derivatives by their entries and their energies."""
+
+    entropies: Tensor  # (problems, s)
+    value: Tensor  # (problems,), without the volume term
+    precision: Tensor  # (problems, s, tiles): each tile's share, over its energy
+    energy: Tensor  # (problems, s, tiles), with the floor
+    by_energy: Tensor  # (problems, s, tiles): twice the derivative
+    by_entry: Tensor  # shaped like the sources; times the number of entries in a tile
+
+
 @dataclass(frozen=True)
 class TiledLikelihood:
-    covariances: Tensor  # (problems, s, s, tiles), of whitened channels, with the floor
+    tiles: Tensor
     shares: Tensor  # (problems, 1, tiles): each tile's weight; they sum to 1
+    floor: float
     fits_noise: bool
 
-    @classmethod
-    def of(cls, covariances: Tensor, floor: float, fits_noise: bool) -> TiledLikelihood:
-        energy = tile_energies(covariances).mean(1, keepdim=True)
-        live = live_tiles(energy, energy.mean(-1, keepdim=True))
-        eye = identity(covariances[..., 0])[..., None]
-        floored = covariances + eye * (floor + _RESOLUTION * energy[:, None])
-        return cls(floored, live / live.sum(-1, keepdim=True), fits_noise)
-
     def __call__(self, weights: Tensor) -> Point:
-        covariances = transformed(weights, self.covariances)
-        energy = tile_energies(covariances)
-        precision = energy.reciprocal()
-        log_energy, weighted = self._mean(energy.log()), precision * self.shares
-        if self.fits_noise:
-            objective, slopes = self._with_noise(covariances, energy, precision, log_energy)
-        else:
-            objective, slopes = log_energy.sum(-1) / 2, (covariances * weighted[:, :, None]).sum(-1)
+        sources = mix(weights, self.tiles)
+        overlaps = weights @ weights.mH
+        scores = self.scores(sources, squared(weights).sum(-1, keepdim=True))
+        slopes = scores.by_entry.flatten(2) @ sources.flatten(2).mH / sources.shape[2]
+        # The floor grows with the length of the weights, so that their scale makes no difference.
+        slopes = in_double(slopes) + self.floor * scores.by_energy.sum(-1, keepdim=True) * overlaps
         return Point(
             weights,
-            values=log_energy / 2,
-            objective=objective.double() + GEOMETRY.penalty(weights),
-            rounding=8 * torch.finfo(energy.dtype).eps * (1 + log_energy.abs()).sum(-1),
-            slopes=in_double(slopes),
-            curvature=(weighted @ energy.mT).double(),
+            values=scores.entropies,
+            objective=scores.value.double() + GEOMETRY.penalty(weights),
+            rounding=16 * torch.finfo(sources.dtype).eps * (1 + scores.entropies.abs()).sum(-1),
+            slopes=slopes,
+            curvature=(scores.precision @ scores.energy.mT).double(),
         )
 
-    def _mean(self, values: Tensor) -> Tensor:
-        return (values * self.shares).sum(-1)
+    def scores(self, sources: Tensor, squared_lengths: Tensor) -> Scores:
+        energy = energies(sources) + self.floor * squared_lengths.to(sources.real.dtype)
+        reciprocal = energy.reciprocal()
+        precision, logs = self.shares * reciprocal, (self.shares * energy.log()).sum(-1)
+        if not self.fits_noise:
+            by_entry = sources * precision[:, :, None]
+            return Scores(logs / 2, logs.sum(-1) / 2, precision, energy, precision, by_entry)
 
-    def _with_noise(
-        self, covariances: Tensor, energy: Tensor, precision: Tensor, log_energy: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The objective of `TileMoments`, and its slopes by the chain rule."""
-        weighted = precision * self.shares
-        quiet = covariances * precision[:, None]  # cᵢⱼ / eⱼ
+        quiet = sources * reciprocal[:, :, None]
+        weighted = (sources * precision[:, :, None]).flatten(2)
         moments = TileMoments(
-            log_energy,
-            self._mean(energy),
-            weighted.sum(-1),
-            (quiet * weighted[:, :, None]).sum(-1),
-            weighted @ precision.mT,
+            logs,
+            (self.shares * energy).sum(-1),
+            precision.sum(-1),
+            weighted @ quiet.flatten(2).mH / sources.shape[2],
+            precision @ reciprocal.mT,
         )
-        noise = moments.noise
+        # The chain rule, through each of these moments.
+        noise, steadiness = moments.noise, moments.steadiness
         pull = moments.noise_weights * noise
-        leaked = (pull.conj()[..., None] * quiet).real.sum(2)
-        by_precision = 2 * leaked - (pull.conj() * noise).real @ precision
+        explained = mix(pull, quiet)
+        by_reciprocal = 2 * (explained.conj() * sources).real.mean(2)
+        by_reciprocal = by_reciprocal - (pull.conj() * noise).real @ reciprocal
         gains = (moments.noise_weights * squared(noise) * moments.quiet_weight).sum(-1)
-        steadiness = moments.steadiness
         by_steadiness = 2 * gains * steadiness / (1 - steadiness).clamp(min=1e-12)
-        by_energy = (
-            precision
-            + precision.square() * (by_precision + (by_steadiness / moments.precision)[..., None])
-            - (by_steadiness / moments.energy)[..., None]
-        )
-        own = (covariances * (by_energy * self.shares)[:, :, None]).sum(-1)
-        others = (pull @ quiet.transpose(1, 2).conj().flatten(2)).view_as(quiet)
-        return moments.negative_log_likelihood(), own - (others * weighted[:, :, None]).sum(-1)
+        by_reciprocal = by_reciprocal + (by_steadiness / moments.precision)[..., None]
+        by_energy = precision * (1 + reciprocal * by_reciprocal)
+        by_energy = by_energy - self.shares * (by_steadiness / moments.energy)[..., None]
+        by_entry = sources * by_energy[:, :, None] - explained * precision[:, :, None]
+        value = moments.negative_log_likelihood()
+        return Scores(logs / 2, value, precision, energy, by_energy, by_entry)
+
+
+def equal_shares(tiles: Tensor) -> Tensor:
+    """(problems, 1, tiles): the same weight for every tile that is not blank."""
+    energy = energies(tiles.detach()).mean(1, keepdim=True)
+    live = live_tiles(energy, energy.mean(-1, keepdim=True))
+    return live / live.sum(-1, keepdim=True)
 
 
 def solve_tiles(
-    covariances: Tensor, stages: Iterable[Stage], start: Tensor | None = None
+    tiles: Tensor,
+    stages: Iterable[Stage],
+    start: Tensor | None = None,
+    shares: Tensor | None = None,
+    tol: float | None = None,
 ) -> Solution:
-    """The weights under which tile covariances (problems, s, s, tiles) are most nearly diagonal.
+    """The weights (problems, s, s) under which the tiles' covariances are most nearly diagonal.
 
-    The channels must be white, so that the mean of the covariances is about the identity.
+    With a `tol`, a stage ends once all steps are shorter. Only that waits for the device.
     """
-    problems, count = covariances.shape[:2]
+    problems, count = tiles.shape[:2]
     if start is None:
-        start = off_the_axes(count, covariances.device).expand(problems, -1, -1)
-    weights = start.to(torch.promote_types(covariances.dtype, torch.float64))
-    for stage in stages:
-        likelihood = TiledLikelihood.of(covariances, stage.floor, stage.fits_noise)
-        stopping = Stopping(stage.steps, 8 * torch.finfo(covariances.dtype).eps, early=False)
+        start = off_the_axes(count, tiles.device).expand(problems, -1, -1)
+    shares = equal_shares(tiles) if shares is None else shares
+    weights = start.to(torch.promote_types(tiles.dtype, torch.float64))
+    for floor, steps, fits_noise in stages:
+        likelihood = TiledLikelihood(tiles, shares, floor, fits_noise)
+        stopping = Stopping(steps, tol or 8 * torch.finfo(tiles.dtype).eps, early=tol is not None)
         solution = quasi_newton(likelihood, GEOMETRY, likelihood(weights), stopping)
         weights = solution.weights
     return solution
-
-
-def transformed(weights: Tensor, covariances: Tensor) -> Tensor:
-    """W·C·Wᴴ: (problems, s, p), (problems, p, p, tiles) -> (problems, s, s, tiles)."""
-    weights = weights.to(covariances.dtype)
-    if weights.shape[-1] <= 6:  # for so few channels, one larger product is the quicker
-        pairs = weights[:, :, None, :, None] * weights.conj()[:, None, :, None, :]
-        both = pairs.flatten(3).flatten(1, 2) @ covariances.flatten(1, 2)
-        return both.unflatten(1, pairs.shape[1:3])
-    rows = (weights @ covariances.flatten(2)).unflatten(2, covariances.shape[2:])
-    return weights.conj()[:, None] @ rows
-
-
-def tile_energies(covariances: Tensor) -> Tensor:
-    """(problems, s, s, tiles) -> (problems, s, tiles)."""
-    return diagonal(covariances.movedim(-1, 1)).real.mT.contiguous()

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
-from .._core.tensors import gram, identity, real_view, squared
+from .._core.tensors import identity, real_view, squared
 
 # A tile with less than this share of the mean energy is blank: silence, or a flat border.
 _BLANK = 1e-8
@@ -15,6 +16,7 @@ _BLANK = 1e-8
 FLOOR = 1e-4
 # Energies are estimated from 16 entries, which makes the noise's gain come out too low by this.
 _NOISE_CORRECTION = 1.5
+_MOST_CONDENSED = 6
 
 
 def split_tiles(x: Tensor, shape: tuple[int, int] = (4, 4)) -> Tensor:
@@ -32,16 +34,33 @@ def real_tiles(x: Tensor, shape: tuple[int, int] = (4, 4)) -> Tensor:
     return real_view(split_tiles(x, (max(shape[0] // 2, 1), shape[1]) if x.is_complex() else shape))
 
 
-def tile_covariances(tiles: Tensor) -> Tensor:
-    """(..., p, tiles, entries) -> (..., p, p, tiles)."""
-    if tiles.shape[-3] > 8:
-        return (gram(tiles.transpose(-3, -2)) / tiles.shape[-1]).movedim(-3, -1).contiguous()
-    # Matrix products this small would be mostly overhead.
-    first, *others = tiles.movedim(-1, 0).contiguous().unsqueeze(-2)
-    total = first * first.transpose(-3, -2).conj()
+def energies(tiles: Tensor) -> Tensor:
+    """(..., entries, tiles) -> (..., tiles)."""
+    return squared(tiles).mean(-2)
+
+
+def condensed(tiles: Tensor) -> Tensor:
+    """(..., p, entries, tiles) -> the same covariances, in only p entries if p is small.
+
+    The entries are the columns of each covariance's Cholesky factor.
+    """
+    count, entries = tiles.shape[-3:-1]
+    if 2 * count > entries or count > _MOST_CONDENSED:
+        return tiles.contiguous()
+    # Matrix products and factorisations this small would be mostly overhead.
+    first, *others = tiles.movedim(-2, 0).contiguous().unsqueeze(-2)
+    rest = first * first.transpose(-3, -2).conj()
     for entry in others:
-        total = total.addcmul(entry, entry.transpose(-3, -2).conj())
-    return total / tiles.shape[-1]
+        rest = rest.addcmul(entry, entry.transpose(-3, -2).conj())
+    limits = torch.finfo(tiles.dtype)
+    trace = torch.stack([rest[..., k, k, :].real for k in range(count)]).sum(0)
+    ridge = 4 * limits.eps * trace + limits.tiny**0.5  # covers the rounding of the covariance
+    columns = []
+    for k in range(count):
+        pivot = rest[..., k, k, :].real.clamp(min=0) + ridge
+        columns.append(rest[..., k : k + 1, :] * pivot.rsqrt()[..., None, None, :])
+        rest = rest - columns[-1] * columns[-1].transpose(-3, -2).conj()
+    return torch.cat(columns, -2) * (count / entries) ** 0.5
 
 
 def live_tiles(energy: Tensor, mean_energy: Tensor) -> Tensor:

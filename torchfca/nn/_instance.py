@@ -14,8 +14,7 @@ from .._core.precision import full_precision
 from .._core.tensors import diagonal, gram, real_view
 from .._result import source_signs
 from .._solvers.implicit import solve_differentiably
-from .._solvers.tiled import tile_energies, transformed
-from .._statistics.tiles import FLOOR, real_tiles, tile_covariances
+from .._statistics.tiles import FLOOR, condensed, energies, real_tiles
 from .._statistics.whitening import cholesky_whitening
 from ..errors import InputError
 from ._batches import check_batch, embedded, in_working_precision, mix_batch, styled_like
@@ -121,16 +120,16 @@ class InstanceFCA(nn.Module):
         """Weights (B, p, p), and each source's entropy (B, p), which is ∞ for an empty one."""
         is_long = white.ndim == 3 and white.shape[2] >= _SHORTEST_FOR_STFT
         embedding = self.embedding or self._defaults[1 if is_long and not white.is_complex() else 0]
-        covariances = tile_covariances(real_tiles(embedded(white, embedding)).flatten(2, -2))
+        tiles = condensed(real_tiles(embedded(white, embedding)).flatten(2, -2).mT)
         # The solver needs channels that are white after the embedding too.
-        mean = covariances.mean(-1).double() * is_live[:, None] * is_live[..., None]
-        ridge = self.eps * diagonal(mean).mean(-1, keepdim=True) + self.eps**2 + ~is_live
-        whitening = cholesky_whitening(mean, ridge[:, None])[0]
-        covariances = transformed(whitening * is_live[:, None], covariances)
-        weights = solve_differentiably(covariances, steps)
-        energies = tile_energies(transformed(weights.detach(), covariances.detach()))
-        entropies = (energies.clamp(min=0) + FLOOR).log().mean(-1) / 2
-        return weights @ whitening, entropies.masked_fill(energies.mean(-1) < _EMPTY, torch.inf)
+        covariance = _products(tiles.flatten(2)) * is_live[:, None] * is_live[..., None]
+        ridge = self.eps * diagonal(covariance).mean(-1, keepdim=True) + self.eps**2 + ~is_live
+        whitening = cholesky_whitening(covariance, ridge[:, None])[0]
+        tiles = mix_batch(whitening * is_live[:, None], tiles)
+        weights = solve_differentiably(tiles, steps)
+        energy = energies(mix_batch(weights.detach(), tiles.detach()))
+        entropies = (energy + FLOOR).log().mean(-1) / 2
+        return weights @ whitening, entropies.masked_fill(energy.mean(-1) < _EMPTY, torch.inf)
 
 
 def _standardized(channels: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._core.tensors import diagonal, squared
 from .._solvers import Stopping, orthogonal, unconstrained
 from .._solvers.tiled import annealing, solve_tiles
-from .._statistics.tiles import TileMoments, live_tiles, real_tiles, tile_covariances
+from .._statistics.tiles import TileMoments, condensed, live_tiles, real_tiles
 from .._statistics.whitening import center
 from ..contrasts import Contrast, EntryEntropy, Tiles
 from ._batches import batch_mean, entries_of, mean_products
@@ -78,7 +78,7 @@ def solve(white: Tensor, contrast: Contrast, is_orthogonal: bool) -> Tensor:
     planes = white.transpose(0, 1).flatten(1, -3)
     if type(contrast) is Tiles and not is_orthogonal:
         tiles = real_tiles(planes, contrast.shape).flatten(1, 2)
-        solution = solve_tiles(tile_covariances(tiles)[None], annealing(60))
+        solution = solve_tiles(condensed(tiles.mT)[None], annealing(60))
     else:
         solver = orthogonal if is_orthogonal else unconstrained
         solution = solver(
