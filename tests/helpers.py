@@ -68,7 +68,9 @@ class Operations(TorchDispatchMode):
         result = operation(*arguments, **(options or {}))
         outputs = result if isinstance(result, tuple) else (result,)
         name = operation.overloadpacket.__name__
-        self.names.add(name)
+        self.names.add(
+            "integer cumsum" if name == "cumsum" and result.dtype == torch.int64 else name
+        )
         self.devices |= {x.device.type for x in outputs if isinstance(x, torch.Tensor)}
         if name in ("mm", "bmm") and result.dtype in (torch.float32, torch.complex64):
             self.precisions.add(torch.get_float32_matmul_precision())

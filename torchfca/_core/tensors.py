@@ -101,3 +101,8 @@ def cosine_basis(size: int, like: Tensor) -> Tensor:
 def seeded_permutation(count: int, seed: int) -> Tensor:
     """Drawn on the CPU, so that a seed means the same order on every device."""
     return torch.randperm(count, generator=torch.Generator().manual_seed(seed), device="cpu")
+
+
+def is_transformed() -> bool:
+    """Whether this runs inside `vmap`, `jvp` or another `torch.func` transform."""
+    return not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()

@@ -20,17 +20,23 @@ from .quasi_newton import Point, quasi_newton
 from .solution import Solution, Stopping
 
 GEOMETRY = Invertible(log_det_weight=1.0)
+_SAMPLED_TILES = 128  # for each source
 
 
 class Stage(NamedTuple):
     floor: float  # added to every tile's energy, as a share of the mean
     steps: int
     fits_noise: bool = False
+    is_rough: bool = False  # whether a sample of the tiles will do
 
 
 def annealing(steps: int) -> list[Stage]:
     """A high floor smooths away false minima, and a low one gives a sharp answer."""
-    return [Stage(1e-1, steps // 3), Stage(1e-2, steps // 5), Stage(FLOOR, steps // 2, True)]
+    return [
+        Stage(1e-1, steps // 3, is_rough=True),
+        Stage(1e-2, steps // 4, is_rough=True),
+        Stage(FLOOR, 2 * steps // 5, fits_noise=True),
+    ]
 
 
 class Scores(NamedTuple):
@@ -123,9 +129,27 @@ def solve_tiles(
         start = off_the_axes(count, tiles.device).expand(problems, -1, -1)
     shares = equal_shares(tiles) if shares is None else shares
     weights = start.to(torch.promote_types(tiles.dtype, torch.float64))
-    for floor, steps, fits_noise in stages:
-        likelihood = TiledLikelihood(tiles, shares, floor, fits_noise)
+    for floor, steps, fits_noise, is_rough in stages:
+        some = _sample(tiles, shares) if is_rough else (tiles, shares)
+        likelihood = TiledLikelihood(*some, floor, fits_noise)
         stopping = Stopping(steps, tol or 8 * torch.finfo(tiles.dtype).eps, early=tol is not None)
         solution = quasi_newton(likelihood, GEOMETRY, likelihood(weights), stopping)
         weights = solution.weights
     return solution
+
+
+def _sample(tiles: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+    """Tiles at even steps of the summed shares, so that none is blank."""
+    wanted = _SAMPLED_TILES * (tiles.shape[1] + 2)
+    if tiles.shape[-1] <= wanted:
+        return tiles, shares
+    # In whole numbers, as CUDA has no deterministic running sum of floats.
+    running = (shares * 2**40).long().cumsum(-1)
+    steps = torch.arange(wanted, dtype=torch.float64, device=tiles.device)
+    # An irrational jitter keeps the sample from falling into step with rows or frequencies.
+    marks = ((steps + steps * 0.618034 % 1) * (2**40 / wanted)).long().expand(len(tiles), 1, -1)
+    chosen = torch.searchsorted(running, marks.contiguous(), right=True).clamp(
+        max=tiles.shape[-1] - 1
+    )
+    sample = tiles.gather(-1, chosen[:, None].expand(*tiles.shape[:-1], -1))
+    return sample, torch.full_like(shares[..., :wanted], 1 / wanted)

@@ -13,7 +13,7 @@ from torch._C import _functorch
 from .._core.checks import check_count
 from .._core.devices import is_distributed, sum_over_ranks
 from .._core.precision import full_precision
-from .._core.tensors import at_least_single, diagonal, identity
+from .._core.tensors import at_least_single, diagonal, identity, is_transformed
 from .._statistics.whitening import cholesky_whitening
 from ..embeddings import Embedding
 from ..errors import InputError
@@ -162,7 +162,7 @@ class Whitening(Versioned, PreciseBuffers):
 
     def _can_track(self) -> bool:
         """A `torch.func` transform may change only the buffers that were passed to it."""
-        return not _is_transformed() or _functorch.is_functorch_wrapped_tensor(self.running_mean)
+        return not is_transformed() or _functorch.is_functorch_wrapped_tensor(self.running_mean)
 
     def _track(self, moments: Moments, variances: Tensor) -> None:
         self.num_batches_tracked.add_(1)
@@ -178,7 +178,7 @@ class Whitening(Versioned, PreciseBuffers):
     def _attach(self, moments: Moments) -> None:
         self._attached.clear()
         self._attached = attached = [moments]
-        if torch.compiler.is_compiling() or _is_transformed():
+        if torch.compiler.is_compiling() or is_transformed():
             return
         if moments.covariance.requires_grad:
             moments.covariance.register_hook(lambda _: attached.clear())
@@ -218,7 +218,7 @@ class Whitening(Versioned, PreciseBuffers):
         if not self.training:
             return self.running_mean, self._running_factors()
         moments = self._attached[0] if attached and self._attached else self._latest()
-        if not (torch.compiler.is_compiling() or _is_transformed()) and (
+        if not (torch.compiler.is_compiling() or is_transformed()) and (
             _functorch.is_functorch_wrapped_tensor(moments.mean)
         ):
             moments = self._latest()  # the transform that made them has ended
@@ -282,11 +282,6 @@ class Whitening(Versioned, PreciseBuffers):
         if "running_entries" not in self._buffers:
             self._buffers.update(self._added_in_version_2(self.running_mean))
             self.format_version.fill_(self._state_version)
-
-
-def _is_transformed() -> bool:
-    """Whether this runs inside `vmap`, `jvp` or another `torch.func` transform."""
-    return not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
 
 
 def _principal_basis(correlation: Tensor, previous: Tensor, eps: float) -> Tensor:
