@@ -188,7 +188,7 @@ class Tiles(Contrast, name="tiles"):
 
     def split(self, x: Tensor) -> Tensor:
         """(..., N, M) -> (..., tiles, real entries), row by row. Ragged edges are left out."""
-        return real_view(split_tiles(x, self.shape))
+        return real_view(split_tiles(x, self.shape).mT.contiguous())
 
     def __call__(self, x: Tensor) -> Tensor:
         return self._energies(x).log().mean(-1) / 2

@@ -149,7 +149,8 @@ class Differences(Embedding, name="differences"):
         if self.crossed:
             return x.diff(dim=-1).diff(dim=-2) / 2
         across, down = x[..., :-1, :].diff(dim=-1), x[..., :-1].diff(dim=-2)
-        return torch.cat([across, down], -1) * 0.5**0.5
+        both = torch.cat([across, down], -1)
+        return both.mul_(0.5**0.5) if x.is_floating_point() else both * 0.5**0.5
 
 
 class BlockDCT(Embedding, name="dct"):

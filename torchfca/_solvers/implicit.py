@@ -97,7 +97,9 @@ class _Answer:
             lambda step: GEOMETRY.gradient(likelihood(self._moved(step)).slopes), solution
         )
         remainder, previous = GEOMETRY.gradient(target), torch.ones_like(dot(target, target))
-        for _ in range(min(count * (count - 1) * (1 + target.is_complex()), self.steps // 2)):
+        unknowns = count * (count - 1) * (1 + target.is_complex())
+        is_double = self.tiles.real.dtype == torch.float64
+        for _ in range(min(unknowns, self.steps // (2 if is_double else 4))):
             preconditioned = GEOMETRY.precondition(remainder, remainder, curvature)
             size = dot(remainder, preconditioned)
             direction = preconditioned + size / previous * direction

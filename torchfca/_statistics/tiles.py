@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._core.tensors import identity, real_view, squared
+from .._core.tensors import identity, squared
 
 # A tile with less than this share of the mean energy is blank: silence, or a flat border.
 _BLANK = 1e-8
@@ -20,18 +20,23 @@ _MOST_CONDENSED = 6
 
 
 def split_tiles(x: Tensor, shape: tuple[int, int] = (4, 4)) -> Tensor:
-    """(..., N, M) -> (..., tiles, entries), row by row. Ragged edges are left out."""
+    """(..., N, M) -> (..., entries, tiles), row by row. Ragged edges are left out."""
     height = min(shape[0], x.shape[-2])
     width = min(shape[0] * shape[1] // height, x.shape[-1])
     down, across = x.shape[-2] // height, x.shape[-1] // width
     whole = x[..., : down * height, : across * width]
     grid = whole.unflatten(-1, (across, width)).unflatten(-3, (down, height))
-    return grid.transpose(-3, -2).flatten(-2).flatten(-3, -2)
+    return grid.movedim((-3, -1), (-4, -3)).flatten(-2).flatten(-3, -2)
 
 
 def real_tiles(x: Tensor, shape: tuple[int, int] = (4, 4)) -> Tensor:
-    """`split_tiles`, with as many real numbers in a tile of a complex matrix as of a real one."""
-    return real_view(split_tiles(x, (max(shape[0] // 2, 1), shape[1]) if x.is_complex() else shape))
+    """(a, b, [planes], N, M) -> (a, b, entries, tiles). A complex tile has half as many rows."""
+    if x.is_complex():
+        parts = split_tiles(torch.view_as_real(x).movedim(-1, 0), (max(shape[0] // 2, 1), shape[1]))
+        tiles = torch.cat(parts.unbind(), -2)
+    else:
+        tiles = split_tiles(x, shape)
+    return tiles if x.ndim == 4 else tiles.transpose(2, 3).flatten(3)
 
 
 def energies(tiles: Tensor) -> Tensor:
@@ -48,7 +53,7 @@ def condensed(tiles: Tensor) -> Tensor:
     if 2 * count > entries or count > _MOST_CONDENSED:
         return tiles.contiguous()
     # Matrix products and factorisations this small would be mostly overhead.
-    first, *others = tiles.movedim(-2, 0).contiguous().unsqueeze(-2)
+    first, *others = tiles.unsqueeze(-3).unbind(-2)
     rest = first * first.transpose(-3, -2).conj()
     for entry in others:
         rest = rest.addcmul(entry, entry.transpose(-3, -2).conj())

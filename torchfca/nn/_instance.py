@@ -120,7 +120,7 @@ class InstanceFCA(nn.Module):
         """Weights (B, p, p), and each source's entropy (B, p), which is ∞ for an empty one."""
         is_long = white.ndim == 3 and white.shape[2] >= _SHORTEST_FOR_STFT
         embedding = self.embedding or self._defaults[1 if is_long and not white.is_complex() else 0]
-        tiles = condensed(real_tiles(embedded(white, embedding)).flatten(2, -2).mT)
+        tiles = condensed(real_tiles(embedded(white, embedding)))
         # The solver needs channels that are white after the embedding too.
         covariance = _products(tiles.flatten(2)) * is_live[:, None] * is_live[..., None]
         ridge = self.eps * diagonal(covariance).mean(-1, keepdim=True) + self.eps**2 + ~is_live

@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._core.tensors import diagonal, squared
+from .._core.tensors import diagonal
 from .._solvers import Stopping, orthogonal, unconstrained
 from .._solvers.tiled import annealing, solve_tiles
-from .._statistics.tiles import TileMoments, condensed, live_tiles, real_tiles
+from .._statistics.tiles import TileMoments, condensed, energies, live_tiles, real_tiles
 from .._statistics.whitening import center
 from ..contrasts import Contrast, EntryEntropy, Tiles
 from ._batches import batch_mean, entries_of, mean_products
@@ -49,19 +49,19 @@ def log_volume(matrices: Tensor, pooled: bool) -> Tensor:
 
 def tiled_entropy(matrices: Tensor, contrast: Tiles, pooled: bool) -> Tensor:
     """The tiled likelihood for each source, with one sensor noise for the whole batch."""
-    tiles = real_tiles(matrices, contrast.shape).flatten(2, -2)  # (B, s, tiles, entries)
-    energy = squared(tiles).mean(-1)
+    tiles = real_tiles(matrices, contrast.shape)  # (B, s, entries, tiles)
+    energy = energies(tiles)
     scale = batch_mean(energy.sum((0, 2)), energy[:, 0].numel(), pooled) + _RIDGE**2
     units = scale.to(energy.dtype)[:, None]
     live = live_tiles((energy / units).detach().mean(1, keepdim=True), energy.new_ones(()))
     energy = energy / units + contrast.floor
     precision = live / energy
-    weighted = (tiles * (precision * units.rsqrt()).unsqueeze(-1)).flatten(2)
+    weighted = (tiles * (precision * units.rsqrt()).unsqueeze(2)).flatten(2)
     sums = (
         (live * energy.log()).sum(2),
         (live * energy).sum(2),
         precision.sum(2),
-        weighted @ weighted.mT / tiles.shape[-1],
+        weighted @ weighted.mT / tiles.shape[2],
         precision @ precision.mT,
     )
 
@@ -77,8 +77,8 @@ def solve(white: Tensor, contrast: Contrast, is_orthogonal: bool) -> Tensor:
     """White matrices (B, s, [D], N, M) -> weights (s, s), the most structured source first."""
     planes = white.transpose(0, 1).flatten(1, -3)
     if type(contrast) is Tiles and not is_orthogonal:
-        tiles = real_tiles(planes, contrast.shape).flatten(1, 2)
-        solution = solve_tiles(condensed(tiles.mT)[None], annealing(60))
+        tiles = real_tiles(planes[None], contrast.shape)
+        solution = solve_tiles(condensed(tiles), annealing(60))
     else:
         solver = orthogonal if is_orthogonal else unconstrained
         solution = solver(
