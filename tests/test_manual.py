@@ -19,12 +19,13 @@ PUBLIC = [
     ".training",
     ".evaluation",
     ".sklearn",
+    ".mne",
     ".errors",
 ]
 # Imports may point only to the same line or a later one.
 LAYERS = [
     {"__main__", "_cli"},
-    {"evaluation", "sklearn"},
+    {"evaluation", "sklearn", "mne"},
     {"training"},
     {"_data"},
     {"_factorization", "_separation", "nn", "_result"},

@@ -35,7 +35,16 @@ _HOMES = {
     "separate": "_separation",
     "unmixing_error": "_statistics.metrics",
 }
-_MODULES = ("contrasts", "embeddings", "errors", "evaluation", "functional", "nn", "training")
+_MODULES = (
+    "contrasts",
+    "embeddings",
+    "errors",
+    "evaluation",
+    "functional",
+    "mne",
+    "nn",
+    "training",
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -9,7 +9,12 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from ._separation import FEWEST_SAMPLES, separate
+from ._core.checks import as_float_tensor, check_channels, check_choice, check_count, warn
+from ._result import Result
+from ._separation import unmix
+from ._separation.doubts import Caller
+from ._separation.inputs import FEWEST_SAMPLES
+from ._statistics.whitening import ConstantChannelError
 from .errors import InputError
 
 __all__ = ["FreeComponentAnalysis"]
@@ -23,53 +28,104 @@ class FreeComponentAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
     Unlike ICA, it reads the order of the rows: fit it on rows in time or pixel order, not shuffled.
 
     Args:
-        n_components: the number of sources; by default, that of the features that vary.
+        n_components: the number of sources, or a share of the variance; by default, the rank.
         image_shape: ``(H, W)`` or ``(C, H, W)``, if each column is a flattened image.
         method: as in `separate`.
-        random_state: has no effect, since the fit is deterministic; accepted as `FastICA` does.
+        whiten: False takes X as centred, and keeps every component, as in `FastICA`. Sources have
+            variance 1 under either of its other values.
+        max_iter: the most steps of a method.
+        algorithm, fun, fun_args, tol, w_init, whiten_solver, random_state: accepted as by
+            `FastICA`, with no effect. The fit is deterministic, chooses each source's contrast,
+            and stops at a small part of its own statistical error.
 
     Attributes:
         components_, mixing_, mean_, n_iter_: as in `FastICA`.
-        method_, error_estimate_: as in `Result`.
+        whitening_: onto the principal components that the sources span, with variance 1.
+        method_, error_estimate_, source_errors_: as in `Result`.
     """
 
     def __init__(
         self,
-        n_components: int | None = None,
+        n_components: int | float | None = None,
         *,
         image_shape: tuple[int, ...] | None = None,
         method: str = "auto",
+        algorithm: str = "parallel",
+        whiten: str | bool = "unit-variance",
+        fun: Any = "logcosh",
+        fun_args: dict[str, Any] | None = None,
+        max_iter: int = 200,
+        tol: float = 1e-4,
+        w_init: Any = None,
+        whiten_solver: str = "svd",
         random_state: Any = None,
     ) -> None:
         self.n_components = n_components
         self.image_shape = image_shape
         self.method = method
+        self.algorithm = algorithm
+        self.whiten = whiten
+        self.fun = fun
+        self.fun_args = fun_args
+        self.max_iter = max_iter
+        self.tol = tol
+        self.w_init = w_init
+        self.whiten_solver = whiten_solver
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> FreeComponentAnalysis:
         X = validate_data(
             self, X, dtype=_PRECISIONS, ensure_min_samples=FEWEST_SAMPLES, ensure_min_features=2
         )
-        shape = tuple(self.image_shape or (len(X),))
-        if math.prod(shape) != len(X):
-            raise InputError(f"image_shape {shape} does not hold the {len(X)} samples; correct it")
+        check_count(self.max_iter, "max_iter")
+        if self.whiten is not False:
+            check_choice(self.whiten, ("unit-variance", "arbitrary-variance"), "whiten")
         varies = np.ptp(X, axis=0) > 0  # constant features, such as blank pixels, get no weight
-        result = separate(X.T[varies].reshape(-1, *shape), self.n_components, method=self.method)
+        result = self._separate(X, varies)
         self.mixing_ = np.zeros((X.shape[1], len(result.unmixing)), X.dtype)
         self.components_ = np.zeros_like(self.mixing_).T
         self.mixing_[varies] = result.mixing.numpy()
         self.components_[:, varies] = result.unmixing.numpy()
-        self.mean_ = X.mean(axis=0)
-        self.n_iter_, self.method_ = result.n_iter, result.method
+        self.mean_ = X.mean(axis=0) * (self.whiten is not False)
+        root = np.linalg.cholesky(np.atleast_2d(np.cov(result.sources.flatten(1).numpy(), ddof=0)))
+        axes = np.linalg.svd(self.mixing_ @ root, full_matrices=False)[2]
+        self.whitening_ = (axes @ np.linalg.solve(root, self.components_)).astype(X.dtype)
+        self.n_iter_, self.method_ = max(result.n_iter, 1), result.method
         self.error_estimate_ = result.error_estimate
+        self.source_errors_ = np.asarray(result.source_errors)
         return self
 
-    def transform(self, X: Any) -> np.ndarray:
+    def _separate(self, X: np.ndarray, varies: np.ndarray) -> Result:
+        """Features that turn out to hold only rounding are struck from `varies`."""
+        shape = tuple(self.image_shape or (len(X),))
+        if math.prod(shape) != len(X):
+            raise InputError(f"image_shape {shape} does not hold the {len(X)} samples; correct it")
+        while True:
+            mixtures = as_float_tensor(X.T[varies].reshape(-1, *shape), "X")
+            check_channels(mixtures.shape, 0)
+            count = None if self.whiten is False else self.n_components
+            if count is None and len(mixtures) >= len(X):
+                count = len(X) - 1
+            try:
+                result, doubt = unmix(mixtures, count, self.method, most_steps=self.max_iter)
+            except ConstantChannelError as error:
+                varies[np.flatnonzero(varies)[error.channel]] = False
+                continue
+            if doubt is not None:
+                warn(doubt.warning(result, Caller(align="see align=True in torchfca.separate")))
+            return result
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An estimator from an earlier release gets the arguments and attributes added since."""
+        added = {"whitening_": None, "source_errors_": None} if "mixing_" in state else {}
+        super().__setstate__(FreeComponentAnalysis().get_params() | added | state)
+
+    def transform(self, X: Any, copy: bool = True) -> np.ndarray:
         check_is_fitted(self)
         X = validate_data(self, X, dtype=_PRECISIONS, reset=False)
         return (X - self.mean_) @ self.components_.T
 
-    def inverse_transform(self, X: Any) -> np.ndarray:
+    def inverse_transform(self, X: Any, copy: bool = True) -> np.ndarray:
         check_is_fitted(self)
         return check_array(X, dtype=_PRECISIONS) @ self.mixing_.T + self.mean_
 

@@ -23,9 +23,8 @@ def run(arguments: Namespace) -> None:
         report = replace(report, srgb=arguments.srgb)
 
     with result_folder(arguments.out, arguments.force, arguments.files) as folder:
-        mixtures = open_mixtures(
-            arguments.files, replace(read_options(arguments), srgb=report.srgb)
-        )
+        options = replace(read_options(arguments, allow_nan=report.masked), srgb=report.srgb)
+        mixtures = open_mixtures(arguments.files, options)
         if len(mixtures.names) != len(mixing):
             raise InputError(
                 f"{arguments.report} unmixes {len(mixing)} channels, but the files hold "
@@ -35,6 +34,9 @@ def run(arguments: Namespace) -> None:
             raise InputError(
                 f"the channels are out of order; give them as {', '.join(report.channels)}"
             )
+        if (motion := report.motion_matrices()) is not None:
+            mixtures.align(motion)
+            mixtures.notes.append("moved the images as in the report, into the frame of the first")
         if arguments.without:
             projection = leave_out(mixing, [number - 1 for number in arguments.without]) @ unmixing
             mixtures.write_rebuilt(projection, folder)

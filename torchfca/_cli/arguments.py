@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
@@ -48,10 +48,16 @@ def _build_parser() -> ArgumentParser:
     return parser
 
 
-def read_options(arguments: Namespace) -> ReadOptions:
-    return ReadOptions(
-        **{field.name: getattr(arguments, field.name) for field in fields(ReadOptions)}
-    )
+def read_options(arguments: Namespace, allow_nan: bool) -> ReadOptions:
+    given = vars(arguments) | {"allow_nan": allow_nan}
+    return ReadOptions(**{field.name: given[field.name] for field in fields(ReadOptions)})
+
+
+def _count_or_share(text: str) -> int | float:
+    try:
+        return int(text) if text.isdigit() else float(text)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is neither a whole number nor a share") from None
 
 
 def _separate(parser: ArgumentParser) -> None:
@@ -59,8 +65,20 @@ def _separate(parser: ArgumentParser) -> None:
     _add_input(parser)
     _add_output(parser)
     add = parser.add_argument
-    add("--components", type=int, metavar="S", help="the number of sources, if fewer than channels")
-    add("--method", default="auto", choices=("auto", "tiles", "ica", "free"), help="default: auto")
+    add(
+        "--components",
+        type=_count_or_share,
+        metavar="S",
+        help="the number of sources, if fewer than channels; below 1, the share of variance to keep",
+    )
+    add(
+        "--method",
+        default="auto",
+        choices=("auto", "tiles", "joint", "ica", "free"),
+        help="how to tell the sources apart; auto, the default, takes what suits the data",
+    )
+    add("--align", action="store_true", help="shift, turn and scale every image onto the first")
+    add("--mask", type=Path, metavar="FILE", help="fit only where this is white, or not 0")
     add("--device", default="cpu", help="cpu (the default), cuda, cuda:N or auto")
 
 

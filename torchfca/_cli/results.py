@@ -39,7 +39,11 @@ def finish(folder: Path, mixtures: Mixtures, matrix: Tensor, stem: str, report: 
     }
     title = f"estimated error {report.error_estimate:.2g}" if report.error_estimate else ""
     title += "; see the warning in report.json" if report.warnings else ""
-    figure = plotting.gallery([inputs, plotting.numbered(stem, mix(matrix, preview))], title)
+    panels = plotting.numbered(stem, mix(matrix, preview))
+    if stem == "source" and report.source_errors is not None:
+        labelled = zip(panels.items(), report.source_errors, strict=True)
+        panels = {f"{name}, error {error:.2g}": data for (name, data), error in labelled}
+    figure = plotting.gallery([inputs, panels], title)
     plotting.save(figure, folder / "overview.png")
     outputs = sorted(path.name for path in folder.iterdir())
     replace(report, notes=mixtures.notes, channels=mixtures.names, outputs=outputs).save(

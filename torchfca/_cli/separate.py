@@ -7,10 +7,11 @@ from argparse import Namespace
 
 from .._core.devices import resolve_device
 from .._core.tensors import at_least_single
-from .._data.formats import open_mixtures
+from .._data.formats import open_mixtures, read_mask
 from .._data.mixtures import Mixtures
 from .._data.report import Report
-from .._separation import separate
+from .._separation import inputs, unmix
+from .._separation.doubts import Caller
 from .._statistics.whitening import ConstantChannelError
 from ..errors import FCAWarning, InputError
 from .arguments import read_options
@@ -19,9 +20,13 @@ from .results import finish, result_folder
 
 def run(arguments: Namespace) -> None:
     with result_folder(arguments.out, arguments.force, arguments.files) as folder:
-        mixtures = open_mixtures(arguments.files, read_options(arguments))
+        mixtures = open_mixtures(
+            arguments.files, read_options(arguments, arguments.mask is not None)
+        )
         report = _fit(mixtures, arguments)
         unmixing = report.matrices()[1]
+        if (motion := report.motion_matrices()) is not None:
+            mixtures.align(motion)
         mixtures.write_sources(unmixing, folder)
         finish(folder, mixtures, unmixing, "source", report)
     print(
@@ -32,11 +37,19 @@ def run(arguments: Namespace) -> None:
 
 def _fit(mixtures: Mixtures, arguments: Namespace) -> Report:
     device = resolve_device(arguments.device)
-    excerpt = at_least_single(mixtures.excerpt()).to(device)
+    mask = None if arguments.mask is None else read_mask(arguments.mask)
+    z = at_least_single(mixtures.excerpt() if mask is None else mixtures.load()).to(device)
+    caller = Caller(1, "add --align" if len(mixtures.paths) > 1 else None)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FCAWarning)
         try:
-            result = separate(excerpt, arguments.components, method=arguments.method)
+            z, mask = inputs.read(z, mask)
+            inputs.check_layout(z, mask)
+            result, doubt = unmix(
+                z, arguments.components, arguments.method, mask=mask, align=arguments.align
+            )
+            if doubt is not None:
+                warnings.warn(doubt.warning(result, caller), stacklevel=1)
         except ConstantChannelError as error:
             name = mixtures.names[error.channel]
             raise InputError(f"{name} is constant and holds no source; leave it out") from error
@@ -52,4 +65,7 @@ def _fit(mixtures: Mixtures, arguments: Namespace) -> Report:
         error_estimate=result.error_estimate,
         warnings=[str(each.message) for each in caught if issubclass(each.category, FCAWarning)],
         srgb=bool(arguments.srgb),
+        source_errors=None if result.source_errors is None else result.source_errors.tolist(),
+        motion=None if result.motion is None else result.motion.tolist(),
+        masked=mask is not None,
     )

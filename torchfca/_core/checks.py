@@ -46,13 +46,33 @@ def _from_array(data: Any, name: str) -> Tensor:
         return torch.from_numpy(array)
 
 
-def check_finite(tensor: Tensor, name: str) -> None:
+def as_masked_tensor(data: Any, name: str) -> tuple[Tensor, Tensor | None]:
+    """`as_float_tensor`, with NaN for what masked arrays hide, and where that is, if anywhere."""
+    parts = data if isinstance(data, (list, tuple)) else [data]
+    if not any(isinstance(part, np.ndarray) and np.ma.is_masked(part) for part in parts):
+        return as_float_tensor(data, name), None
+    values = as_float_tensor(
+        data.data if parts is not data else list(map(np.ma.getdata, data)), name
+    )
+    missing = torch.from_numpy(np.stack(list(map(np.ma.getmaskarray, parts)))).view(values.shape)
+    return values.masked_fill(missing, torch.nan), missing
+
+
+def check_finite(tensor: Tensor, name: str, remedy: str = "fill in or cut out such values") -> None:
     # A sum is finite only if every entry is, and costs a fraction of a mask.
     if tensor.sum().isfinite() or (finite := tensor.isfinite()).all():
         return
     index = tuple((~finite).nonzero()[0].tolist())
     what = "NaN" if tensor[index].isnan() else "infinity"
-    raise InputError(f"{name} holds {what} at index {index}; fill in or cut out such values")
+    raise InputError(f"{name} holds {what} at index {index}; {remedy}")
+
+
+def warn(warning: Warning) -> None:
+    """Points at the line that called into the package, however deep the warning arose."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("torchfca."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(warning, stacklevel=level)
 
 
 def check_channels(shape: tuple[int, ...], axis: int) -> None:

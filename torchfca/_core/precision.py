@@ -10,13 +10,19 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
 
+# From torch 2.9, each has a setting of its own, and reading the shared one may raise.
+_ON_CPU = getattr(torch.backends.mkldnn, "matmul", None)
+_BACKENDS = () if _ON_CPU is None else (torch.backends.cuda.matmul, _ON_CPU)
+
 
 def full_precision(device: torch.device) -> AbstractContextManager[object]:
     if device.type == "meta":
         return nullcontext()
     if torch.compiler.is_compiling():  # a graph cannot change a global setting
         return torch.autocast(device.type, enabled=False)
-    return _full_precision(device.type)
+    if torch.is_autocast_enabled(device.type) or are_products_rounded():
+        return _full_precision(device.type)
+    return nullcontext()
 
 
 @contextmanager
@@ -28,19 +34,13 @@ def solving(device: torch.device) -> Iterator[None]:
 
 def are_products_rounded() -> bool:
     """Whether the caller lets float32 products use TF32 or bfloat16."""
-    if _backends():
-        return any(backend.fp32_precision in ("tf32", "bf16") for backend in _backends())
+    if _BACKENDS:
+        return any(backend.fp32_precision in ("tf32", "bf16") for backend in _BACKENDS)
     return torch.get_float32_matmul_precision() != "highest"
 
 
 # torch.compiler.assume_constant_result sets this, but takes a second to import.
 are_products_rounded._dynamo_marked_constant = True  # type: ignore[attr-defined]
-
-
-def _backends() -> tuple[torch.backends.cuda.cuBLASModule, ...]:
-    """From torch 2.9, each has a setting of its own, and reading the shared one may raise."""
-    on_cpu = getattr(torch.backends.mkldnn, "matmul", None)
-    return () if on_cpu is None else (torch.backends.cuda.matmul, on_cpu)
 
 
 @contextmanager
@@ -52,7 +52,7 @@ def _full_precision(device_type: str) -> Iterator[None]:
 
 @contextmanager
 def _exact_products() -> Iterator[None]:
-    settings = {backend: backend.fp32_precision for backend in _backends()}
+    settings = {backend: backend.fp32_precision for backend in _BACKENDS}
     try:
         shared = torch.get_float32_matmul_precision()
     except RuntimeError:  # the caller used the backends' own settings

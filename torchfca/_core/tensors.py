@@ -106,3 +106,10 @@ def seeded_permutation(count: int, seed: int) -> Tensor:
 def is_transformed() -> bool:
     """Whether this runs inside `vmap`, `jvp` or another `torch.func` transform."""
     return not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
+
+
+def finite_range(x: Tensor) -> tuple[Tensor, Tensor]:
+    low, high = x.aminmax()
+    if not (high - low).isfinite() and (finite := x[x.isfinite()]).numel():
+        low, high = finite.aminmax()
+    return low, high

@@ -14,8 +14,9 @@ import torch
 from torch import Tensor
 
 from .._core.checks import as_float_tensor, check_finite, check_signal_layout
+from .._result.motion import aligned
 from ..errors import InputError
-from .mixtures import Mixtures, reading
+from .mixtures import NAN_REMEDY, Mixtures, reading
 from .options import ReadOptions
 
 
@@ -41,6 +42,11 @@ class ArrayFiles(Mixtures):
 
     def load(self) -> Tensor:
         return self.array
+
+    def align(self, motion: Tensor) -> None:
+        if self.array.ndim < 3:
+            raise InputError(f"only images can be aligned, but {self.paths[0]} holds signals")
+        self.array = aligned(self.array, motion)
 
     def write_sources(self, unmixing: Tensor, folder: Path) -> None:
         for name, source in self._sources(unmixing):
@@ -76,7 +82,8 @@ def read_array(path: Path, options: ReadOptions) -> Tensor:
         if not arrays:
             raise InputError(f"{path} holds no arrays; save the mixtures in it")
         array = as_float_tensor(arrays[0] if len(arrays) == 1 else arrays, str(path)).detach()
-    check_finite(array, str(path))
+    if not options.allow_nan:
+        check_finite(array, str(path), NAN_REMEDY)
     return array
 
 

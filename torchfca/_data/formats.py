@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from pathlib import Path
 
+import torch
+from torch import Tensor
+
 from ..errors import InputError
-from .arrays import ArrayFiles
-from .images import ImageFiles
-from .mixtures import Mixtures
+from .arrays import ArrayFiles, read_array
+from .images import ImageFiles, read_grey
+from .mixtures import Mixtures, reading
 from .options import ReadOptions
 from .sound import SoundFiles
 from .tables import TableFiles
@@ -36,6 +39,21 @@ def open_mixtures(paths: Sequence[Path], options: ReadOptions) -> Mixtures:
             f"{paths[0]} holds one channel; unmixing needs at least 2 mixtures, so give more files"
         )
     return mixtures
+
+
+def read_mask(path: Path) -> Tensor:
+    """True where a picture is nearer white than black, or where an array or a list is not 0."""
+    reader = _reader(path)
+    if reader is ImageFiles:
+        grey = read_grey(path)
+        return grey > grey.max() / 2
+    if reader is ArrayFiles:
+        return read_array(path, ReadOptions()).squeeze() != 0
+    with reading(path, "a mask of ones and zeros"):
+        words = path.read_text("utf-8-sig").lower().replace(",", " ").split()
+        numbers = [{"true": "1", "false": "0"}.get(word, word) for word in words]
+        has_heading = numbers[0].strip('"').isidentifier()
+        return torch.tensor([float(number) != 0 for number in numbers[has_heading:]])
 
 
 def recordings_in(folder: Path) -> list[list[Path]]:

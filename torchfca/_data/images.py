@@ -11,9 +11,11 @@ from torch import Tensor
 
 from .._core.checks import check_finite
 from .._core.progress import progress
+from .._core.tensors import finite_range
+from .._result.motion import aligned
 from ..errors import InputError
 from .image_codec import decode, encode, full_scale
-from .mixtures import Mixtures
+from .mixtures import NAN_REMEDY, Mixtures
 from .options import ReadOptions
 
 _LUMA = (0.299, 0.587, 0.114)
@@ -32,7 +34,7 @@ class ImageFiles(Mixtures):
                 self.notes.append(f"ignored the transparency of {path}")
             if len({page.shape for page in decoded.pages}) > 1:
                 raise InputError(f"{path} has pages of unequal sizes; save them as separate files")
-            files.append(_as_planes(decoded.pages, path))
+            files.append(_as_planes(decoded.pages, path, options.allow_nan))
             same_format = path.suffix.lower().replace("jpeg", "jpg").startswith(decoded.suffix)
             depths.append(
                 (decoded.pages[0].dtype, path.suffix.lower() if same_format else decoded.suffix)
@@ -51,10 +53,13 @@ class ImageFiles(Mixtures):
     def load(self) -> Tensor:
         return self.images.squeeze(1)
 
+    def align(self, motion: Tensor) -> None:
+        self.images = aligned(self.images, motion)
+
     def write_sources(self, unmixing: Tensor, folder: Path) -> None:
         sources = progress(self._sources(unmixing), "writing", len(unmixing))
         for name, source in sources:
-            low, high = source.aminmax()
+            low, high = finite_range(source)
             self._write(source.sub_(low).div_((high - low).clamp(min=1e-30)), folder / name)
 
     def write_rebuilt(self, projection: Tensor, folder: Path) -> None:
@@ -94,13 +99,14 @@ def to_grey(images: Tensor) -> Tensor:
     return (images * images.new_tensor(_LUMA)[:, None, None]).sum(-3, keepdim=True)
 
 
-def _as_planes(pages: Iterable[np.ndarray], path: Path) -> Tensor:
+def _as_planes(pages: Iterable[np.ndarray], path: Path, allow_nan: bool = False) -> Tensor:
     pixels = np.stack([np.moveaxis(page, -1, 0) for page in pages])
     if pixels.shape[1] == 3 and (pixels[:, 1:] == pixels[:, :1]).all():
         pixels = pixels[:, :1]
     native = np.ascontiguousarray(pixels, pixels.dtype.newbyteorder("="))
     planes = torch.from_numpy(native).to(_precision(pixels.dtype)).div_(full_scale(pixels.dtype))
-    check_finite(planes, str(path))
+    if not allow_nan:
+        check_finite(planes, str(path), NAN_REMEDY)
     return planes
 
 

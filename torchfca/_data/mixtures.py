@@ -15,6 +15,8 @@ from .._core.tensors import last_axes, mix
 from ..errors import InputError
 from .options import ReadOptions
 
+NAN_REMEDY = "fill in such values, or leave them out with --mask"
+
 
 class Mixtures(ABC):
     """The channels of one or more files of one kind."""
@@ -52,6 +54,10 @@ class Mixtures(ABC):
         axes = min(whole.ndim - 1, 2)
         stride = max(max(whole.shape[-axes:]) // (600 if axes == 2 else 20_000), 1)
         return last_axes(whole, [slice(None, None, stride)] * axes)
+
+    def align(self, motion: Tensor) -> None:
+        """From now on, the channels are as seen from the first."""
+        raise InputError(f"only images can be aligned, but {self.paths[0]} holds {self.kind}")
 
     @abstractmethod
     def write_sources(self, unmixing: Tensor, folder: Path) -> None:

@@ -17,6 +17,8 @@ class ReadOptions:
     max_pixels: int = 250_000_000
     max_samples: int = 5_000_000_000
     max_channels: int = 512
+    #: Whether images and arrays may hold NaN, as they may where a mask leaves it out.
+    allow_nan: bool = False
 
     def check_limit(self, kind: str, count: int, path: Path) -> None:
         limit = getattr(self, f"max_{kind}")

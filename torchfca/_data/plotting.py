@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from .._core.tensors import finite_range
 from .atomic import atomic_file
 
 _MOST_PANELS = 8
@@ -41,7 +42,7 @@ def show(axes: Axes, data: Tensor, title: str) -> None:
         return
     if data.ndim == 3:
         data = data.movedim(0, -1) if len(data) == 3 else data.mean(0)
-    low, high = data.aminmax()
+    low, high = finite_range(data)
     axes.imshow((data - low) / (high - low).clamp(min=1e-30), cmap="gray")
 
 

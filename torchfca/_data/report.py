@@ -26,6 +26,9 @@ class Report:
     notes: list[str] = field(default_factory=list)
     channels: list[str] = field(default_factory=list)
     outputs: list[str] = field(default_factory=list)
+    source_errors: list[float] | None = None
+    motion: list[list[list[float]]] | None = None
+    masked: bool = False
 
     def save(self, path: Path) -> None:
         content = stamp("report") | asdict(self)
@@ -38,10 +41,17 @@ class Report:
         with reading(path, "a report"):
             content = json.loads(path.read_bytes())
             check_stamp(content, "report", path)
+            if content["version"] == 1:
+                content |= {"source_errors": None, "motion": None, "masked": False}
             report = cls(**{each.name: content[each.name] for each in fields(cls)})
             mixing, unmixing = report.matrices()
             if mixing.ndim != 2 or not (mixing + unmixing.T).isfinite().all():
                 raise ValueError("its matrices are damaged")
+            motion = report.motion_matrices()
+            if motion is not None and not (
+                motion.shape == (len(mixing), 2, 3) and motion.isfinite().all()
+            ):
+                raise ValueError("its motion is damaged")
         return report
 
     def matrices(self) -> tuple[torch.Tensor, torch.Tensor]:
@@ -50,3 +60,6 @@ class Report:
             torch.tensor(rows, dtype=torch.float64) for rows in (self.mixing, self.unmixing)
         )
         return mixing, unmixing
+
+    def motion_matrices(self) -> torch.Tensor | None:
+        return None if self.motion is None else torch.tensor(self.motion, dtype=torch.float64)

@@ -8,7 +8,7 @@ from typing import Any
 
 from ..errors import InputError
 
-_VERSIONS = {"report": 1, "config": 1, "checkpoint": 1, "evaluation": 1, "reproduction": 1}
+_VERSIONS = {"report": 2, "config": 1, "checkpoint": 1, "evaluation": 1, "reproduction": 1}
 
 
 def stamp(kind: str) -> dict[str, Any]:
@@ -18,7 +18,7 @@ def stamp(kind: str) -> dict[str, Any]:
 def check_stamp(content: object, kind: str, path: Path | str) -> None:
     if not isinstance(content, Mapping) or content.get("format") != f"torchfca-{kind}":
         raise InputError(f"{path} is not a torchfca {kind}; name one that torchfca wrote")
-    if content.get("version") != _VERSIONS[kind]:
+    if content.get("version") not in range(1, _VERSIONS[kind] + 1):
         raise InputError(
             f"{path} has {kind} version {content.get('version')}, but this release reads version "
             f"{_VERSIONS[kind]}; upgrade torchfca"

@@ -9,10 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.checks import as_float_tensor, check_count, check_finite
-from .._core.tensors import mix
+from .._core.checks import as_masked_tensor, check_count, check_finite
+from .._core.tensors import at_least_single, mix
 from .._statistics.whitening import Whitened
 from ..errors import InputError
+from .motion import aligned, reversed_motion
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,23 +35,66 @@ class Result:
     n_iter: int
     #: The expected `unmixing_error`, from `separate`.
     error_estimate: float | None = None
+    #: (s,): each source's part of it, as the share of its amplitude that comes from other sources.
+    source_errors: Tensor | None = field(default=None, repr=False)
+    #: True where a sample was fitted, if not all were: inside the mask, and the images' overlap.
+    mask: Tensor | None = field(default=None, repr=False)
+    #: (p, 2, 3), from ``align=True``. It takes (row, column, 1) in the first image to each image.
+    motion: Tensor | None = field(default=None, repr=False)
 
     def apply(self, z: Any) -> Tensor:
-        """The sources of new mixtures from the same channels, of any length or size."""
-        mixtures = as_float_tensor(z, "z")
+        """The sources of new mixtures from the same channels, of any length or size.
+
+        If the fit had a mask, z may hold NaN, and the sources then do in the same places.
+        """
+        return self._unmixed(self._checked(z))
+
+    def rebuild(
+        self, z: Any = None, *, without: Iterable[int] = (), keep_residual: bool = False
+    ) -> Tensor:
+        """The mixtures, or new ones `z`, without the sources at these indices.
+
+        With `keep_residual`, those sources are taken away and nothing else changes: the channels
+        keep their means, and what the sources do not explain.
+        """
+        mixtures = None if z is None else self._checked(z)
+        sources = self.sources if mixtures is None else self._unmixed(mixtures)
+        kept = leave_out(self.mixing, without)
+        if not keep_residual:
+            return self._mixed(kept, sources)
+        if mixtures is None:
+            if self.mixing.shape[-1] < self.mixing.shape[-2] or self.motion is not None:
+                raise InputError("the result does not hold the residual; pass the mixtures as z")
+            mixtures = self._mixed(self.mixing, sources)
+        samples = tuple(range(self.mixing.ndim - 1, sources.ndim))
+        unwanted = self._mixed(self.mixing - kept, sources)
+        is_known = unwanted.isfinite()
+        unwanted = unwanted.where(is_known, 0)
+        means = at_least_single(unwanted).sum(samples, True) / is_known.sum(samples, True)
+        return mixtures - (unwanted - means.to(unwanted.dtype)).where(is_known, 0)
+
+    def _checked(self, z: Any) -> Tensor:
+        mixtures, missing = as_masked_tensor(z, "z")
         expected = self.mixing.shape[:-1]
         if mixtures.shape[: len(expected)] != expected or mixtures.ndim == len(expected):
             raise InputError(
                 f"z has shape {tuple(mixtures.shape)}, but this result needs one that starts with "
                 f"{tuple(expected)}; put the same channels first, in the same order"
             )
-        check_finite(mixtures, "z")
+        if self.motion is not None and mixtures.ndim < 3:
+            raise InputError("this result aligns images, so z must have shape (p, H, W)")
+        if self.mask is None and missing is None:
+            check_finite(mixtures, "z")
+        return mixtures
+
+    def _unmixed(self, mixtures: Tensor) -> Tensor:
+        mixtures = mixtures if self.motion is None else aligned(mixtures, self.motion)
         return mix(self.unmixing.to(mixtures.device), mixtures)
 
-    def rebuild(self, z: Any = None, *, without: Iterable[int] = ()) -> Tensor:
-        """The mixtures, or new ones `z`, without the sources at these indices."""
-        sources = self.sources if z is None else self.apply(z)
-        return mix(leave_out(self.mixing, without).to(sources.device), sources)
+    def _mixed(self, mixing: Tensor, sources: Tensor) -> Tensor:
+        """In each channel's own frame."""
+        channels = mix(mixing.to(sources.device), sources)
+        return channels if self.motion is None else aligned(channels, reversed_motion(self.motion))
 
 
 def leave_out(mixing: Tensor, sources: Iterable[int]) -> Tensor:

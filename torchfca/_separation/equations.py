@@ -1,68 +1,60 @@
-"""Estimating equations, split over parts of the data: their Newton step and their error."""
+"""Estimating equations, split over parts of the data, and the error that they imply."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from .._core.tensors import diagonal, identity, squared
+from .._core.tensors import identity, squared
 from .._solvers.geometry import solve_pairs
 
 #: Neighbouring samples are correlated, but parts this large hardly are.
 PARTS = 32
-#: A source with an estimated error above this is not to be trusted.
-DOUBTFUL = 0.05
+# A minimum counts as real if it is this many standard errors sharper than none.
 _SIGNIFICANCE = 4.0
 
 
 class Equations(NamedTuple):
-    """Sums over each part, all (parts, s, s), scaled like a log-likelihood.
+    """Each part's contribution to three means, all (parts, s, s).
 
-    If source i holds Eᵢⱼ of source j, then residualᵢⱼ ≈ curvatureᵢⱼ·Eᵢⱼ + couplingᵢⱼ·Eⱼᵢ.
+    If source i holds `leakage`ᵢⱼ of source j, then
+    residualᵢⱼ ≈ curvatureᵢⱼ·leakageᵢⱼ + couplingᵢⱼ·leakageⱼᵢ.
     """
 
     residual: Tensor
     curvature: Tensor
     coupling: Tensor
-    #: (s, s): the deviation of the summed residual from causes that the parts all share.
-    shared_doubt: Tensor | None = None
-    #: Dependence between the sources that the model cannot explain; it adds to every error.
-    misfit: Tensor | float = 0.0
-    #: The curvature above may be a bound that makes steps safe; this works out the true one.
-    observed: Callable[[], Equations] | None = None
+    samples: int
+
+    def rescaled(self, sizes: Tensor) -> Equations:
+        """For the sources multiplied by `sizes`."""
+        ratios = sizes / sizes[:, None]
+        return self._replace(residual=self.residual * ratios, curvature=self.curvature * ratios**2)
 
     def leakage(self) -> Tensor:
-        """The E that the data suggest."""
         residual, curvature, coupling = (part.sum(0) for part in self[:3])
         return solve_pairs(curvature, coupling, residual).nan_to_num(0.0, 0.0, 0.0)
 
     def source_errors(self) -> Tensor:
-        """Each source's error, by the jackknife: how far E moves as each part is left out."""
-        if self.observed is not None:
-            return self.observed().source_errors()
+        """(s,), by the jackknife: how far the leakage moves as each part is left out."""
         residual, curvature, coupling = (part.sum(0) for part in self[:3])
         curvatures, couplings = curvature - self.curvature, coupling - self.coupling
         variance = _jackknife(solve_pairs(curvatures, couplings, residual - self.residual))
-        if self.shared_doubt is not None:
-            variance += solve_pairs(curvature, coupling, self.shared_doubt).square()
-        # Noise alone has minima too, so only as much of this one counts as is significant.
+
+        # Noise alone has minima too, so the variance grows as the sharpness nears what noise gives.
         sharpness = _sharpness(curvature, coupling)
         spread = _jackknife(_sharpness(curvatures, couplings)).sqrt()
-        # Parts may differ in earnest, but Gaussian noise spreads by no more than 3/√samples.
-        doubt = _SIGNIFICANCE * spread.fmin(3 * (coupling * coupling.T).abs() ** -0.25)
-        variance /= (1 - (doubt / sharpness).square()).square()
-        is_minimum = (curvature > 0) & (sharpness > doubt)
-        # At worst, an estimate is an equal blend of two sources.
-        share = torch.where(is_minimum, variance / (1 + variance), 0.5).nan_to_num(0.5)
-        return ((share * (1 - identity(share))).sum(-1) + self.misfit**2).clamp(max=0.5).sqrt()
-
-
-def coupling_of(residual: Tensor) -> Tensor:
-    """For equations Σ ψᵢ·xⱼ = 0, a source's coupling to every other is its own Σ ψᵢ·xᵢ."""
-    return diagonal(residual).unsqueeze(-1).expand_as(residual)
+        # Real sources may spread more between parts, but Gaussian noise stays within 3/√samples.
+        chance = _SIGNIFICANCE * spread.nan_to_num(torch.inf).clamp(max=3 / self.samples**0.5)
+        variance = variance / (1 - (chance / sharpness).square()).square()
+        is_minimum = (curvature > 0) & (sharpness > chance)
+        # A pair with no minimum is, on average, an equal blend.
+        variance = variance.where(is_minimum, 1.0).nan_to_num(1.0).clamp(max=1)
+        leaked = (variance * (1 - identity(variance))).sum(-1)
+        return (leaked / (1 + leaked)).sqrt()
 
 
 def chance_correlation(sources: Tensor) -> Tensor:
@@ -76,6 +68,33 @@ def chance_correlation(sources: Tensor) -> Tensor:
     return ((overlap - 1).clamp(min=0) / sources[0].numel()).sqrt().nan_to_num()
 
 
+def into_parts(x: Tensor) -> Tensor:
+    """(..., n) -> (..., parts, n / parts): runs of neighbours, padded with zeros."""
+    return pad(x, (0, -x.shape[-1] % PARTS)).unflatten(-1, (PARTS, -1))
+
+
+def products_by_part(a: Tensor, b: Tensor) -> Tensor:
+    """Inner products of rows: (r, ..., parts, n), (s, ..., parts, n) -> (parts, r, s)."""
+    return (a.movedim(-2, 0).flatten(2) @ b.movedim(-2, 0).flatten(2).mT).double()
+
+
+def feedback(sources: Tensor, weight: Tensor) -> Tensor:
+    """2·Σ weightᵢ·cᵢⱼ² in each part: what the curvature loses as the energies follow the unmixing.
+
+    (s, entries, parts, tiles), (s, parts, tiles) -> (parts, s, s).
+    """
+    count, entries = sources.shape[:2]
+    if count * entries <= 16:  # matrix products this small are mostly overhead
+        squares = (sources[:, None] * sources).mean(2).square_()
+        return 2 * (squares * weight[:, None]).sum(-1).movedim(-1, 0).double()
+    by_tile, weight = sources.permute(2, 3, 0, 1), weight.permute(1, 2, 0)
+    sums = [
+        ((part @ part.mT).square_() * own[..., None]).sum(0)
+        for part, own in zip(by_tile.contiguous(), weight, strict=True)
+    ]
+    return 2 * torch.stack(sums).double() / entries**2
+
+
 def _jackknife(left_out: Tensor) -> Tensor:
     return (len(left_out) - 1) * left_out.var(0, correction=0)
 
@@ -83,10 +102,3 @@ def _jackknife(left_out: Tensor) -> Tensor:
 def _sharpness(curvature: Tensor, coupling: Tensor) -> Tensor:
     """0 for a pair that can be turned at no cost, as two Gaussian sources can; at most about 1."""
     return 1 - coupling * coupling.mT / (curvature * curvature.mT)
-
-
-def into_parts(samples: Tensor) -> Tensor:
-    """(s, n, ...) -> (parts, s, n / parts, ...): runs of neighbours, padded with zeros."""
-    count, length, *rest = samples.shape
-    padding = samples.new_zeros(count, -length % PARTS, *rest)
-    return torch.cat([samples, padding], 1).unflatten(1, (PARTS, -1)).transpose(0, 1)

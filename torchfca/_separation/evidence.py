@@ -1,21 +1,19 @@
-"""The whitened data that every method sees, and how finely it was rounded."""
+"""The whitened data that every method sees."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from .._core.tensors import cosine_basis, mix
-from .._statistics.sampling import thinning_stride
-from .._statistics.whitening import Whitened
+from .._statistics.tiles import real_tiles
 from ..embeddings import Embedding
 from ..errors import InputError
 
-_SAMPLES_FOR_STEP = 2048
 _SAMPLES_FOR_NEIGHBOURS = 4096
 
 
@@ -26,19 +24,23 @@ class Evidence:
     #: (s, p): the deviation that each channel's rounding adds to each whitened one.
     rounding: Tensor
     #: The user's choice, which replaces a method's own.
-    embedding: Embedding | None
+    embedding: Embedding | None = None
+    #: (planes, H, W): False where `white` holds 0 in place of a masked sample.
+    valid: Tensor | None = None
+    #: The user's limit on the steps of a method.
+    most_steps: int = 200
 
     @classmethod
-    def gather(
-        cls, pieces: Tensor, whitened: Whitened, dtype: torch.dtype, embedding: Embedding | None
-    ) -> Evidence:
-        """From mixtures (p, pieces, colours, H, W), and their whitening."""
-        white = whitened.data[0].float().unflatten(1, pieces.shape[1:3])
+    def gather(cls, white: Tensor, rounding: Tensor, valid: Tensor | None) -> Evidence:
+        """From white (s, pieces, colours, H, W), and valid (pieces, colours, H, W)."""
+        white = white.float()
         if (colours := white.shape[2]) > 1:
             # Colour planes mostly repeat each other; their sums and differences do not.
             white = mix(cosine_basis(colours, white)[None, None], white)
-        rounding = whitened.whitening[0] * _rounding_steps(pieces.flatten(1), dtype) / 12**0.5
-        return cls(white.flatten(1, 2), rounding, embedding)
+        if valid is not None:
+            valid = valid.all(1, keepdim=True).expand_as(valid).flatten(0, 1)
+        white = white.flatten(1, 2)
+        return cls(white if valid is None else white * valid, rounding, valid=valid)
 
     @property
     def is_signal(self) -> bool:
@@ -47,7 +49,7 @@ class Evidence:
     @property
     def looks_independent(self) -> bool:
         """Whether neighbouring entries are unrelated, both in value and in size."""
-        entries = self.white.flatten(1)
+        entries = self.white.flatten(1) if self.valid is None else self.white[:, self.valid]
         pairs = entries.unfold(1, 2, max(entries.shape[1] // _SAMPLES_FOR_NEIGHBOURS, 1))
         pairs = torch.cat([pairs, pairs.abs()]).mT.contiguous()
         first, second = (pairs - pairs.mean(-1, keepdim=True)).unbind(1)
@@ -57,31 +59,42 @@ class Evidence:
     def coarser(self, factor: int) -> Evidence:
         """Means of `factor` neighbours along each axis."""
         block = (1 if self.is_signal else factor, factor)
+        white, valid = avg_pool2d(self.white, block), None
+        if self.valid is not None:  # the mean of those that count
+            share = avg_pool2d(self.valid.float(), block)
+            white, valid = white / share.clamp(min=0.5), share >= 0.5
         rounding = self.rounding / math.sqrt(math.prod(block))
-        return Evidence(avg_pool2d(self.white, block), rounding, self.embedding)
+        return replace(self, white=white, rounding=rounding, valid=valid)
 
-    def embedded(self, embedding: Embedding | None) -> Tensor:
-        """(s, planes, N, M)."""
+    def embedded(self, embedding: Embedding | None, planes: Tensor | None = None) -> Tensor:
+        """(s, planes, N, M), of the white channels or of other `planes` shaped like them."""
+        planes = self.white if planes is None else planes
         if embedding is None:
-            return self.white
+            return planes
         if embedding.input_dims == (2 if self.is_signal else 1):
             raise InputError(f"the embedding {embedding} does not take this kind of z; drop it")
         if self.is_signal:
-            return embedding(self.white.flatten(0, 2)).unflatten(0, self.white.shape[:2])
-        return embedding(self.white)
+            return embedding(planes.flatten(0, 2)).unflatten(0, planes.shape[:2])
+        return embedding(planes)
+
+    def reach(self, embedding: Embedding | None, samples: Tensor) -> Tensor:
+        """(1, planes, N, M): NaN in each embedded entry that draws on one of these samples."""
+        marked = self.white.new_zeros(1, *samples.shape).masked_fill_(samples, torch.nan)
+        return self.embedded(embedding, marked)
+
+    def tiles(self, embedding: Embedding) -> Tensor:
+        """(s, entries, tiles), without the entries that a masked sample reaches.
+
+        A tile that loses more than half is left blank.
+        """
+        tiles = by_place(self.embedded(embedding))
+        if self.valid is None:
+            return tiles
+        kept = by_place(self.reach(embedding, ~self.valid)).isfinite()
+        share = kept.float().mean(1, keepdim=True)
+        return tiles * kept * ((share >= 0.5) / share.clamp(min=0.5).sqrt())
 
 
-def _rounding_steps(channels: Tensor, dtype: torch.dtype) -> Tensor:
-    """The spacing of each channel's values: its grid if it has one, or that of floating point."""
-    stride = thinning_stride(channels.shape[1], _SAMPLES_FOR_STEP)
-    values = channels[:, ::stride].double().sort().values
-    gaps = values.diff()
-    floating = torch.finfo(dtype).eps * values.abs().mean(-1)
-    distinct = gaps > 4 * floating[:, None]
-    smallest = torch.where(distinct, gaps, torch.inf).amin(-1)
-    multiples = gaps / smallest[:, None]
-    short = distinct & (multiples < 20)
-    on_grid = ((multiples - multiples.round()).abs() < 0.1) | ~short
-    # A few levels are a square wave's, not a converter's.
-    is_dense = short.sum(-1) >= (distinct.sum(-1) // 2).clamp(min=16)
-    return torch.where(on_grid.all(-1) & is_dense, smallest, floating)
+def by_place(matrices: Tensor) -> Tensor:
+    """(s, planes, N, M) -> (s, entries, tiles), with the planes of one place side by side."""
+    return real_tiles(matrices).movedim(1, -1).flatten(-2)

@@ -7,40 +7,40 @@ from dataclasses import replace
 from torch import Tensor
 
 from .._core.checks import is_self_adjoint
-from .._core.tensors import in_double, mix, real_view
+from .._core.tensors import diagonal, in_double, mix, real_view
 from .._solvers import Stopping, unconstrained
 from .._statistics.whitening import center
 from ..contrasts import Entropy, resolve
 from ..embeddings import STFT
-from .equations import DOUBTFUL, PARTS, Equations, coupling_of, into_parts
+from .equations import PARTS, Equations, into_parts
 from .evidence import Evidence
-from .method import Fit, Method
+from .method import DOUBTFUL, Fit
 
 _MOST_SIGNAL_SAMPLES = 1 << 20
+# The lengths of the two steps over which the curvature is measured.
 _NEAR, _FAR = 1e-4, 0.3
 
 
-class Free(Method):
-    name = "free"
-
+class Free:
     def __init__(self, evidence: Evidence) -> None:
         if evidence.is_signal:  # long signals add columns, which cost much and tell little
             length = max(_MOST_SIGNAL_SAMPLES // evidence.white.shape[:2].numel(), 1 << 14)
             evidence = replace(evidence, white=evidence.white[..., :length])
         embedding = evidence.embedding or (STFT() if evidence.is_signal else None)
         matrices = in_double(evidence.embedded(embedding))
+        self.most_steps = min(40, evidence.most_steps)
         self.contrast = resolve(Entropy(), is_self_adjoint(matrices))
         self.matrices = center(matrices, self.contrast.self_adjoint)
 
     def fit(self, start: Tensor | None = None) -> Fit:
         start = None if start is None else start[None]
         # A tenth of the error that even a very good estimate has at this size.
-        stopping = Stopping(40, 0.01 / self.matrices[0].numel() ** 0.5)
+        stopping = Stopping(self.most_steps, 0.01 / self.matrices[0].numel() ** 0.5)
         weights, values, converged, steps = unconstrained(
             self.matrices[None], self.contrast, stopping, start
         )
         errors = self.errors_at(weights[0])
-        return Fit(self.name, weights[0], values[0], errors, bool(converged), steps)
+        return Fit("free", weights[0], values[0], errors, bool(converged), steps)
 
     def errors_at(self, weights: Tensor) -> Tensor:
         sources = mix(weights, self.matrices)
@@ -50,19 +50,20 @@ class Free(Method):
         response = self.contrast.value_and_score(sources + _NEAR * probes)[1] - scores
         rise = (self.contrast(sources + _FAR * probes) - values).sum(-1, keepdim=True)
         sources, probes, scores, response = (
-            into_parts(real_view(x.transpose(1, 2).flatten(1)))
+            into_parts(real_view(x.transpose(1, 2).flatten(1))).transpose(0, 1)
             for x in (sources, probes, scores, response)
         )
         residual = scores @ sources.mT
-        coupling = coupling_of(residual)
+        coupling = diagonal(residual).unsqueeze(-1).expand_as(residual)
         energies = sources.square().sum((0, 2))
         per_source = (energies / energies.roll(1)[:, None]).expand_as(residual)
 
         from_near = (response * probes).sum(-1, keepdim=True) / _NEAR
         from_afar = 2 * (rise / PARTS - _FAR * (scores * probes).sum(-1, keepdim=True)) / _FAR**2
+        samples = self.matrices[0].numel()
         near, far = (
-            Equations(residual, curvature * per_source, coupling).source_errors()
+            Equations(residual, curvature * per_source, coupling, samples).source_errors()
             for curvature in (from_near, from_afar)
         )
-        # Single eigenvalues dent the entropy. A dent looks sharp from near, but not from afar.
+        # Close eigenvalues make narrow false minima, which only the short step sees as sharp.
         return far.where(far > DOUBTFUL, near)

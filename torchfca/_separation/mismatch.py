@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from .._core.tensors import squared
 from ..embeddings import Differences
+from .evidence import Evidence
 
 _LONGEST_SIGNAL = 1 << 15
 _LONGEST_SIDE = 512
@@ -23,37 +24,28 @@ _LEAST_SIGNIFICANCE = 5.0
 _NOISE_REACH = 3
 
 
-class Mismatch(NamedTuple):
-    strength: float  # a correlation, which counts as error
-    sign: str
+class _Copy(NamedTuple):
+    strengths: Tensor  # (s,): a correlation, which counts as error
+    shift: str
 
 
-def find_mismatch(sources: Tensor, unmixing: Tensor, error: float) -> Mismatch | None:
-    """`sources` are (s, planes, H, W); `unmixing` gives them from standardised channels."""
-    return _echo(sources) or _nothing_unmixed(sources, unmixing, error)
-
-
-def _nothing_unmixed(sources: Tensor, unmixing: Tensor, error: float) -> Mismatch | None:
-    """Channels that are far out of line look like separate sources, but for their correlation."""
-    leaks = (unmixing / unmixing.norm(dim=-1, keepdim=True)).abs().sort().values[:, :-1]
-    if len(sources) == 1 or leaks.norm() > min(5 * error, _LEAST_CORRELATION):
-        return None
-    strength = float(sources.flatten(1).corrcoef().fill_diagonal_(0).abs().max())
-    sign = "the channels are correlated, but came back as they were, so unless they are sources"
-    return Mismatch(strength, sign + " already, they are out of line") if strength > 0.1 else None
-
-
-def _echo(sources: Tensor) -> Mismatch | None:
+def find_copy(sources: Evidence) -> _Copy:
     """Correlates each source with the sum of the others, at every shift."""
-    if len(sources) == 1 or max(sources.shape[-2:]) < 32:
-        return None
-    plane = sources[:, int(torch.linalg.vector_norm(sources, dim=(2, 3)).amin(0).argmax())]
+    planes, nothing = sources.white, _Copy(sources.white.new_zeros(len(sources.white)), "")
+    if max(planes.shape[-2:]) < 32:
+        return nothing
+    best = int(torch.linalg.vector_norm(planes, dim=(2, 3)).amin(0).argmax())
+    plane = planes[:, best]
     if min(plane.shape[1:]) > _NOISE_REACH * 2:
-        plane = pad(Differences(crossed=True)(plane), (0, 1, 0, 1))  # drops the smooth shading
+        crossed = Differences(crossed=True)  # drops the smooth shading
+        plane = crossed(plane)
+        if sources.valid is not None:
+            plane = plane * sources.reach(crossed, ~sources.valid)[:, best].isfinite()
+        plane = pad(plane, (0, 1, 0, 1))
         plane = plane.sign() * plane.abs().sqrt()  # so that one strong edge cannot dominate
     elif plane.shape[1] == 1:
         plane = _levelled(plane)
-    return _steady_echo(plane) or _local_echo(plane)
+    return _steady_echo(plane) or _local_echo(plane) or nothing
 
 
 def _levelled(signals: Tensor) -> Tensor:
@@ -63,7 +55,7 @@ def _levelled(signals: Tensor) -> Tensor:
     return (frames * (energy + 0.003 * energy.mean(-2, keepdim=True)).rsqrt()).flatten(-2)
 
 
-def _steady_echo(plane: Tensor) -> Mismatch | None:
+def _steady_echo(plane: Tensor) -> _Copy | None:
     """One shift that shows in several separate stretches of the data."""
     height, is_signal = plane.shape[1], plane.shape[1] == 1
     # Copies of two sources can cancel over a whole recording, but not while one is the louder.
@@ -74,16 +66,18 @@ def _steady_echo(plane: Tensor) -> Mismatch | None:
     stretches = plane[:, top : top + down].unfold(2, width, width).transpose(1, 2)
     correlations = _significant_correlations(stretches[..., left : left + across])
     repeated = (correlations > 0).sum(1) >= min(count, 3)
-    strength, index = (correlations.amax(1) * repeated).amax(0).max(0)
+    copies = correlations.amax(1) * repeated
+    strength, index = copies.amax(0).max(0)
     if not strength > _LEAST_CORRELATION:
         return None
     y, x = divmod(int(index), across)
     y, x = min(y, down - y), min(x, across - x)
     shift = f"{x} sample(s)" if is_signal else f"{x} pixel(s) across and {y} down"
-    return _copy(strength, shift)
+    strengths = copies.amax(1)
+    return _Copy(strengths * (strengths > _LEAST_CORRELATION), shift)
 
 
-def _local_echo(plane: Tensor) -> Mismatch | None:
+def _local_echo(plane: Tensor) -> _Copy | None:
     """Small shifts that vary over an image, as turning or scaling gives, in a quarter of it."""
     if min(plane.shape[1:]) < 2 * _PATCH:
         return None
@@ -91,11 +85,11 @@ def _local_echo(plane: Tensor) -> Mismatch | None:
     patches = patches[:, :: math.ceil(patches.shape[1] / _MOST_PATCHES)]
     peaks = _significant_correlations(patches).amax((0, 2))
     strength = peaks.quantile(0.75, interpolation="lower")
-    return _copy(strength, "varying amounts") if strength > _LEAST_CORRELATION else None
-
-
-def _copy(strength: Tensor, shift: str) -> Mismatch:
-    return Mismatch(float(strength), f"one source holds a copy of another, shifted by {shift}")
+    return (
+        _Copy(strength.expand(len(plane)), "varying amounts")
+        if strength > _LEAST_CORRELATION
+        else None
+    )
 
 
 def _quick_fft_size(most: int) -> int:

@@ -2,74 +2,174 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
-from .._core.tensors import mix
-from .equations import DOUBTFUL, chance_correlation
+from .._core.tensors import diagonal, mix
+from .._solvers.tiled import Stage, TiledLikelihood, equal_shares, solve_tiles
+from .._statistics.tiles import energies
+from .._statistics.whitening import cholesky_whitening
+from .equations import PARTS, Equations, chance_correlation, feedback, products_by_part
 from .evidence import Evidence
-from .method import Fit, Method, solve_equations
-from .tile_regression import TileRegression
-from .tile_search import rough_answer
+from .method import DOUBTFUL, Fit
+from .tiling import cut_tiles
 
+# The floor follows the energy of the data's rounding, within these shares of the mean energy.
+_FLOORS = (1e-10, 1e-3)
+# Below this floor, flat tiles make narrow false minima, so the solver comes here first.
+_SMOOTH_FLOOR = 1e-5
+_MOST_FOR_EXACT = 3
 _COARSENING = 4
-_TONE_SAMPLES = (1 << 14) + 1
 # Two scales disagree when they are this many of the coarser one's standard errors apart.
 _DISAGREEMENT = 4.0
-# An answer this much sharper than the coarse one rests on flat stretches that damage would spoil.
+# An answer this much sharper than the coarse one rests on flat stretches, so it is undamaged.
 _EXACTNESS = 30.0
+_SAMPLES_FOR_TONES = (1 << 14) + 1
 
 
-class Tiled(Method):
+class Tiled:
     """Fine detail gives the most precise answer, but lossy compression, blur and slight shifts bias
     it in ways that its own error estimate cannot see. So a coarser scale, which they spare, checks
     the answer, and replaces it if they disagree.
     """
 
-    name = "tiles"
-
     def __init__(self, evidence: Evidence) -> None:
-        self.evidence, self.fine = evidence, TileRegression(evidence)
+        self.evidence, self.fine = evidence, Scale(evidence)
 
-    def fit(self, start: Tensor | None = None) -> Fit:
-        fit = self._fit(self.fine, start)
+    def fit(self) -> Fit:
+        fit = self.fine.fit(self.fine.rough_answer)
         if self._can_check(fit):
-            fit = self._checked(fit, TileRegression(self.evidence.coarser(_COARSENING)))
+            fit = self._checked(fit, Scale(self.evidence.coarser(_COARSENING)))
         if not self.evidence.is_signal:
             return fit
-        # The beats of two tones look like structure to a tile, but leave both tones in each source.
-        sources = mix(fit.weights, self.evidence.white[..., :_TONE_SAMPLES])
+        # Two tones in each output beat, which tiles mistake for a changing energy. The outputs then
+        # share their spectrum, so their chance correlation is large.
+        sources = mix(fit.weights, self.evidence.white[..., :_SAMPLES_FOR_TONES])
         chance = chance_correlation(sources.diff()).amax(-1)
         return fit._replace(errors=fit.errors.maximum(chance * (chance > DOUBTFUL)))
-
-    def errors_at(self, weights: Tensor) -> Tensor:
-        return self.fine.equations(weights).source_errors()
-
-    def _fit(self, regression: TileRegression, start: Tensor | None) -> Fit:
-        start = rough_answer(regression.tiles) if start is None else start
-        weights, equations, converged, steps = solve_equations(regression.equations, start)
-        errors = equations.source_errors()
-        return Fit(self.name, weights, regression.contrasts(weights), errors, converged, steps)
 
     def _can_check(self, fine: Fit) -> bool:
         height, width = self.evidence.white.shape[-2:]
         if self.evidence.embedding is not None:
             return False
-        if self.evidence.is_signal:  # damage to sound shows as misfit, so a sharp fit has none
+        if self.evidence.is_signal:  # damage to sound raises the estimate, so a sharp fit has none
             return width >= _COARSENING * 256 and bool(fine.errors.max() > DOUBTFUL / 10)
         return min(height, width) >= _COARSENING * 32
 
-    def _checked(self, fine: Fit, regression: TileRegression) -> Fit:
-        check = regression.equations(fine.weights)._replace(observed=None)
-        leakage, resolution = check.leakage(), float(check.source_errors().norm())
+    def _checked(self, fine: Fit, scale: Scale) -> Fit:
+        equations = scale.equations(fine.weights)
+        leakage, resolution = equations.leakage(), float(equations.source_errors().norm())
         is_exact = fine.error < min(resolution, DOUBTFUL) / _EXACTNESS
         is_near = leakage.norm() < _DISAGREEMENT / 2 * resolution and leakage.abs().max() < DOUBTFUL
         if is_exact or (is_near and fine.error < _DISAGREEMENT * resolution):
             return fine
-        fits = (self._fit(regression, start) for start in (fine.weights, None))
-        coarse = min(fits, key=lambda fit: fit.error)
+        coarse = scale.fit(scale.rough_answer)
         disagrees = _distance(fine.weights, coarse.weights) > _DISAGREEMENT * coarse.error
         return coarse if disagrees or coarse.error < fine.error else fine
+
+
+class Scale:
+    """The tiled likelihood of the evidence at one resolution. Weights apply to `evidence.white`."""
+
+    def __init__(self, evidence: Evidence) -> None:
+        tiles, self.most_steps = cut_tiles(evidence), evidence.most_steps
+        self.shares = equal_shares(tiles)
+        entries = (tiles[0] * self.shares.sqrt()).flatten(1)
+        covariance = (entries @ entries.T).double() / tiles.shape[2]
+        ridge = 1e-6 * diagonal(covariance).mean() + 1e-20
+        self.whitening, self.coloring = cholesky_whitening(covariance, ridge)
+        self.tiles = mix(self.whitening[None], tiles)
+        rounding = (self.whitening @ evidence.rounding).square().sum(1).min()
+        self.floor = float(rounding.clamp(*_FLOORS))
+        self.samples = 16 * int(self.shares.count_nonzero())
+
+    @cached_property
+    def rough_answer(self) -> Tensor:
+        """Near the answer, from a sample of the tiles."""
+        count = self.tiles.shape[1]
+        solution = solve_tiles(self.tiles, [Stage(0.03, 20 + count, is_rough=True)], tol=0.005)
+        return _unit_rows(solution.weights[0] @ self.whitening)
+
+    def contrast_of_pairs(self, weights: Tensor) -> Tensor:
+        """(s, s): about 1.3 for sources whose energies vary alike, and far more if they differ."""
+        ratios = self._ratios(weights, _FLOORS[1])
+        return (ratios * ratios.T).fill_diagonal_(torch.inf)
+
+    def steadiness(self, weights: Tensor) -> Tensor:
+        """(s,): as in `TileMoments`."""
+        energy, shares = energies(self._sources(weights))[0] + _FLOORS[1], self.shares[0]
+        return ((shares * energy).sum(-1) * (shares / energy).sum(-1)) ** -2
+
+    def fit(self, start: Tensor) -> Fit:
+        shares = self._trusted_shares(start)
+        fit = self._fit(start, shares, max(self.floor, _SMOOTH_FLOOR))
+        # Exactly flat tiles can pin the answer down, but only if no other leak fills them.
+        if self.floor < _SMOOTH_FLOOR and len(start) <= _MOST_FOR_EXACT:
+            return min(self._fit(fit.weights, shares, self.floor), fit, key=lambda each: each.error)
+        return fit
+
+    def _fit(self, start: Tensor, shares: Tensor, floor: float) -> Fit:
+        # A twentieth of the error that the likelihood's curvature promises.
+        variances = (self._ratios(start, floor) * self.samples).reciprocal().fill_diagonal_(0)
+        tolerance = 0.05 * float(variances.sum().sqrt()) + 1e-9
+        stage = Stage(floor, min(30, self.most_steps), fits_noise=True)
+        solution = solve_tiles(self.tiles, [stage], self._own(start), shares, tolerance)
+        weights = solution.weights[0] @ self.whitening
+        values = solution.values[0] - weights.norm(dim=1).log()
+        weights = _unit_rows(weights)
+        errors = self._equations(weights, shares, floor).source_errors()
+        return Fit("tiles", weights, values, errors, bool(solution.converged), solution.iterations)
+
+    def equations(self, weights: Tensor) -> Equations:
+        floor = max(self.floor, _SMOOTH_FLOOR)
+        return self._equations(weights, self._trusted_shares(weights), floor)
+
+    def _equations(self, weights: Tensor, shares: Tensor, floor: float) -> Equations:
+        sources = self._sources(weights)
+        likelihood = TiledLikelihood(self.tiles, shares, floor, fits_noise=True)
+        scores = likelihood.scores(sources, torch.ones_like(weights[None, :, :1]))
+        sources, by_entry, precision, energy, shares = (
+            x[0].unflatten(-1, (PARTS, -1))
+            for x in (sources, scores.by_entry, scores.precision, scores.energy, shares)
+        )
+        residual = products_by_part(by_entry, sources) / sources.shape[1]
+        curvature = products_by_part(precision, energy) - feedback(sources, precision / energy)
+        coupling = shares.sum(-1).double().view(-1, 1, 1).expand_as(residual)
+        # So far the sources have equal energy in the tiles; errors are for equal variance.
+        sizes = (weights @ self.coloring).norm(dim=1)
+        return Equations(residual, curvature, coupling, self.samples).rescaled(sizes)
+
+    def _ratios(self, weights: Tensor, floor: float) -> Tensor:
+        """(s, s): the mean of energyⱼ / energyᵢ."""
+        energy = energies(self._sources(weights))[0] + floor
+        return (self.shares[0] / energy) @ energy.T
+
+    def _own(self, weights: Tensor) -> Tensor:
+        return _unit_rows(weights @ self.coloring)[None]
+
+    def _sources(self, weights: Tensor) -> Tensor:
+        return mix(self._own(weights), self.tiles)
+
+    def _trusted_shares(self, weights: Tensor) -> Tensor:
+        """Less for a tile in which sources move as one, as they do along a shared frame.
+
+        Quiet tiles, which noise correlates, and lopsided ones, which leakage does, keep theirs.
+        """
+        sources = self._sources(weights)
+        energy = energies(sources)
+        loud = energy + 0.01 * energy.mean(1, keepdim=True) + 0.3
+        covariance = (sources[:, 1:] * sources[:, :-1]).mean(2)
+        coherence = covariance.square() / (loud[:, 1:] * loud[:, :-1])
+        shares = (
+            self.shares * (1 - coherence.sum(1, keepdim=True) / max(coherence.shape[1], 1)) ** 3
+        )
+        return shares / shares.sum()
+
+
+def _unit_rows(weights: Tensor) -> Tensor:
+    return weights / weights.norm(dim=-1, keepdim=True)
 
 
 def _distance(weights: Tensor, other: Tensor) -> float:

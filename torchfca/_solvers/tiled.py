@@ -129,13 +129,14 @@ def solve_tiles(
         start = off_the_axes(count, tiles.device).expand(problems, -1, -1)
     shares = equal_shares(tiles) if shares is None else shares
     weights = start.to(torch.promote_types(tiles.dtype, torch.float64))
+    iterations = 0
     for floor, steps, fits_noise, is_rough in stages:
         some = _sample(tiles, shares) if is_rough else (tiles, shares)
         likelihood = TiledLikelihood(*some, floor, fits_noise)
         stopping = Stopping(steps, tol or 8 * torch.finfo(tiles.dtype).eps, early=tol is not None)
         solution = quasi_newton(likelihood, GEOMETRY, likelihood(weights), stopping)
-        weights = solution.weights
-    return solution
+        weights, iterations = solution.weights, iterations + solution.iterations
+    return solution._replace(iterations=iterations)
 
 
 def _sample(tiles: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:

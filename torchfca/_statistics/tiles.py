@@ -10,13 +10,12 @@ from torch import Tensor
 from .._core.tensors import identity, squared
 
 # A tile with less than this share of the mean energy is blank: silence, or a flat border.
-_BLANK = 1e-8
+_BLANK = 1e-12
 #: Added to every tile's energy, as a share of the mean. With less, tiles that rounding has made
 #: exactly flat take over in 8-bit images.
 FLOOR = 1e-4
 # Energies are estimated from 16 entries, which makes the noise's gain come out too low by this.
 _NOISE_CORRECTION = 1.5
-_MOST_CONDENSED = 6
 
 
 def split_tiles(x: Tensor, shape: tuple[int, int] = (4, 4)) -> Tensor:
@@ -50,7 +49,7 @@ def condensed(tiles: Tensor) -> Tensor:
     The entries are the columns of each covariance's Cholesky factor.
     """
     count, entries = tiles.shape[-3:-1]
-    if 2 * count > entries or count > _MOST_CONDENSED:
+    if 2 * count > entries:
         return tiles.contiguous()
     # Matrix products and factorisations this small would be mostly overhead.
     first, *others = tiles.unsqueeze(-3).unbind(-2)

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.checks import check_count
+from .._core.checks import check_count, warn
 from .._core.tensors import diagonal, identity, in_double, inner_products, mix, real_view
 from ..errors import InputError, RankWarning
+from .rounding import looks_like_rounding
 
 # Below this ratio of variances, a covariance has squared away too many digits.
 _ILL_CONDITIONED = 1e-9
+# A component counts as rounding if that explains this share of its variance.
+_ROUNDING_SHARE = 0.7
+_EXCERPT = 1 << 16
 
 
 class Whitened(NamedTuple):
@@ -38,29 +42,78 @@ def center(x: Tensor, self_adjoint: bool) -> Tensor:
     return subtract_mean(x, matrix_mean(x, self_adjoint), self_adjoint)
 
 
-def whiten(matrices: Tensor, n_components: int | None, self_adjoint: bool = False) -> Whitened:
+def whiten(
+    matrices: Tensor,
+    n_components: int | float | None,
+    self_adjoint: bool = False,
+    steps: Tensor | None = None,
+) -> Whitened:
     """Whitens (problems, p, planes, N, M); the planes of a problem share one mixing.
 
     Channels are standardised before the principal ones are kept, so their units do not matter.
+    For a single problem, the channels' rounding `steps` (p,) tell what is only rounding.
     """
     channels = matrices.shape[1]
-    if n_components is not None:
-        check_count(n_components, "n_components", most=channels)
+    is_share = isinstance(n_components, float | np.floating) and 0 < n_components < 1
+    if n_components is not None and not is_share:
+        check_count(n_components, "n_components, unless a share below 1,", most=channels)
     precise = in_double(matrices)
     means = matrix_mean(precise, self_adjoint)
     centered = subtract_mean(precise, means, self_adjoint)
     flat = centered.flatten(2)
 
     deviations, axes, spreads = _principal_axes(flat, means.abs().amax(-1))
+    whitening = (axes / spreads[:, None] / deviations[..., None]).mT
+    coloring = axes * spreads[:, None] * deviations[..., None]
     # Rounding is relative to the values as they were given, with their offsets.
-    offsets = means.abs().amax(-1) / deviations
+    sizes = (1 + (means.abs().amax(-1) / deviations).square()).sum(-1, keepdim=True).sqrt()
     resolution = max(4 * torch.finfo(matrices.dtype).eps, 64 * torch.finfo(torch.float64).eps)
-    noise = resolution * (1 + offsets.square()).sum(-1, keepdim=True).sqrt()
-    count = _component_count((spreads > noise).sum(-1), channels, n_components)
+    is_real = spreads > resolution * sizes
+    if steps is not None:
+        _check_no_residue(flat[0], deviations[0], means[0].abs().amax(-1), steps, matrices.dtype)
+        is_real[0] &= _is_above_rounding(flat[0], whitening[0], spreads[0] / sizes[0], steps)
+    ranks = is_real.long().cumprod(-1).sum(-1)
+    if is_share and n_components is not None:
+        variances = coloring.square().sum(1).cumsum(-1) / deviations.square().sum(-1, keepdim=True)
+        n_components = min(
+            int((variances < n_components).sum(-1).max()) + 1, max(int(ranks.min()), 1)
+        )
+    count = _component_count(ranks, channels, None if n_components is None else int(n_components))
+    return Whitened(
+        mix(whitening[:, :count], centered), whitening[:, :count], coloring[..., :count]
+    )
 
-    axes, spreads = axes[..., :count], spreads[:, None, :count]
-    whitening = (axes / spreads / deviations[..., None]).mT
-    return Whitened(mix(whitening, centered), whitening, axes * spreads * deviations[..., None])
+
+def _is_above_rounding(flat: Tensor, whitening: Tensor, spreads: Tensor, steps: Tensor) -> Tensor:
+    """For each principal component, whether it holds more than the rounding of the channels."""
+    is_above = (whitening * steps).square().sum(-1) / 12 < _ROUNDING_SHARE
+    is_above[0] = True
+    # Data that were once in float32 hide their grid after any scaling or filtering in float64.
+    is_faint = is_above & (spreads < 4 * torch.finfo(torch.float32).eps)
+    if is_faint[1:].any():
+        excerpt = flat[:, :_EXCERPT]
+        loudness = whitening[is_faint].abs().mean(0) @ excerpt.abs()
+        is_above[is_faint] = ~looks_like_rounding(whitening[is_faint] @ excerpt, loudness)
+    return is_above
+
+
+def _check_no_residue(
+    flat: Tensor, deviations: Tensor, offsets: Tensor, steps: Tensor, dtype: torch.dtype
+) -> None:
+    """A channel counts as constant if it only flickers in its last bits, or in those of others."""
+    eps = torch.finfo(dtype).eps
+    is_residue = deviations <= 2 * steps
+    is_residue &= steps <= 2 * torch.finfo(torch.float32).eps * offsets
+    is_tiny = deviations <= 4 * eps * (deviations + offsets).max()
+    for channel in is_tiny.nonzero().flatten().tolist():
+        excerpt = flat[:, :_EXCERPT]
+        # A mixture in smaller units would be correlated with the others, or have structure.
+        is_alone = (excerpt.corrcoef()[channel].abs() > 0.2).sum() <= 1
+        has_few_levels = len(excerpt[channel].unique()) < min(64, excerpt.shape[1] // 8)
+        is_noise = looks_like_rounding(excerpt[channel], torch.ones_like(excerpt[0]))
+        is_residue[channel] |= is_alone & (is_noise | has_few_levels)
+    if is_residue.any():
+        raise ConstantChannelError(int(is_residue.nonzero()[0]))
 
 
 def _principal_axes(flat: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -112,12 +165,8 @@ def _component_count(ranks: Tensor, channels: int, n_components: int | None) -> 
             f"problem {int(ranks.argmin())} has rank {rank}, lower than others in the batch; "
             f"solve it alone, or pass n_components={rank}"
         )
-    warnings.warn(
-        f"the {channels} channels have rank {rank}, so {rank} source(s) come back; "
-        f"ask for {rank} component(s) to silence this",
-        RankWarning,
-        stacklevel=4,
-    )
+    message = f"the {channels} channels have rank {rank}, so {rank} source(s) come back"
+    warn(RankWarning(f"{message}; ask for {rank} component(s) to silence this"))
     return rank
 
 

@@ -1,0 +1,60 @@
+"""Which method suits the evidence. A costly one runs only where a cheap test says it can win."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from .evidence import Evidence
+from .free import Free
+from .joint import Joint
+from .method import Fit
+from .tiled import Tiled
+
+METHODS: dict[str, Callable[[Evidence], Fit]] = {
+    "tiles": lambda evidence: Tiled(evidence).fit(),
+    "joint": lambda evidence: Joint(evidence).fit(),
+    "ica": lambda evidence: Joint(evidence, tails_only=True).fit(),
+    "free": lambda evidence: Free(evidence).fit(),
+}
+# Below this contrast of their energies, tiles tell two sources apart only weakly.
+_WEAK_CONTRAST = 4.0
+# Tiles see next to nothing in a source that is steadier than this.
+_STEADY = 0.5
+# With more sources than this, running the tiled method beside the joint one costs too much.
+_FEW = 6
+
+
+def best_fit(evidence: Evidence) -> Fit:
+    if evidence.looks_independent:  # then there is no spectrum or changing energy to weigh
+        fit = _or_free(METHODS["ica"](evidence), evidence)
+        return _better(fit, Joint(evidence).fit()) if fit.is_doubtful else fit
+
+    tiled = Tiled(evidence)
+    start = tiled.fine.rough_answer
+    is_weak = tiled.fine.contrast_of_pairs(start).min() < _WEAK_CONTRAST
+    steady_sources = int((tiled.fine.steadiness(start) > _STEADY).sum())
+    if is_weak and evidence.is_signal and len(start) > _FEW:
+        return Joint(evidence).fit()
+    fit = tiled.fit()
+    if is_weak or steady_sources or fit.is_doubtful:
+        fit = _better(fit, Joint(evidence).fit())
+    return _or_free(fit, evidence) if steady_sources >= 2 else fit
+
+
+def _or_free(fit: Fit, evidence: Evidence) -> Fit:
+    """Whole matrices can differ in their singular values. A signal's are just its spectrum."""
+    count = len(evidence.white)
+    by_chance = math.sqrt(count * (count - 1) / evidence.white[0].numel())
+    if evidence.is_signal or evidence.valid is not None or fit.error <= by_chance:
+        return fit
+    free = Free(evidence)
+    if fit.is_doubtful:
+        return _better(fit, free.fit())
+    # At a trusted answer, one evaluation tells whether the free method would improve on it.
+    can_win = free.errors_at(fit.weights).norm() < fit.error
+    return _better(fit, free.fit(fit.weights)) if can_win else fit
+
+
+def _better(first: Fit, second: Fit) -> Fit:
+    return second if second.error < first.error else first

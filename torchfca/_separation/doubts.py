@@ -1,0 +1,130 @@
+"""Why an answer may be wrong, how much that adds to its error, and what the user can do."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.tensors import mix
+from .._result import Result
+from ..errors import ConvergenceWarning, FCAWarning, IdentifiabilityWarning, ModelMismatchWarning
+from .dependence import find_dependence
+from .evidence import Evidence
+from .method import DOUBTFUL, Fit
+from .mismatch import find_copy
+
+_Kind = Literal["copy", "unchanged", "shared edges", "extra source", "alike", "unconverged"]
+
+
+class Caller(NamedTuple):
+    """How advice is put to a user of Python; the command line has its own words."""
+
+    first_source: int = 0
+    #: None if the channels cannot have moved against each other, as the planes of one file.
+    align: str | None = "pass align=True"
+    echoes: str = "for sound from a room, use torchfca.separate_sound"
+
+
+_PYTHON = Caller()
+
+
+class Doubt(NamedTuple):
+    kind: _Kind
+    is_signal: bool
+    detail: str = ""
+
+    def warning(self, result: Result, caller: Caller = _PYTHON) -> FCAWarning:
+        categories = {"alike": IdentifiabilityWarning, "unconverged": ConvergenceWarning}
+        message = self._cause(result, caller) + _reliable_sources(result, caller)
+        return categories.get(self.kind, ModelMismatchWarning)(message)
+
+    def _cause(self, result: Result, caller: Caller) -> str:
+        if self.is_signal:
+            remedy = f"only mixtures with no delay or echo can be unmixed here; {caller.echoes}"
+        elif caller.align is None:
+            remedy = "only channels that match pixel for pixel can be unmixed"
+        elif result.motion is None:
+            remedy = f"if the camera or the scene moved, {caller.align}"
+        else:
+            remedy = "no shift, turn or change of scale was found that lines the images up"
+        return {
+            "copy": f"one source holds a copy of another, shifted by {self.detail}; {remedy}",
+            "unchanged": "the channels came back as they were, so they are either separate "
+            f"already or far out of line; {remedy}",
+            "shared edges": "the sources are dependent: their edges lie in the same places, as "
+            "with stains of the same cells, and that cannot be told from a leak; measure the "
+            "mixing on samples that hold one source each",
+            "extra source": "outputs move as one where both are strong, so there are more sources "
+            "than channels, or the sources are dependent; record more channels",
+            "alike": f"the estimated unmixing error is {result.error_estimate:.2g}: some sources "
+            "cannot be told apart, or are not mixed linearly; give more data, or ask for fewer "
+            "components",
+            "unconverged": f"the {result.method} method did not converge; try another",
+        }[self.kind]
+
+
+def find_doubt(fit: Fit, evidence: Evidence, unmixing: Tensor) -> tuple[Tensor, Doubt | None]:
+    """Each source's error, and the gravest doubt. `unmixing` applies to standardised channels."""
+    findings: list[tuple[_Kind, Tensor, str]] = []
+    if len(fit.weights) > 1:
+        sources = replace(evidence, white=mix(fit.weights, evidence.white), embedding=None)
+        copies, shift = find_copy(sources)
+        dependence = find_dependence(sources)
+        findings = [
+            ("copy", copies, shift),
+            ("unchanged", _unchanged(sources, unmixing, fit.error), ""),
+            ("shared edges", dependence.shared_edges, ""),
+            ("extra source", dependence.coherence, ""),
+        ]
+    added = torch.stack([torch.zeros_like(fit.errors), *(sizes for _, sizes, _ in findings)])
+    errors = fit.errors.hypot(added.amax(0)).clamp(max=1)
+    doubts = [
+        Doubt(kind, evidence.is_signal, detail) for kind, sizes, detail in findings if sizes.any()
+    ]
+    if fit.is_doubtful:
+        # Dependence between sources that are not told apart anyway says nothing new.
+        is_news = bool((added.amax(0) > fit.errors).any()) or bool(
+            doubts and doubts[0].kind == "copy"
+        )
+        doubts.insert(len(doubts) if is_news else 0, Doubt("alike", evidence.is_signal))
+    if not fit.converged:
+        doubts.append(Doubt("unconverged", evidence.is_signal))
+    return errors, doubts[0] if doubts else None
+
+
+def _unchanged(sources: Evidence, unmixing: Tensor, error: float) -> Tensor:
+    """Images that are far out of line look exactly like separate sources."""
+    leaks = (unmixing / unmixing.norm(dim=-1, keepdim=True)).abs().sort().values[:, :-1]
+    if leaks.norm() > min(max(5 * error, DOUBTFUL / 5), DOUBTFUL):
+        return leaks.new_zeros(len(leaks))
+    correlation = sources.white.flatten(1).corrcoef().fill_diagonal_(0).abs().amax(1)
+    if sources.is_signal or sources.looks_independent:  # no sign of a shift, so only correlation
+        return correlation * (correlation > 2 * DOUBTFUL)
+    return correlation.clamp(min=DOUBTFUL)
+
+
+def _reliable_sources(result: Result, caller: Caller) -> str:
+    errors = result.source_errors
+    if errors is None or len(errors) <= 2 or errors.max() < DOUBTFUL:
+        return ""
+
+    def listed(indices: Tensor) -> str:
+        numbers = ", ".join(str(index + caller.first_source) for index in indices.tolist())
+        return numbers if caller.first_source else f"{numbers} (counted from 0)"
+
+    # A source leaks a little from each of many others, so there a failure begins at 0.1.
+    limit = DOUBTFUL if len(errors) < 8 else 2 * DOUBTFUL
+    reliable = (errors < limit).nonzero().flatten()
+    if len(reliable):
+        return (
+            f". Of the {len(errors)} sources, these are reliable, with an error below {limit}: "
+            f"{listed(reliable)}; see source_errors"
+        )
+    best = errors.argsort()[:3]
+    return (
+        f". None of the {len(errors)} sources has an error below {limit}; the most reliable are "
+        f"{listed(best)}, at up to {float(errors[best].max()):.2g}; see source_errors"
+    )

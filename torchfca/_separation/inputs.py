@@ -1,0 +1,130 @@
+"""The checks on what `separate` is given, and the part of it that is fitted."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core import checks
+from .._core.precision import full_precision
+from .._core.tensors import at_least_single
+from .._result.motion import aligned
+from .._statistics.sampling import representative_pieces, thinning_stride
+from ..errors import InputError, ModelMismatchWarning
+
+FEWEST_SAMPLES = 10
+# With fewer entries than this, the first axis is taken for the channels without a second look.
+_MANY_CHANNELS = 5
+
+
+def read(z: Any, mask: Any) -> tuple[Tensor, Tensor | None]:
+    """The mixtures, and the mask in the shape of one channel."""
+    mixtures, missing = checks.as_masked_tensor(z, "z")
+    if not 2 <= mixtures.ndim <= 4:
+        raise InputError(
+            f"z must have shape (p, T), (p, H, W) or (p, C, H, W), not {tuple(mixtures.shape)}; "
+            "stack the p mixtures on the first axis"
+        )
+    checks.check_channels(mixtures.shape, 0)
+    if mixtures.ndim == 2:
+        checks.check_signal_layout(mixtures.shape)
+    elif mixtures.shape[-1] <= 4 < min(mixtures.shape[-3:-1]):
+        raise InputError(
+            f"z has shape {tuple(mixtures.shape)}, which looks like channels or colours last; move "
+            "that axis before the height and the width"
+        )
+    counts = None if mask is None else _as_mask(mask, mixtures)
+    if missing is not None:
+        counts = ~missing.any(0) if counts is None else counts & ~missing.any(0)
+    samples = mixtures[0].numel() if counts is None else int(counts.sum())
+    if samples < (least := FEWEST_SAMPLES if counts is None else FEWEST_SAMPLES + len(mixtures)):
+        cause = (
+            "z has" if counts is None else "the mask, which is True where a sample counts, leaves"
+        )
+        raise InputError(
+            f"{cause} only {samples} samples a channel; unmixing needs at least {least}"
+        )
+    if counts is None:
+        checks.check_finite(mixtures, "z", "fill in such values, or leave them out with a mask")
+    else:
+        checks.check_finite(mixtures.where(counts, 0), "z", "make the mask False there")
+    return mixtures.detach(), counts
+
+
+def _as_mask(mask: Any, mixtures: Tensor) -> Tensor:
+    if isinstance(mask, np.ma.MaskedArray):
+        mask = mask.filled(False)
+    values = checks.as_float_tensor(mask, "mask").to(mixtures.device)
+    if not ((values == 0) | (values == 1)).all():
+        raise InputError("mask must hold only True and False; compare it first, as in mask > 0")
+    if values.shape == mixtures.shape:  # a sample counts only if it does in every channel
+        return values.bool().all(0)
+    if values.shape not in (mixtures.shape[1:], mixtures.shape[1:][-2:]):
+        raise InputError(
+            f"mask has shape {tuple(values.shape)}, but a channel has {tuple(mixtures.shape[1:])}; "
+            "give one value for each sample or pixel"
+        )
+    return values.bool().expand(mixtures.shape[1:])
+
+
+def check_layout(mixtures: Tensor, mask: Tensor | None) -> None:
+    """Warns if the slices along another axis look more like mixtures than those along the first."""
+    if mixtures.ndim != 3 or len(mixtures) < _MANY_CHANNELS or min(mixtures.shape[1:]) < 2:
+        return
+    with full_precision(mixtures.device):
+        cube = at_least_single(mixtures.real if mask is None else mixtures.real.where(mask, 0))
+        first, second, third = (_likeness(cube, axis) for axis in range(3))
+    count, height, width = mixtures.shape
+    is_suspect = count > min(height, width) and first < 0.1
+    if height < width and (is_suspect or second > max(0.2, 2 * first)):
+        guess = "(epochs, channels, times); join the epochs with z.swapaxes(0, 1).reshape"
+        guess += f"({height}, -1), or see torchfca.mne"
+    elif width < height and (is_suspect or third > max(0.2, 1.5 * first)):
+        guess = "a cube with its bands last; move that axis to the front"
+    else:
+        return
+    message = f"z is read as {count} images of {height}×{width}, but it looks like {guess}"
+    checks.warn(ModelMismatchWarning(message))
+
+
+def _likeness(cube: Tensor, axis: int) -> float:
+    """The typical correlation of the detail in slices along an axis that are not neighbours."""
+    slices = cube.movedim(axis, 0)
+    slices = slices[:: max(len(slices) // 16, 1)]
+    if axis == 0 and cube.shape[2] < cube.shape[1]:
+        slices = slices.mT
+    detail = slices[:, :: thinning_stride(slices.shape[1], 64), :512] if axis != 2 else slices
+    detail = detail.diff().flatten(1)[:, : 1 << 15]
+    pairs = torch.triu_indices(len(detail), len(detail), 1, device=cube.device)
+    return float(detail.corrcoef()[pairs[0], pairs[1]].nan_to_num().square().mean().sqrt())
+
+
+def overlap(motion: Tensor, mask: Tensor | None, size: torch.Size) -> Tensor:
+    """Where every aligned image draws only on pixels that it has, and that count."""
+    counts = motion.new_ones(size) if mask is None else mask.to(motion.dtype)
+    holes = counts.masked_fill(counts == 0, torch.nan).expand(len(motion), *counts.shape)
+    shared = aligned(holes, motion, outside=torch.nan).isfinite().all(0)
+    if shared.sum() < FEWEST_SAMPLES + len(motion):
+        raise InputError("the images hardly overlap once aligned; check that they show one scene")
+    return shared
+
+
+def pieces_to_fit(mixtures: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """Real (p, pieces, colours, H, W), and where they count, unless they do everywhere."""
+    if mask is None or mask.all():
+        return representative_pieces(mixtures), None
+    mask = mask.expand(mixtures.shape[1:])
+    if mixtures.ndim == 2 or 1 in mixtures.shape[-2:]:  # a signal's stretches are simply joined
+        return representative_pieces(mixtures[:, mask]), None
+    rows, columns = (mask.reshape(-1, *mask.shape[-2:]).any(0).any(k).nonzero() for k in (1, 0))
+    box: Any = (..., slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1))
+    mixtures, mask = mixtures[box], mask[box]
+    if mask.all():
+        return representative_pieces(mixtures), None
+    means = mixtures[:, mask].mean(1).view(-1, *[1] * mask.ndim)
+    marks = mask[None].to(mixtures.dtype) * (1 + 1j if mixtures.is_complex() else 1)
+    pieces = representative_pieces(torch.cat([mixtures.where(mask, means), marks]))
+    return pieces[:-1], pieces[-1].bool()

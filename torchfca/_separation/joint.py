@@ -1,0 +1,122 @@
+"""The joint method: each source's entropy is a weighted mean of several estimates of it.
+
+With the tails alone it is classical ICA, for sources that no free statistic tells apart.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._core.tensors import diagonal, identity, mix, real_view
+from .._solvers import Stopping, orthogonal
+from .._solvers.quasi_newton import Point, quasi_newton
+from .._solvers.tiled import GEOMETRY
+from ..contrasts import ClassicalKurtosis, EntryEntropy
+from .equations import Equations, chance_correlation, into_parts, products_by_part
+from .evidence import Evidence
+from .method import Fit
+from .terms import Changes, Spectrum, Tails, Term, band_coefficients
+
+# The most steps in each round. Between rounds, the scores and the trust are fitted anew.
+_ROUNDS = (10, 10, 10, 30)
+# The trust in the tails, the spectrum and the changing energy, before the data are heard.
+_PRIOR = (0.5, 0.1, 0.4)
+# How far the trust moves from there to what the data suggest, which is itself an estimate.
+_ADAPTATION = 0.35
+_SAMPLES_FOR_START = 1 << 15
+
+
+class Joint:
+    def __init__(self, evidence: Evidence, tails_only: bool = False) -> None:
+        self.evidence, self.name = evidence, "ica" if tails_only else "joint"
+        self.tails = Tails(evidence)
+        self.terms: list[Term] = [self.tails]
+        if not tails_only and (bands := band_coefficients(evidence)) is not None:
+            self.terms += [Spectrum(bands), Changes(bands)]
+        prior = evidence.rounding.new_tensor(_PRIOR[: len(self.terms)])
+        self.prior = (prior / prior.sum()).expand(len(evidence.white), -1)
+        self.trust = self.prior  # (s, terms); each row sums to 1
+
+    def fit(self) -> Fit:
+        sample = self.tails.sample(_SAMPLES_FOR_START)[None, :, None, None]
+        weights = orthogonal(sample, ClassicalKurtosis(), Stopping(100, 1e-2)).weights
+        count, samples = self.tails.entries.shape
+        tolerance, steps = 0.1 * (count / samples) ** 0.5, 0  # a tenth of a source's usual error
+        for round_number, most_steps in enumerate(_ROUNDS):
+            stopping = Stopping(min(most_steps, self.evidence.most_steps - steps), tolerance)
+            self.tails.adapt(weights[0])
+            if round_number and len(self.terms) > 1:
+                self.trust = self.prior.lerp(
+                    _best_trust(*self._by_part(weights[0])[:2]), _ADAPTATION
+                )
+            solution = quasi_newton(self._evaluate, GEOMETRY, self._evaluate(weights), stopping)
+            weights, steps = solution.weights, steps + solution.iterations
+            is_settled = solution.iterations <= 2 and (round_number or len(self.terms) == 1)
+            if is_settled or steps >= self.evidence.most_steps:
+                break
+        weights, errors = weights[0], self._errors(weights[0])
+        values = EntryEntropy()(mix(weights, sample[0, :, 0]))
+        return Fit(self.name, weights, values, errors, bool(solution.converged), steps)
+
+    def _evaluate(self, weights: Tensor) -> Point:
+        locals_ = [term(weights[0]) for term in self.terms]
+        entropies, slopes, curvature = (self._weighed(each) for each in zip(*locals_, strict=True))
+        # The terms assume variance 1. Scaling a source back to it adds a Gaussian term.
+        rest = 1 - diagonal(slopes)[:, None]
+        return Point(
+            weights,
+            values=entropies[None],
+            objective=entropies.sum() + GEOMETRY.penalty(weights),
+            rounding=weights.new_full((1,), 1e-6),
+            slopes=slopes + rest * (weights @ weights.mT),
+            curvature=(curvature + rest)[None],
+        )
+
+    def _weighed(self, each_term: tuple[Tensor, ...]) -> Tensor:
+        return torch.einsum("ik,ki...->i...", self.trust, torch.stack(each_term).double())
+
+    def _by_part(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each term's residual and curvature (terms, parts, s, s), and coupling (..., s, 1)."""
+        white = self.evidence.white.transpose(1, 2).flatten(1)
+        sources = into_parts(mix(weights, white))
+        covariance = products_by_part(sources, sources)
+        covariance = covariance / diagonal(covariance).sum(0).mean()
+        _, slopes, curvature = zip(*(term(weights, True) for term in self.terms), strict=True)
+        residual, bends = torch.stack(slopes), torch.stack(curvature)
+        own = diagonal(residual)[..., None]
+        rest = 1 - own.sum(1, keepdim=True)
+        variances = diagonal(covariance)
+        coupling = own + rest * variances[..., None]
+        return residual + rest * covariance, bends + rest * variances[:, None], coupling
+
+    def _errors(self, weights: Tensor) -> Tensor:
+        residual, curvature, coupling = (
+            torch.einsum("ik,kpij->pij", self.trust, each) for each in self._by_part(weights)
+        )
+        samples = self.tails.entries.shape[1]
+        errors = Equations(
+            residual, curvature, coupling.expand_as(residual), samples
+        ).source_errors()
+        if len(self.terms) > 1:
+            return errors
+        sources = mix(weights, real_view(self.evidence.embedded(self.evidence.embedding)))
+        return errors.hypot(chance_correlation(sources).norm(dim=-1)).clamp(max=1)
+
+
+def _best_trust(residual: Tensor, curvature: Tensor) -> Tensor:
+    """(s, terms): the weights ≥ 0 under which a source's equations are most precise (Godambe).
+
+    They solve covariance·trust = curvature, pooled over the other sources.
+    """
+    curvature = curvature.sum(1).clamp(min=1e-3)
+    scales = (1 - identity(curvature)) / curvature.mean(0)
+    deviations = residual - residual.mean(1, keepdim=True)
+    covariance = torch.einsum("kpij,lpij,ij->ikl", deviations, deviations, scales)
+    covariance = covariance + torch.diag_embed(0.01 * diagonal(covariance) + 1e-30)
+    target = torch.einsum("kij,ij->ik", curvature, scales) + 1e-30
+    trust = torch.zeros_like(target)
+    for k in list(range(len(residual))) * 30:  # coordinate descent, which keeps them ≥ 0
+        shortfall = target[:, k] - (covariance[:, k] * trust).sum(1)
+        trust[:, k] = (trust[:, k] + shortfall / covariance[:, k, k]).clamp(min=0)
+    return trust / trust.sum(1, keepdim=True)
