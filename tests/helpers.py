@@ -1,10 +1,12 @@
 import json
+import math
 import subprocess
 import sys
 import time
 from pathlib import Path
 
 import torch
+from scipy import ndimage
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchfca
@@ -19,6 +21,18 @@ def mixed(sources, channels=None, seed=0):
     generator = torch.Generator().manual_seed(seed)
     mixing = samples.random_mixing(channels or len(sources), len(sources), generator)
     return mixing, torch.tensordot(mixing, samples.standardized(list(sources)), 1)
+
+
+def shots(photos, degrees, scale, shift):
+    """Two noisy exposures of `BLEND`, and the motion (2, 3) from the first to the second."""
+    first, second = torch.tensordot(BLEND, photos, 1)
+    cos, sin = scale * math.cos(math.radians(degrees)), scale * math.sin(math.radians(degrees))
+    linear, center = first.new_tensor([[cos, -sin], [sin, cos]]), first.new_tensor(first.shape) / 2
+    offset = center - linear @ center + first.new_tensor(shift)
+    back = linear.inverse()
+    moved = ndimage.affine_transform(second, back.numpy(), (-back @ offset).numpy(), mode="reflect")
+    z = torch.stack([first, torch.from_numpy(moved)])
+    return z + 0.01 * torch.randn_like(z), torch.cat([linear, offset[:, None]], 1)
 
 
 def error(mixing, estimate):

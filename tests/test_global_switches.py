@@ -59,6 +59,8 @@ def every_call(photos, voices):
             result.apply(images),
             result.rebuild(without=[0]),
             separate(sound).mixing,
+            separate(sound, method="joint", mask=sound[0] < 2).mixing,
+            separate(images[:, 20:-20, 20:-20], align=True).mixing,
             factorize(images, "entropy", embedding="dct").mixing,
             factorize(sound, embedding="rectangular").mixing,
             torchfca.patch_bases(images[0], size=2, n_patches=500).sources,

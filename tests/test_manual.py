@@ -48,6 +48,7 @@ def test_code_runs_and_links_lead_somewhere(page, tmp_path, monkeypatch):
 
 # name: (arguments, a pattern for a printed figure, its bounds)
 EXAMPLES = {
+    "remove_blinks.py": ([], r"(\d+)% of the variance", 10, 90),
     "unmix_photos.py": ([], r"separate: +error (\S+),", 0, 0.01),
     "training_loop.py": ([], r"error (\S+)", 0, 0.05),
     "classify_mixtures.py": (["--seeds", "1", "--steps", "80"], r"FCA +accuracy (\S+)%", 60, 101),

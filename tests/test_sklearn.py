@@ -3,10 +3,12 @@ import pickle
 import numpy as np
 import pytest
 from helpers import error, mixed
+from sklearn.decomposition import FastICA
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+from torchfca.errors import FCAWarning
 from torchfca.sklearn import FreeComponentAnalysis
 
 
@@ -38,3 +40,29 @@ def test_image_shape(photos):
     assert error(mixing, model.mixing_) < 0.002
     with pytest.raises(ValueError, match="image_shape"):
         model.fit(np.random.default_rng(0).normal(size=(50, 2)))
+
+
+@pytest.mark.filterwarnings("ignore::torchfca.errors.IdentifiabilityWarning")  # 400 are few
+def test_wide_data_and_whitening():
+    rng = np.random.default_rng(0)
+    mixing = rng.normal(size=(4096, 3))
+    X = rng.uniform(size=(400, 3)) @ mixing.T + 0.05 * rng.normal(size=(400, 4096))
+    model = FreeComponentAnalysis(3).fit(X)
+    assert error(mixing, model.mixing_) < 0.2 and model.source_errors_.shape == (3,)
+    white = (X - model.mean_) @ model.whitening_.T
+    np.testing.assert_allclose(white.T @ white / 400, np.eye(3), atol=1e-9)
+    rotation = model.components_ @ np.linalg.pinv(model.whitening_)
+    np.testing.assert_allclose(white @ rotation.T, model.transform(X), atol=1e-9)
+
+
+def test_fasticas_arguments(voices):
+    mixing, z = mixed(voices)
+    model = FreeComponentAnalysis(**FastICA(fun="exp", algorithm="deflation").get_params())
+    assert error(mixing, model.fit(z.T.numpy()).mixing_) < 0.002
+    assert not model.set_params(whiten=False).fit(z.T.numpy() + 1).mean_.any()
+    hums = mixed([torch.randn(9000), torch.randn(9001).diff()])[1].T.numpy()
+    assert model.set_params(method="joint").fit(hums).n_iter_ > 1
+    with pytest.warns(FCAWarning):
+        assert model.set_params(max_iter=1).fit(hums).n_iter_ == 1
+    with pytest.raises(ValueError, match="whiten"):
+        model.set_params(whiten="yes").fit(z.T.numpy())

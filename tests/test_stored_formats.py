@@ -55,7 +55,8 @@ def test_pickles():
     stored = pickle.loads((OBJECTS / "objects.pickle").read_bytes())
     z, result = stored["mixtures"], stored["result"]
     torch.testing.assert_close(result.apply(z), result.sources)
-    torch.testing.assert_close(result.rebuild(), z)
+    torch.testing.assert_close(result.rebuild(keep_residual=True), z)
+    assert result.source_errors is result.motion is result.mask is None
     for name in ("frozen", "whitening"):
         torch.testing.assert_close(stored[name](z.view(1, 2, 40, 50)), stored[f"{name}_output"])
     assert stored["whitening"].train()(z[None]).isfinite().all()

@@ -11,6 +11,7 @@ import torch
 
 from ._core.checks import as_float_tensor, check_finite, warn
 from ._separation import unmix
+from ._separation.doubts import Caller
 from ._statistics.rounding import rounding_steps
 from ._statistics.whitening import ConstantChannelError, whiten
 from .errors import InputError, RankWarning
@@ -64,7 +65,7 @@ def fit_ica(
     ica.source_errors_ = np.asarray(result.source_errors)
     ica.method, ica.fit_params, ica.n_iter_ = "torchfca", {}, result.n_iter
     if doubt is not None:
-        warn(doubt.warning(result))
+        warn(doubt.warning(result, Caller(may_be_sound=False)))
     return ica
 
 

@@ -6,7 +6,7 @@ from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, N
 from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from .. import __version__
 from .._data.options import ReadOptions
@@ -49,7 +49,7 @@ def _build_parser() -> ArgumentParser:
 
 
 def read_options(arguments: Namespace, allow_nan: bool) -> ReadOptions:
-    given = vars(arguments) | {"allow_nan": allow_nan}
+    given: dict[str, Any] = vars(arguments) | {"allow_nan": allow_nan}
     return ReadOptions(**{field.name: given[field.name] for field in fields(ReadOptions)})
 
 
@@ -69,7 +69,7 @@ def _separate(parser: ArgumentParser) -> None:
         "--components",
         type=_count_or_share,
         metavar="S",
-        help="the number of sources, if fewer than channels; below 1, the share of variance to keep",
+        help="the number of sources, if fewer than channels; or a share of the variance",
     )
     add(
         "--method",

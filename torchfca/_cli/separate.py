@@ -39,7 +39,7 @@ def _fit(mixtures: Mixtures, arguments: Namespace) -> Report:
     device = resolve_device(arguments.device)
     mask = None if arguments.mask is None else read_mask(arguments.mask)
     z = at_least_single(mixtures.excerpt() if mask is None else mixtures.load()).to(device)
-    caller = Caller(1, "add --align" if len(mixtures.paths) > 1 else None)
+    caller = Caller(1, "add --align" if len(mixtures.paths) > 1 else None, mixtures.kind == "sound")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FCAWarning)
         try:

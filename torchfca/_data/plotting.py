@@ -43,7 +43,7 @@ def show(axes: Axes, data: Tensor, title: str) -> None:
     if data.ndim == 3:
         data = data.movedim(0, -1) if len(data) == 3 else data.mean(0)
     low, high = finite_range(data)
-    axes.imshow((data - low) / (high - low).clamp(min=1e-30), cmap="gray")
+    axes.imshow(((data - low) / (high - low).clamp(min=1e-30)).numpy(), cmap="gray")
 
 
 def show_overlaps(panels: Sequence[Axes], overlaps: Sequence[Tensor]) -> None:

@@ -22,6 +22,8 @@ from .choice import METHODS, best_fit
 from .doubts import Doubt, find_doubt
 from .evidence import Evidence
 
+_SIDE_TO_HALVE = 128
+
 
 def separate(
     z: Any,
@@ -77,6 +79,8 @@ def unmix(
             mask = inputs.overlap(motion, mask, mixtures.shape[-2:])
             mixtures = aligned(mixtures, motion)
         evidence, whitened = _gather(mixtures, mask, n_components, given.dtype)
+        if align and min(evidence.white.shape[-2:]) >= _SIDE_TO_HALVE:
+            evidence = evidence.coarser(2)  # resampling has damaged the finest detail
         embed = None if embedding is None else embeddings.resolve(embedding)
         evidence = replace(evidence, embedding=embed, most_steps=most_steps)
 

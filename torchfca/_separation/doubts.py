@@ -25,10 +25,11 @@ class Caller(NamedTuple):
     first_source: int = 0
     #: None if the channels cannot have moved against each other, as the planes of one file.
     align: str | None = "pass align=True"
-    echoes: str = "for sound from a room, use torchfca.separate_sound"
+    may_be_sound: bool = True
 
 
 _PYTHON = Caller()
+_MOST_MICROPHONES = 8
 
 
 class Doubt(NamedTuple):
@@ -43,7 +44,9 @@ class Doubt(NamedTuple):
 
     def _cause(self, result: Result, caller: Caller) -> str:
         if self.is_signal:
-            remedy = f"only mixtures with no delay or echo can be unmixed here; {caller.echoes}"
+            remedy = "the model has no delays or echoes"
+            if caller.may_be_sound and len(result.mixing) <= _MOST_MICROPHONES:
+                remedy += "; for sound from a room, use torchfca.separate_sound"
         elif caller.align is None:
             remedy = "only channels that match pixel for pixel can be unmixed"
         elif result.motion is None:
@@ -55,10 +58,11 @@ class Doubt(NamedTuple):
             "unchanged": "the channels came back as they were, so they are either separate "
             f"already or far out of line; {remedy}",
             "shared edges": "the sources are dependent: their edges lie in the same places, as "
-            "with stains of the same cells, and that cannot be told from a leak; measure the "
-            "mixing on samples that hold one source each",
+            "with stains of the same cells, or with more sources than channels; that cannot be "
+            "told from a leak, so measure the mixing on samples that hold one source each",
             "extra source": "outputs move as one where both are strong, so there are more sources "
-            "than channels, or the sources are dependent; record more channels",
+            "than channels, or they are dependent, or compression has damaged them; use more "
+            "channels, saved without loss",
             "alike": f"the estimated unmixing error is {result.error_estimate:.2g}: some sources "
             "cannot be told apart, or are not mixed linearly; give more data, or ask for fewer "
             "components",

@@ -10,7 +10,6 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from .._core.tensors import cosine_basis, mix
-from .._statistics.tiles import real_tiles
 from ..embeddings import Embedding
 from ..errors import InputError
 
@@ -81,20 +80,3 @@ class Evidence:
         """(1, planes, N, M): NaN in each embedded entry that draws on one of these samples."""
         marked = self.white.new_zeros(1, *samples.shape).masked_fill_(samples, torch.nan)
         return self.embedded(embedding, marked)
-
-    def tiles(self, embedding: Embedding) -> Tensor:
-        """(s, entries, tiles), without the entries that a masked sample reaches.
-
-        A tile that loses more than half is left blank.
-        """
-        tiles = by_place(self.embedded(embedding))
-        if self.valid is None:
-            return tiles
-        kept = by_place(self.reach(embedding, ~self.valid)).isfinite()
-        share = kept.float().mean(1, keepdim=True)
-        return tiles * kept * ((share >= 0.5) / share.clamp(min=0.5).sqrt())
-
-
-def by_place(matrices: Tensor) -> Tensor:
-    """(s, planes, N, M) -> (s, entries, tiles), with the planes of one place side by side."""
-    return real_tiles(matrices).movedim(1, -1).flatten(-2)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import diagonal, identity, mix, real_view
-from .._solvers import Stopping, orthogonal
+from .._solvers import MOST_FOR_JACOBI, Stopping, orthogonal
 from .._solvers.quasi_newton import Point, quasi_newton
 from .._solvers.tiled import GEOMETRY
 from ..contrasts import ClassicalKurtosis, EntryEntropy
@@ -40,7 +40,9 @@ class Joint:
 
     def fit(self) -> Fit:
         sample = self.tails.sample(_SAMPLES_FOR_START)[None, :, None, None]
-        weights = orthogonal(sample, ClassicalKurtosis(), Stopping(100, 1e-2)).weights
+        # With more terms to come, a few sweeps will do to leave the saddles of the tails behind.
+        sweeps = 100 if len(self.terms) == 1 else 3 if len(self.trust) <= MOST_FOR_JACOBI else 20
+        weights = orthogonal(sample, ClassicalKurtosis(), Stopping(sweeps, 1e-2)).weights
         count, samples = self.tails.entries.shape
         tolerance, steps = 0.1 * (count / samples) ** 0.5, 0  # a tenth of a source's usual error
         for round_number, most_steps in enumerate(_ROUNDS):
@@ -98,8 +100,9 @@ class Joint:
         errors = Equations(
             residual, curvature, coupling.expand_as(residual), samples
         ).source_errors()
-        if len(self.terms) > 1:
+        if self.evidence.is_signal and len(self.terms) > 1:
             return errors
+        # The tails take entries as independent. In an image, smooth shading reaches across parts.
         sources = mix(weights, real_view(self.evidence.embedded(self.evidence.embedding)))
         return errors.hypot(chance_correlation(sources).norm(dim=-1)).clamp(max=1)
 

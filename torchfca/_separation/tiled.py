@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import diagonal, mix
-from .._solvers.tiled import Stage, TiledLikelihood, equal_shares, solve_tiles
-from .._statistics.tiles import energies
+from .._solvers.geometry import relative_move
+from .._solvers.tiled import Stage, equal_shares, solve_tiles
+from .._statistics.tiles import TileMoments, energies
 from .._statistics.whitening import cholesky_whitening
 from .equations import PARTS, Equations, chance_correlation, feedback, products_by_part
 from .evidence import Evidence
@@ -21,6 +22,8 @@ _FLOORS = (1e-10, 1e-3)
 # Below this floor, flat tiles make narrow false minima, so the solver comes here first.
 _SMOOTH_FLOOR = 1e-5
 _MOST_FOR_EXACT = 3
+# With about 12 free entries in a tile, 1/energy is on average too large by 12/(12 − 2).
+_RECIPROCAL_BIAS = 1.2
 _COARSENING = 4
 # Two scales disagree when they are this many of the coarser one's standard errors apart.
 _DISAGREEMENT = 4.0
@@ -63,7 +66,7 @@ class Tiled:
         leakage, resolution = equations.leakage(), float(equations.source_errors().norm())
         is_exact = fine.error < min(resolution, DOUBTFUL) / _EXACTNESS
         is_near = leakage.norm() < _DISAGREEMENT / 2 * resolution and leakage.abs().max() < DOUBTFUL
-        if is_exact or (is_near and fine.error < _DISAGREEMENT * resolution):
+        if is_exact or (is_near and fine.error < min(_DISAGREEMENT * resolution, DOUBTFUL)):
             return fine
         coarse = scale.fit(scale.rough_answer)
         disagrees = _distance(fine.weights, coarse.weights) > _DISAGREEMENT * coarse.error
@@ -116,10 +119,13 @@ class Scale:
         tolerance = 0.05 * float(variances.sum().sqrt()) + 1e-9
         stage = Stage(floor, min(30, self.most_steps), fits_noise=True)
         solution = solve_tiles(self.tiles, [stage], self._own(start), shares, tolerance)
-        weights = solution.weights[0] @ self.whitening
-        values = solution.values[0] - weights.norm(dim=1).log()
-        weights = _unit_rows(weights)
-        errors = self._equations(weights, shares, floor).source_errors()
+        weights = _unit_rows(solution.weights[0] @ self.whitening)
+        values = solution.values[0] - (solution.weights[0] @ self.whitening).norm(dim=1).log()
+        equations = self._equations(weights, shares, floor)
+        errors = equations.source_errors()
+        # The likelihood removes most of the noise's bias, and a Newton step on these the rest.
+        step = equations.leakage().clamp(-DOUBTFUL, DOUBTFUL) * (errors < DOUBTFUL)[:, None]
+        weights = relative_move(weights, -step)
         return Fit("tiles", weights, values, errors, bool(solution.converged), solution.iterations)
 
     def equations(self, weights: Tensor) -> Equations:
@@ -127,14 +133,26 @@ class Scale:
         return self._equations(weights, self._trusted_shares(weights), floor)
 
     def _equations(self, weights: Tensor, shares: Tensor, floor: float) -> Equations:
-        sources = self._sources(weights)
-        likelihood = TiledLikelihood(self.tiles, shares, floor, fits_noise=True)
-        scores = likelihood.scores(sources, torch.ones_like(weights[None, :, :1]))
-        sources, by_entry, precision, energy, shares = (
-            x[0].unflatten(-1, (PARTS, -1))
-            for x in (sources, scores.by_entry, scores.precision, scores.energy, shares)
+        """⟨cᵢⱼ / eᵢ⟩ = noiseᵢⱼ·⟨1 / eᵢ⟩, with the noise fitted as in `TileMoments`."""
+        sources = self._sources(weights)[0].unflatten(-1, (PARTS, -1))
+        shares, entries = shares[0].unflatten(-1, (PARTS, -1)), sources.shape[1]
+        energy = sources.square().mean(1) + floor
+        precision = shares / energy
+        weighted = sources * precision[:, None]
+        quiet = products_by_part(weighted, sources / energy[:, None]) / entries
+        quiet_weight = products_by_part(precision, energy.reciprocal())
+        exposure = precision.sum(-1).T.double()[..., None]  # (parts, s, 1)
+        moments = TileMoments(
+            exposure.new_zeros(len(energy)),
+            (shares * energy).sum((1, 2)).double(),
+            exposure.sum((0, 2)),
+            quiet.sum(0),
+            quiet_weight.sum(0),
         )
-        residual = products_by_part(by_entry, sources) / sources.shape[1]
+        scale = _RECIPROCAL_BIAS * moments.noise_weights
+        transfer = scale * exposure.sum(0) / moments.quiet_weight
+        residual = products_by_part(weighted, sources) / entries - scale * moments.noise * exposure
+        residual -= transfer * (quiet - moments.noise * quiet_weight)  # the noise's own error
         curvature = products_by_part(precision, energy) - feedback(sources, precision / energy)
         coupling = shares.sum(-1).double().view(-1, 1, 1).expand_as(residual)
         # So far the sources have equal energy in the tiles; errors are for equal variance.

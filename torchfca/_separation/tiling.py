@@ -7,10 +7,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._statistics.sampling import thinning_stride
-from .._statistics.tiles import condensed, energies
+from .._statistics.tiles import condensed, energies, real_tiles
 from ..embeddings import STFT, BlockDCT, Differences, Embedding
 from .equations import into_parts
-from .evidence import Evidence, by_place
+from .evidence import Evidence
 
 # Whitened samples that differ by less than this are equal, but for single-precision rounding.
 _EQUAL = 1e-6
@@ -20,15 +20,23 @@ _TILES_OF_DIFFERENCES = 512
 
 def cut_tiles(evidence: Evidence) -> Tensor:
     """(1, s, entries, tiles). Each of `PARTS` equal runs holds one region of every view."""
-    views, blank = [], _blank_samples(evidence.white) if evidence.valid is None else None
+    views = []
     for embedding in _embeddings(evidence):
-        tiles = evidence.tiles(embedding)
-        if blank is not None:
-            tiles = _without_rims(tiles, by_place(evidence.reach(embedding, blank)))
+        tiles = tiles_of(evidence, embedding)
         if evidence.is_signal and evidence.embedding is None and isinstance(embedding, Differences):
             tiles = tiles[..., :: min(thinning_stride(tiles.shape[-1], _TILES_OF_DIFFERENCES), 5)]
         views.append(into_parts(condensed(tiles)))
     return torch.cat(views, -1).flatten(-2)[None]
+
+
+def tiles_of(evidence: Evidence, embedding: Embedding) -> Tensor:
+    """(s, entries, tiles), blank where a mask or a blank stretch spoils them."""
+    tiles = _by_place(evidence.embedded(embedding))
+    if evidence.valid is not None:
+        return _without_entries(tiles, _by_place(evidence.reach(embedding, ~evidence.valid)))
+    if (blank := _blank_samples(evidence.white)) is not None:
+        return _without_rims(tiles, _by_place(evidence.reach(embedding, blank)))
+    return tiles
 
 
 def _embeddings(evidence: Evidence) -> list[Embedding]:
@@ -40,6 +48,18 @@ def _embeddings(evidence: Evidence) -> list[Embedding]:
         is_long = evidence.white.shape[-1] >= 64
         return [Differences(crossed=True), *[STFT(256, 128, 256, window="hann")] * is_long]
     return [Differences(), *[BlockDCT()] * (min(evidence.white.shape[-2:]) >= 32)]
+
+
+def _by_place(matrices: Tensor) -> Tensor:
+    """(s, planes, N, M) -> (s, entries, tiles), with the planes of one place side by side."""
+    return real_tiles(matrices).movedim(1, -1).flatten(-2)
+
+
+def _without_entries(tiles: Tensor, marks: Tensor) -> Tensor:
+    """Drops the entries that are marked NaN, and the tiles that lose more than half."""
+    kept = marks.isfinite()
+    share = kept.float().mean(1, keepdim=True)
+    return tiles * kept * ((share >= 0.5) / share.clamp(min=0.5).sqrt())
 
 
 def _without_rims(tiles: Tensor, marks: Tensor) -> Tensor:

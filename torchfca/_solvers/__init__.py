@@ -13,7 +13,7 @@ from .geometry import Invertible, Rotations, off_the_axes
 from .jacobi import jacobi
 from .solution import Solution, Stopping
 
-__all__ = ["SOLVERS", "Solution", "Stopping", "orthogonal", "unconstrained"]
+__all__ = ["MOST_FOR_JACOBI", "SOLVERS", "Solution", "Stopping", "orthogonal", "unconstrained"]
 
 # The quartic's table grows as s⁴. benchmarks/factorize.py shows where iterating becomes quicker.
 MOST_FOR_JACOBI = 16

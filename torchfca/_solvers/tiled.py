@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import in_double, mix, squared
-from .._statistics.tiles import FLOOR, TileMoments, energies, live_tiles
+from .._statistics.tiles import FLOOR, NOISE_CORRECTION, TileMoments, energies, live_tiles
 from .geometry import Invertible, off_the_axes
 from .quasi_newton import Point, quasi_newton
 from .solution import Solution, Stopping
@@ -92,11 +92,11 @@ class TiledLikelihood:
         )
         # The chain rule, through each of these moments.
         noise, steadiness = moments.noise, moments.steadiness
-        pull = moments.noise_weights * noise
+        pull = NOISE_CORRECTION * moments.noise_weights * noise
         explained = mix(pull, quiet)
         by_reciprocal = 2 * (explained.conj() * sources).real.mean(2)
         by_reciprocal = by_reciprocal - (pull.conj() * noise).real @ reciprocal
-        gains = (moments.noise_weights * squared(noise) * moments.quiet_weight).sum(-1)
+        gains = ((pull.conj() * noise).real * moments.quiet_weight).sum(-1)
         by_steadiness = 2 * gains * steadiness / (1 - steadiness).clamp(min=1e-12)
         by_reciprocal = by_reciprocal + (by_steadiness / moments.precision)[..., None]
         by_energy = precision * (1 + reciprocal * by_reciprocal)

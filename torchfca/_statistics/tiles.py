@@ -14,8 +14,8 @@ _BLANK = 1e-12
 #: Added to every tile's energy, as a share of the mean. With less, tiles that rounding has made
 #: exactly flat take over in 8-bit images.
 FLOOR = 1e-4
-# Energies are estimated from 16 entries, which makes the noise's gain come out too low by this.
-_NOISE_CORRECTION = 1.5
+#: Energies are estimated from 16 entries, which makes the noise's gain come out too low by this.
+NOISE_CORRECTION = 1.5
 
 
 def split_tiles(x: Tensor, shape: tuple[int, int] = (4, 4)) -> Tensor:
@@ -97,9 +97,14 @@ class TileMoments:
         """(..., s, s). A leak of a steady source looks like noise, so its pairs get no weight."""
         varying = 1 - self.steadiness
         pairs = varying[..., None] * varying[..., None, :]
-        return _NOISE_CORRECTION * pairs * (1 - identity(pairs))
+        return pairs * (1 - identity(pairs))
 
     def negative_log_likelihood(self) -> Tensor:
         """Per entry, without the volume term: the sources' entropies, less what noise explains."""
-        gains = self.noise_weights * squared(self.quiet_covariance) / self.quiet_weight
+        gains = (
+            NOISE_CORRECTION
+            * self.noise_weights
+            * squared(self.quiet_covariance)
+            / self.quiet_weight
+        )
         return self.log_energy.sum(-1) / 2 - gains.sum((-2, -1)) / 4

@@ -1,0 +1,57 @@
+"""Remove blinks from an EEG recording. Needs the `mne` extra.
+
+Give it any file that MNE reads. With none, it makes a recording of its own.
+"""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser
+from pathlib import Path
+
+import mne
+import numpy as np
+from scipy import ndimage, signal
+
+import torchfca.mne
+
+
+def simulated() -> mne.io.BaseRaw:
+    """Seven rhythms that wax and wane, and blinks that are strongest over the eyes."""
+    rng, rate, length = np.random.default_rng(0), 128, 15_000
+    rhythms = [
+        signal.sosfilt(signal.butter(2, (low, 2 * low), "band", fs=rate, output="sos"), noise)
+        for low, noise in zip(range(3, 24, 3), rng.normal(size=(7, length)), strict=True)
+    ] * np.exp(8 * ndimage.gaussian_filter1d(rng.normal(size=(7, length)), 50))
+    blinks = 300 * ndimage.gaussian_filter1d((rng.random(length) < 0.002) * 1.0, 8)
+    data = rng.normal(size=(8, 7)) @ rhythms + np.outer([1, 1, 0.4, 0.4, 0.1, 0.1, 0, 0], blinks)
+    info = mne.create_info(["Fp1", "Fp2", "F3", "F4", "C3", "C4", "O1", "O2"], rate, "eeg")
+    return mne.io.RawArray(1e-5 * data, info)
+
+
+def main() -> None:
+    parser = ArgumentParser(description=__doc__)
+    parser.add_argument("recording", type=Path, nargs="?")
+    parser.add_argument("--eye", default="Fp1", help="a channel near the eyes; default: Fp1")
+    parser.add_argument("--maps", type=Path, help="where to save a picture of the scalp maps")
+    arguments = parser.parse_args()
+    mne.set_log_level("warning")
+
+    raw = mne.io.read_raw(arguments.recording, preload=True) if arguments.recording else simulated()
+    raw.rename_channels(lambda name: name.strip(".")).filter(1, None)
+    if raw.get_montage() is None:
+        raw.set_montage("standard_1020", match_case=False, on_missing="warn")
+
+    ica = torchfca.mne.fit_ica(raw)
+    scores = ica.find_bads_eog(raw, arguments.eye)[1]
+    ica.exclude = [blink := int(np.abs(scores).argmax())]
+    cleaned = ica.apply(raw.copy())
+
+    left = cleaned.get_data(arguments.eye).var() / raw.get_data(arguments.eye).var()
+    print(f"removed component {blink}, of error {ica.source_errors_[blink]:.2f}", end="; ")
+    print(f"{left:.0%} of the variance at {arguments.eye} is left")
+    if arguments.maps:
+        ica.plot_components(range(min(ica.n_components_, 20)), show=False).savefig(arguments.maps)
+
+
+if __name__ == "__main__":
+    main()
