@@ -14,6 +14,9 @@ from scipy import ndimage, signal
 
 import torchfca.mne
 
+# MNE has renamed the standard 10-20 positions.
+MONTAGE = min({"colin27_1020", "standard_1020"} & set(mne.channels.get_builtin_montages()))
+
 
 def simulated() -> mne.io.BaseRaw:
     """Seven rhythms that wax and wane, and blinks that are strongest over the eyes."""
@@ -39,7 +42,7 @@ def main() -> None:
     raw = mne.io.read_raw(arguments.recording, preload=True) if arguments.recording else simulated()
     raw.rename_channels(lambda name: name.strip(".")).filter(1, None)
     if raw.get_montage() is None:
-        raw.set_montage("standard_1020", match_case=False, on_missing="warn")
+        raw.set_montage(MONTAGE, match_case=False, on_missing="warn")
 
     ica = torchfca.mne.fit_ica(raw)
     scores = ica.find_bads_eog(raw, arguments.eye)[1]

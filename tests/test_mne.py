@@ -24,7 +24,7 @@ def recording():
     info = mne.create_info([*NAMES, "EOG", "STI"], 200, ["eeg"] * 6 + ["eog", "stim"])
     with info._unlock():
         info["highpass"] = 1.0
-    return mne.io.RawArray(data, info, verbose=False).set_montage("standard_1020"), mixing, sources
+    return mne.io.RawArray(data, info, verbose=False).set_montage("biosemi32"), mixing, sources
 
 
 def test_it_is_an_ica_that_finds_and_removes_blinks(recording, tmp_path):

@@ -2,6 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
+import torch
 from helpers import error, mixed
 from sklearn.decomposition import FastICA
 from sklearn.pipeline import make_pipeline

@@ -79,14 +79,14 @@ def unmix(
             mask = inputs.overlap(motion, mask, mixtures.shape[-2:])
             mixtures = aligned(mixtures, motion)
         evidence, whitened = _gather(mixtures, mask, n_components, given.dtype)
-        if align and min(evidence.white.shape[-2:]) >= _SIDE_TO_HALVE:
-            evidence = evidence.coarser(2)  # resampling has damaged the finest detail
         embed = None if embedding is None else embeddings.resolve(embedding)
         evidence = replace(evidence, embedding=embed, most_steps=most_steps)
 
         fit = (best_fit if method == "auto" else METHODS[method])(evidence)
         fit = fit.in_order()
         mixing, unmixing = standard_form(whitened, fit.weights[None], fit.values[None])
+        if align and min(evidence.white.shape[-2:]) >= _SIDE_TO_HALVE:
+            evidence = evidence.coarser(2)  # what resampling does to fine detail is no dependence
         errors, doubt = find_doubt(fit, evidence, unmixing[0] * whitened.coloring[0].norm(dim=-1))
         result = Result(
             sources=mix(unmixing[0], mixtures).to(given.dtype),

@@ -15,16 +15,19 @@ from ..embeddings import STFT, Differences
 from .evidence import Evidence
 from .tiling import tiles_of
 
-# Both limits lie above what unrelated photographs and voices gave, in several hundred mixtures.
+# These limits lie above what nearly all mixtures of unrelated photographs or voices give.
 _LEAST_COHERENCE = 0.004
-_LEAST_CORRELATION = 0.25
-_SIGNIFICANCE = 3.0
-# A loud tile has this many times the energy of the quietest tenth. Most of a spectrogram is noise.
-_LOUD_IN_IMAGES, _LOUD_IN_SIGNALS = 3.0, 5.0
+_LEAST_CORRELATION = 0.35
+# In standard errors. Neighbouring tiles of an image are more alike than those of a spectrogram.
+_SIGNIFICANT_IN_IMAGES, _SIGNIFICANT_IN_SIGNALS = 4.5, 3.0
+# A loud tile has this many times the energy of the quietest tenth, which stands for the noise:
+# the first if the pair's noise is uncorrelated, and the second if it is the same.
+_LOUD = (3.0, 10.0)
 # The share of its energy that a source may leak into another, in a good answer.
-_LEAK = 3e-4
-_MOST_TILES = 8192
-_FEWEST_TILES = 32
+_LEAK = 6e-5
+# Noise and compression fade by more than this at coarser scales, but real dependence does not.
+_FADING = 8.0
+_FEWEST_TILES, _MOST_TILES = 32, 8192
 
 
 class Dependence(NamedTuple):
@@ -36,83 +39,88 @@ class Dependence(NamedTuple):
     shared_edges: Tensor
 
 
+class _Measure(NamedTuple):
+    value: Tensor  # (s, s), for each pair
+    significance: Tensor  # (s, s), in standard errors
+
+    def findings(self, limit: float, significant: float) -> Tensor:
+        """(s, s): the values beyond both. The more pairs there are, the further chance reaches."""
+        pairs = max(math.comb(len(self.value), 2), 1)
+        is_real = self.significance > math.sqrt(significant**2 + 4 * math.log(pairs))
+        return self.value.where((self.value > limit) & is_real, 0).fill_diagonal_(0)
+
+
 def find_dependence(sources: Evidence) -> Dependence:
+    nothing = sources.white.new_zeros(len(sources.white))
     if sources.is_signal:
-        if sources.white.shape[-1] < 2048:
-            return Dependence(*sources.white.new_zeros(2, len(sources.white)))
-        tiles = tiles_of(sources, STFT(256, 128, 256, window="hann"))
-        # Without the lowest band, where any two steady offsets move as one.
-        tiles = tiles[..., tiles.shape[-1] // 64 :]
-        real, imaginary = tiles.chunk(2, 1)
-        coherence = _coherence(tiles, torch.cat([-imaginary, real], 1), _LOUD_IN_SIGNALS)
-        return _per_source(coherence, (torch.zeros_like(coherence[0]),) * 2)
-    # At half the resolution, noise and compression fade, and crossed differences drop any frame.
-    factor = 2 if min(sources.white.shape[-2:]) >= 128 else 1
-    fine = _of_images(sources.coarser(factor))
-    found = _per_source(*fine)
-    if factor == 1 or not torch.cat(found).any():
-        return found
-    # What compression leaves at that scale is gone at the next, but real dependence stays.
-    coarse = _of_images(sources.coarser(2 * factor))
-    return _per_source(*((a * (4 * b > a), t) for (a, t), (b, _) in zip(fine, coarse, strict=True)))
+        return Dependence(
+            _in_signals(sources) if sources.white.shape[-1] >= 2048 else nothing, nothing
+        )
+    if min(sources.white.shape[-2:]) < 32:
+        return Dependence(nothing, nothing)
+    coherence = _coherence_of_images(sources).findings(_LEAST_COHERENCE, _SIGNIFICANT_IN_IMAGES)
+    if coherence.any() and min(sources.white.shape[-2:]) >= 128:
+        half, quarter = (_coherence_of_images(sources.coarser(factor)).value for factor in (2, 4))
+        coherence *= _FADING * torch.minimum((half + quarter) / 2, 2 * quarter) > coherence
+    # Compression gives all sources the same blocks of 8 pixels, which a quarter of the size hides.
+    factor = min(max(min(sources.white.shape[-2:]) // 48, 1), 4)
+    edges = _shared_edges(sources.coarser(factor))
+    correlation = edges.findings(_LEAST_CORRELATION, _SIGNIFICANT_IN_IMAGES)
+    return Dependence(coherence.amax(1).sqrt(), correlation.amax(1) / 2)
 
 
-_Measure = tuple[Tensor, Tensor]  # (s, s) twice: a value for each pair, and its significance
+def _in_signals(sources: Evidence) -> Tensor:
+    tiles = _of_unit_energy(tiles_of(sources, STFT(256, 128, 256, window="hann")))
+    tiles = tiles[..., tiles.shape[-1] // 64 :]  # in the lowest band, any two offsets move as one
+    real, imaginary = tiles.chunk(2, 1)
+    measure = _coherence(tiles, controls=torch.cat([-imaginary, real], 1))
+    return measure.findings(_LEAST_COHERENCE, _SIGNIFICANT_IN_SIGNALS).amax(1).sqrt()
 
 
-def _of_images(sources: Evidence) -> tuple[_Measure, _Measure]:
-    height, width = ((side - 1) // 4 for side in sources.white.shape[-2:])
-    if height * width < _FEWEST_TILES or min(height, width) < 2:
-        nothing = sources.white.new_zeros(len(sources.white), len(sources.white))
-        return (nothing, nothing), (nothing, nothing)
-    tiles = tiles_of(sources, Differences(crossed=True))
-    amplitudes = energies(tiles).sqrt().unflatten(1, (height, width, -1)).movedim(-1, 1)
-    return _coherence(tiles, tiles.roll(3, -1), _LOUD_IN_IMAGES), _shared_edges(amplitudes)
+def _coherence_of_images(sources: Evidence) -> _Measure:
+    tiles = _of_unit_energy(tiles_of(sources, Differences()))
+    return _coherence(tiles, controls=tiles.roll(3 * sources.white.shape[1], -1))
 
 
-def _coherence(tiles: Tensor, controls: Tensor, loud: float) -> _Measure:
+def _of_unit_energy(tiles: Tensor) -> Tensor:
+    return tiles * (tiles.square().mean((1, 2), keepdim=True) + 1e-30).rsqrt()
+
+
+def _coherence(tiles: Tensor, controls: Tensor) -> _Measure:
     """The mean fourth power of the correlation in loud tiles, beyond that with the controls.
 
     Controls are tiles that no real mixing can correlate: turned in phase, or from elsewhere.
     """
-    count, live = len(tiles), (energies(tiles).sum(0) > 1e-10).nonzero().flatten()
+    count, energy = len(tiles), energies(tiles)
+    live = (energy.sum(0) > 1e-10).nonzero().flatten()
     if len(live) < _FEWEST_TILES:
-        return tiles.new_zeros(count, count), tiles.new_zeros(count, count)
-    chosen = live[:: thinning_stride(len(live), min(_MOST_TILES, (1 << 22) // count**2))]
-    energy = energies(tiles[..., chosen])
-    units, others = (normalize(x.permute(2, 0, 1)[chosen], dim=-1) for x in (tiles, controls))
-    excess = (units @ units.mT) ** 4 - (units @ others.mT) ** 4
+        return _Measure(*tiles.new_zeros(2, count, count))
+    live = live[:: thinning_stride(len(live), min(_MOST_TILES, (1 << 22) // count**2))]
+    energy = energy.T[live]
+    units, others = (normalize(x.permute(2, 0, 1)[live], dim=-1) for x in (tiles, controls))
+    correlations = units @ units.mT
     # Loud is above the source's noise, the others' small leaks and the window's side lobes.
-    energy = (energy / (energy.mean(1, keepdim=True) + 1e-30)).T
-    is_loud = energy > loud * energy.quantile(0.1, 0) + _LEAK * (energy.sum(1, keepdim=True) + 0.03)
-    is_loud = is_loud[..., None] & is_loud[:, None]
-    excess *= is_loud
-    total = excess.sum(0)
-    return total / is_loud.sum(0).clamp(min=1), total / (excess.square().sum(0).sqrt() + 1e-30)
+    floor = energy.quantile(0.1, 0) + _LEAK * (energy.sum(1, True) + 0.03)
+    loudness = energy / floor
+    is_quiet = torch.maximum(loudness[..., None], loudness[:, None]) < _LOUD[0]
+    noise = (correlations * is_quiet).sum(0) / is_quiet.sum(0).clamp(min=1)
+    least = _LOUD[0] + (_LOUD[1] - _LOUD[0]) * noise.abs()
+    is_loud = torch.minimum(loudness[..., None], loudness[:, None]) > least
+    excess = (correlations**4 - (units @ others.mT) ** 4) * is_loud
+    total, spread = excess.sum(0), excess.square().sum(0).sqrt()
+    return _Measure(total / is_loud.sum(0).clamp(min=1), total / (spread + 1e-30))
 
 
-def _shared_edges(amplitudes: Tensor) -> _Measure:
-    """The correlation of how far each tile stands out from its neighbours: (s, planes, h, w)."""
+def _shared_edges(sources: Evidence) -> _Measure:
+    """The correlation of how far each tile's amplitude stands out from its neighbours'."""
+    tiles = tiles_of(sources, Differences(crossed=True))  # which drop any straight frame
+    grid = ((side - 1) // 4 for side in sources.white.shape[-2:])
+    amplitudes = energies(tiles).sqrt().unflatten(1, (*grid, -1)).movedim(-1, 1)
     around = avg_pool2d(amplitudes, 5, 1, 2, count_include_pad=False)
     typical = amplitudes.mean((1, 2, 3), keepdim=True)
     relief = (amplitudes - around) / (around + 0.3 * typical + 1e-30)
     # Blank or masked tiles, and those beside them, would be an edge that all sources share.
     is_blank = (amplitudes.sum(0, keepdim=True) < 1e-5).float()
-    relief = (relief * (1 - torch.max_pool2d(is_blank, 5, 1, 2))).flatten(1)
-    relief = relief / (relief.norm(dim=1, keepdim=True) + 1e-30)
+    relief = normalize((relief * (1 - torch.max_pool2d(is_blank, 5, 1, 2))).flatten(1))
     correlation, squares = relief @ relief.T, relief.square()
-    return correlation, correlation / ((squares @ squares.T).sqrt() + 1e-30)
-
-
-def _per_source(coherence: _Measure, edges: _Measure) -> Dependence:
-    count = len(coherence[0])
-    # The more pairs there are, the further chance takes the largest.
-    least = math.sqrt(_SIGNIFICANCE**2 + 4 * math.log(max(count * (count - 1) / 2, 1)))
-
-    def largest(measure: _Measure, limit: float) -> Tensor:
-        value, significance = measure
-        return (value * (value > limit) * (significance > least)).fill_diagonal_(0).amax(1)
-
-    return Dependence(
-        largest(coherence, _LEAST_COHERENCE).abs().sqrt(), largest(edges, _LEAST_CORRELATION) / 2
-    )
+    return _Measure(correlation, correlation / ((squares @ squares.T).sqrt() + 1e-30))
