@@ -22,8 +22,6 @@ from .choice import METHODS, best_fit
 from .doubts import Doubt, find_doubt
 from .evidence import Evidence
 
-_SIDE_TO_HALVE = 128
-
 
 def separate(
     z: Any,
@@ -85,8 +83,8 @@ def unmix(
         fit = (best_fit if method == "auto" else METHODS[method])(evidence)
         fit = fit.in_order()
         mixing, unmixing = standard_form(whitened, fit.weights[None], fit.values[None])
-        if align and min(evidence.white.shape[-2:]) >= _SIDE_TO_HALVE:
-            evidence = evidence.coarser(2)  # what resampling does to fine detail is no dependence
+        if align:  # what resampling does to fine detail is no sign of dependence
+            evidence = evidence.coarser(min(max(min(evidence.white.shape[-2:]) // 64, 1), 4))
         errors, doubt = find_doubt(fit, evidence, unmixing[0] * whitened.coloring[0].norm(dim=-1))
         result = Result(
             sources=mix(unmixing[0], mixtures).to(given.dtype),

@@ -19,7 +19,7 @@ from .tiling import tiles_of
 _LEAST_COHERENCE = 0.004
 _LEAST_CORRELATION = 0.35
 # In standard errors. Neighbouring tiles of an image are more alike than those of a spectrogram.
-_SIGNIFICANT_IN_IMAGES, _SIGNIFICANT_IN_SIGNALS = 4.5, 3.0
+_SIGNIFICANT_IN_IMAGES, _SIGNIFICANT_IN_SIGNALS = 4.0, 2.5
 # A loud tile has this many times the energy of the quietest tenth, which stands for the noise:
 # the first if the pair's noise is uncorrelated, and the second if it is the same.
 _LOUD = (3.0, 10.0)
@@ -52,6 +52,8 @@ class _Measure(NamedTuple):
 
 def find_dependence(sources: Evidence) -> Dependence:
     nothing = sources.white.new_zeros(len(sources.white))
+    if sources.looks_independent:  # then no source ever has a tile to itself
+        return Dependence(nothing, nothing)
     if sources.is_signal:
         return Dependence(
             _in_signals(sources) if sources.white.shape[-1] >= 2048 else nothing, nothing
@@ -71,7 +73,8 @@ def find_dependence(sources: Evidence) -> Dependence:
 
 def _in_signals(sources: Evidence) -> Tensor:
     tiles = _of_unit_energy(tiles_of(sources, STFT(256, 128, 256, window="hann")))
-    tiles = tiles[..., tiles.shape[-1] // 64 :]  # in the lowest band, any two offsets move as one
+    tiles = tiles[..., tiles.shape[-1] // 32 :]  # in the lowest bands, any two drifts move as one
+    tiles = tiles * (energies(tiles).mean(1) > 0.01)[:, None, None]  # less is only their side lobes
     real, imaginary = tiles.chunk(2, 1)
     measure = _coherence(tiles, controls=torch.cat([-imaginary, real], 1))
     return measure.findings(_LEAST_COHERENCE, _SIGNIFICANT_IN_SIGNALS).amax(1).sqrt()
@@ -79,7 +82,10 @@ def _in_signals(sources: Evidence) -> Tensor:
 
 def _coherence_of_images(sources: Evidence) -> _Measure:
     tiles = _of_unit_energy(tiles_of(sources, Differences()))
-    return _coherence(tiles, controls=tiles.roll(3 * sources.white.shape[1], -1))
+    controls = tiles.roll(7, -1)
+    if sources.valid is not None:  # gaps that two tiles share make them more alike
+        controls = controls * tiles.any(0)
+    return _coherence(tiles, controls)
 
 
 def _of_unit_energy(tiles: Tensor) -> Tensor:
@@ -87,28 +93,31 @@ def _of_unit_energy(tiles: Tensor) -> Tensor:
 
 
 def _coherence(tiles: Tensor, controls: Tensor) -> _Measure:
-    """The mean fourth power of the correlation in loud tiles, beyond that with the controls.
+    """The mean fourth power of the correlation in loud tiles, beyond that with loud controls.
 
-    Controls are tiles that no real mixing can correlate: turned in phase, or from elsewhere.
+    Controls are tiles that no real mixing can correlate: turned in phase, or from nearby.
     """
     count, energy = len(tiles), energies(tiles)
     live = (energy.sum(0) > 1e-10).nonzero().flatten()
     if len(live) < _FEWEST_TILES:
         return _Measure(*tiles.new_zeros(2, count, count))
     live = live[:: thinning_stride(len(live), min(_MOST_TILES, (1 << 22) // count**2))]
-    energy = energy.T[live]
-    units, others = (normalize(x.permute(2, 0, 1)[live], dim=-1) for x in (tiles, controls))
-    correlations = units @ units.mT
+    both = torch.stack([x.permute(2, 0, 1)[live] for x in (tiles, controls)])
+    energy, units = both.square().mean(-1), normalize(both, dim=-1)
+    correlations = units[0] @ units.mT  # (2, tiles, s, s)
+
     # Loud is above the source's noise, the others' small leaks and the window's side lobes.
-    floor = energy.quantile(0.1, 0) + _LEAK * (energy.sum(1, True) + 0.03)
-    loudness = energy / floor
-    is_quiet = torch.maximum(loudness[..., None], loudness[:, None]) < _LOUD[0]
-    noise = (correlations * is_quiet).sum(0) / is_quiet.sum(0).clamp(min=1)
+    loudness = energy / (energy[0].quantile(0.1, 0) + _LEAK * (energy.sum(2, True) + 0.03))
+    is_quiet = torch.maximum(loudness[0, ..., None], loudness[0, :, None]) < _LOUD[0]
+    noise = (correlations[0] * is_quiet).sum(0) / is_quiet.sum(0).clamp(min=1)
     least = _LOUD[0] + (_LOUD[1] - _LOUD[0]) * noise.abs()
-    is_loud = torch.minimum(loudness[..., None], loudness[:, None]) > least
-    excess = (correlations**4 - (units @ others.mT) ** 4) * is_loud
-    total, spread = excess.sum(0), excess.square().sum(0).sqrt()
-    return _Measure(total / is_loud.sum(0).clamp(min=1), total / (spread + 1e-30))
+    is_loud = torch.minimum(loudness[0, ..., None], loudness[:, :, None]) > least
+
+    counts, powers = is_loud.sum(1).clamp(min=1), correlations.square().square() * is_loud
+    means = powers.sum(1) / counts
+    variances = (powers.square().sum(1) / counts - means.square()) / counts
+    excess = (means[0] - means[1]) * (counts.amin(0) >= _FEWEST_TILES)
+    return _Measure(excess, excess / (variances.sum(0).clamp(min=0).sqrt() + 1e-30))
 
 
 def _shared_edges(sources: Evidence) -> _Measure:

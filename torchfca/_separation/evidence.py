@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -45,7 +46,7 @@ class Evidence:
     def is_signal(self) -> bool:
         return self.white.shape[-2] == 1
 
-    @property
+    @cached_property
     def looks_independent(self) -> bool:
         """Whether neighbouring entries are unrelated, both in value and in size."""
         entries = self.white.flatten(1) if self.valid is None else self.white[:, self.valid]
