@@ -82,10 +82,9 @@ def _in_signals(sources: Evidence) -> Tensor:
 
 def _coherence_of_images(sources: Evidence) -> _Measure:
     tiles = _of_unit_energy(tiles_of(sources, Differences()))
-    controls = tiles.roll(7, -1)
-    if sources.valid is not None:  # gaps that two tiles share make them more alike
-        controls = controls * tiles.any(0)
-    return _coherence(tiles, controls)
+    if sources.valid is not None:  # gaps that all sources share would make them look alike
+        tiles = tiles * tiles.any(0).all(0)
+    return _coherence(tiles, controls=tiles.roll(7, -1))
 
 
 def _of_unit_energy(tiles: Tensor) -> Tensor:

@@ -92,7 +92,8 @@ class Scale:
     def rough_answer(self) -> Tensor:
         """Near the answer, from a sample of the tiles."""
         count = self.tiles.shape[1]
-        solution = solve_tiles(self.tiles, [Stage(0.03, 20 + count, is_rough=True)], tol=0.005)
+        stage = Stage(0.03, 20 + count // 2, is_rough=True)
+        solution = solve_tiles(self.tiles, [stage], tol=0.002 * min(count, 15))
         return _unit_rows(solution.weights[0] @ self.whitening)
 
     def contrast_of_pairs(self, weights: Tensor) -> Tensor:
