@@ -28,7 +28,7 @@ LAYERS = [
     {"evaluation", "sklearn", "mne"},
     {"training"},
     {"_data"},
-    {"_factorization", "_separation", "nn", "_result"},
+    {"_factorization", "_separation", "_sound", "nn", "_result"},
     {"_solvers"},
     {"contrasts", "embeddings", "_statistics"},
     {"functional"},

@@ -71,3 +71,15 @@ def test_a_checkpoint_with_an_embedding(cli, tmp_path):
     history = torch.load(OBJECTS / "checkpoint.pt", weights_only=True)["trainer"]["history"]
     lines = (tmp_path / "metrics.jsonl").read_text().splitlines()
     assert "5 epochs" in output and [json.loads(line) for line in lines[:3]] == history
+
+
+def test_version_2_of_the_state_dict_and_the_report(cli, tmp_path):
+    folder = ROOT / "tests/stored/v2"
+    expected = torch.load(folder / "outputs.pt", weights_only=True)
+    layer = FCA(2, embedding="differences", orthogonal=False).eval()
+    layer.load_state_dict(torch.load(folder / "layer.pt", weights_only=True))
+    z = torch.from_numpy(np.load(folder / "mixtures.npy"))
+    torch.testing.assert_close(layer(z[None])[0, :, ::8, ::8], expected["layer"], atol=1e-4, rtol=0)
+    cli("apply", folder / "report.json", folder / "mixtures.npy", "--out", tmp_path / "out")
+    source = np.load(tmp_path / "out/source_1.npy")
+    np.testing.assert_allclose(source[::8, ::8], expected["source"], atol=1e-4)

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from ._factorization.patches import patch_bases
     from ._result import Result
     from ._separation import separate
+    from ._sound import separate_sound
     from ._statistics.metrics import freeness, unmixing_error
     from .nn import FCA
     from .training import Trainer
@@ -21,6 +22,7 @@ __all__ = [
     "freeness",
     "patch_bases",
     "separate",
+    "separate_sound",
     "unmixing_error",
 ]
 
@@ -33,6 +35,7 @@ _HOMES = {
     "freeness": "_statistics.metrics",
     "patch_bases": "_factorization.patches",
     "separate": "_separation",
+    "separate_sound": "_sound",
     "unmixing_error": "_statistics.metrics",
 }
 _MODULES = (

@@ -91,15 +91,14 @@ def check_layout(mixtures: Tensor, mask: Tensor | None) -> None:
 
 
 def _likeness(cube: Tensor, axis: int) -> float:
-    """The typical correlation of the detail in slices along an axis that are not neighbours."""
+    """The typical correlation between the detail of about 16 slices, spread along an axis."""
     slices = cube.movedim(axis, 0)
     slices = slices[:: max(len(slices) // 16, 1)]
-    if axis == 0 and cube.shape[2] < cube.shape[1]:
-        slices = slices.mT
-    detail = slices[:, :: thinning_stride(slices.shape[1], 64), :512] if axis != 2 else slices
-    detail = detail.diff().flatten(1)[:, : 1 << 15]
-    pairs = torch.triu_indices(len(detail), len(detail), 1, device=cube.device)
-    return float(detail.corrcoef()[pairs[0], pairs[1]].nan_to_num().square().mean().sqrt())
+    # Differences run along the longer side, since the shorter one may be the true channels.
+    slices = slices.mT if axis == 0 and slices.shape[2] < slices.shape[1] else slices
+    detail = slices[:, :: thinning_stride(slices.shape[1], 64), :512].diff().flatten(1)
+    rows, columns = torch.triu_indices(len(detail), len(detail), 1, device=cube.device)
+    return float(detail.corrcoef()[rows, columns].nan_to_num().square().mean().sqrt())
 
 
 def overlap(motion: Tensor, mask: Tensor | None, size: torch.Size) -> Tensor:

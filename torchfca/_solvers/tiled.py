@@ -1,4 +1,4 @@
-"""The solver of the tiled likelihood, whose equations are in docs/methods.md.
+"""The solver of the tiled likelihood, whose equations are in docs/separate.md.
 
 It takes many problems at once, real or complex, and never waits for the device. Tiles have the
 shape (problems, s, entries, tiles), and come from channels that are white after the embedding.

@@ -1,0 +1,79 @@
+"""`separate` beside FastICA and Picard on real EEG. Needs the `mne` and `peers` extras."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import mne
+import numpy as np
+import torch
+from common import header, parse, row
+from scipy.optimize import linear_sum_assignment
+from scipy.stats import differential_entropy
+
+from torchfca.evaluation._methods import find_method
+
+Unmix = Callable[[np.ndarray], np.ndarray]
+CSV_RATE = 128
+
+
+def load(path: Path) -> np.ndarray:
+    """High-passed at 1 Hz. A CSV has a heading, and a column for each channel at 128 Hz."""
+    if path.suffix == ".csv":
+        samples = np.genfromtxt(path, delimiter=",", skip_header=1).T
+        raw = mne.io.RawArray(samples, mne.create_info(len(samples), CSV_RATE, "eeg"))
+    else:
+        raw = mne.io.read_raw(path, preload=True)
+    last_change = np.ptp(np.diff(raw.get_data()), axis=0).nonzero()[0].max()  # EDF pads its end
+    samples = raw.crop(tmax=raw.times[last_change]).filter(1, None, picks="all").get_data()
+    return samples / samples.std()
+
+
+def unmixer(name: str) -> Unmix:
+    return lambda x: np.linalg.inv(find_method(name)(torch.from_numpy(x.copy())).numpy())
+
+
+def dependence(unmixing: np.ndarray, x: np.ndarray) -> float:
+    """Mutual information in bits, up to a term that depends on x alone."""
+    entropies = differential_entropy(unmixing @ x, axis=1, method="vasicek")
+    return (entropies.sum() - np.linalg.slogdet(unmixing).logabsdet) / np.log(2)
+
+
+def best_matches(similarity: np.ndarray) -> np.ndarray:
+    return similarity[linear_sum_assignment(similarity, maximize=True)]
+
+
+def main() -> None:
+    arguments = parse(__doc__, recordings=None)
+    mne.set_log_level("error")
+    header("recording", "method", "bits removed", "halves agree", "median leak", "s")
+    paths = sorted(arguments.recordings.glob("*"))
+    for path in (path for path in paths if path.suffix in (".csv", ".edf", ".fif", ".set")):
+        x, rng = load(path), np.random.default_rng(arguments.seed)
+        halves = np.array_split(x, 2, axis=1)
+        baseline = dependence(np.linalg.svd(np.cov(halves[0])).Vh, halves[1])
+        # Real components, made independent by a random delay each, give a known mixing.
+        components = unmixer("fastica")(x) @ x
+        components /= components.std(axis=1, keepdims=True)
+        maps = np.linalg.lstsq(components.T, x.T, rcond=None)[0].T
+        remixed = maps @ [np.roll(each, rng.integers(x.shape[1])) for each in components]
+        for name in ("separate", "fastica", "picard"):
+            unmix, start = unmixer(name), time.perf_counter()
+            first, seconds = unmix(halves[0]), time.perf_counter() - start
+            correlations = np.corrcoef(first @ x, unmix(halves[1]) @ x)[: len(x), len(x) :]
+            energies = (unmix(remixed) @ maps) ** 2
+            leaks = np.sqrt(1 - best_matches(energies / energies.sum(1, keepdims=True)))
+            row(
+                f"{path.stem}, {len(x)} channels",
+                name,
+                baseline - dependence(first, halves[1]),
+                best_matches(np.abs(correlations)).mean(),
+                np.median(leaks),
+                seconds,
+            )
+
+
+if __name__ == "__main__":
+    main()
