@@ -31,10 +31,11 @@ def measure(name: str, path: Path, device: torch.device) -> tuple[float, float, 
 
 
 def main() -> None:
-    arguments = parse(__doc__)
+    arguments = parse(__doc__, most_for_peers=32)
 
     def compare(label: str, sources: Tensor, peer: str | None) -> None:
         cells: list[object] = []
+        peer = peer if len(sources) <= arguments.most_for_peers else None  # they take minutes
         with TemporaryDirectory() as folder:
             torch.save(mixed(arguments, sources), path := Path(folder, "case.pt"))
             for name in filter(None, ("separate", peer)):

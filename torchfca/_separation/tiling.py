@@ -18,10 +18,10 @@ _EQUAL = 1e-6
 _TILES_OF_DIFFERENCES = 512
 
 
-def cut_tiles(evidence: Evidence) -> Tensor:
+def cut_tiles(evidence: Evidence, crossed: bool) -> Tensor:
     """(1, s, entries, tiles). Each of `PARTS` equal runs holds one region of every view."""
     views = []
-    for embedding in _embeddings(evidence):
+    for embedding in _embeddings(evidence, crossed):
         tiles = tiles_of(evidence, embedding)
         if evidence.is_signal and evidence.embedding is None and isinstance(embedding, Differences):
             tiles = tiles[..., :: min(thinning_stride(tiles.shape[-1], _TILES_OF_DIFFERENCES), 5)]
@@ -39,7 +39,7 @@ def tiles_of(evidence: Evidence, embedding: Embedding) -> Tensor:
     return tiles
 
 
-def _embeddings(evidence: Evidence) -> list[Embedding]:
+def _embeddings(evidence: Evidence, crossed: bool) -> list[Embedding]:
     """Frequencies sort texture and pitch; differences find the smallest flat stretches."""
     if evidence.embedding is not None:
         return [evidence.embedding]
@@ -47,7 +47,7 @@ def _embeddings(evidence: Evidence) -> list[Embedding]:
         # A Hamming window would spill slow drifts over all frequencies.
         is_long = evidence.white.shape[-1] >= 64
         return [Differences(crossed=True), *[STFT(256, 128, 256, window="hann")] * is_long]
-    return [Differences(), *[BlockDCT()] * (min(evidence.white.shape[-2:]) >= 32)]
+    return [Differences(crossed=crossed), *[BlockDCT()] * (min(evidence.white.shape[-2:]) >= 32)]
 
 
 def _by_place(matrices: Tensor) -> Tensor:

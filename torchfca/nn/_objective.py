@@ -31,10 +31,9 @@ def as_matrices(features: Tensor, is_embedded: bool, contrast: Contrast) -> tupl
     entries = entries_of(features)
     if features.ndim == 3 and isinstance(contrast, Tiles):
         return entries.unsqueeze(2), contrast
+    needs_matrices = isinstance(contrast, Tiles) or contrast.is_blind_to(1, 2)
     row = entries.transpose(0, 1).flatten(1)[None, :, None]
-    return row, EntryEntropy() if isinstance(contrast, Tiles) or contrast.is_blind_to(
-        1, 2
-    ) else contrast
+    return row, EntryEntropy() if needs_matrices else contrast
 
 
 def log_volume(matrices: Tensor, pooled: bool) -> Tensor:
@@ -64,7 +63,6 @@ def tiled_entropy(matrices: Tensor, contrast: Tiles, pooled: bool) -> Tensor:
         weighted @ weighted.mT / tiles.shape[2],
         precision @ precision.mT,
     )
-
     means = [batch_mean(total.sum(0), live.sum(), pooled) for total in sums]
     is_blank = (means[1] == 0).all()  # a wholly blank batch counts as one tile of energy 1
     moments = TileMoments(
