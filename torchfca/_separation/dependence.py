@@ -46,7 +46,7 @@ class _Measure(NamedTuple):
     def findings(self, limit: float, significant: float) -> Tensor:
         """(s, s): the values beyond both. The more pairs there are, the further chance reaches."""
         pairs = max(math.comb(len(self.value), 2), 1)
-        is_real = self.significance > math.sqrt(significant**2 + 4 * math.log(pairs))
+        is_real = self.significance > math.sqrt(significant**2 + 8 * math.log(pairs))
         return self.value.where((self.value > limit) & is_real, 0).fill_diagonal_(0)
 
 
