@@ -82,9 +82,11 @@ def score(method: Callable[[Tensor], Tensor], cases: list[Case]) -> tuple[Tensor
 
 
 def main() -> None:
-    arguments = parse(__doc__, trials=30, speech=None)
+    arguments = parse(__doc__, trials=30, speech=None, only=None)
     header("data", "separate", *PEERS, "our worst error", "estimate within 5×")
     for name, draw in workloads(arguments).items():
+        if str(arguments.only or "") not in name:
+            continue
         trials = max(arguments.trials // 5, 1) if name.startswith("8") else arguments.trials
         cases = [(mixing, z.to(arguments.device)) for mixing, z in (draw() for _ in range(trials))]
         errors, ours = score(find_method("separate"), cases)

@@ -29,7 +29,7 @@ _RECIPROCAL_BIAS = 1.2
 class Scale:
     """All weights apply to `evidence.white`. The tiles are whitened once more, for the solver."""
 
-    def __init__(self, evidence: Evidence, crossed: bool = False) -> None:
+    def __init__(self, evidence: Evidence, crossed: bool) -> None:
         tiles, self.most_steps = cut_tiles(evidence, crossed), evidence.most_steps
         self.shares = equal_shares(tiles)
         entries = (tiles[0] * self.shares.sqrt()).flatten(1)

@@ -11,6 +11,9 @@ from .evidence import Evidence
 from .method import DOUBTFUL, Fit
 from .scale import Scale
 
+# Plain differences hold less noise than crossed ones. But among more images than this, some two
+# usually share a frame or a slope, which only crossed ones ignore.
+_MOST_FOR_PLAIN = 3
 _COARSENING = 4
 # Two scales disagree when they are this many of the coarser one's standard errors apart.
 _DISAGREEMENT = 4.0
@@ -27,7 +30,8 @@ class Tiled:
     """
 
     def __init__(self, evidence: Evidence) -> None:
-        self.evidence, self.fine = evidence, Scale(evidence)
+        self.evidence = evidence
+        self.fine = Scale(evidence, crossed=len(evidence.white) > _MOST_FOR_PLAIN)
 
     def fit(self) -> Fit:
         fit = self.fine.fit(self.fine.rough_answer)
