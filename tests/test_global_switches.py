@@ -10,6 +10,7 @@ from helpers import Operations, mixed
 
 import torchfca
 from torchfca import FCA, Trainer, embeddings, factorize, separate
+from torchfca._core.stft import torchaudio_functional
 from torchfca._data import samples
 from torchfca.evaluation import ImagePairs
 from torchfca.nn import InstanceFCA
@@ -110,8 +111,8 @@ def test_a_compiled_layer_avoids_tf32():
 
 def test_the_stft_works_without_torchaudio(voices):
     expected = embeddings.STFT()(voices)
-    embeddings._torchaudio_spectrogram.cache_clear()
-    with mock.patch.dict(sys.modules, {"torchaudio.functional": None}):
+    torchaudio_functional.cache_clear()
+    with mock.patch.dict(sys.modules, {"torchaudio": None, "torchaudio.functional": None}):
         torch.testing.assert_close(embeddings.STFT()(voices), expected)
-        assert embeddings._torchaudio_spectrogram() is None
-    embeddings._torchaudio_spectrogram.cache_clear()
+        assert torchaudio_functional() is None
+    torchaudio_functional.cache_clear()

@@ -13,7 +13,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from functools import cache
 from typing import Any, ClassVar
 
 import torch
@@ -21,6 +20,7 @@ from torch import Tensor, nn
 
 from ._core.checks import build, check_choice, check_count
 from ._core.precision import full_precision
+from ._core.stft import torchaudio_functional
 from ._core.tensors import at_least_single, cosine_basis, seeded_permutation
 from .errors import InputError
 
@@ -108,9 +108,9 @@ class STFT(Embedding, name="stft"):
         window = _WINDOWS[self.window](window_length, dtype=x.dtype, device=x.device)
         hop = max(1, int(self.hop_length * shrink))
         # torchaudio's checks of its arguments break a compiled graph.
-        spectrogram = None if torch.compiler.is_compiling() else _torchaudio_spectrogram()
-        if spectrogram is not None:
-            return spectrogram(
+        audio = None if torch.compiler.is_compiling() else torchaudio_functional()
+        if audio is not None:
+            return audio.spectrogram(
                 x, 0, window, n_fft, hop, window_length, power=None, normalized=True, center=False
             )
         flat = x.reshape(-1, length)
@@ -119,15 +119,6 @@ class STFT(Embedding, name="stft"):
 
     def extra_repr(self) -> str:
         return f"{self.window_length}, {self.hop_length}, {self.n_fft}, window={self.window!r}"
-
-
-@cache
-def _torchaudio_spectrogram() -> Callable[..., Tensor] | None:
-    try:
-        from torchaudio.functional import spectrogram  # slow to import
-    except (ImportError, OSError, RuntimeError):  # as when it was built for another torch or CUDA
-        return None
-    return spectrogram
 
 
 class Differences(Embedding, name="differences"):

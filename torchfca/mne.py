@@ -65,7 +65,7 @@ def fit_ica(
     ica.source_errors_ = np.asarray(result.source_errors)
     ica.method, ica.fit_params, ica.n_iter_ = "torchfca", {}, result.n_iter
     if doubt is not None:
-        warn(doubt.warning(result, Caller(may_be_sound=False)))
+        warn(doubt.warning(result, Caller(sound=None)))
     return ica
 
 

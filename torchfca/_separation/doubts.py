@@ -25,10 +25,12 @@ class Caller(NamedTuple):
     first_source: int = 0
     #: None if the channels cannot have moved against each other, as the planes of one file.
     align: str | None = "pass align=True"
-    may_be_sound: bool = True
+    #: What to do with sound from a room; None if the channels are not sound.
+    sound: str | None = "use torchfca.separate_sound"
+    n_sources: str = "n_sources"
 
 
-_PYTHON = Caller()
+PYTHON = Caller()
 _MOST_MICROPHONES = 8
 
 
@@ -37,7 +39,7 @@ class Doubt(NamedTuple):
     is_signal: bool
     detail: str = ""
 
-    def warning(self, result: Result, caller: Caller = _PYTHON) -> FCAWarning:
+    def warning(self, result: Result, caller: Caller = PYTHON) -> FCAWarning:
         categories = {"alike": IdentifiabilityWarning, "unconverged": ConvergenceWarning}
         message = self._cause(result, caller) + _reliable_sources(result, caller)
         return categories.get(self.kind, ModelMismatchWarning)(message)
@@ -45,8 +47,8 @@ class Doubt(NamedTuple):
     def _cause(self, result: Result, caller: Caller) -> str:
         if self.is_signal:
             remedy = "the model has no delays or echoes"
-            if caller.may_be_sound and len(result.mixing) <= _MOST_MICROPHONES:
-                remedy += "; for sound from a room, use torchfca.separate_sound"
+            if caller.sound and len(result.mixing) <= _MOST_MICROPHONES:
+                remedy += f"; for sound from a room, {caller.sound}"
         elif caller.align is None:
             remedy = "only channels that match pixel for pixel can be unmixed"
         elif result.motion is None:

@@ -24,7 +24,8 @@ _SAMPLED_TILES = 128  # for each source
 
 
 class Stage(NamedTuple):
-    floor: float  # added to every tile's energy, as a share of the mean
+    #: Added to every tile's energy, as a share of the mean; or one for each (problems, s, tiles).
+    floor: float | Tensor
     steps: int
     fits_noise: bool = False
     is_rough: bool = False  # whether a sample of the tiles will do
@@ -54,7 +55,7 @@ class Scores(NamedTuple):
 class TiledLikelihood:
     tiles: Tensor
     shares: Tensor  # (problems, 1, tiles): each tile's weight; they sum to 1
-    floor: float
+    floor: float | Tensor
     fits_noise: bool
 
     def __call__(self, weights: Tensor) -> Point:
@@ -63,7 +64,9 @@ class TiledLikelihood:
         scores = self.scores(sources, squared(weights).sum(-1, keepdim=True))
         slopes = scores.by_entry.flatten(2) @ sources.flatten(2).mH / sources.shape[2]
         # The floor grows with the length of the weights, so that their scale makes no difference.
-        slopes = in_double(slopes) + self.floor * scores.by_energy.sum(-1, keepdim=True) * overlaps
+        slopes = (
+            in_double(slopes) + (self.floor * scores.by_energy).sum(-1, keepdim=True) * overlaps
+        )
         return Point(
             weights,
             values=scores.entropies,

@@ -1,75 +1,131 @@
-"""Unmixes a room: at each frequency of a long STFT, its mixing is instantaneous and complex."""
+"""Unmixes a room: at each frequency of a long STFT, its mixing is instantaneous and complex.
+
+A long window holds more of the echoes, but leaves few frames, in which the sources overlap more.
+So the window is doubled step by step, and each answer guides the next.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, normalize
+from torch.nn.functional import normalize
 
+from .._core.stft import OVERLAP, spectrogram, waveform, window_of
 from .._core.tensors import identity, in_double, mix, squared
 from .._solvers.tiled import Stage, solve_tiles
+from .bands import over_hertz
+from .bins import Bins
+from .clusters import fit_clusters
 
-_FLOOR = 1e-3
+#: In frames this long, voices and instruments are at their sparsest.
+SPARSE_SECONDS = 0.064
+_FIRST_SECONDS, _LONGEST_SECONDS = 0.256, 2.0
+_FRAMES_TO_CLUSTER, _FRAMES_TO_UNMIX = 100, 30
+_FLOOR = 0.02
+_NEIGHBOURS_HERTZ = 16.0
 
 
-def unmix_room(spectra: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """(frequencies, p, frames) -> the mixing and the unmixing at each frequency, at any scale."""
-    precise = in_double(spectra)
-    variances, axes = torch.linalg.eigh(precise @ precise.mH / spectra.shape[2])
-    # The ridge keeps an empty band or a dead microphone from being blown up.
-    spreads = (variances[:, None, -count:].clamp(min=0) + 1e-10 * variances.mean()).sqrt()
-    whitening, coloring = (axes[..., -count:] / spreads).mH, axes[..., -count:] * spreads
-    white = mix(whitening, precise).to(spectra.dtype)
+class Unmixed(NamedTuple):
+    window: int
+    mixing: Tensor  # (frequencies, p, s)
+    unmixing: Tensor  # (frequencies, s, p)
+    sparse: Tensor  # the sources at the first microphone, in frames of `SPARSE_SECONDS`
 
-    weights = _project(
-        white, identity(whitening[0] @ coloring[0]).expand(len(white), -1, -1), 1.0, 15
+
+def windows(length: int, sample_rate: float) -> list[int]:
+    """Those worth trying on a clip of this length, the shortest first."""
+
+    def longest(seconds: float, frames: int) -> int:
+        return min(
+            window_of(seconds, sample_rate), 1 << (OVERLAP * length // frames).bit_length() - 1
+        )
+
+    first, last = (
+        longest(_FIRST_SECONDS, _FRAMES_TO_CLUSTER),
+        longest(_LONGEST_SECONDS, _FRAMES_TO_UNMIX),
     )
-    # Each frequency on its own is sharper, but its outputs come in any order.
-    weights = solve_tiles(white[:, :, None], [Stage(0.03, 8)], weights).weights
-    weights = _project(white, _paired(white, weights), 0.02, 5)
-    weights = _project(white, _paired(white, weights), 0.004, 5)
-    return coloring @ torch.linalg.inv(weights), weights @ whitening
+    return [first << step for step in range((last // first).bit_length())]
 
 
-def _project(white: Tensor, weights: Tensor, band: float, steps: int) -> Tensor:
-    """Iterative projection (Ono, 2011), with one energy for a source in this share of the band."""
-    weights, eye = weights.clone(), identity(weights)
-    for _ in range(steps):
-        precisions = (_smoothed(squared(mix(weights, white)), band) + _FLOOR).reciprocal()
-        for source, precision in enumerate(precisions.unbind(1)):
-            weighted = in_double(white * precision[:, None] @ white.mH) / white.shape[2]
-            row = torch.linalg.solve(weights @ (weighted + 1e-6 * eye), eye[:, source, None])
-            weights[:, source] = normalize(row[..., 0].conj())
-    return weights
+def unmix_room(
+    sound: Tensor, count: int, dimensions: int, sample_rate: float, candidates: Sequence[int]
+) -> Unmixed:
+    """Stops at the window that leaves the sources least overlap."""
+    best, length, short = None, sound.shape[1], window_of(SPARSE_SECONDS, sample_rate)
+    spectra = spectrogram(sound, candidates[0])
+    guide = fit_clusters(Bins.of(spectra, dimensions), count, sample_rate)[0] * spectra[:, :1]
+    heard = spectrogram(sound[:1], short)
+    for window in candidates[1:]:
+        bins = Bins.of(spectrogram(sound, window), dimensions)
+        if best is not None:
+            power = squared(best.sparse)
+            guide = power / (power.sum(1, keepdim=True) + 1e-30) * heard
+        guide = spectrogram(waveform(guide, length), window)
+        weights = _sharpened(bins, _guided(bins, guide), sample_rate)
+        mixing = bins.coloring @ _right_inverse(weights)
+        weights = _with_the_rest(bins, weights, mixing)
+        sources = waveform(mix(mixing[:, :1].mT * weights, bins.white), length)
+        sparse = spectrogram(sources, short)
+        if best is not None and overlap(sparse) >= overlap(best.sparse):
+            break
+        best = Unmixed(window, mixing, weights @ bins.whitening, sparse)
+    assert best is not None
+    # Nothing tells sources apart in the lowest two bins, where a constant offset would be blown up.
+    best.unmixing[:2] = identity(best.unmixing)[:count]
+    best.mixing[:2] = best.unmixing[:2].mT
+    return best
 
 
-def _paired(white: Tensor, weights: Tensor) -> Tensor:
-    """Reorders each frequency's outputs to be active when those of the others are.
+def overlap(spectra: Tensor) -> float:
+    """The mean product of different sources' amplitudes, over their power, at each frequency."""
+    power = squared(spectra)
+    together, alone = power.sqrt().sum(1).square().mean(1), power.sum(1).mean(1)
+    return float(((together - alone) / (alone + 1e-6 * alone.mean())).mean())
 
-    It compares with all frequencies first, then with ever nearer ones (Sawada and others, 2011).
+
+def _guided(bins: Bins, guide: Tensor) -> Tensor:
+    """The filters (frequencies, s, d) that are quietest where a rough `guide` to each source is.
+
+    This is iterative projection (Ono, 2011), which also puts spare microphones to use.
     """
-    from scipy.optimize import linear_sum_assignment  # slow to import
-
-    power = squared(mix(weights, white))
-    shares = power / (power.sum(1, keepdim=True) + _FLOOR)
-    activity = normalize(shares - shares.mean(2, keepdim=True), dim=2)
-    for band in (1.0, 1.0, 1.0, 1.0, 0.2, 0.2, 0.05, 0.05, 0.0125, 0.0125):
-        matches = (normalize(_smoothed(activity, band), dim=2) @ activity.mT).numpy(force=True)
-        orders = [linear_sum_assignment(each, maximize=True)[1].tolist() for each in matches]
-        order = torch.tensor(orders, device=white.device)[..., None]
-        activity, weights = activity.take_along_dim(order, 1), weights.take_along_dim(order, 1)
+    weights = in_double(guide @ bins.white.mH)
+    # A trace of a fixed start keeps the rows apart in an empty band.
+    start = identity(weights)[: weights.shape[1]]
+    weights = normalize(normalize(weights, dim=-1) + 1e-4 * start, dim=-1)
+    power = squared(guide)
+    quietness = (power / (power.mean(2, keepdim=True) + 1e-30) + _FLOOR).reciprocal()
+    inverses = torch.linalg.inv(bins.covariances(quietness) + 1e-6 * identity(weights))
+    for source in [*range(weights.shape[1])] * 2:
+        row = inverses[:, source] @ _right_inverse(weights)[..., source, None]
+        weights[:, source] = normalize(row[..., 0].conj())
     return weights
 
 
-def _smoothed(values: Tensor, band: float) -> Tensor:
-    """(frequencies, s, frames), averaged over this share of the frequencies around each."""
-    if band == 1:
-        return values.mean(0, keepdim=True)
-    reach = round(band * len(values) / 2)
-    # Over wide bands, a mean of means is much the quicker.
-    block = max(reach // 4, 1)
-    coarse = avg_pool1d(values.movedim(0, -1), block, ceil_mode=True)
-    smooth = avg_pool1d(
-        coarse, 2 * (reach // block) + 1, 1, reach // block, count_include_pad=False
-    )
-    return smooth.movedim(-1, 0).repeat_interleave(block, 0)[: len(values)]
+def _sharpened(bins: Bins, weights: Tensor, sample_rate: float) -> Tensor:
+    """The tiled likelihood at each frequency, with the neighbours' energy as its floor."""
+    start = identity(weights.mT).expand(len(weights), -1, -1)
+    sources = mix(weights, bins.white)
+    floor = over_hertz(squared(sources), _NEIGHBOURS_HERTZ, sample_rate) + _FLOOR
+    change = solve_tiles(sources[:, :, None], [Stage(floor, steps=2)], start).weights
+    return normalize(change @ weights, dim=-1)
+
+
+def _with_the_rest(bins: Bins, weights: Tensor, mixing: Tensor) -> Tensor:
+    """Shares out what spare microphones leave over at the first, unless it is steady noise."""
+    if weights.shape[1] == weights.shape[2]:
+        return weights
+    heard = mixing[:, :1]
+    rest = bins.coloring[:, :1] - heard @ weights
+    power = squared(mix(rest, bins.white)) + 1e-30
+    # The geometric mean of steady noise's power is 0.56 of its mean.
+    noise = power.log().mean(2, keepdim=True).exp() / (0.56 * power.mean(2, keepdim=True))
+    shares = heard.mH / (squared(heard).sum(2, keepdim=True) + 1e-30)
+    return weights + (1 - noise).clamp(min=0) * shares * rest
+
+
+def _right_inverse(weights: Tensor) -> Tensor:
+    overlaps = weights @ weights.mH
+    return torch.linalg.solve(overlaps + 1e-12 * identity(overlaps), weights).mH

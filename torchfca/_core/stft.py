@@ -1,0 +1,50 @@
+"""The invertible STFT: torchaudio's where it can be imported, and otherwise torch's."""
+
+from __future__ import annotations
+
+import math
+from functools import cache
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+#: Each sample lies in this many frames.
+OVERLAP = 4
+
+
+@cache
+def torchaudio_functional() -> ModuleType | None:
+    try:
+        import torchaudio.functional as functional  # slow to import
+    except (ImportError, OSError, RuntimeError):  # as when it was built for another torch or CUDA
+        return None
+    return functional
+
+
+def window_of(seconds: float, sample_rate: float) -> int:
+    """The power of two that is nearest to this duration."""
+    return 1 << round(math.log2(seconds * sample_rate))
+
+
+def spectrogram(sound: Tensor, window: int) -> Tensor:
+    """(p, T) -> (frequencies, p, frames)."""
+    taper = torch.hann_window(window, dtype=sound.dtype, device=sound.device)
+    hop = window // OVERLAP
+    if audio := torchaudio_functional():
+        frames = audio.spectrogram(
+            sound, 0, taper, window, hop, window, None, False, True, "constant"
+        )
+    else:
+        frames = sound.stft(window, hop, window=taper, pad_mode="constant", return_complex=True)
+    return frames.transpose(0, 1).contiguous()
+
+
+def waveform(spectra: Tensor, length: int) -> Tensor:
+    """The inverse of `spectrogram`."""
+    window, frames = 2 * (len(spectra) - 1), spectra.transpose(0, 1)
+    taper = torch.hann_window(window, dtype=spectra.real.dtype, device=spectra.device)
+    hop = window // OVERLAP
+    if audio := torchaudio_functional():
+        return audio.inverse_spectrogram(frames, length, 0, taper, window, hop, window, False)
+    return frames.istft(window, hop, window=taper, length=length)

@@ -1,0 +1,40 @@
+"""Means over neighbouring frequencies, in bands that do not depend on the sample rate."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
+
+# Bands are even in hertz below this, and even in octaves above.
+_KNEE = 500.0
+
+
+def octaves(bins: int, sample_rate: float, device: torch.device) -> Tensor:
+    hertz = torch.linspace(0, sample_rate / 2, bins, dtype=torch.float32, device=device)
+    return (1 + hertz / _KNEE).log2()
+
+
+def over_octaves(values: Tensor, width: float, sample_rate: float) -> Tensor:
+    """(frequencies, ...), averaged in overlapping triangular bands that are `width` apart."""
+    pitch = octaves(len(values), sample_rate, values.device)
+    centres = width * torch.arange(int(pitch[-1] / width) + 2, device=values.device)
+    bands = (1 - (pitch[:, None] - centres).abs() / width).clamp(min=0)
+    means = bands.T @ values.flatten(1) / bands.sum(0)[:, None].clamp(min=1e-9)
+    return (bands @ means).view_as(values)
+
+
+def over_hertz(values: Tensor, width: float, sample_rate: float) -> Tensor:
+    """(frequencies, ...), averaged over a band of this width around each."""
+    reach = max(round(width * len(values) / sample_rate), 1)
+    # As channels last, the pooling runs over contiguous frames.
+    planes = values.flatten(1)[None, :, None].permute(0, 3, 1, 2)
+    smooth = avg_pool2d(planes, (2 * reach + 1, 1), 1, (reach, 0), count_include_pad=False)
+    return smooth.permute(0, 2, 3, 1).reshape(values.shape)
+
+
+def hearing(power: Tensor, sample_rate: float, even_up_to: float = _KNEE) -> Tensor:
+    """Weights of the frequencies: each higher octave counts alike, and an empty band not at all."""
+    hertz = torch.linspace(0, sample_rate / 2, len(power), dtype=power.dtype, device=power.device)
+    weights = power / (power + 1e-5 * power.mean() + 1e-30) / (hertz + even_up_to)
+    return weights / weights.sum()

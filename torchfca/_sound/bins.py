@@ -1,0 +1,58 @@
+"""A spectrogram, whitened at each frequency."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._core.tensors import in_double, mix
+
+
+@dataclass(frozen=True)
+class Bins:
+    white: Tensor  # (frequencies, d, frames), in single precision
+    whitening: Tensor  # (frequencies, d, p)
+    coloring: Tensor  # (frequencies, p, d)
+
+    @classmethod
+    def of(cls, spectra: Tensor, dimensions: int, covariance: Tensor | None = None) -> Bins:
+        """Keeps the principal components of (frequencies, p, frames), or of this `covariance`."""
+        if covariance is None:
+            parts = (in_double(part) for part in spectra.split(1024))  # to bound the memory
+            covariance = torch.cat([part @ part.mH for part in parts]) / spectra.shape[2]
+        variances, axes = torch.linalg.eigh(in_double(covariance))
+        # The ridge keeps an empty band from being blown up.
+        ridge = 1e-10 * (variances.mean() + variances[:, -1:])
+        spreads = (variances[:, -dimensions:].clamp(min=0) + ridge).sqrt()[:, None]
+        whitening, coloring = (
+            (axes[..., -dimensions:] / spreads).mH,
+            axes[..., -dimensions:] * spreads,
+        )
+        return cls(mix(whitening, spectra).to(torch.complex64), whitening, coloring)
+
+    @cached_property
+    def products(self) -> Tensor:
+        """(frequencies, d², frames): each xxᴴ, packed. Every step below is one real product."""
+        real, imaginary = self.white.real.contiguous(), self.white.imag.contiguous()
+        products = real[:, :, None] * (real - imaginary)[:, None]
+        return products.addcmul_(imaginary[:, :, None], (real + imaginary)[:, None]).flatten(1, 2)
+
+    @cached_property
+    def energy(self) -> Tensor:
+        """(frequencies, 1, frames): xᴴx."""
+        return self.products[:, :: self.white.shape[1] + 1].sum(1, keepdim=True) + 1e-9
+
+    def quadratic(self, matrices: Tensor) -> Tensor:
+        """xᴴMx for Hermitian (frequencies, s, d, d) -> (frequencies, s, frames)."""
+        packed = (matrices.real + matrices.imag).flatten(-2).float()
+        return (packed @ self.products).clamp_(min=1e-9)
+
+    def covariances(self, weights: Tensor) -> Tensor:
+        """The mean of weight·xxᴴ for (frequencies, s, frames) -> (frequencies, s, d, d)."""
+        packed = (weights @ self.products.mT).double() / (2 * weights.shape[2])
+        packed = packed.unflatten(-1, (math.isqrt(packed.shape[-1]), -1))
+        return torch.complex(packed + packed.mT, packed - packed.mT)

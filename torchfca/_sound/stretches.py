@@ -1,0 +1,45 @@
+"""The part of a recording that a room is fitted on: bounded, spread out, and with no pauses."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool1d
+
+_SECONDS, _FEWEST, _MOST = 4, 4, 16
+_MOST_SAMPLES = 1 << 22  # over all channels
+_STEP_SECONDS, _STEPS_OF_ECHO = 0.1, 3
+
+
+def choose_stretches(read: Callable[[int, int], Tensor], length: int, sample_rate: float) -> Tensor:
+    size, step = round(_SECONDS * sample_rate), round(_STEP_SECONDS * sample_rate)
+    most = min(max(_MOST_SAMPLES // (size * len(read(0, 1))), _FEWEST), _MOST)
+    if length <= most * size:
+        return _without_pauses(read(0, length), step)
+    starts = range(0, length, size)
+    powers = [float(read(start, start + size).square().mean()) for start in starts]
+    heard = _is_heard(torch.tensor(powers, device="cpu")).nonzero().flatten().tolist()
+    picks = sorted({starts[heard[(2 * k + 1) * len(heard) // (2 * most)]] for k in range(most)})
+    faded = [_faded(read(start, start + size), step // 2) for start in picks]
+    return _without_pauses(torch.cat(faded, 1), step)
+
+
+def _without_pauses(sound: Tensor, step: int) -> Tensor:
+    """The noise in a long pause would be taken for one of the sources."""
+    steps = sound.unfold(1, min(step, sound.shape[1]), step)
+    is_heard = _is_heard(steps.var(2).sum(0)).float()[None]
+    is_kept = max_pool1d(is_heard, 2 * _STEPS_OF_ECHO + 1, 1, _STEPS_OF_ECHO)[0].bool()
+    return sound if is_kept.all() else steps[:, is_kept].flatten(1)
+
+
+def _is_heard(powers: Tensor) -> Tensor:
+    """False where the sound is both near its floor and well below its mean."""
+    floor = powers.sort().values[len(powers) // 20]
+    return powers >= torch.minimum(2 * floor + 1e-4 * powers.mean(), 0.3 * powers.mean())
+
+
+def _faded(sound: Tensor, samples: int) -> Tensor:
+    ramp = torch.arange(sound.shape[1], device=sound.device) / samples
+    return sound * torch.minimum(ramp, ramp.flip(0)).clamp(max=1)

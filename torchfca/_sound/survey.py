@@ -1,0 +1,144 @@
+"""What kind of recording this is: which channels work, when each began, and if there are delays."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._core.stft import spectrogram, window_of
+from .._core.tensors import at_least_single, in_double
+from .._result import Result
+from .._separation import unmix
+from .._separation.doubts import Doubt
+from .._statistics.offsets import find_offsets, share_sound
+from .._statistics.rounding import rounding_steps
+from .._statistics.stream import Stream
+from .._statistics.whitening import whiten
+from ..errors import RankWarning
+from .bands import hearing
+from .room import SPARSE_SECONDS
+from .stretches import choose_stretches
+
+# A microphone with less than this share of the loudest one's amplitude may hold only its own hiss.
+_FAINT = 0.3
+# Mixes with no delays measure below 0.003, and rooms above 0.05.
+_LEAST_DELAY, _SECONDS_FOR_DELAY = 0.01, 16
+# In a short clip, echoes may show only as an error that is large for a mix with no delays.
+_MOST_PLAIN_ERROR = 0.02
+
+
+class Survey:
+    """Each finding is made when it is first asked for."""
+
+    def __init__(self, stream: Stream, sample_rate: float, n_sources: int | None) -> None:
+        self.stream, self.sample_rate, self.n_sources = stream, sample_rate, n_sources
+        self.device = stream.read(0, 1).device
+
+    @cached_property
+    def live(self) -> list[int]:
+        """The channels that are not dead."""
+        sound = self.excerpt
+        levels = sound.std(1).where(sound.amax(1) > sound.amin(1), 0).tolist()
+        loudest = levels.index(max(levels))
+        return [
+            channel
+            for channel, level in enumerate(levels)
+            if level > _FAINT * levels[loudest]
+            or (level > 0 and not _is_hiss(sound[channel], sound[loudest]))
+        ]
+
+    @cached_property
+    def offsets(self) -> list[int]:
+        if len(self.live) < 2:
+            return [0] * len(self.stream.lengths)
+        return find_offsets(self.stream, self.sample_rate, self.live[0])
+
+    @cached_property
+    def rank(self) -> int:
+        if len(self.live) < 2:
+            return len(self.live)
+        sound = at_least_single(self._lined_up)
+        steps = rounding_steps(sound, self._lined_up.dtype)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RankWarning)
+            return whiten(sound[None, :, None, None], None, steps=steps).data.shape[1]
+
+    @property
+    def count(self) -> int:
+        return self.n_sources or max(self.rank, 1)
+
+    @cached_property
+    def is_room(self) -> bool:
+        if self.rank < 2 or _delay(self._lined_up, self.sample_rate) < _LEAST_DELAY:
+            return False
+        if self.count != self.rank:
+            return True
+        # Two tones of one pitch look like a delay, so `separate` has the last word.
+        result, doubt = self.plain
+        return doubt is not None or (result.error_estimate or 0) > _MOST_PLAIN_ERROR
+
+    @cached_property
+    def plain(self) -> tuple[Result, Doubt | None]:
+        """The answer of `separate`, for the live channels."""
+        return unmix(self._lined_up, min(self.count, self.rank))
+
+    @cached_property
+    def levels(self) -> Tensor:
+        return in_double(self._lined_up).std(1)
+
+    @cached_property
+    def gains(self) -> Tensor:
+        """The multiple of the first live channel that comes nearest to each."""
+        covariance = in_double(self._lined_up).cov().reshape(len(self.live), -1)
+        return covariance[0] / covariance[0, 0]
+
+    @cached_property
+    def stretches(self) -> Tensor:
+        """The live channels, lined up and over their `levels`: all of a clip, or a fair part."""
+        stream = self.stream.shared(self.offsets)
+
+        def read(start: int, stop: int) -> Tensor:
+            sound = in_double(stream.read(start, min(stop, stream.length))[self.live])
+            return ((sound - sound.mean(1, keepdim=True)) / self.levels[:, None]).float()
+
+        return choose_stretches(read, stream.length, self.sample_rate)
+
+    @cached_property
+    def excerpt(self) -> Tensor:
+        """Of all channels, as they are."""
+        return self.stream.excerpt()
+
+    @cached_property
+    def _lined_up(self) -> Tensor:
+        """An excerpt of the live channels."""
+        is_offset = any(self.offsets)
+        sound = self.stream.shared(self.offsets).excerpt() if is_offset else self.excerpt
+        return sound if len(sound) == len(self.live) else sound[self.live]
+
+
+def _is_hiss(channel: Tensor, loudest: Tensor) -> bool:
+    pieces = in_double(channel).unfold(0, min(len(channel), 1024), 1024).std(1)
+    return bool(pieces.std(correction=0) < 0.3 * pieces.mean()) and not share_sound(
+        channel, loudest
+    )
+
+
+def _delay(sound: Tensor, sample_rate: float) -> float:
+    """The mean squared imaginary part of the coherence, beyond chance: 0 with no delays."""
+    pieces = sound.split(round(sample_rate), 1)
+    sound = in_double(torch.cat(pieces[:: math.ceil(len(pieces) / _SECONDS_FOR_DELAY)], 1))
+    sound = (sound - sound.mean(1, keepdim=True)) / (sound.std(1, keepdim=True) + 1e-300)
+    spectra = spectrogram(sound, window_of(SPARSE_SECONDS, sample_rate))
+    real = (spectra @ spectra.mH).real
+    variances, axes = torch.linalg.eigh(real)
+    spreads = (variances.clamp(min=0) + 1e-6 * variances.mean() + 1e-4 * variances[:, -1:]).sqrt()
+    white = (axes / spreads[:, None]).mT.to(spectra.dtype) @ spectra
+    # What is only chance in one half of the frames does not recur in the other.
+    blocks = torch.arange(white.shape[2], device=white.device) // 8 % 2
+    first, second = ((white * (blocks == half)) @ white.mH for half in (0, 1))
+    agreement = 2 * (first.imag * second.imag).sum((1, 2))
+    return float(hearing(variances.sum(1), sample_rate) @ agreement)
