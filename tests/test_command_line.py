@@ -61,7 +61,7 @@ def test_a_damaged_file_gets_one_line(suffix, damage, save, cli, tmp_path):
 
 
 def test_unusable_sets_of_files(save, cli, tmp_path):
-    (image, _), (sound,) = save("png"), save("wav")
+    (image, other), (sound,) = save("png"), save("wav")
     Image.new("L", (384, 288), 9).save(tmp_path / "flat.png")
     soundfile.write(tmp_path / "nan.wav", np.full((99, 2), np.nan), 8000, "FLOAT")
     (tmp_path / "a.docx").write_text("text")
@@ -73,7 +73,8 @@ def test_unusable_sets_of_files(save, cli, tmp_path):
         ([tmp_path / "nan.wav"], "NaN"),
         ([tmp_path / "a.docx"], "unknown type"),
         ([tmp_path], "is a folder"),
-        ([sound, "--components", 3], "from 1 to 2"),
+        ([image, other, "--components", 3], "from 1 to 2"),
+        ([sound, "--components", 9], "at most 8"),
         ([sound, "--max-samples", 100], "--max-samples"),
         ([sound, "--max-channels", 1], "--max-channels"),
     ):

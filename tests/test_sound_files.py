@@ -7,7 +7,7 @@ from helpers import BLEND, correlation, error, report
 from torchfca._data import sound
 from torchfca._data.formats import open_mixtures
 from torchfca._data.options import ReadOptions
-from torchfca._statistics import sampling
+from torchfca._statistics import sampling, stream
 
 
 @pytest.fixture
@@ -59,16 +59,16 @@ def test_blocks_join_without_a_seam(name, rate, stereo, tmp_path, monkeypatch):
     soundfile.write(paths[0], np.tile(stereo[:, 0], 4), rate)
     soundfile.write(paths[1], np.tile(stereo[:, 1], 4), 8000)
     whole = open_mixtures(paths, ReadOptions(crop=True)).load()
-    monkeypatch.setattr(sound, "_BLOCK_SAMPLES", 1)
+    monkeypatch.setattr(stream, "_BLOCK_SAMPLES", 1)
     np.testing.assert_allclose(
         open_mixtures(paths, ReadOptions(crop=True)).load(), whole, atol=1e-5
     )
 
 
 def test_a_long_recording_is_never_loaded_whole(stereo, cli, tmp_path, monkeypatch):
-    for module in (sound, sampling):
+    for module in (stream, sampling):
         monkeypatch.setattr(module, "ENOUGH_SAMPLES", 1 << 16)
-    monkeypatch.setattr(sound, "_BLOCK_SAMPLES", 1 << 16)
+    monkeypatch.setattr(stream, "_BLOCK_SAMPLES", 1 << 16)
     monkeypatch.setattr(sound.SoundFiles, "load", None)
     soundfile.write(tmp_path / "long.wav", np.tile(stereo, (12, 1)), 8000)
     cli("separate", tmp_path / "long.wav", "--out", tmp_path / "out")
@@ -107,7 +107,7 @@ def test_apply_gives_the_same_sources_or_leaves_one_out(stereo, voices, cli, tmp
 def test_a_delay_warns_on_the_command_line(stereo, cli, tmp_path):
     soundfile.write(tmp_path / "a.wav", np.stack([stereo[5:, 0], stereo[:-5, 1]], 1), 8000)
     assert "torchfca: warning: one source holds a copy" in cli(
-        "separate", tmp_path / "a.wav", "--out", tmp_path / "out"
+        "separate", tmp_path / "a.wav", "--model", "instantaneous", "--out", tmp_path / "out"
     )
     assert report(tmp_path / "out")["warnings"]
 

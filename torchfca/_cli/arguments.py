@@ -49,7 +49,10 @@ def _build_parser() -> ArgumentParser:
 
 
 def read_options(arguments: Namespace, allow_nan: bool) -> ReadOptions:
-    given: dict[str, Any] = vars(arguments) | {"allow_nan": allow_nan}
+    given: dict[str, Any] = vars(arguments) | {
+        "allow_nan": allow_nan,
+        "allow_unequal_lengths": True,
+    }
     return ReadOptions(**{field.name: given[field.name] for field in fields(ReadOptions)})
 
 
@@ -69,13 +72,19 @@ def _separate(parser: ArgumentParser) -> None:
         "--components",
         type=_count_or_share,
         metavar="S",
-        help="the number of sources, if fewer than channels; or a share of the variance",
+        help="how many sources (for sound, even more than channels), or a share of the variance",
     )
     add(
         "--method",
         default="auto",
         choices=("auto", "tiles", "joint", "ica", "free"),
         help="how to tell the sources apart; auto, the default, takes what suits the data",
+    )
+    add(
+        "--model",
+        default="auto",
+        choices=("auto", "instantaneous", "room"),
+        help="for sound: one matrix, or a room with echoes; auto, the default, finds out",
     )
     add("--align", action="store_true", help="shift, turn and scale every image onto the first")
     add("--mask", type=Path, metavar="FILE", help="fit only where this is white, or not 0")
@@ -93,7 +102,7 @@ def _apply(parser: ArgumentParser) -> None:
 
 
 def _demo(parser: ArgumentParser) -> None:
-    """mix two photographs, unmix them, and draw the outcome"""
+    """mix two photographs, and two voices in a room; unmix them, and draw the outcome"""
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: a new folder, demo")
     parser.add_argument("--force", action="store_true", help="replace an earlier result")
 

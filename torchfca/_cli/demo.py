@@ -6,30 +6,59 @@ from argparse import Namespace
 from itertools import count
 from pathlib import Path
 
+import soundfile
+import torch
+
+from .._core.stft import spectrogram
 from .._core.tensors import mix
 from .._data import plotting, samples
 from .._data.atomic import atomic_folder
 from .._separation import separate
+from .._sound import separate_sound
 from .._statistics.metrics import unmixing_error
 
-_PICTURE = "demo.png"
+_FILES = ("demo.png", "room.png", "room.wav", "room_source_1.wav", "room_source_2.wav")
+_RATE = 8000
 
 
 def run(arguments: Namespace) -> None:
     out = arguments.out or _unused_folder(arguments.force)
-    with atomic_folder(out, arguments.force, [_PICTURE]) as folder:
-        photos = samples.photos(2)
-        mixing = photos.new_tensor([[0.6, 0.4], [0.35, 0.65]])
-        mixtures = (mix(mixing, photos) * 60).round()  # as coarse as an 8-bit file
-        result = separate(mixtures)
-        error = unmixing_error(mixing, result.mixing)
-        summary = f"unmixing error {error:.2g} (estimated {result.error_estimate:.2g})"
-        rows = [
-            plotting.numbered("mixture", mixtures),
-            plotting.numbered("recovered", result.sources),
-        ]
-        plotting.save(plotting.gallery([rows[0] | rows[1]], summary), folder / _PICTURE)
-    print(f"{summary}; see {out / _PICTURE}")
+    with atomic_folder(out, arguments.force, _FILES) as folder:
+        photos, room = _photos(folder), _room(folder)
+    print(f"{photos}; see {out / 'demo.png'}")
+    print(f"{room}; see {out / 'room.png'}, and hear the .wav files")
+
+
+def _photos(folder: Path) -> str:
+    photos = samples.photos(2)
+    mixing = photos.new_tensor([[0.6, 0.4], [0.35, 0.65]])
+    mixtures = (mix(mixing, photos) * 60).round()  # as coarse as an 8-bit file
+    result = separate(mixtures)
+    error = unmixing_error(mixing, result.mixing)
+    summary = f"unmixing error {error:.2g} (estimated {result.error_estimate:.2g})"
+    panels = plotting.numbered("mixture", mixtures) | plotting.numbered("recovered", result.sources)
+    plotting.save(plotting.gallery([panels], summary), folder / "demo.png")
+    return summary
+
+
+def _room(folder: Path) -> str:
+    generator = torch.Generator().manual_seed(0)
+    heard = samples.room(samples.voices(2, 10 * _RATE, generator), 2, generator, echo=1200)
+    heard *= 0.7 / heard.sum(0).abs().max()
+    recording, truths = heard.sum(0), heard[:, 0]
+    sources = separate_sound(recording, _RATE).sources
+    before, after = (torch.cdist(truths, x).amin(1) for x in (recording[:1], sources))
+    gain = 20 * (before / after).log10().mean()
+    summary = f"two synthetic voices in a simulated room, each {gain:.0f} dB clearer"
+    soundfile.write(folder / "room.wav", recording.T.numpy(), _RATE)
+    for number, source in enumerate(sources, 1):
+        soundfile.write(folder / f"room_source_{number}.wav", source.numpy(), _RATE)
+    columns = [
+        plotting.numbered(name, spectrogram(sound[:, : 4 * _RATE], 256).transpose(0, 1))
+        for name, sound in (("microphone", recording), ("recovered", sources))
+    ]
+    plotting.save(plotting.gallery(columns, summary), folder / "room.png")
+    return summary
 
 
 def _unused_folder(force: bool) -> Path:

@@ -8,7 +8,6 @@ from pathlib import Path
 
 from torch import Tensor
 
-from .._core.tensors import mix
 from .._data import plotting
 from .._data.atomic import atomic_folder
 from .._data.mixtures import Mixtures
@@ -30,8 +29,8 @@ def result_folder(out: Path, force: bool, inputs: list[Path]) -> AbstractContext
     return atomic_folder(out, force, _NAMES, earlier)
 
 
-def finish(folder: Path, mixtures: Mixtures, matrix: Tensor, stem: str, report: Report) -> None:
-    """Adds the overview and the report to the files that `matrix` has made."""
+def finish(folder: Path, mixtures: Mixtures, outputs: Tensor, stem: str, report: Report) -> None:
+    """Adds the overview and the report to the files of which `outputs` is the preview."""
     preview = mixtures.preview()
     inputs = {
         f"{n}: {name}": data
@@ -39,14 +38,14 @@ def finish(folder: Path, mixtures: Mixtures, matrix: Tensor, stem: str, report: 
     }
     title = f"estimated error {report.error_estimate:.2g}" if report.error_estimate else ""
     title += "; see the warning in report.json" if report.warnings else ""
-    panels = plotting.numbered(stem, mix(matrix, preview))
+    panels = plotting.numbered(stem, outputs)
     if stem == "source" and report.source_errors is not None:
         labelled = zip(panels.items(), report.source_errors, strict=True)
         panels = {f"{name}, error {error:.2g}": data for (name, data), error in labelled}
     figure = plotting.gallery([inputs, panels], title)
     plotting.save(figure, folder / "overview.png")
-    outputs = sorted(path.name for path in folder.iterdir())
-    replace(report, notes=mixtures.notes, channels=mixtures.names, outputs=outputs).save(
+    written = sorted(path.name for path in folder.iterdir())
+    replace(report, notes=mixtures.notes, channels=mixtures.names, outputs=written).save(
         folder / "report.json"
     )
     for note in mixtures.notes:

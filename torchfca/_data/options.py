@@ -19,6 +19,8 @@ class ReadOptions:
     max_channels: int = 512
     #: Whether images and arrays may hold NaN, as they may where a mask leaves it out.
     allow_nan: bool = False
+    #: Whether sound files may differ in length, as those of separate recorders do.
+    allow_unequal_lengths: bool = False
 
     def check_limit(self, kind: str, count: int, path: Path) -> None:
         limit = getattr(self, f"max_{kind}")

@@ -30,8 +30,9 @@ def save(figure: Figure, path: Path) -> None:
 
 
 def show(axes: Axes, data: Tensor, title: str) -> None:
-    """A signal (T), a grey image (H, W) or a colour one (C, H, W), over its full range."""
-    data = data.detach().float().cpu()
+    """A signal (T), an image (H, W) or (C, H, W) over its full range, or complex spectra."""
+    is_spectra = data.is_complex()
+    data = (data.abs() if is_spectra else data).detach().float().cpu()
     printable = title.encode(errors="replace").decode()
     axes.set_title(
         printable if len(title) < 40 else f"…{printable[-38:]}", fontsize=10, parse_math=False
@@ -39,6 +40,11 @@ def show(axes: Axes, data: Tensor, title: str) -> None:
     axes.set(xticks=[], yticks=[])
     if data.ndim == 1:
         axes.plot(data, linewidth=0.6)
+        return
+    if is_spectra:
+        decibels = 20 * (data / data.max().clamp(min=1e-30) + 1e-6).log10()
+        axes.imshow(decibels.numpy(), "magma", aspect="auto", origin="lower", vmin=-70, vmax=0)
+        axes.set(xlabel="time", ylabel="frequency")
         return
     if data.ndim == 3:
         data = data.movedim(0, -1) if len(data) == 3 else data.mean(0)
@@ -54,10 +60,10 @@ def show_overlaps(panels: Sequence[Axes], overlaps: Sequence[Tensor]) -> None:
 
 
 def gallery(groups: Sequence[Mapping[str, Tensor]], title: str = "") -> Figure:
-    """Each group of titled panels is a row of images, or a column of signals."""
+    """Each group of titled panels is a row of images, or a column of signals or spectrograms."""
     panels = [list(group.items())[:_MOST_PANELS] for group in groups]
     count, sample = max(map(len, panels)), panels[0][0][1]
-    if sample.ndim == 1:
+    if sample.ndim == 1 or sample.is_complex():
         figure, axes = grid(count, len(panels), 5, 1.8)
         axes = [list(column) for column in zip(*axes, strict=True)]
     else:

@@ -5,13 +5,21 @@ from __future__ import annotations
 import json
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from ..errors import InputError
 from .atomic import write_text
 from .mixtures import reading
+from .stored_filter import unpack_filter
 from .versions import check_stamp, stamp
+
+# What each version added, and what an earlier report means by leaving it out.
+_ADDED: dict[int, dict[str, Any]] = {
+    2: {"source_errors": None, "motion": None, "masked": False},
+    3: {"filter": None},
+}
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,7 @@ class Report:
     source_errors: list[float] | None = None
     motion: list[list[list[float]]] | None = None
     masked: bool = False
+    filter: dict[str, Any] | None = None
 
     def save(self, path: Path) -> None:
         content = stamp("report") | asdict(self)
@@ -41,11 +50,13 @@ class Report:
         with reading(path, "a report"):
             content = json.loads(path.read_bytes())
             check_stamp(content, "report", path)
-            if content["version"] == 1:
-                content |= {"source_errors": None, "motion": None, "masked": False}
+            for version, added in _ADDED.items():
+                content |= added if content["version"] < version else {}
             report = cls(**{each.name: content[each.name] for each in fields(cls)})
             mixing, unmixing = report.matrices()
-            if mixing.ndim != 2 or not (mixing + unmixing.T).isfinite().all():
+            if report.filter is not None:
+                unpack_filter(report.filter)
+            elif mixing.ndim != 2 or not (mixing + unmixing.T).isfinite().all():
                 raise ValueError("its matrices are damaged")
             motion = report.motion_matrices()
             if motion is not None and not (
@@ -53,6 +64,13 @@ class Report:
             ):
                 raise ValueError("its motion is damaged")
         return report
+
+    def shape(self) -> tuple[int, int]:
+        """The numbers of channels and of sources."""
+        if self.filter is None:
+            return len(self.mixing), len(self.unmixing)
+        fitted = unpack_filter(self.filter)
+        return len(fitted.offsets), fitted.n_sources
 
     def matrices(self) -> tuple[torch.Tensor, torch.Tensor]:
         """(mixing, unmixing)."""

@@ -125,3 +125,14 @@ def voices(count: int, length: int, generator: Generator) -> Tensor:
     return standardized(
         list((envelope * (voiced + 0.1 * breath) + 0.002 * breath).flatten(1)[:, :length])
     )
+
+
+def room(sources: Tensor, microphones: int, generator: Generator, echo: int = 320) -> Tensor:
+    """(s, T) -> (s, microphones, T): each through a delay, and `echo` samples of fading echoes."""
+    count, length = sources.shape
+    responses = 0.1 * gaussian(count, microphones, echo, generator=generator)
+    responses *= torch.exp(-torch.arange(echo) / (0.1875 * echo))
+    responses.scatter_(2, torch.randint(8, (count, microphones, 1), generator=generator), 1.0)
+    size = length + echo
+    spectra = torch.fft.rfft(responses, size) * torch.fft.rfft(sources, size)[:, None]
+    return torch.fft.irfft(spectra, size)[..., :length]

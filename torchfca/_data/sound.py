@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import soundfile
 import torch
 from torch import Tensor
 
-from .._core.progress import progress
+from .._core.stft import window_of
 from .._core.tensors import mix
-from .._statistics.sampling import ENOUGH_SAMPLES, SIGNAL_PIECE, select
+from .._statistics.stream import Stream, padded
 from .mixtures import Mixtures
 from .options import ReadOptions
 from .sound_codec import Recording
 
-_BLOCK_SAMPLES = 1 << 20  # over all channels
+Blocks = Callable[[], Iterator[Tensor]]
+
+_SKETCHED_FRAMES = 500
 _PEAK = 0.9  # leaves room for the overshoot of lossy codecs
 _DEPTHS = {
     "PCM_U8": 8,
@@ -47,25 +49,38 @@ class SoundFiles(Mixtures):
                 self.notes.append(f"resampled {each.path} from {each.rate} to {self.rate} Hz")
             if each.is_length_guessed:
                 self.notes.append(f"{each.path} has no length tag, so its end may be left out")
-        lengths = [(each.length * self.rate // each.rate,) for each in recordings]
-        is_resampled = any(each.rate != self.rate for each in recordings)
-        (self.length,) = self._common_shape(lengths, slack=int(is_resampled))
+        self.lengths = [each.length * self.rate // each.rate for each in recordings]
+        if options.crop or not options.allow_unequal_lengths:
+            self.equalize_lengths()
         self.model = max(recordings, key=lambda each: _DEPTHS.get(each.subtype, 0))
         self.suffix = self.model.path.suffix.lower()
         self.dtype = "float64" if self.model.subtype in ("PCM_32", "DOUBLE") else "float32"
         self._preview: Tensor | None = None
 
+    def equalize_lengths(self) -> None:
+        is_resampled = any(each.rate != self.rate for each in self.recordings)
+        shapes = [(length,) for length in self.lengths]
+        self.lengths = [*self._common_shape(shapes, slack=int(is_resampled))] * len(shapes)
+
+    def stream(self, device: torch.device | str = "cpu") -> Stream:
+        readers = [
+            padded(partial(each.read, rate=self.rate, dtype=self.dtype), length)
+            for each, length in zip(self.recordings, self.lengths, strict=True)
+        ]
+        return Stream(
+            lambda start, stop: torch.cat([read(start, stop) for read in readers]).to(device),
+            [n for n, count in zip(self.lengths, self.groups, strict=True) for _ in range(count)],
+            shows_progress=True,
+        )
+
     def load(self) -> Tensor:
         return torch.cat(list(self._blocks("reading")), 1)
 
     def excerpt(self) -> Tensor:
-        if self.length <= ENOUGH_SAMPLES:
-            return self.load()
-        blocks = self._blocks("reading")
-        pieces = (piece for block in blocks for piece in block.split(SIGNAL_PIECE, 1))
-        return torch.cat(select(pieces, ENOUGH_SAMPLES / self.length), 1)
+        return self.stream().excerpt()
 
     def preview(self) -> Tensor:
+        """Complex spectra (p, frequencies, times), which mix as the channels do."""
         if self._preview is None:
             for _ in self._blocks("reading"):
                 pass
@@ -73,52 +88,90 @@ class SoundFiles(Mixtures):
         return self._preview
 
     def write_sources(self, unmixing: Tensor, folder: Path) -> None:
-        gains = _PEAK / self._peaks(unmixing).clamp(min=1e-30)
-        self._write(unmixing * gains[:, None], [1] * len(unmixing), folder, "source")
+        peaks = unmixing.new_zeros(len(unmixing))
+        for block in self._blocks("measuring"):
+            torch.maximum(peaks, mix(unmixing, block).abs_().amax(1), out=peaks)
+        self.write_source_blocks(
+            self._mixed(unmixing * _PEAK / peaks.clamp(min=1e-30)[:, None]), len(unmixing), folder
+        )
 
     def write_rebuilt(self, projection: Tensor, folder: Path) -> None:
-        if (peak := float(self._peaks(projection).max())) > 1:
+        self.write_rebuilt_blocks(self._mixed(projection), folder)
+
+    def write_source_blocks(
+        self, blocks: Blocks, count: int, folder: Path, length: int | None = None
+    ) -> Tensor:
+        """Writes them as they are, unless they would clip. Returns their preview."""
+        return self._write(
+            blocks, [1] * count, [length or max(self.lengths)] * count, folder / "source"
+        )
+
+    def write_rebuilt_blocks(self, blocks: Blocks, folder: Path) -> Tensor:
+        return self._write(blocks, self.groups, self.lengths, folder / "rebuilt")
+
+    def _mixed(self, matrix: Tensor) -> Blocks:
+        return lambda: (mix(matrix, block) for block in self._blocks("writing"))
+
+    def _write(self, blocks: Blocks, groups: list[int], lengths: list[int], stem: Path) -> Tensor:
+        # Clipping is rare, so a second pass is cheaper than measuring first.
+        preview, peak = self._write_once(blocks(), groups, lengths, stem)
+        if peak > 1 and self.model.subtype not in ("FLOAT", "DOUBLE"):
             self.notes.append(f"turned the result down by {peak / _PEAK:.2f}, so that none clips")
-            projection = projection * (_PEAK / peak)
-        self._write(projection, self.groups, folder, "rebuilt")
+            self._write_once((block * (_PEAK / peak) for block in blocks()), groups, lengths, stem)
+        return preview
 
-    def _peaks(self, matrix: Tensor) -> Tensor:
-        peaks = matrix.new_zeros(len(matrix))
-        for block in self._blocks("measuring"):
-            torch.maximum(peaks, mix(matrix, block).abs_().amax(1), out=peaks)
-        return peaks
-
-    def _write(self, matrix: Tensor, groups: list[int], folder: Path, stem: str) -> None:
+    def _write_once(
+        self, blocks: Iterator[Tensor], groups: list[int], lengths: list[int], stem: Path
+    ) -> tuple[Tensor, float]:
         style = {"format": self.model.format, "subtype": self.model.subtype}
+        sketch, peak = _Sketch(sum(groups), max(self.lengths), self.rate), 0.0
         try:
             with ExitStack() as stack:
                 files = [
                     stack.enter_context(
                         soundfile.SoundFile(
-                            folder / f"{stem}_{n}{self.suffix}", "w", self.rate, count, **style
+                            f"{stem}_{n}{self.suffix}", "w", self.rate, count, **style
                         )
                     )
                     for n, count in enumerate(groups, 1)
                 ]
-                for block in self._blocks("writing"):
-                    for file, part in zip(files, mix(matrix, block).split(groups), strict=True):
-                        for piece in part.T.split(1 << 16):  # longer ones overflow Vorbis's stack
+                for block in blocks:
+                    for file, part, length in zip(files, block.split(groups), lengths, strict=True):
+                        wanted = part.T[: max(length - sketch.seen, 0)]
+                        for piece in wanted.split(1 << 16):  # longer ones overflow Vorbis's stack
                             file.write(piece.contiguous().numpy())
+                    sketch.add(block)
+                    peak = max(peak, float(block.abs().max()))
         # soundfile asserts that a write was whole.
         except (soundfile.LibsndfileError, AssertionError) as error:
             raise OSError(f"cannot write the sound files; is the disk full? {error}") from error
+        return sketch.spectra(), peak
 
     def _blocks(self, activity: str) -> Iterator[Tensor]:
-        size = max(_BLOCK_SAMPLES // sum(self.groups) // SIGNAL_PIECE, 1) * SIGNAL_PIECE
-        stride = max(self.length // 20_000, 1)
-        # Filled in place: small tensors kept between the blocks would fragment the heap.
-        thinned = torch.empty(sum(self.groups), math.ceil(self.length / stride))
-        for start in progress(range(0, self.length, size), activity):
-            stop = min(start + size, self.length)
-            block = torch.cat(
-                [each.read(start, stop, self.rate, self.dtype) for each in self.recordings]
-            )
-            first, last = math.ceil(start / stride), math.ceil(stop / stride)
-            thinned[:, first:last] = block[:, -start % stride :: stride]
+        stream = self.stream()
+        sketch = _Sketch(sum(self.groups), stream.length, self.rate)
+        for span in stream.spans(activity):
+            block = stream.read(*span)
+            sketch.add(block)
             yield block
-        self._preview = thinned
+        self._preview = sketch.spectra()
+
+
+class _Sketch:
+    """Keeps a fixed number of short frames from the blocks that pass, for a spectrogram."""
+
+    def __init__(self, channels: int, length: int, rate: int) -> None:
+        self.starts = torch.linspace(0, length - 1, _SKETCHED_FRAMES, dtype=torch.float64).long()
+        # Filled in place: small tensors kept between the blocks would fragment the heap.
+        self.frames = torch.zeros(channels, _SKETCHED_FRAMES, max(window_of(0.032, rate), 2))
+        self.seen = 0
+
+    def add(self, block: Tensor) -> None:
+        size, starts = self.frames.shape[2], self.starts - self.seen
+        inside = (starts >= 0) & (starts < block.shape[1])
+        firsts = starts[inside, None].clamp(max=block.shape[1] - size)
+        self.frames[:, inside] = block[:, (firsts + torch.arange(size)).clamp(min=0)].float()
+        self.seen += block.shape[1]
+
+    def spectra(self) -> Tensor:
+        return torch.fft.rfft(self.frames * torch.hann_window(self.frames.shape[2])).mT

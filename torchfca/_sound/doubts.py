@@ -10,15 +10,15 @@ from .._core.stft import spectrogram, window_of
 from .._core.tensors import identity, squared
 from .._separation.doubts import Caller
 from ..errors import FCAWarning, IdentifiabilityWarning, ModelMismatchWarning, RankWarning
-from .bands import hearing
+from .bands import hearing, over_hertz
 from .bins import Bins
 from .result import SoundFilter
 from .room import SPARSE_SECONDS
 from .survey import Survey
 
-# The correlation of two outputs' loudness, beyond which they hold the same sources. It is higher
-# with more sources than channels, where even a good answer shares out each point among them.
-_MOST_LIKENESS, _MOST_LIKENESS_IF_SHARED = 0.15, 0.3
+# The correlation of two outputs' fine structure, beyond which they hold the same sources. It is
+# higher with more sources than microphones, where even a good answer shares out each point.
+_MOST_LIKENESS, _MOST_LIKENESS_IF_SHARED = 0.085, 0.27
 # The mean amplitude of steady noise is 0.89 of its root mean square, and that of speech about 0.6.
 _STEADY = 0.85
 # Sources that keep still drift by about 0.001. Shared points absorb most of a real move.
@@ -52,7 +52,7 @@ def about_sources(
     """`sources` are those of the survey's stretches."""
     if len(sources) == 1:
         return []
-    rate, is_shared = survey.sample_rate, fitted.unmixing is None
+    rate, is_shared = survey.sample_rate, fitted.covariances is not None
     most_drift = _MOST_DRIFT_IF_SHARED if is_shared else _MOST_DRIFT
     if fitted.model == "room" and _drift(sources, survey.stretches, rate) > most_drift:
         cause = "the sources or the microphones seem to move, or two recorders' clocks drift apart"
@@ -60,7 +60,9 @@ def about_sources(
         return [ModelMismatchWarning(message)]
     amplitudes = spectrogram(sources, window_of(SPARSE_SECONDS, rate)).abs()
     weights = hearing(amplitudes.square().sum((1, 2)), rate)
-    units = normalize(amplitudes - amplitudes.mean(2, keepdim=True), dim=2)
+    # Players who keep one beat share their loudness, but not their harmonics.
+    fine = amplitudes - over_hertz(amplitudes, 400, rate)
+    units = normalize(fine - fine.mean(2, keepdim=True), dim=2)
     likeness = float((weights[:, None, None] * (units @ units.mT)).sum(0).fill_diagonal_(0).max())
     steadiness = weights @ (amplitudes.mean(2) / (amplitudes.square().mean(2).sqrt() + 1e-30))
     if (steadiness > _STEADY).sum() > 1:
@@ -70,7 +72,7 @@ def about_sources(
     elif likeness <= (_MOST_LIKENESS_IF_SHARED if is_shared else _MOST_LIKENESS):
         return []
     else:
-        cause = "the outputs grow loud together; "
+        cause = "the outputs still resemble each other; "
         if fitted.model == "room" and sources.shape[1] < _SHORT_SECONDS * rate:
             cause += "the clip may be too short for its echoes, so give ten seconds, and "
         cause += f"check that {caller.n_sources} is the number of sources that sound"

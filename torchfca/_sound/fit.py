@@ -60,19 +60,19 @@ def _fit_frames(survey: Survey, is_room: bool) -> SoundFilter:
         window, mixing = fit_panning(sound, count, rate)
         mixing = torch.nn.functional.normalize(levels[:, None] * mixing, dim=0)
         return _filter(survey, "instantaneous", window, mixing=mixing[None])
-    candidates = windows(sound.shape[1], rate)
     if count <= survey.rank:
         # A few spare microphones help. More only add unknowns.
         window, mixing, unmixing, _ = unmix_room(
-            sound, count, min(survey.rank, 2 * count), rate, candidates
+            sound, count, min(survey.rank, 2 * count), rate, survey.stream.shows_progress
         )
         return _filter(
             survey, "room", window, mixing=levels[:, None] * mixing, unmixing=unmixing / levels
         )
-    bins = Bins.of(spectrogram(sound, candidates[0]), survey.rank)
+    window = windows(sound.shape[1], rate)[0]
+    bins = Bins.of(spectrogram(sound, window), survey.rank)
     coloring = (levels[:, None] * bins.coloring)[:, None]
     covariances = coloring @ fit_clusters(bins, count, rate)[1] @ coloring.mH
-    return _filter(survey, "room", candidates[0], covariances=covariances)
+    return _filter(survey, "room", window, covariances=covariances)
 
 
 def _undivided(survey: Survey) -> SoundFilter:

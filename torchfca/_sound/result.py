@@ -71,7 +71,7 @@ class SoundFilter:
 
     @property
     def _block(self) -> int:
-        return 8 * _MARGIN * (self.window or 1)
+        return 4 * _MARGIN * (self.window or 1)
 
     def _render(self, stream: Stream, start: int, stop: int, kept: Tensor | None) -> Tensor:
         """The sources, or all channels with the `kept` ones, at these times of the reference."""

@@ -6,13 +6,13 @@ So the window is doubled step by step, and each answer guides the next.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from .._core.progress import progress
 from .._core.stft import OVERLAP, spectrogram, waveform, window_of
 from .._core.tensors import identity, in_double, mix, squared
 from .._solvers.tiled import Stage, solve_tiles
@@ -51,14 +51,15 @@ def windows(length: int, sample_rate: float) -> list[int]:
 
 
 def unmix_room(
-    sound: Tensor, count: int, dimensions: int, sample_rate: float, candidates: Sequence[int]
+    sound: Tensor, count: int, dimensions: int, sample_rate: float, shows_progress: bool
 ) -> Unmixed:
     """Stops at the window that leaves the sources least overlap."""
     best, length, short = None, sound.shape[1], window_of(SPARSE_SECONDS, sample_rate)
-    spectra = spectrogram(sound, candidates[0])
+    first, *longer = windows(length, sample_rate)
+    spectra = spectrogram(sound, first)
     guide = fit_clusters(Bins.of(spectra, dimensions), count, sample_rate)[0] * spectra[:, :1]
     heard = spectrogram(sound[:1], short)
-    for window in candidates[1:]:
+    for window in progress(longer, "fitting", shown=shows_progress):
         bins = Bins.of(spectrogram(sound, window), dimensions)
         if best is not None:
             power = squared(best.sparse)

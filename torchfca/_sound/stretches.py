@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d
 
 _SECONDS, _FEWEST, _MOST = 4, 4, 16
-_MOST_SAMPLES = 1 << 22  # over all channels
+_MOST_SAMPLES = 3_200_000  # over all channels
 _STEP_SECONDS, _STEPS_OF_ECHO = 0.1, 3
 
 
