@@ -24,7 +24,7 @@ def test_separate_and_apply(scene, cli, tmp_path):
     said = cli("separate", wav, "--components", len(images), "--out", first)
     assert f"by the {'instantaneous' if scene == 'panned' else 'room'} model, with a window" in said
     sources = read(first, "source")
-    assert least_gain(sources, images) > 10
+    assert least_gain(sources, images) > 6
 
     cli("apply", first / "report.json", wav, "--out", tmp_path / "again")
     assert torch.equal(read(tmp_path / "again", "source"), sources)

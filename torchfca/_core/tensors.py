@@ -26,7 +26,12 @@ def real_view(x: Tensor) -> Tensor:
 
 
 def squared(x: Tensor) -> Tensor:
-    return x.real.square() + x.imag.square() if x.is_complex() else x.square()
+    return (x.real * x.real).addcmul(x.imag, x.imag) if x.is_complex() else x.square()
+
+
+def row_norms(x: Tensor) -> Tensor:
+    """(..., n) -> (..., 1). On complex rows, `norm` takes several times as long."""
+    return real_view(x).norm(dim=-1, keepdim=True)
 
 
 def inner_products(a: Tensor, b: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._core.tensors import diagonal, identity
+from .._core.tensors import diagonal, identity, row_norms
 
 
 class Rotations:
@@ -60,7 +60,7 @@ def off_the_axes(count: int, device: torch.device, angle: float = 0.2) -> Tensor
 
 def relative_move(weights: Tensor, step: Tensor) -> Tensor:
     moved = weights + step @ weights
-    return moved / moved.norm(dim=-1, keepdim=True)
+    return moved / row_norms(moved)
 
 
 def solve_pairs(curvature: Tensor, coupling: Tensor, target: Tensor) -> Tensor:

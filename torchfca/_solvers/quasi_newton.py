@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._core.tensors import row_norms
 from .geometry import Invertible, Rotations, dot
 from .solution import Solution, Stopping
 
@@ -52,7 +53,7 @@ def quasi_newton(
     while True:
         gradient = geometry.gradient(point.slopes)
         direction = _direction(gradient, point, geometry, memory)
-        reach = direction.norm(dim=-1).amax(-1)
+        reach = row_norms(direction).amax((-2, -1))
         length = torch.minimum(stretch * reach, radius)
         converged = converged | (length < stopping.tol)
         if iterations == stopping.max_iter or (stopping.early and converged.all()):

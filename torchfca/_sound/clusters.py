@@ -15,7 +15,7 @@ from .bins import Bins
 from .pairing import pairing, reordered
 
 # The band, in octaves, whose shares are the prior; and the steps. First each frequency is alone.
-_STAGES = ((None, 6), (0.3, 4), (0.1, 4))
+_STAGES = ((None, 6), (0.3, 3), (0.1, 3))
 _LEAST_PRIOR = 0.02
 
 

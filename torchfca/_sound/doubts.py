@@ -23,7 +23,8 @@ _MOST_LIKENESS, _MOST_LIKENESS_IF_SHARED = 0.085, 0.27
 _STEADY = 0.85
 # Sources that keep still drift by about 0.001. Shared points absorb most of a real move.
 _MOST_DRIFT, _MOST_DRIFT_IF_SHARED = 0.015, 0.0025
-_SHORT_SECONDS = 5
+# Below the first, even a bad fit makes the outputs look unlike.
+_LEAST_SECONDS, _SHORT_SECONDS = 1.5, 5
 _BARELY_HEARD = 0.05
 
 
@@ -69,6 +70,8 @@ def about_sources(
         cause = (
             f"several outputs are steady noise, which nothing tells apart; lower {caller.n_sources}"
         )
+    elif fitted.model == "room" and sources.shape[1] < _LEAST_SECONDS * rate:
+        cause = "the clip is too short for a room's echoes; give ten seconds"
     elif likeness <= (_MOST_LIKENESS_IF_SHARED if is_shared else _MOST_LIKENESS):
         return []
     else:

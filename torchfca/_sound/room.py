@@ -10,11 +10,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
 from .._core.progress import progress
 from .._core.stft import OVERLAP, spectrogram, waveform, window_of
-from .._core.tensors import identity, in_double, mix, squared
+from .._core.tensors import identity, in_double, mix, row_norms, squared
 from .._solvers.tiled import Stage, solve_tiles
 from .bands import over_hertz
 from .bins import Bins
@@ -59,7 +58,10 @@ def unmix_room(
     spectra = spectrogram(sound, first)
     guide = fit_clusters(Bins.of(spectra, dimensions), count, sample_rate)[0] * spectra[:, :1]
     heard = spectrogram(sound[:1], short)
-    for window in progress(longer, "fitting", shown=shows_progress):
+    # Spare microphones can cancel echoes that outlast the window, so the first may be the best.
+    for window in progress(
+        [first] * (dimensions > count) + longer, "fitting", shown=shows_progress
+    ):
         bins = Bins.of(spectrogram(sound, window), dimensions)
         if best is not None:
             power = squared(best.sparse)
@@ -95,13 +97,13 @@ def _guided(bins: Bins, guide: Tensor) -> Tensor:
     weights = in_double(guide @ bins.white.mH)
     # A trace of a fixed start keeps the rows apart in an empty band.
     start = identity(weights)[: weights.shape[1]]
-    weights = normalize(normalize(weights, dim=-1) + 1e-4 * start, dim=-1)
+    weights = _unit(_unit(weights) + 1e-4 * start)
     power = squared(guide)
     quietness = (power / (power.mean(2, keepdim=True) + 1e-30) + _FLOOR).reciprocal()
     inverses = torch.linalg.inv(bins.covariances(quietness) + 1e-6 * identity(weights))
     for source in [*range(weights.shape[1])] * 2:
         row = inverses[:, source] @ _right_inverse(weights)[..., source, None]
-        weights[:, source] = normalize(row[..., 0].conj())
+        weights[:, source] = _unit(row[..., 0].conj())
     return weights
 
 
@@ -111,7 +113,7 @@ def _sharpened(bins: Bins, weights: Tensor, sample_rate: float) -> Tensor:
     sources = mix(weights, bins.white)
     floor = over_hertz(squared(sources), _NEIGHBOURS_HERTZ, sample_rate) + _FLOOR
     change = solve_tiles(sources[:, :, None], [Stage(floor, steps=2)], start).weights
-    return normalize(change @ weights, dim=-1)
+    return _unit(change @ weights)
 
 
 def _with_the_rest(bins: Bins, weights: Tensor, mixing: Tensor) -> Tensor:
@@ -125,6 +127,10 @@ def _with_the_rest(bins: Bins, weights: Tensor, mixing: Tensor) -> Tensor:
     noise = power.log().mean(2, keepdim=True).exp() / (0.56 * power.mean(2, keepdim=True))
     shares = heard.mH / (squared(heard).sum(2, keepdim=True) + 1e-30)
     return weights + (1 - noise).clamp(min=0) * shares * rest
+
+
+def _unit(rows: Tensor) -> Tensor:
+    return rows / row_norms(rows).clamp(min=1e-30)
 
 
 def _right_inverse(weights: Tensor) -> Tensor:

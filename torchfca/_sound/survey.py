@@ -26,7 +26,7 @@ from .stretches import choose_stretches
 # A microphone with less than this share of the loudest one's amplitude may hold only its own hiss.
 _FAINT = 0.3
 # Mixes with no delays measure below 0.003, and rooms above 0.05.
-_LEAST_DELAY, _SECONDS_FOR_DELAY = 0.01, 16
+_LEAST_DELAY, _SECONDS_FOR_DELAY = 0.01, 8
 # In a short clip, echoes may show only as an error that is large for a mix with no delays.
 _MOST_PLAIN_ERROR = 0.02
 

@@ -40,7 +40,7 @@ def real_tiles(x: Tensor, shape: tuple[int, int] = (4, 4)) -> Tensor:
 
 def energies(tiles: Tensor) -> Tensor:
     """(..., entries, tiles) -> (..., tiles)."""
-    return squared(tiles).mean(-2)
+    return squared(tiles).squeeze(-2) if tiles.shape[-2] == 1 else squared(tiles).mean(-2)
 
 
 def condensed(tiles: Tensor) -> Tensor:
