@@ -129,3 +129,12 @@ def test_an_mp3_without_a_length_tag_is_not_taken_for_a_truncated_one(stereo, cl
     path.write_bytes(raw[raw.index(b"\xff\xfb", 100) :])
     assert "no length tag" in cli("separate", path, "--out", tmp_path / "out")
     assert soundfile.info(tmp_path / "out/source_1.mp3").frames >= len(stereo)
+
+
+def test_a_flac_from_a_pipe_has_no_length_but_is_read(stereo, tmp_path):
+    soundfile.write(tmp_path / "a.flac", stereo, 8000)
+    raw = bytearray((tmp_path / "a.flac").read_bytes())
+    raw[22:42] = bytes(20)  # the count of samples, and their checksum
+    (tmp_path / "a.flac").write_bytes(raw)
+    found = open_mixtures([tmp_path / "a.flac"], ReadOptions()).load()
+    np.testing.assert_allclose(found.T, stereo, atol=1e-4)

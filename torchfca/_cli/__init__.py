@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
+from .._core.memory import is_out_of_memory
 from ..errors import DivergenceError, FCAWarning, InputError
 from .arguments import parse
 from .messages import say
@@ -23,11 +24,16 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: say("warning", message)
             # Imported only now, so that `--help` does not wait for torch.
             import_module(f".{arguments.command}", __name__).run(arguments)
-    except (InputError, DivergenceError, OSError) as error:
+    except (InputError, DivergenceError) as error:
         say("error", error)
         return 1
-    except MemoryError:
-        say("error", "out of memory; use smaller files, or fewer of them")
+    except Exception as error:
+        if is_out_of_memory(error):
+            say("error", "out of memory; use smaller files, fewer of them, or a smaller batch")
+        elif isinstance(error, OSError):
+            say("error", error)
+        else:
+            raise
         return 1
     except KeyboardInterrupt:
         say("error", "interrupted")

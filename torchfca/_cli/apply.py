@@ -8,7 +8,7 @@ from pathlib import Path
 
 from .._core.checks import check_count
 from .._core.tensors import mix
-from .._data.formats import open_mixtures
+from .._data.formats import TooFewChannelsError, open_mixtures
 from .._data.mixtures import Mixtures
 from .._data.report import Report
 from .._data.sound import SoundFiles
@@ -21,25 +21,16 @@ from .sound import apply_filters
 
 def run(arguments: Namespace) -> None:
     report = Report.load(arguments.report)
-    channels, count = report.shape()
+    count = report.shape()[1]
     for number in arguments.without or ():
         check_count(number, "--without", most=count)
     without = [number - 1 for number in arguments.without or ()]
     if arguments.srgb is not None:
         report = replace(report, srgb=arguments.srgb)
 
-    with result_folder(arguments.out, arguments.force, arguments.files) as folder:
-        options = replace(read_options(arguments, allow_nan=report.masked), srgb=report.srgb)
-        mixtures = open_mixtures(arguments.files, options)
-        if len(mixtures.names) != channels:
-            raise InputError(
-                f"{arguments.report} unmixes {channels} channels, but the files hold "
-                f"{len(mixtures.names)}; give the same channels, in the same order"
-            )
-        if mixtures.names != report.channels and sorted(mixtures.names) == sorted(report.channels):
-            raise InputError(
-                f"the channels are out of order; give them as {', '.join(report.channels)}"
-            )
+    stem, given = "rebuilt" if without else "source", [arguments.report, *arguments.files]
+    with result_folder(arguments.out, arguments.force, stem, given) as folder:
+        mixtures = _open(arguments, report)
         if report.filter is None:
             _apply_matrix(mixtures, report, without, folder)
         elif isinstance(mixtures, SoundFiles):
@@ -47,6 +38,38 @@ def run(arguments: Namespace) -> None:
         else:
             raise InputError(f"{arguments.report} holds filters for sound; give sound files")
     print(f"{'rebuilt files' if without else 'sources'} in {arguments.out}")
+
+
+def _open(arguments: Namespace, report: Report) -> Mixtures:
+    """Reads the files as those of the report were read, where no flag says otherwise."""
+    options = replace(read_options(arguments, allow_nan=report.masked), srgb=report.srgb)
+    options = replace(
+        options,
+        decimal=options.decimal or report.reading.get("decimal"),
+        header=report.reading.get("header") if options.header is None else options.header,
+    )
+    channels = report.shape()[0]
+    wanted = (*report.channels, *(report.reading.get("columns") or ()))
+    try:
+        mixtures = open_mixtures(arguments.files, replace(options, expected_columns=wanted))
+    except TooFewChannelsError:
+        mixtures = None
+    if mixtures is None or (mixtures.has_named_channels and len(mixtures.names) != channels):
+        mixtures = open_mixtures(arguments.files, options)
+    names, expected = mixtures.names, report.channels
+    if len(names) != channels:
+        raise InputError(
+            f"{arguments.report} unmixes {channels} channels, but the files hold {len(names)}; "
+            "give the same channels, in the same order"
+        )
+    if names != expected and sorted(names) == sorted(expected):
+        raise InputError(f"the channels are out of order; give them as {', '.join(expected)}")
+    if mixtures.has_named_channels and expected and names != expected and not options.columns:
+        mixtures.warnings.append(
+            f"the report is for {', '.join(expected)}, but was applied to {', '.join(names)}; if "
+            "that is meant, say so with --columns"
+        )
+    return mixtures
 
 
 def _apply_matrix(mixtures: Mixtures, report: Report, without: list[int], folder: Path) -> None:
@@ -57,10 +80,11 @@ def _apply_matrix(mixtures: Mixtures, report: Report, without: list[int], folder
         mixtures.align(motion)
         mixtures.notes.append("moved the images as in the report, into the frame of the first")
     if without:
-        matrix = leave_out(mixing, without) @ matrix
+        # A channel that the fit left out passes through.
+        matrix = leave_out(mixing, without) @ matrix + (mixing == 0).all(1).diag()
         mixtures.write_rebuilt(matrix, folder)
     else:
-        mixtures.write_sources(matrix, folder)
+        mixtures.write_sources(matrix, folder, report.source_channels)
     finish(
         folder,
         mixtures,

@@ -16,6 +16,11 @@ EXPERIMENTS = (
     "sub-matrices", "patches",
 )  # fmt: skip
 
+METHODS = (
+    "fca-kurtosis", "ica-kurtosis", "fca-entropy", "ica-negentropy", "separate", "fastica",
+    "picard", "picard-differences",
+)  # fmt: skip
+
 
 class _Parser(ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -40,7 +45,9 @@ def parse(argv: Sequence[str] | None) -> Namespace:
 
 def _build_parser() -> ArgumentParser:
     parser = _Parser(prog="torchfca", description="Unmix images, sounds and matrices.")
-    parser.add_argument("--version", action="version", version=f"torchfca {__version__}")
+    parser.add_argument(
+        "--version", action="version", version=f"torchfca {__version__}", help="print the version"
+    )
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for declare in (_separate, _apply, _demo, _train, _evaluate, _reproduce):
         summary = declare.__doc__
@@ -53,7 +60,9 @@ def read_options(arguments: Namespace, allow_nan: bool) -> ReadOptions:
         "allow_nan": allow_nan,
         "allow_unequal_lengths": True,
     }
-    return ReadOptions(**{field.name: given[field.name] for field in fields(ReadOptions)})
+    return ReadOptions(
+        **{field.name: given.get(field.name, field.default) for field in fields(ReadOptions)}
+    )
 
 
 def _count_or_share(text: str) -> int | float:
@@ -78,7 +87,9 @@ def _separate(parser: ArgumentParser) -> None:
         "--method",
         default="auto",
         choices=("auto", "tiles", "joint", "ica", "free"),
-        help="how to tell the sources apart; auto, the default, takes what suits the data",
+        help="how to tell the sources apart: by the changing energy of tiles, by that and heavy "
+        "tails (joint), by tails alone (ica), or by singular values (free); auto, the default, "
+        "takes what suits the data",
     )
     add(
         "--model",
@@ -86,9 +97,16 @@ def _separate(parser: ArgumentParser) -> None:
         choices=("auto", "instantaneous", "room"),
         help="for sound: one matrix, or a room with echoes; auto, the default, finds out",
     )
+    add(
+        "--units",
+        default="stretched",
+        choices=("stretched", "input"),
+        help="stretched, the default, fills each output's range; input keeps the units of the "
+        "channel that a source dominates, in channel order, and prints the leaks",
+    )
     add("--align", action="store_true", help="shift, turn and scale every image onto the first")
     add("--mask", type=Path, metavar="FILE", help="fit only where this is white, or not 0")
-    add("--device", default="cpu", help="cpu (the default), cuda, cuda:N or auto")
+    add("--device", default="cpu", help="where to fit: cpu (the default), cuda, cuda:N or auto")
 
 
 def _apply(parser: ArgumentParser) -> None:
@@ -103,30 +121,55 @@ def _apply(parser: ArgumentParser) -> None:
 
 def _demo(parser: ArgumentParser) -> None:
     """mix two photographs, and two voices in a room; unmix them, and draw the outcome"""
-    parser.add_argument("--out", type=Path, metavar="DIR", help="default: a new folder, demo")
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="where to write; default: a new folder, demo"
+    )
     parser.add_argument("--force", action="store_true", help="replace an earlier result")
 
 
 def _train(parser: ArgumentParser) -> None:
     """train an FCA layer as a config file says"""
     add = parser.add_argument
-    add("config", type=Path, help="a YAML file")
-    add("overrides", nargs="*", metavar="KEY=VALUE", help="such as optimizer.lr=0.01")
-    add("--out", type=Path, metavar="DIR", help="replaces the config's `out`")
+    add("config", type=Path, help="a YAML file of settings, as in configs/")
+    add(
+        "overrides",
+        nargs="*",
+        metavar="KEY=VALUE",
+        help="settings that replace the config's, such as optimizer.lr=0.01",
+    )
+    add(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="where to write; default: the config's `out`, or runs/NAME",
+    )
     add("--resume", action="store_true", help="go on from the checkpoint, if there is one")
-    add("--force", action="store_true", help="replace an earlier run")
+    add(
+        "--force", action="store_true", help="replace an earlier run, once the new one has finished"
+    )
 
 
 def _evaluate(parser: ArgumentParser) -> None:
     """compare methods on random pairs of images, as the paper does on Caltech-256"""
     add = parser.add_argument
     add("root", type=Path, help="Caltech-256, a part of it, or any folder of images")
-    add("--out", type=Path, required=True, metavar="DIR", help="a stopped run here is resumed")
+    add(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="DIR",
+        help="where to write; a stopped run there is resumed",
+    )
     add("--config", type=Path, help="a YAML file with the settings below")
-    add("--pairs", type=int, help="default: 1000")
-    add("--methods", nargs="+", metavar="NAME", help="default: all that are installed")
-    add("--seed", type=int, help="default: 0")
-    add("--device", help="auto (the default), cpu, cuda or cuda:N")
+    add("--pairs", type=int, help="how many pairs to draw; default: 1000")
+    add(
+        "--methods",
+        nargs="+",
+        metavar="NAME",
+        help=f"which to compare, of {', '.join(METHODS)}; default: all that are installed",
+    )
+    add("--seed", type=int, help="seeds the pairs and their mixing; default: 0")
+    add("--device", help="where to compute: auto (the default), cpu, cuda or cuda:N")
     add("--workers", type=int, help="processes that load images; default: 0")
     add("--download", action="store_true", help="fetch Caltech-256 (1.2 GB) into the root")
 
@@ -134,13 +177,28 @@ def _evaluate(parser: ArgumentParser) -> None:
 def _reproduce(parser: ArgumentParser) -> None:
     """rerun one of the paper's experiments, beside its published figures"""
     add = parser.add_argument
-    add("name", choices=(*EXPERIMENTS, "all"))
+    add(
+        "name",
+        choices=(*EXPERIMENTS, "all"),
+        metavar="NAME",
+        help=f"the experiment: {', '.join(EXPERIMENTS)}, or all",
+    )
     add("files", type=Path, nargs="*", metavar="FILE", help="your own sources, where it takes any")
-    add("--out", type=Path, metavar="DIR", help="default: runs/NAME")
+    add("--out", type=Path, metavar="DIR", help="where to write; default: runs/NAME")
     add("--force", action="store_true", help="replace an earlier result")
-    add("--trials", type=int, default=20, help="random draws to average; the paper takes 200")
-    add("--size", type=int, default=800, help="rows of the random matrices; the paper takes 800")
-    add("--seed", type=int, default=0)
+    add(
+        "--trials",
+        type=int,
+        default=20,
+        help="random draws to average; default: 20, where the paper takes 200",
+    )
+    add(
+        "--size",
+        type=int,
+        default=800,
+        help="rows of the random matrices; default: 800, as in the paper",
+    )
+    add("--seed", type=int, default=0, help="seeds the random draws; default: 0")
 
 
 def _add_output(parser: ArgumentParser) -> None:
@@ -155,8 +213,29 @@ def _add_input(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("reading").add_argument
     add("--crop", action="store_true", help="cut unequal sizes to their common part")
     add("--srgb", action=BooleanOptionalAction, help="undo the sRGB curve, as light mixes linearly")
-    add("--columns", nargs="+", metavar="NAME", help="a table's channels, by heading or number")
-    add("--decimal", choices=(".", ","), metavar="MARK", help="a table's decimal mark, if unclear")
-    for kind in ("pixels", "samples", "channels"):
+    add(
+        "--columns",
+        nargs="+",
+        metavar="NAME",
+        help="the channels of a table or an archive, by name or by number from 1",
+    )
+    add(
+        "--header",
+        action=BooleanOptionalAction,
+        help="whether a table's first row of numbers holds headings, if unclear",
+    )
+    add(
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="a table's decimal mark, . or , if unclear",
+    )
+    for kind, where in (("pixels", "an image"), ("samples", "a file"), ("channels", "all files")):
         limit = getattr(ReadOptions, f"max_{kind}")
-        add(f"--max-{kind}", type=int, default=limit, metavar="N", help=f"default: {limit:,}")
+        add(
+            f"--max-{kind}",
+            type=int,
+            default=limit,
+            metavar="N",
+            help=f"refuse more {kind} than this in {where}; default: {limit:,}",
+        )

@@ -12,7 +12,7 @@ import torch
 from .._core.stft import spectrogram
 from .._core.tensors import mix
 from .._data import plotting, samples
-from .._data.atomic import atomic_folder
+from .._data.atomic import Output, signed_files
 from .._separation import separate
 from .._sound import separate_sound
 from .._statistics.metrics import unmixing_error
@@ -23,7 +23,7 @@ _RATE = 8000
 
 def run(arguments: Namespace) -> None:
     out = arguments.out or _unused_folder(arguments.force)
-    with atomic_folder(out, arguments.force, _FILES) as folder:
+    with Output(out, arguments.force, _FILES, signed_files(out, _FILES)).staged() as folder:
         photos, room = _photos(folder), _room(folder)
     print(f"{photos}; see {out / 'demo.png'}")
     print(f"{room}; see {out / 'room.png'}, and hear the .wav files")
@@ -50,15 +50,21 @@ def _room(folder: Path) -> str:
     before, after = (torch.cdist(truths, x).amin(1) for x in (recording[:1], sources))
     gain = 20 * (before / after).log10().mean()
     summary = f"two synthetic voices in a simulated room, each {gain:.0f} dB clearer"
-    soundfile.write(folder / "room.wav", recording.T.numpy(), _RATE)
+    _save(recording, folder / "room.wav")
     for number, source in enumerate(sources, 1):
-        soundfile.write(folder / f"room_source_{number}.wav", source.numpy(), _RATE)
+        _save(source[None], folder / f"room_source_{number}.wav")
     columns = [
         plotting.numbered(name, spectrogram(sound[:, : 4 * _RATE], 256).transpose(0, 1))
         for name, sound in (("microphone", recording), ("recovered", sources))
     ]
     plotting.save(plotting.gallery(columns, summary), folder / "room.png")
     return summary
+
+
+def _save(sound: torch.Tensor, path: Path) -> None:
+    with soundfile.SoundFile(path, "w", _RATE, len(sound)) as file:
+        file.software = "torchfca"
+        file.write(sound.T.numpy())
 
 
 def _unused_folder(force: bool) -> Path:

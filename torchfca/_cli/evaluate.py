@@ -9,7 +9,8 @@ from .._core.devices import barrier, process_group, rank, resolve_device
 from .._data.config import load_config
 from ..errors import InputError
 from ..evaluation import ImagePairs, evaluate
-from ..evaluation._images import ImageDirectory, download_caltech256
+from ..evaluation._caltech import download_caltech256
+from ..evaluation._images import ImageDirectory
 from ..evaluation._run import EvaluationConfig
 from .messages import say
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 from pathlib import Path
 
-from .._data.atomic import atomic_folder
+from .._data.atomic import Output, signed_files
 from ..errors import InputError
 from ..evaluation._experiments import EXPERIMENTS, Setup, reproduce
 
@@ -17,7 +17,9 @@ def run(arguments: Namespace) -> None:
     setup = Setup(arguments.files, arguments.trials, arguments.size, arguments.seed)
     out = arguments.out or Path("runs", arguments.name)
     outputs = [f"{name}.{suffix}" for name in names for suffix in ("png", "json")]
-    with atomic_folder(out, arguments.force, outputs) as folder:
+    with Output(
+        out, arguments.force, outputs, signed_files(out, outputs), arguments.files
+    ).staged() as folder:
         for name in names:
             print(reproduce(name, setup, folder), flush=True)
     print(f"figures in {out}")

@@ -2,36 +2,52 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
 from torch import Tensor
 
 from .._data import plotting
-from .._data.atomic import atomic_folder
+from .._data.atomic import Output, is_among
 from .._data.mixtures import Mixtures
 from .._data.report import Report
 from ..errors import InputError
 from .messages import say
 
-_NAMES = ("report.json", "overview.png", "source_[0-9]*.*", "rebuilt_[0-9]*.*")
+_REPORT = "report.json"
 
 
-def result_folder(out: Path, force: bool, inputs: list[Path]) -> AbstractContextManager[Path]:
+@contextmanager
+def result_folder(out: Path, force: bool, stem: str, inputs: Sequence[Path]) -> Iterator[Path]:
+    """For files named as `stem_1`, with an overview and a report."""
+    names = [_REPORT, "overview.png", f"{stem}_[0-9]*.*"]
     earlier: list[Path] = []
     with suppress(InputError):
         # Forcing clears what the old report lists, lest a stale source_3 pass for a new one.
-        listed = Report.load(out / "report.json").outputs
-        kept = {path.resolve() for path in inputs}
-        ours = (path for name in _NAMES for path in out.glob(name) if path.name in listed)
-        earlier = [path for path in ours if path.resolve() not in kept]
-    return atomic_folder(out, force, _NAMES, earlier)
+        listed = {_REPORT, *Report.load(out / _REPORT).outputs}
+        earlier = [
+            path
+            for name in (*names[:2], "source_*", "rebuilt_*")
+            for path in out.glob(name)
+            if path.name in listed
+        ]
+    # A report that is applied into its own folder stays, and so does what is not made anew.
+    keeps_report = is_among(out / _REPORT, inputs)
+    if keeps_report:
+        names = names[1:]
+        earlier = [path for path in earlier if any(map(path.match, names))]
+    with Output(out, force, names, earlier, inputs).staged() as folder:
+        yield folder
+        if keeps_report:
+            (folder / _REPORT).unlink()
 
 
 def finish(folder: Path, mixtures: Mixtures, outputs: Tensor, stem: str, report: Report) -> None:
     """Adds the overview and the report to the files of which `outputs` is the preview."""
     preview = mixtures.preview()
+    report = replace(report, warnings=[*mixtures.warnings, *report.warnings])
     inputs = {
         f"{n}: {name}": data
         for n, (name, data) in enumerate(zip(mixtures.names, preview, strict=True), 1)
@@ -46,7 +62,7 @@ def finish(folder: Path, mixtures: Mixtures, outputs: Tensor, stem: str, report:
     plotting.save(figure, folder / "overview.png")
     written = sorted(path.name for path in folder.iterdir())
     replace(report, notes=mixtures.notes, channels=mixtures.names, outputs=written).save(
-        folder / "report.json"
+        folder / _REPORT
     )
     for note in mixtures.notes:
         say("note", note)

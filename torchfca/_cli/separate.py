@@ -6,22 +6,29 @@ import warnings
 from argparse import Namespace
 from pathlib import Path
 
+import torch
+from torch import Tensor
+
 from .._core.devices import resolve_device
 from .._core.tensors import at_least_single, mix
 from .._data.formats import open_mixtures, read_mask
 from .._data.mixtures import Mixtures
 from .._data.report import Report
 from .._data.sound import SoundFiles
+from .._result import Result
 from .._separation import inputs, unmix
+from .._separation.doubts import Doubt
 from .._statistics.whitening import ConstantChannelError
 from ..errors import FCAWarning, InputError
 from .arguments import read_options
 from .results import finish, result_folder
 from .sound import CALLER, separate_with_filters, survey_for_filters
+from .units import in_input_units, leak_table, leaks
 
 
 def run(arguments: Namespace) -> None:
-    with result_folder(arguments.out, arguments.force, arguments.files) as folder:
+    given = [*arguments.files, *filter(None, [arguments.mask])]
+    with result_folder(arguments.out, arguments.force, "source", given) as folder:
         mixtures = open_mixtures(
             arguments.files, read_options(arguments, arguments.mask is not None)
         )
@@ -40,15 +47,18 @@ def _separate_with_matrix(mixtures: Mixtures, arguments: Namespace, folder: Path
     unmixing = report.matrices()[1]
     if (motion := report.motion_matrices()) is not None:
         mixtures.align(motion)
-    mixtures.write_sources(unmixing, folder)
+    mixtures.write_sources(unmixing, folder, report.source_channels)
     finish(folder, mixtures, mix(unmixing, mixtures.preview()), "source", report)
-    return f"by the {report.method} method, with an estimated error of {report.error_estimate:.2g}"
+    how = f"by the {report.method} method, with an estimated error of {report.error_estimate:.2g}"
+    return f"{how}\n{leak_table(report.leaks, mixtures.names)}" if report.leaks else how
 
 
 def _fit(mixtures: Mixtures, arguments: Namespace) -> Report:
     device = resolve_device(arguments.device)
     mask = None if arguments.mask is None else read_mask(arguments.mask)
-    z = at_least_single(mixtures.excerpt() if mask is None else mixtures.load()).to(device)
+    z = at_least_single(mixtures.excerpt(keeps_frame=mask is not None or arguments.align)).to(
+        device
+    )
     caller = CALLER._replace(
         align="add --align" if len(mixtures.paths) > 1 else None,
         sound=CALLER.sound if mixtures.kind == "sound" else None,
@@ -58,27 +68,54 @@ def _fit(mixtures: Mixtures, arguments: Namespace) -> Report:
         try:
             z, mask = inputs.read(z, mask)
             inputs.check_layout(z, mask)
-            result, doubt = unmix(
-                z, arguments.components, arguments.method, mask=mask, align=arguments.align
-            )
-            if doubt is not None:
-                warnings.warn(doubt.warning(result, caller), stacklevel=1)
-        except ConstantChannelError as error:
-            name = mixtures.names[error.channel]
-            raise InputError(f"{name} is constant and holds no source; leave it out") from error
+            result, doubt, live = _unmix_live(z, mask, mixtures, arguments)
         except InputError as error:
-            raise InputError(
-                f"cannot unmix {', '.join(map(str, mixtures.paths))}: {error}"
-            ) from error
+            files = ", ".join(map(str, mixtures.paths))
+            raise InputError(f"cannot unmix {files}: {error}") from error
+        channels = None
+        if arguments.units == "input":
+            result, places = in_input_units(result)
+            channels = [live[place] for place in places]
+        if doubt is not None:
+            warnings.warn(doubt.warning(result, caller), stacklevel=1)
+    # A channel that was left out gets weights of 0, and no motion.
+    placing = torch.eye(len(z), dtype=result.mixing.dtype, device=device)[live]
+    mixing, motion = (placing.T @ result.mixing).tolist(), None
+    if result.motion is not None:
+        moved = dict(zip(live, result.motion.tolist(), strict=True))
+        motion = [moved.get(channel, torch.eye(2, 3).tolist()) for channel in range(len(z))]
     return Report(
-        mixing=result.mixing.tolist(),
-        unmixing=result.unmixing.tolist(),
+        mixing=mixing,
+        unmixing=(result.unmixing @ placing).tolist(),
         method=result.method,
         converged=bool(result.converged),
         error_estimate=result.error_estimate,
         warnings=[str(each.message) for each in caught if issubclass(each.category, FCAWarning)],
         srgb=bool(arguments.srgb),
         source_errors=None if result.source_errors is None else result.source_errors.tolist(),
-        motion=None if result.motion is None else result.motion.tolist(),
+        motion=motion,
         masked=mask is not None,
+        source_channels=channels,
+        leaks=None if channels is None else leaks(mixing, channels, mixtures.scales),
+        reading={name: getattr(arguments, name) for name in ("columns", "decimal", "header")},
     )
+
+
+def _unmix_live(
+    z: Tensor, mask: Tensor | None, mixtures: Mixtures, arguments: Namespace
+) -> tuple[Result, Doubt | None, list[int]]:
+    """Leaves constant channels out, and tells which ones remain."""
+    live = list(range(len(z)))
+    while True:
+        try:
+            part = z if len(live) == len(z) else z[live]
+            return *unmix(
+                part, arguments.components, arguments.method, mask=mask, align=arguments.align
+            ), live
+        except ConstantChannelError as error:
+            name = mixtures.names[live.pop(error.channel)]
+            if len(live) < 2:
+                raise InputError(
+                    f"{name} is constant, which leaves one channel; give at least 2 mixtures"
+                ) from error
+            mixtures.notes.append(f"left out {name}, which is constant")

@@ -14,7 +14,7 @@ from ..training._run import train
 def run(arguments: Namespace) -> None:
     config = load_config(TrainConfig, arguments.config, arguments.overrides)
     out = arguments.out or Path(config.out or Path("runs", arguments.config.stem))
-    last = train(config, out, arguments.resume, arguments.force).history[-1]
+    last = train(config, out, arguments.resume, arguments.force, arguments.config).history[-1]
     if os.environ.get("RANK", "0") == "0":
         error = f", unmixing error {last['error']:.2g}" if "error" in last else ""
         print(f"{last['epoch']} epochs, loss {last['loss']:.5g}{error}; results in {out}")

@@ -129,9 +129,9 @@ def check_self_adjoint(x: Tensor) -> None:
 
 def check_choice(name: object, choices: Collection[str], kind: str) -> None:
     if not isinstance(name, str) or name not in choices:
-        nearest = difflib.get_close_matches(str(name), list(choices), n=1, cutoff=0.5)
+        nearest = difflib.get_close_matches(str(name)[:99], list(choices), n=1, cutoff=0.5)
         hint = f"did you mean {nearest[0]!r}? The choices are" if nearest else "the choices are"
-        raise InputError(f"unknown {kind} {name!r}; {hint} {', '.join(choices)}")
+        raise InputError(f"unknown {kind} {name!r:.99}; {hint} {', '.join(choices)}")
 
 
 def build(

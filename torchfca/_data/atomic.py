@@ -1,4 +1,8 @@
-"""Results appear whole or not at all, and never over something else unless that is forced."""
+"""The one rule for output: we remove only what we wrote, and only once its replacement exists.
+
+So results appear whole or not at all, an input is never replaced, and any other file that is in
+the way of a forced result is renamed.
+"""
 
 from __future__ import annotations
 
@@ -7,10 +11,16 @@ import shutil
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import IO
 
-from ..errors import InputError
+from .._core.checks import warn
+from ..errors import FCAWarning, InputError
+
+# These mark a whole result, so they leave first and arrive last.
+_MARKS = (".json", ".pt")
 
 
 @contextmanager
@@ -39,57 +49,112 @@ def check_folder(folder: Path) -> Path:
     return nearest
 
 
-@contextmanager
-def atomic_folder(
-    folder: Path, force: bool, names: Sequence[str], earlier: Sequence[Path] = ()
-) -> Iterator[Path]:
-    """Yields a scratch folder whose files move into `folder` if all goes well.
-
-    `names` are patterns for the files to come, so that a clash is found before any work is done.
-    `earlier` are files of a previous result, which forcing removes even if nothing replaces them.
-    """
-    home = check_folder(folder)
-    _refuse([path for name in names for path in folder.glob(name)], force)
-    # On the same file system as the target, so that renaming is atomic.
-    scratch = home / f".torchfca-{uuid.uuid4().hex[:8]}.partial"
-    try:
-        (scratch / "new").mkdir(parents=True)
-        yield scratch / "new"
-        for path in (scratch / "new").iterdir():
-            with path.open("rb+") as file:
-                os.fsync(file.fileno())
-        if folder.exists():
-            _swap_in(scratch, folder, force, earlier)
-        else:
-            folder.parent.mkdir(parents=True, exist_ok=True)
-            (scratch / "new").rename(folder)
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
+def is_among(path: Path, others: Sequence[Path]) -> bool:
+    """Whether it is one of these files, under any name."""
+    return path.exists() and any(other.exists() and path.samefile(other) for other in others)
 
 
-def _refuse(clashes: Sequence[Path], force: bool) -> None:
-    for path in clashes:
-        if path.is_dir():
-            raise InputError(f"{path} is a folder, where a result must go; choose another --out")
-    if clashes and not force:
-        raise InputError(f"{clashes[0]} exists; choose another --out, or replace it with --force")
+def signed_files(folder: Path, names: Sequence[str]) -> list[Path]:
+    """Those of these pictures, sounds and JSON files that name torchfca as their maker."""
 
+    def is_signed(path: Path) -> bool:
+        with path.open("rb") as file:
+            head = file.read(512)
+        return any(mark in head for mark in _SIGNATURES)
 
-def _swap_in(scratch: Path, folder: Path, force: bool, earlier: Sequence[Path]) -> None:
-    # A report is the mark of a whole result, so it leaves first and arrives last.
-    arrivals = sorted((scratch / "new").iterdir(), key=lambda path: path.suffix == ".json")
-    targets = [folder / path.name for path in arrivals]
-    replaced = [path for path in dict.fromkeys([*targets[::-1], *earlier]) if path.exists()]
-    _refuse(replaced, force)
-    moves = [
-        *((path, scratch / path.name) for path in replaced),
-        *zip(arrivals, targets, strict=True),
+    return [
+        folder / name for name in names if (folder / name).is_file() and is_signed(folder / name)
     ]
-    try:
-        for source, target in moves:
-            source.rename(target)
-    except BaseException:
-        for source, target in reversed(moves):
-            if target.exists() and not source.exists():
-                target.rename(source)
-        raise
+
+
+_SIGNATURES = (b"Software\0torchfca", b"torchfca (libsndfile", b'"format": "torchfca-')
+
+
+@dataclass(frozen=True)
+class Output:
+    """A folder that is to receive a result."""
+
+    folder: Path
+    force: bool
+    #: Patterns of the files to come, so that a clash is found before any work is done.
+    names: Sequence[str]
+    #: The files of an earlier result. They go, even those that no new file replaces.
+    earlier: Sequence[Path] = ()
+    inputs: Sequence[Path] = ()
+
+    def check(self) -> None:
+        check_folder(self.folder)
+        self._refuse([path for name in self.names for path in sorted(self.folder.glob(name))])
+
+    @contextmanager
+    def staged(self, shelf: Path | None = None) -> Iterator[Path]:
+        """Yields a scratch folder, whose files move in if all goes well.
+
+        With a `shelf`, the earlier result moves there, for a new one that is not yet complete.
+        """
+        self.check()
+        # On the same file system as the target, so that renaming is atomic.
+        scratch = check_folder(self.folder) / f".torchfca-{uuid.uuid4().hex[:8]}.partial"
+        try:
+            (scratch / "new").mkdir(parents=True)
+            yield scratch / "new"
+            for path in (scratch / "new").iterdir():
+                with path.open("rb+") as file:
+                    os.fsync(file.fileno())
+            if self.folder.exists():
+                self._swap_in(scratch / "new", shelf or scratch / "old")
+            else:
+                self.folder.parent.mkdir(parents=True, exist_ok=True)
+                (scratch / "new").rename(self.folder)
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+
+    def _refuse(self, clashes: Sequence[Path]) -> None:
+        for path in clashes:
+            if path.is_dir():
+                raise InputError(
+                    f"{path} is a folder, where a result must go; choose another --out"
+                )
+            if is_among(path, self.inputs):
+                raise InputError(
+                    f"{path} exists as an input, which no flag replaces; choose another --out"
+                )
+        if clashes and not self.force:
+            raise InputError(
+                f"{clashes[0]} exists; choose another --out, or replace it with --force"
+            )
+
+    def _swap_in(self, new: Path, old: Path) -> None:
+        arrivals = sorted(new.iterdir(), key=lambda path: path.suffix in _MARKS)
+        targets = [self.folder / path.name for path in arrivals]
+        ours = [path for path in self.earlier if path.exists() and not is_among(path, self.inputs)]
+        foreign = [path for path in targets if os.path.lexists(path) and path not in ours]
+        self._refuse([*foreign, *ours])
+        kept = [(path, unused_name(path, "kept")) for path in foreign]
+        ours.sort(key=lambda path: path.suffix not in _MARKS)
+        moves = [
+            *((path, old / path.name) for path in ours),
+            *kept,
+            *zip(arrivals, targets, strict=True),
+        ]
+        if ours:
+            old.mkdir()
+        try:
+            for source, target in moves:
+                source.rename(target)
+        except BaseException:
+            for source, target in reversed(moves):
+                if os.path.lexists(target) and not os.path.lexists(source):
+                    target.rename(source)
+            raise
+        for path, name in kept:
+            warn(
+                FCAWarning(
+                    f"{path} was not part of an earlier result, so it is kept as {name.name}"
+                )
+            )
+
+
+def unused_name(path: Path, prefix: str) -> Path:
+    names = (path.with_name(f"{prefix}-{number}-{path.name}") for number in count(1))
+    return next(name for name in names if not os.path.lexists(name))

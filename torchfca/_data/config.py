@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import reprlib
 from collections.abc import Iterable
 from dataclasses import is_dataclass
 from pathlib import Path
@@ -15,6 +17,7 @@ from ..errors import InputError
 from .versions import check_stamp, stamp
 
 _Config = TypeVar("_Config")
+_DEEPEST, _MOST_VALUES = 20, 100_000
 
 
 def load_config(kind: type[_Config], path: Path | None, overrides: Iterable[str] = ()) -> _Config:
@@ -33,16 +36,48 @@ def load_config(kind: type[_Config], path: Path | None, overrides: Iterable[str]
             section = section.setdefault(step, {})
             if not isinstance(section, dict):
                 raise InputError(f"{step} has no keys of its own, so {key} cannot be set")
-        section[name] = _parse(text, override)
+        section[name] = _parse(text, reprlib.repr(override))
     check_stamp(stamp("config") | {"version": content.pop("version", 1)}, "config", str(path))
     return _convert(content, kind, "")
 
 
 def _parse(text: str | bytes, origin: str) -> Any:
     try:
+        _check_size(yaml.parse(text, yaml.SafeLoader), origin)
         return yaml.safe_load(text)
-    except yaml.YAMLError as error:
-        raise InputError(f"{origin} is not valid YAML: {' '.join(str(error).split())}") from error
+    except InputError:
+        raise
+    except (yaml.YAMLError, ValueError) as error:  # the second, for a date that does not exist
+        raise InputError(
+            f"{origin} is not valid YAML: {' '.join(str(error).split())[:200]}"
+        ) from error
+
+
+def _check_size(events: Iterable[yaml.Event], origin: str) -> None:
+    """Counts what aliases would expand to, before anything is built."""
+    sizes: dict[str | None, float] = {}
+    starts: list[tuple[str | None, float]] = []
+    total = 0.0
+    for event in events:
+        if isinstance(event, yaml.AliasEvent):
+            total += sizes.get(event.anchor, 1)
+        elif isinstance(event, yaml.CollectionStartEvent):
+            starts.append((event.anchor, total))
+            sizes[event.anchor] = math.inf  # until it ends, an alias of it would hold itself
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, before = starts.pop()
+            total += 1
+            sizes[anchor] = total - before
+        else:
+            total += 1
+        if len(starts) > _DEEPEST:
+            raise InputError(
+                f"{origin} nests over {_DEEPEST} deep; a config needs only three levels"
+            )
+        if total > _MOST_VALUES:
+            raise InputError(
+                f"{origin} expands to over {_MOST_VALUES:,} values; write it without aliases"
+            )
 
 
 def _convert(value: Any, kind: Any, key: str) -> Any:
@@ -79,5 +114,5 @@ def _as_number(value: Any) -> Any:
 
 def _checked(value: Any, kind: type, key: str) -> Any:
     if type(value) is not kind:
-        raise InputError(f"{key} must be of type {kind.__name__}, not {value!r}")
+        raise InputError(f"{key} must be of type {kind.__name__}, not {reprlib.repr(value)}")
     return value

@@ -8,7 +8,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ..errors import InputError
+from .._core.checks import warn
+from ..errors import FCAWarning, InputError
 from .arrays import ArrayFiles, read_array
 from .images import ImageFiles, read_grey
 from .mixtures import Mixtures, reading
@@ -21,6 +22,18 @@ _READERS: dict[str, type[Mixtures]] = {
     for reader in (ImageFiles, SoundFiles, ArrayFiles, TableFiles)
     for suffix in reader.suffixes
 }
+_ADVICE = {
+    ".m4a .aac .mp4 .mov .mkv .webm .wma .amr": "convert it, as with `ffmpeg -i {name} a.wav`",
+    ".edf .bdf .fif .gdf .set .vhdr": "open it in MNE, and pass it to torchfca.mne.fit_ica",
+    ".czi .lif .nd2 .oib .oir .ims .vsi": "export it as OME-TIFF, as Fiji's Bio-Formats does",
+    ".xls .ods .numbers": "save it as .xlsx or CSV",
+    ".h5 .hdf5 .parquet .tdms": "save its channels as .npy or CSV",
+    ".heic .avif .gif": "save it as PNG",
+}
+
+
+class TooFewChannelsError(InputError):
+    """Of the named columns or arrays, only one was taken."""
 
 
 def open_mixtures(paths: Sequence[Path], options: ReadOptions) -> Mixtures:
@@ -32,8 +45,15 @@ def open_mixtures(paths: Sequence[Path], options: ReadOptions) -> Mixtures:
             )
     if options.srgb and first is not ImageFiles:
         raise InputError(f"--srgb is for images, but {paths[0]} holds {first.kind}; leave it out")
+    if options.columns and first not in (TableFiles, ArrayFiles):
+        warn(FCAWarning(f"--columns is for tables and archives, so all of {paths[0]} is read"))
     options.check_limit("channels", len(paths), paths[-1])
     mixtures = first(paths, options)
+    if len(mixtures.names) < 2 and mixtures.has_named_channels:
+        raise TooFewChannelsError(
+            f"{'; '.join(mixtures.notes) or paths[0]}. That is one channel, and unmixing needs at "
+            "least 2; name them with --columns, or give more files"
+        )
     if len(mixtures.names) < 2:
         raise InputError(
             f"{paths[0]} holds one channel; unmixing needs at least 2 mixtures, so give more files"
@@ -48,7 +68,7 @@ def read_mask(path: Path) -> Tensor:
         grey = read_grey(path)
         return grey > grey.max() / 2
     if reader is ArrayFiles:
-        return read_array(path, ReadOptions()).squeeze() != 0
+        return read_array(path, ReadOptions()).array.squeeze() != 0
     with reading(path, "a mask of ones and zeros"):
         words = path.read_text("utf-8-sig").lower().replace(",", " ").split()
         numbers = [{"true": "1", "false": "0"}.get(word, word) for word in words]
@@ -84,6 +104,9 @@ def _reader(path: Path) -> type[Mixtures]:
         raise InputError(f"{path}: no such file; check the path")
     if path.stat().st_size == 0:
         raise InputError(f"{path} is empty; save it again")
+    for suffixes, advice in _ADVICE.items():
+        if path.suffix.lower() in suffixes.split():
+            raise InputError(f"{path} is not read directly; {advice.format(name=path.name)}")
     if path.suffix.lower() not in _READERS:
         raise InputError(f"{path} is of an unknown type; use one of {' '.join(_READERS)}")
     return _READERS[path.suffix.lower()]

@@ -1,8 +1,8 @@
-"""Image files as mixtures: a file, a page or a colour plane to a channel, from 0 to 1."""
+"""Image files as mixtures, in units of their type's full scale."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,10 +13,12 @@ from .._core.checks import check_finite
 from .._core.progress import progress
 from .._core.tensors import finite_range
 from .._result.motion import aligned
+from .._statistics.sampling import ENOUGH_SAMPLES
 from ..errors import InputError
-from .image_codec import decode, encode, full_scale
-from .mixtures import NAN_REMEDY, Mixtures
+from .image_codec import decode, encode
+from .mixtures import NAN_REMEDY, Mixtures, size_text
 from .options import ReadOptions
+from .picture import Picture, full_scale
 
 _LUMA = (0.299, 0.587, 0.114)
 
@@ -27,69 +29,165 @@ class ImageFiles(Mixtures):
 
     def __init__(self, paths: Sequence[Path], options: ReadOptions) -> None:
         super().__init__(paths, options)
-        files, depths = [], []
+        files, styles = [], []
         for path in progress(paths, "reading"):
-            decoded = decode(path, options)
-            if decoded.had_transparency:
-                self.notes.append(f"ignored the transparency of {path}")
-            if len({page.shape for page in decoded.pages}) > 1:
-                raise InputError(f"{path} has pages of unequal sizes; save them as separate files")
-            files.append(_as_planes(decoded.pages, path, options.allow_nan))
-            same_format = path.suffix.lower().replace("jpeg", "jpg").startswith(decoded.suffix)
-            depths.append(
-                (decoded.pages[0].dtype, path.suffix.lower() if same_format else decoded.suffix)
+            picture = self._read(path)
+            files.append(_as_planes(picture.pixels, path, options.allow_nan))
+            same_format = path.suffix.lower().replace("jpeg", "jpg").startswith(picture.suffix)
+            styles.append(
+                (
+                    picture.pixels.dtype,
+                    path.suffix.lower() if same_format else picture.suffix,
+                    picture.stack,
+                )
             )
-        self.dtype, self.suffix = max(depths, key=lambda depth: depth[0].itemsize)
+        self.dtypes, _, stacks = zip(*styles, strict=True)
+        self.dtype, self.suffix, _ = max(styles, key=lambda style: style[0].itemsize)
+        self.stack = next((stack for stack in stacks if stack.resolution or stack.axes), stacks[0])
+        if len({file.shape[1] for file in files}) > 1:
+            counts = ", ".join(f"{p} has {x.shape[1]}" for p, x in zip(paths, files, strict=True))
+            raise InputError(f"unequal numbers of planes: {counts}; save the same slices of each")
 
-        self.planes_are_channels = [file.shape[:2] for file in files] == [(1, 3)]
-        if self.planes_are_channels:
-            files = [files[0].transpose(0, 1)]
-        elif len({file.shape[1] for file in files}) > 1:
+        self.colours_are_channels = [(len(file), file.shape[2]) for file in files] == [(1, 3)]
+        if self.colours_are_channels:
+            files = [files[0].transpose(0, 2)]
+        elif len({file.shape[2] for file in files}) > 1:
             self.notes.append("some images are grey, so all are read as grey")
             files = [to_grey(file) for file in files]
-        stacked = self._stack(files, sample_dims=2)
+        self.colours = files[0].shape[2]
+        stacked = self._stack([file.flatten(1, 2) for file in files], sample_dims=2)
         self.images = _linear_light(stacked) if options.srgb else stacked
+
+    def _read(self, path: Path) -> Picture:
+        picture = decode(path, self.options)
+        pixels, stack = picture.pixels, picture.stack
+        self.notes += picture.notes
+        if len(self.paths) == 1 and len(pixels) == pixels.shape[-1] == 1 and len(stack.axes) == 1:
+            # ImageJ calls the planes of any plain stack slices.
+            self.options.check_limit("channels", pixels.shape[1], path)
+            self.notes.append(f"{path} has no axis of channels, so its {stack.axes} axis serves")
+            return picture._replace(
+                pixels=pixels.swapaxes(0, 1), stack=stack._replace(axes="", shape=())
+            )
+        if stack.axes:
+            planes = " × ".join(
+                f"{n} {axis}" for n, axis in zip(stack.shape, stack.axes, strict=True)
+            )
+            self.notes.append(f"{path}: read {len(pixels)} channel(s), each of {planes} planes")
+        elif len(pixels) > 1:
+            self.notes.append(
+                f"{path}: read {len(pixels)} channels of {size_text(pixels.shape[2:4])}"
+            )
+        return picture
+
+    @property
+    def scales(self) -> list[float]:
+        return [full_scale(dtype) for dtype in self._channel_dtypes]
+
+    @property
+    def _channel_dtypes(self) -> list[np.dtype]:
+        return [
+            dtype
+            for dtype, count in zip(self.dtypes, self.groups, strict=True)
+            for _ in range(count)
+        ]
 
     def load(self) -> Tensor:
         return self.images.squeeze(1)
 
+    def excerpt(self, keeps_frame: bool = False) -> Tensor:
+        """Of a stack, enough planes from all over it."""
+        if not self.stack.axes:
+            return self.load()
+        planes = self.images.unflatten(1, (-1, self.colours))
+        count = planes.shape[1]
+        wanted = min(max(2 * ENOUGH_SAMPLES // planes[0, 0].numel(), 3), count)
+        chosen = planes[:, (2 * torch.arange(wanted) + 1) * count // (2 * wanted)]
+        # As one tall image: `separate` would take planes for colours, and add them up.
+        return (
+            chosen.flatten(1, 2) if keeps_frame else chosen.transpose(1, 2).flatten(2, 3).squeeze(1)
+        )
+
+    def preview(self) -> Tensor:
+        """Of a stack, the middle plane."""
+        planes = super().preview()
+        if not self.stack.axes:
+            return planes
+        planes = planes.reshape(len(planes), -1, self.colours, *planes.shape[-2:])
+        return planes[:, planes.shape[1] // 2].squeeze(1)
+
     def align(self, motion: Tensor) -> None:
         self.images = aligned(self.images, motion)
 
-    def write_sources(self, unmixing: Tensor, folder: Path) -> None:
+    def write_sources(
+        self, unmixing: Tensor, folder: Path, units: Sequence[int] | None = None
+    ) -> None:
         sources = progress(self._sources(unmixing), "writing", len(unmixing))
-        for name, source in sources:
-            low, high = finite_range(source)
-            self._write(source.sub_(low).div_((high - low).clamp(min=1e-30)), folder / name)
+        for index, (name, source) in enumerate(sources):
+            if units is None:
+                low, high = finite_range(source)
+                self._write(
+                    source.sub_(low).div_((high - low).clamp(min=1e-30)), self.dtype, folder / name
+                )
+                continue
+            dtype = self._channel_dtypes[units[index]]
+            least, most = _range(dtype)
+            slack = 0.5 / full_scale(dtype)
+            if clipped := int(((source < least - slack) | (source > most + slack)).sum()):
+                self.notes.append(
+                    f"clipped {clipped / source.numel():.2%} of {name}, which {dtype} cannot hold"
+                )
+            self._write(source, dtype, folder / name)
 
     def write_rebuilt(self, projection: Tensor, folder: Path) -> None:
-        low, high = 0.0, 1.0
-        if self.dtype.kind != "f":
-            for _, images in self._rebuilt(projection):
-                low, high = min(low, float(images.min())), max(high, float(images.max()))
-        if high - low > 1.02:
-            self.notes.append(f"scaled the range {low:.2f} to {high:.2f} down, so that none clips")
-        else:
-            low, high = 0.0, 1.0
-        for name, images in self._rebuilt(projection):
-            pages = images[None] if self.planes_are_channels else images
-            self._write(pages.sub_(low).div_(high - low), folder / name)
-
-    def _write(self, pages: Tensor, stem: Path) -> None:
-        pages = pages.reshape(len(pages), -1, *pages.shape[-2:])
-        if self.options.srgb:
-            pages = _srgb_curve(pages)
-        if self.dtype.kind != "f":
-            pages = (
-                pages.clamp_(0, 1).to(_precision(self.dtype)).mul_(full_scale(self.dtype)).round_()
+        # Types of one depth differ in range, so there each file keeps its own.
+        dtypes = [own if own.itemsize == self.dtype.itemsize else self.dtype for own in self.dtypes]
+        below, above = 0.0, 0.0
+        for (_, images), dtype in zip(self._rebuilt(projection), dtypes, strict=True):
+            (least, most), (low, high) = finite_range(images), _range(dtype)
+            below, above = max(below, low - float(least)), max(above, float(most) - high)
+        if below + above > 0.02:
+            self.notes.append(
+                f"scaled the range {-below:.2f} to {1 + above:.2f} down, so that none clips"
             )
-        suffix = self.suffix if len(pages) == 1 else ".tif"
-        encode(pages.movedim(1, -1).numpy().astype(self.dtype, order="C"), stem.with_suffix(suffix))
+        else:
+            below, above = 0.0, 0.0
+        for (name, images), dtype in zip(self._rebuilt(projection), dtypes, strict=True):
+            self._write(
+                images.add_(below).div_(1 + below + above),
+                dtype,
+                folder / name,
+                self.colours_are_channels,
+            )
+
+    def _write(self, images: Tensor, dtype: np.dtype, stem: Path, as_colours: bool = False) -> None:
+        planes = images.reshape(len(images), -1, self.colours, *images.shape[-2:])
+        planes = planes.transpose(0, 2) if as_colours else planes
+        if self.options.srgb:
+            planes = _srgb_curve(planes)
+        if dtype.kind != "f":
+            # The largest 64-bit integer has no float, and would round up and overflow.
+            limit = min(
+                full_scale(dtype),
+                np.nextafter(2.0 ** (8 * dtype.itemsize - (dtype.kind == "i")), 0),
+            )
+            planes = (
+                planes.to(_precision(dtype))
+                .mul_(full_scale(dtype))
+                .round_()
+                .clamp_(np.iinfo(dtype).min, limit)
+            )
+        suffix = self.suffix if planes.shape[:2] == (1, 1) or self.suffix == ".tiff" else ".tif"
+        encode(
+            planes.movedim(2, -1).numpy().astype(dtype, order="C"),
+            self.stack,
+            stem.with_suffix(suffix),
+        )
 
 
 def read_grey(path: Path) -> Tensor:
-    """The first page of an image file, as (H, W) from 0 to 1."""
-    return to_grey(_as_planes(decode(path, ReadOptions()).pages[:1], path))[0, 0]
+    """The first plane of an image file, as (H, W) from 0 to 1."""
+    return to_grey(_as_planes(decode(path, ReadOptions()).pixels[:1, :1], path))[0, 0, 0]
 
 
 def to_grey(images: Tensor) -> Tensor:
@@ -99,15 +197,25 @@ def to_grey(images: Tensor) -> Tensor:
     return (images * images.new_tensor(_LUMA)[:, None, None]).sum(-3, keepdim=True)
 
 
-def _as_planes(pages: Iterable[np.ndarray], path: Path, allow_nan: bool = False) -> Tensor:
-    pixels = np.stack([np.moveaxis(page, -1, 0) for page in pages])
-    if pixels.shape[1] == 3 and (pixels[:, 1:] == pixels[:, :1]).all():
-        pixels = pixels[:, :1]
-    native = np.ascontiguousarray(pixels, pixels.dtype.newbyteorder("="))
-    planes = torch.from_numpy(native).to(_precision(pixels.dtype)).div_(full_scale(pixels.dtype))
+def _as_planes(pixels: np.ndarray, path: Path, allow_nan: bool = False) -> Tensor:
+    """-> (channels, planes, 1 or 3, H, W)."""
+    pixels = np.moveaxis(pixels, -1, 2)
+    if pixels.shape[2] == 3 and (pixels[:, :, 1:] == pixels[:, :, :1]).all():
+        pixels = pixels[:, :, :1]
+    if pixels.dtype.kind == "c":
+        raise InputError(f"{path} holds complex values; save them as .npy")
+    precision = np.float32 if _precision(pixels.dtype) == torch.float32 else np.float64
+    planes = torch.from_numpy(pixels.astype(precision, order="C")).div_(full_scale(pixels.dtype))
     if not allow_nan:
-        check_finite(planes, str(path), NAN_REMEDY)
+        check_finite(planes.flatten(1, 2), str(path), NAN_REMEDY)
     return planes
+
+
+def _range(dtype: np.dtype) -> tuple[float, float]:
+    """What a type holds, in its full scale."""
+    if dtype.kind == "f":
+        return -np.inf, np.inf
+    return np.iinfo(dtype).min / full_scale(dtype), 1.0
 
 
 def _precision(dtype: np.dtype) -> torch.dtype:

@@ -11,6 +11,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from .._core.checks import check_choice
+from .._core.memory import is_out_of_memory
 from .._core.tensors import last_axes, mix
 from ..errors import InputError
 from .options import ReadOptions
@@ -23,11 +25,15 @@ class Mixtures(ABC):
 
     kind: ClassVar[str]
     suffixes: ClassVar[tuple[str, ...]]
+    #: Whether the names come from inside the files, so that new files should have the same.
+    has_named_channels = False
 
     def __init__(self, paths: Sequence[Path], options: ReadOptions) -> None:
         self.paths, self.options = paths, options
         #: What was done to the input that the user should know of.
         self.notes: list[str] = []
+        #: Why it may not be fit to unmix.
+        self.warnings: list[str] = []
         #: How many channels each file gave.
         self.groups: list[int] = []
 
@@ -40,12 +46,17 @@ class Mixtures(ABC):
             for index in range(count)
         ]
 
+    @property
+    def scales(self) -> list[float]:
+        """For each channel, the stored value that is loaded as 1."""
+        return [1.0] * sum(self.groups)
+
     @abstractmethod
     def load(self) -> Tensor:
         """All of the data, channels first, as `separate` takes it."""
 
-    def excerpt(self) -> Tensor:
-        """Enough of the data to fit on."""
+    def excerpt(self, keeps_frame: bool = False) -> Tensor:
+        """Enough of the data to fit on. `keeps_frame` leaves every sample in its place."""
         return self.load()
 
     def preview(self) -> Tensor:
@@ -60,8 +71,13 @@ class Mixtures(ABC):
         raise InputError(f"only images can be aligned, but {self.paths[0]} holds {self.kind}")
 
     @abstractmethod
-    def write_sources(self, unmixing: Tensor, folder: Path) -> None:
-        """source_1, source_2, … in the input's format, scaled to suit it."""
+    def write_sources(
+        self, unmixing: Tensor, folder: Path, units: Sequence[int] | None = None
+    ) -> None:
+        """source_1, source_2, … in the input's format.
+
+        They are stretched to suit it, unless `units` names the channel that each is measured in.
+        """
 
     @abstractmethod
     def write_rebuilt(self, projection: Tensor, folder: Path) -> None:
@@ -83,7 +99,8 @@ class Mixtures(ABC):
         self.groups = [len(channels) for channels in files]
         self.options.check_limit("channels", sum(self.groups), self.paths[-1])
         common = self._common_shape([tuple(channels.shape[-sample_dims:]) for channels in files])
-        return torch.cat([last_axes(channels, map(slice, common)) for channels in files])
+        parts = [last_axes(channels, map(slice, common)) for channels in files]
+        return parts[0].contiguous() if len(parts) == 1 else torch.cat(parts)
 
     def _rebuilt(self, projection: Tensor) -> Iterator[tuple[str, Tensor]]:
         for number, rows in enumerate(projection.split(self.groups), 1):
@@ -92,6 +109,21 @@ class Mixtures(ABC):
     def _sources(self, unmixing: Tensor) -> Iterator[tuple[str, Tensor]]:
         for number, row in enumerate(unmixing.split(1), 1):
             yield f"source_{number}", mix(row, self.load())
+
+
+def choose_columns(names: list[str], options: ReadOptions, path: Path) -> list[int]:
+    """Those that the user names, or else those that a report expects, or else none."""
+    chosen = []
+    for name in options.columns or ():
+        if name not in names and name.isdecimal() and 1 <= int(name) <= len(names):
+            chosen.append(int(name) - 1)
+        else:
+            check_choice(name, names, f"column in {path}:")
+            chosen.append(names.index(name))
+    expected = dict.fromkeys(options.expected_columns)
+    if chosen or any(names.count(name) > 1 for name in expected):
+        return chosen
+    return [names.index(name) for name in expected if name in names]
 
 
 def size_text(shape: tuple[int, ...]) -> str:
@@ -103,9 +135,9 @@ def reading(path: Path, what: str) -> Iterator[None]:
     """Decoders fail in countless ways; each becomes one line that names the file."""
     try:
         yield
-    except (InputError, MemoryError):
-        raise
     except Exception as error:
+        if isinstance(error, InputError) or is_out_of_memory(error):
+            raise
         cause = (str(error).strip().splitlines() or [type(error).__name__])[0][:120]
         raise InputError(
             f"{path} cannot be read as {what} ({cause}); it may be truncated or mislabelled"

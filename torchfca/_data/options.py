@@ -14,6 +14,9 @@ class ReadOptions:
     srgb: bool = False
     decimal: str | None = None
     columns: tuple[str, ...] | None = None
+    header: bool | None = None
+    #: The channels of a report, which are taken if no `columns` are named.
+    expected_columns: tuple[str, ...] = ()
     max_pixels: int = 250_000_000
     max_samples: int = 5_000_000_000
     max_channels: int = 512

@@ -26,7 +26,7 @@ def grid(
 def save(figure: Figure, path: Path) -> None:
     with warnings.catch_warnings(), atomic_file(path) as file:
         warnings.filterwarnings("ignore", "Glyph .* missing")  # from users' file names
-        figure.savefig(file, format=path.suffix[1:], dpi=100)
+        figure.savefig(file, format=path.suffix[1:], dpi=100, metadata={"Software": "torchfca"})
 
 
 def show(axes: Axes, data: Tensor, title: str) -> None:

@@ -18,7 +18,7 @@ from .versions import check_stamp, stamp
 # What each version added, and what an earlier report means by leaving it out.
 _ADDED: dict[int, dict[str, Any]] = {
     2: {"source_errors": None, "motion": None, "masked": False},
-    3: {"filter": None},
+    3: {"filter": None, "source_channels": None, "leaks": None, "reading": {}},
 }
 
 
@@ -38,6 +38,9 @@ class Report:
     motion: list[list[list[float]]] | None = None
     masked: bool = False
     filter: dict[str, Any] | None = None
+    source_channels: list[int] | None = None
+    leaks: list[list[float]] | None = None
+    reading: dict[str, Any] = field(default_factory=dict)
 
     def save(self, path: Path) -> None:
         content = stamp("report") | asdict(self)
@@ -58,6 +61,11 @@ class Report:
                 unpack_filter(report.filter)
             elif mixing.ndim != 2 or not (mixing + unmixing.T).isfinite().all():
                 raise ValueError("its matrices are damaged")
+            units = report.source_channels
+            if units is not None and (
+                len(units) != len(unmixing) or not set(units) <= set(range(len(mixing)))
+            ):
+                raise ValueError("its source_channels are damaged")
             motion = report.motion_matrices()
             if motion is not None and not (
                 motion.shape == (len(mixing), 2, 3) and motion.isfinite().all()

@@ -76,8 +76,8 @@ class SoundFiles(Mixtures):
     def load(self) -> Tensor:
         return torch.cat(list(self._blocks("reading")), 1)
 
-    def excerpt(self) -> Tensor:
-        return self.stream().excerpt()
+    def excerpt(self, keeps_frame: bool = False) -> Tensor:
+        return self.load() if keeps_frame else self.stream().excerpt()
 
     def preview(self) -> Tensor:
         """Complex spectra (p, frequencies, times), which mix as the channels do."""
@@ -87,13 +87,18 @@ class SoundFiles(Mixtures):
         assert self._preview is not None
         return self._preview
 
-    def write_sources(self, unmixing: Tensor, folder: Path) -> None:
+    def write_sources(
+        self, unmixing: Tensor, folder: Path, units: Sequence[int] | None = None
+    ) -> None:
+        if units is None:
+            unmixing = unmixing * _PEAK / self._peaks(unmixing).clamp(min=1e-30)[:, None]
+        self.write_source_blocks(self._mixed(unmixing), len(unmixing), folder)
+
+    def _peaks(self, unmixing: Tensor) -> Tensor:
         peaks = unmixing.new_zeros(len(unmixing))
         for block in self._blocks("measuring"):
             torch.maximum(peaks, mix(unmixing, block).abs_().amax(1), out=peaks)
-        self.write_source_blocks(
-            self._mixed(unmixing * _PEAK / peaks.clamp(min=1e-30)[:, None]), len(unmixing), folder
-        )
+        return peaks
 
     def write_rebuilt(self, projection: Tensor, folder: Path) -> None:
         self.write_rebuilt_blocks(self._mixed(projection), folder)

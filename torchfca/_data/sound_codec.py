@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 import os
 import re
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import soundfile
 import torch
 from torch import Tensor
@@ -25,9 +27,13 @@ _MP3_RUN_UP = 8192
 class Recording:
     def __init__(self, path: Path, options: ReadOptions) -> None:
         self.path = path
+        self._decoded: np.ndarray | None = None
         with self._open() as file:
             self.format, self.subtype = file.format, file.subtype
             self.rate, self.channels, self.length = file.samplerate, file.channels, file.frames
+            if self.format == "FLAC" and self.length >= 1 << 62:
+                self._decoded = _decode_piped(file, path, options)
+                self.length = len(self._decoded)
             if _log_tells_of_a_cut(file.extra_info) or self.length >= 1 << 62:
                 raise self._truncated()
             options.check_limit("samples", self.length * self.channels, path)
@@ -61,9 +67,12 @@ class Recording:
     def _frames(self, start: int, stop: int, dtype: str) -> Tensor:
         # An MP3 frame leans on those before it, so a jump needs a run-up.
         run_up = min(start, _MP3_RUN_UP) if self.format == "MP3" else 0
-        with self._open() as file:
-            file.seek(start - run_up)
-            frames = file.read(stop - start + run_up, dtype, always_2d=True)[run_up:]
+        if self._decoded is not None:
+            frames = np.array(self._decoded[start:stop], dtype)
+        else:
+            with self._open() as file:
+                file.seek(start - run_up)
+                frames = file.read(stop - start + run_up, dtype, always_2d=True)[run_up:]
         if len(frames) < stop - start:
             raise self._truncated()
         channels = torch.from_numpy(frames).T
@@ -84,6 +93,17 @@ class Recording:
 
     def _truncated(self) -> InputError:
         return InputError(f"{self.path} is truncated: it ends before it should; copy it again")
+
+
+def _decode_piped(file: soundfile.SoundFile, path: Path, options: ReadOptions) -> np.ndarray:
+    """A FLAC that was written to a pipe has no length, and allows no seeking. It goes to disk."""
+    file.seekable = lambda: False  # or soundfile would seek after each read
+    with tempfile.TemporaryFile() as spool:
+        while len(block := file.read(1 << 18, "float32")):
+            spool.write(block.tobytes())
+            options.check_limit("samples", spool.tell() // 4, path)
+        spool.flush()
+        return np.memmap(spool, np.float32, "r").reshape(-1, file.channels)
 
 
 def _log_tells_of_a_cut(log: str) -> bool:

@@ -1,25 +1,20 @@
-"""Delimited text to and from cells, as spreadsheets of any locale save it."""
+"""A table's cells to and from numbers, as spreadsheets of any locale write them."""
 
 from __future__ import annotations
 
-import codecs
-import csv
-import io
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
+
+import numpy as np
 
 from ..errors import InputError
 
-Row = tuple[int, list[str]]  # the line's number, and its cells
-
 _GAPS = "[ \u00a0\u202f'’]"
 _NUMBER = re.compile(rf"[-+−]?(\d+((?:[.,]|{_GAPS})\d+)*[.,]?|[.,]\d+)([eE][-+−]?\d+)?")
-_BOMS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_MISSING = re.compile(r"|[-?–—]|[-+]?(nan|inf|infinity)|n/?a|null|none|#[A-Z/0]*[!?]?|#+", re.I)
+_PLAIN = {mark: re.compile(rf"[-+\d{mark}eE\s]*", re.ASCII) for mark in ".,"}
 
 
 def is_number(cell: str) -> bool:
@@ -27,48 +22,12 @@ def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell)) and any(_is_written_with(cell, mark) for mark in ".,")
 
 
-def read_rows(path: Path) -> tuple[list[Row], str]:
-    """The rows that are neither blank nor comments, and the delimiter."""
-    text = _decode(path.read_bytes())
-    if "\0" in text:
-        raise InputError(f"{path} is not a text table; export it as CSV")
-    tail = "\n".join(text[-20_000:].splitlines()[-50:])
-
-    def numbers_found(delimiter: str) -> float:
-        rows = [cells for _, cells in _rows(tail, delimiter)]
-        is_whole = [all(is_number(c) or not re.search(r"\d[;\t|]", c) for c in row) for row in rows]
-        return sum(
-            sum(map(is_number, row)) for row, whole in zip(rows, is_whole, strict=True) if whole
-        )
-
-    # A comma comes late, since in a table with another delimiter it is the decimal mark.
-    delimiter = next((each for each in "\t;|," if each in tail and numbers_found(each)), " ")
-    return _rows(text, delimiter), delimiter
+def is_missing(cell: str) -> bool:
+    return bool(_MISSING.fullmatch(cell))
 
 
-def _decode(raw: bytes) -> str:
-    for mark, encoding in _BOMS:
-        if raw.startswith(mark):
-            return raw.decode(encoding)
-    if raw[:200].count(0) > len(raw[:200]) // 3:
-        return raw.decode("utf-16-le" if raw[0] else "utf-16-be")
-    try:
-        return raw.decode("utf-8-sig").rstrip("\x1a")
-    except UnicodeDecodeError:
-        # Every legacy code page writes numbers alike; only the headings could come out wrong.
-        return raw.decode("cp1252", "replace").rstrip("\x1a")
-
-
-def _rows(text: str, delimiter: str) -> list[Row]:
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
-    rows = (
-        (reader.line_num, [cell.strip().strip("\u200b\ufeff") for cell in row]) for row in reader
-    )
-    return [(line, cells) for line, cells in rows if any(cells) and not _is_comment(cells[0])]
-
-
-def _is_comment(cell: str) -> bool:
-    return cell.startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?|#+", cell)  # not #N/A
+def tidy(cell: str) -> str:
+    return cell.strip().strip("\u200b\ufeff")
 
 
 _STYLES = {
@@ -109,6 +68,18 @@ def number_parser(mark: str) -> Callable[[str], float | None]:
         return float(cell.translate(plain)) if is_valid else None
 
     return parse
+
+
+def parse_column(cells: Sequence[str], mark: str) -> np.ndarray:
+    """NaN where a cell is no number. Plain numbers go through NumPy, which is far the quicker."""
+    text = "\n".join(cells)
+    if _PLAIN[mark].fullmatch(text):
+        plain = cells if mark == "." else text.replace(",", ".").split("\n")
+        with suppress(ValueError):
+            return np.array(plain, np.float64).reshape(len(cells))
+    parse = number_parser(mark)
+    known = {cell: parse(tidy(cell)) for cell in set(cells)}
+    return np.array([known[cell] for cell in cells], np.float64)
 
 
 def as_text(cell: str) -> str:

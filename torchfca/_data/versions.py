@@ -18,9 +18,14 @@ def stamp(kind: str) -> dict[str, Any]:
 def check_stamp(content: object, kind: str, path: Path | str) -> None:
     if not isinstance(content, Mapping) or content.get("format") != f"torchfca-{kind}":
         raise InputError(f"{path} is not a torchfca {kind}; name one that torchfca wrote")
-    if content.get("version") not in range(1, _VERSIONS[kind] + 1):
+    version = content.get("version")
+    if not isinstance(version, int | float) or version < 1 or version % 1:
         raise InputError(
-            f"{path} has {kind} version {content.get('version')}, but this release reads version "
+            f"{path} has the version {version!r:.20}; it must be a plain number, such as 1"
+        )
+    if version > _VERSIONS[kind]:
+        raise InputError(
+            f"{path} has {kind} version {version}, but this release reads version "
             f"{_VERSIONS[kind]}; upgrade torchfca"
         )
 

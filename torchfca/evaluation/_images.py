@@ -1,4 +1,4 @@
-"""Where the images come from: Caltech-256, whole or in part, or any folder."""
+"""The images of Caltech-256, whole or in part, or of any folder."""
 
 from __future__ import annotations
 
@@ -38,18 +38,3 @@ class ImageDirectory(Dataset[Tensor]):
 
     def __getitem__(self, index: int) -> Tensor:
         return read_grey(self.paths[index])
-
-
-def download_caltech256(root: Path) -> None:
-    from torchvision.datasets import Caltech256  # slow to import
-
-    if (root / "caltech256" / "256_ObjectCategories").exists():
-        return
-    try:
-        Caltech256(str(root), download=True)
-    except Exception as error:  # the address has broken before, in many ways
-        raise InputError(
-            f"Caltech-256 could not be fetched ({error}); download 256_ObjectCategories.tar from "
-            f"https://data.caltech.edu/records/20087, unpack it in {root}, and run again without "
-            "--download"
-        ) from error

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -39,8 +40,10 @@ class OptimizerConfig:
     momentum: float = 0.7
 
     def __post_init__(self) -> None:
-        if not (self.lr > 0 and 0 <= self.momentum < 1):
-            raise InputError("optimizer.lr must be positive, and optimizer.momentum in [0, 1)")
+        if not (0 < self.lr < math.inf and 0 <= self.momentum < 1):
+            raise InputError(
+                "optimizer.lr must be positive and finite, and optimizer.momentum in [0, 1)"
+            )
 
 
 @dataclass(frozen=True)

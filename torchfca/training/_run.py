@@ -3,58 +3,60 @@
 from __future__ import annotations
 
 import hashlib
-import shutil
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import torch
-import yaml
 from torch import Tensor, nn, optim
 
 from .. import contrasts, embeddings
 from .._core.devices import barrier, process_group, rank, resolve_device
-from .._data.arrays import save_tensors
-from .._data.atomic import atomic_file, check_folder, write_text
-from .._data.report import Report
-from .._data.versions import stamp
+from .._data.atomic import check_folder
 from .._statistics.metrics import unmixing_error
-from ..errors import InputError
+from ..errors import DivergenceError, InputError
 from ..nn import FCA
 from ._callbacks import EarlyStopping, JsonLines, TensorBoard
 from ._checkpoints import Checkpoint
 from ._config import TrainConfig
+from ._folder import RunFolder
 from ._samples import load_samples, make_loader
 from ._trainer import Trainer, plateau_schedule
 
-_FILES = ("report.json", "layer.pt", "checkpoint.pt", "metrics.jsonl", "config.yaml", "tensorboard")
 
-
-def train(config: TrainConfig, out: Path, resume: bool, force: bool) -> Trainer:
+def train(
+    config: TrainConfig, out: Path, resume: bool, force: bool, config_file: Path | None = None
+) -> Trainer:
     device = resolve_device(config.device)
     check_folder(out)
     data, mixing = load_samples(config.data, config.seed)
     data = data.to(getattr(torch, config.precision))
     trainer = _build_trainer(config, data, device)
     checkpoint = Checkpoint(out / "checkpoint.pt", _settings(config, data))
-    trainer.callbacks = [*_callbacks(config, out, mixing), checkpoint]
+    inputs = [*map(Path, config.data.files or ()), *filter(None, [config_file])]
+    folder = RunFolder(out, config, inputs)
 
     with process_group(device):
         loader = make_loader(data, config.data, config.seed, device)
         is_resumed = resume and checkpoint.restore(trainer)
-        earlier = [] if is_resumed else [out / name for name in _FILES if (out / name).exists()]
-        # A run that was killed before its first checkpoint has left no result to protect.
-        if not force and any(not resume or path.name in _FILES[:2] for path in earlier):
-            raise InputError(
-                f"{earlier[0]} exists; go on with --resume, or replace it with --force"
-            )
+        move_in = [] if is_resumed else [folder.claim(checkpoint, resume, force)]
+        trainer.callbacks = [*_monitors(config, mixing), *move_in, *_logs(config, out), checkpoint]
         barrier()  # every process has looked before the first one writes
+        if rank() == 0 and is_resumed:
+            folder.record_config()
+        try:
+            trainer.fit(loader)
+        except DivergenceError as error:
+            kept = (
+                [f"epoch {len(trainer.history)} is in {checkpoint.path}"] if trainer.history else []
+            )
+            kept += [f"the run before is in {shelf}" for shelf in folder.shelves()]
+            raise DivergenceError(
+                "; ".join([str(error), *(kept or ["nothing was written"])])
+            ) from error
         if rank() == 0:
-            _begin_folder(out, config, earlier)
-        trainer.fit(loader)
-        if rank() == 0:
-            _save_result(trainer, out)
+            folder.finish(trainer)
     return trainer
 
 
@@ -107,9 +109,7 @@ def _build_trainer(config: TrainConfig, data: Tensor, device: torch.device) -> T
     )
 
 
-def _callbacks(
-    config: TrainConfig, out: Path, mixing: Tensor | None
-) -> list[Callable[[Trainer], None]]:
+def _monitors(config: TrainConfig, mixing: Tensor | None) -> list[Callable[[Trainer], None]]:
     def record_error(trainer: Trainer) -> None:
         trainer.history[-1]["error"] = float(unmixing_error(mixing, trainer.layer.freeze().mixing))
 
@@ -118,9 +118,12 @@ def _callbacks(
         callbacks.append(record_error)
     if config.patience is not None:
         callbacks.append(EarlyStopping(config.patience))
-    if config.tensorboard:
-        callbacks.append(TensorBoard(out / "tensorboard"))
-    return [*callbacks, JsonLines(out / "metrics.jsonl")]
+    return callbacks
+
+
+def _logs(config: TrainConfig, out: Path) -> list[Callable[[Trainer], None]]:
+    boards = [TensorBoard(out / "tensorboard")] if config.tensorboard else []
+    return [*boards, JsonLines(out / "metrics.jsonl")]
 
 
 def _settings(config: TrainConfig, data: Tensor) -> dict[str, Any]:
@@ -133,23 +136,3 @@ def _settings(config: TrainConfig, data: Tensor) -> dict[str, Any]:
     if config.schedule != "cosine":
         free.add("epochs")
     return {key: value for key, value in settings.items() if key not in free}
-
-
-def _begin_folder(out: Path, config: TrainConfig, earlier: list[Path]) -> None:
-    for path in earlier:
-        shutil.rmtree(path) if path.is_dir() else path.unlink()
-    out.mkdir(parents=True, exist_ok=True)
-    content = {"version": stamp("config")["version"], **asdict(config)}
-    write_text(out / "config.yaml", yaml.safe_dump(content, sort_keys=False))
-
-
-def _save_result(trainer: Trainer, out: Path) -> None:
-    layer = trainer.layer
-    with atomic_file(out / "layer.pt") as file:
-        save_tensors({key: value.cpu() for key, value in layer.state_dict().items()}, file)
-    Report(
-        mixing=layer.mixing.tolist(),
-        unmixing=layer.unmixing.tolist(),
-        method=layer.criterion.contrast.name,
-        converged=trainer.stopped,
-    ).save(out / "report.json")

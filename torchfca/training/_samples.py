@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Sampler, TensorDataset
 
 from .._core.devices import rank, world_size
+from .._core.memory import check_memory
 from .._core.tensors import mix
 from .._data import samples
 from .._data.formats import open_mixtures, recordings_in
@@ -46,6 +47,8 @@ def _synthetic_sources(config: DataConfig, generator: torch.Generator) -> Tensor
     size = config.size
     if size and len(size) != (1 if config.synthetic == "voices" else 2):
         raise InputError(f"data.size must be [samples] for voices or [rows, columns], not {size}")
+    if config.synthetic != "photos":
+        check_memory(24 * config.sources * math.prod(size or [1]), "data.size")
     if config.synthetic == "voices":
         return samples.voices(config.sources, size[0] if size else 64_000, generator)
     rows, columns = size or (512, 512)

@@ -259,5 +259,5 @@ class Trainer:
 def _divergence(what: str, epoch: int) -> DivergenceError:
     return DivergenceError(
         f"{what} is not finite in epoch {epoch}; check the data for NaN or huge values, or lower "
-        "the learning rate. Any checkpoint of an earlier epoch is intact"
+        "the learning rate"
     )

@@ -1,0 +1,80 @@
+"""Which columns of numbers are not channels, but clocks, counters and markers."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+CLOCK = "a clock"
+_TIME_NAME = re.compile(
+    r"(time(stamp)?s?|date(time)?|zeit|datum|elapsed|x_value)([\W_].*)?|.*[\W_]time(stamp)?", re.I
+)
+# These name a counter only if the column hardly ever falls: t may be a temperature.
+_COUNTER_NAME = re.compile(r"(t|seconds?|index|id|samples?|frame|counter|packet)([\W_].*)?", re.I)
+_MARKER_NAME = re.compile(
+    r"(markers?|events?|trig(ger)?|stim(ulus)?|label|class|status)([\W_\d].*)?", re.I
+)
+# In fewer rows, a channel may rise throughout by chance.
+_FEWEST_ROWS = 20
+
+
+def names_time(name: str) -> bool:
+    return bool(_TIME_NAME.fullmatch(name))
+
+
+def roles(names: Sequence[str], columns: Sequence[np.ndarray]) -> list[str | None]:
+    """What each column is, or None for a channel. NaN stands for a cell that is no number."""
+    columns = [
+        column[np.isfinite(column)] if np.isnan(column.sum()) else column for column in columns
+    ]
+    found = [
+        _alone(name, column, index == 0)
+        for index, (name, column) in enumerate(zip(names, columns, strict=True))
+    ]
+    # Square waves also take few values, so a marker shows only beside channels that do not.
+    rest = [
+        index
+        for index, role in enumerate(found)
+        if role is None and len(columns[index]) > _FEWEST_ROWS
+    ]
+    moves = {index: float(np.mean(columns[index][1:] != columns[index][:-1])) for index in rest}
+    levels = {
+        index: len(np.unique(columns[index][:: len(columns[index]) // 5000 | 1])) for index in rest
+    }
+    has_lively_channels = (
+        sum(moves[index] > 0.6 and levels[index] > 16 for index in rest)
+        >= min(2, len(rest) - 1)
+        > 0
+    )
+    for index in rest:
+        column, is_still = columns[index], moves[index] < 0.2
+        is_code = levels[index] <= 8 and not (column % 1).any()
+        is_named = _MARKER_NAME.fullmatch(names[index]) and (is_still or levels[index] <= 32)
+        if is_named or (has_lively_channels and is_code):
+            found[index] = "a marker"
+        elif has_lively_channels and (is_still or np.mean(column == 0) > 0.75):
+            found[index] = "seldom changes"
+    return found
+
+
+def _alone(name: str, column: np.ndarray, is_first: bool) -> str | None:
+    if names_time(name):
+        return CLOCK
+    if len(column) < 2:
+        return None
+    steps = np.diff(column)
+    if not steps.any():
+        return "a marker" if _MARKER_NAME.fullmatch(name) else "constant"
+    if _COUNTER_NAME.fullmatch(name) and np.mean(steps >= 0) > 0.9:
+        return CLOCK
+    if len(column) < _FEWEST_ROWS:
+        is_even = np.abs(steps - steps.mean()).max() < 0.5 * abs(steps.mean())
+        return CLOCK if is_first and is_even else None
+    if (steps >= 0).all() or (is_first and (steps < 0).all()):
+        return CLOCK if np.count_nonzero(steps) > 8 else "a marker"
+    if np.mean(steps == 1) > 0.8 and not (column % 1).any():
+        return "a counter"
+    # The first column may be a clock that is set back now and then.
+    return CLOCK if is_first and not name and np.mean(steps > 0) > 0.998 else None

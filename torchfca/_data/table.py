@@ -1,0 +1,148 @@
+"""One table: its channels as numbers, and its other columns as the text that they were."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections.abc import Iterator
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+
+from .._core.memory import check_memory
+from ..errors import InputError
+from .column_roles import CLOCK, names_time, roles
+from .mixtures import choose_columns, reading
+from .options import ReadOptions
+from .table_body import JOIN, Body
+from .table_layout import find_layout
+from .table_rows import Block, SheetRows, TextRows
+from .table_text import as_text, is_missing, parse_column, tidy
+
+
+class Table:
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        self.path = path
+        # A number rarely takes 32 bytes, so the size tells of too many before any is read.
+        options.check_limit("samples", path.stat().st_size // 32, path)
+        check_memory(3 * path.stat().st_size, path)
+        with reading(path, "a table"):
+            self.body, self.delimiter, left_out = _read(path, options)
+        body, headings = self.body, self.body.layout.headings
+        options.check_limit("samples", len(headings) * len(body.lines), path)
+        self.names = [name or f"column {index + 1}" for index, name in enumerate(headings)]
+
+        found = roles([headings[i] for i in body.values], list(body.values.values()))
+        self.roles: dict[int, str | None] = {
+            i: "text" for i in range(len(headings)) if body.is_filled(i)
+        }
+        self.roles |= zip(body.values, found, strict=True)
+        chosen = choose_columns(self.names, options, path)
+        self.channels = chosen or sorted(i for i, role in self.roles.items() if role is None)
+        self.labels = sorted(i for i in self.roles if i not in self.channels)
+        left_out = [
+            f"{self.names[i]} ({self.roles[i] or 'not chosen'})" for i in self.labels
+        ] + left_out
+        self.summary = f"{path}: read {len(body.lines):,} rows; channels: "
+        self.summary += ", ".join(self.names[i] for i in self.channels) or "none"
+        self.summary += f"; left out: {', '.join(left_out)}" if left_out else ""
+        if not chosen and any(index in body.values for index in self.labels):
+            self.summary += "; --columns chooses otherwise"
+        if not self.channels:
+            raise InputError(f"{self.summary}; at least one column must be a channel")
+
+        self.signals = np.stack([self._channel(i, bool(chosen)) for i in self.channels])
+        self.clock = self._clock()
+        for index in self.channels:  # to save memory
+            body.texts[index] = []
+            body.values.pop(index, None)
+
+    def write(self, names: list[str], signals: np.ndarray, stem: Path) -> None:
+        """Writes new channels beside this table's other columns, in its style."""
+        headings = [as_text(name) for name in (*(self.names[i] for i in self.labels), *names)]
+        # Without its preamble, a LabVIEW file is plain text.
+        path = stem.with_suffix(self.path.suffix.lower().replace(".lvm", ".txt"))
+        (self._write_sheet if path.suffix == ".xlsx" else self._write_text)(headings, signals, path)
+
+    def _write_text(self, headings: list[str], signals: np.ndarray, path: Path) -> None:
+        is_ascii = all(map(str.isascii, chain(headings, *self.body.texts)))
+        with path.open("w", encoding="utf-8" if is_ascii else "utf-8-sig", newline="") as file:
+            writer = csv.writer(file, delimiter=self.delimiter)
+            writer.writerow(headings)
+            for labels, values in self._blocks(signals):
+                texts = ("%.14g " * len(row) % tuple(row) for row in values)
+                numbers = (text.replace(".", self.body.layout.mark).split() for text in texts)
+                writer.writerows(zip(*labels, *numbers, strict=False))
+
+    def _write_sheet(self, headings: list[str], signals: np.ndarray, path: Path) -> None:
+        from openpyxl import Workbook  # slow to import
+
+        def typed(cells: list[str]) -> list[str | float]:
+            numbers = parse_column(cells, self.body.layout.mark)
+            return [n if np.isfinite(n) else cell for cell, n in zip(cells, numbers, strict=True)]
+
+        book = Workbook(write_only=True)
+        sheet = book.create_sheet()
+        sheet.append(headings)
+        for labels, values in self._blocks(signals):
+            columns = zip(self.labels, labels, strict=True)
+            cells = [typed(column) if i in self.body.values else column for i, column in columns]
+            for row in zip(*cells, *values, strict=False):
+                sheet.append(row)
+        book.save(path)
+
+    def _blocks(self, signals: np.ndarray) -> Iterator[tuple[list[list[str]], list[list[float]]]]:
+        def safe(text: str) -> list[str]:
+            cells = text.split(JOIN)
+            has_no_formula = not re.search(r"[=@\s]|(^|\0)(\+|-(?![\d.,]+(e-?\d+)?(\0|$)))", text)
+            return cells if has_no_formula else [as_text(tidy(cell)) for cell in cells]
+
+        start = 0
+        for number, size in enumerate(self.body.sizes):
+            labels = [safe(self.body.texts[index][number]) for index in self.labels]
+            yield labels, signals[:, start : start + size].tolist()
+            start += size
+
+    def _channel(self, column: int, is_chosen: bool) -> np.ndarray:
+        body = self.body
+        values = body.values.get(column)
+        if values is None:
+            values = parse_column(body.cells(column), body.layout.mark)
+        faults = np.flatnonzero(~np.isfinite(values))
+        if not faults.size:
+            return values
+        cell = body.cells(column)[faults[0]]
+        fault = "a value is missing" if is_missing(cell) else f"{cell!r:.40} is not a number"
+        remedy = "fill it in or delete the row"
+        if not is_chosen and 2 * len(faults) > len(values):
+            whole = (str(i + 1) for i in self.channels if np.isfinite(body.values[i]).all())
+            remedy = f"so are most there. Choose the channels, as with --columns {' '.join(whole)}"
+        place = f", column {column + 1} ({self.names[column]})"
+        raise body.fault(body.lines[faults[0]], f"{place}: {fault}; {remedy}")
+
+    def _clock(self) -> np.ndarray | list[str] | None:
+        """The first column of times: as numbers, or as the text of its first cell."""
+        for index in self.labels:
+            if self.roles[index] == CLOCK:
+                return self.body.values[index]
+            if names_time(self.names[index]):
+                return [tidy(self.body.texts[index][0].partition(JOIN)[0])]
+        return None
+
+
+def _read(path: Path, options: ReadOptions) -> tuple[Body, str, list[str]]:
+    """The samples, the delimiter, and what else the file held."""
+    source = SheetRows(path) if path.suffix.lower() == ".xlsx" else TextRows(path, options.decimal)
+    blocks = source.blocks()
+    head = next(blocks, Block([], []))
+    layout = find_layout(head, source.head, source.delimiter, path, options)
+    first = layout.first
+    body = Body(chain([Block(head.lines[first:], head.rows[first:])], blocks), layout, path)
+    above = zip(head.lines[:first], head.rows, strict=False)
+    preamble = [line for line, row in above if any(row) and line != layout.heading_line]
+    skipped = {"line(s) above the samples": preamble} | body.skipped
+    notes = [
+        f"{len(lines)} {kind} from line {lines[0]}" for kind, lines in skipped.items() if lines
+    ]
+    return body, source.delimiter, notes + source.notes
