@@ -1,4 +1,4 @@
-"""The command line on an hour of 48 kHz stereo, and on two 24-megapixel colour photographs."""
+"""The command line on long sound, a long table, and two 24-megapixel colour photographs."""
 
 from __future__ import annotations
 
@@ -7,9 +7,11 @@ import subprocess
 import sys
 import time
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
 import soundfile
 import torch
 from common import header, parse, random_photos, row
@@ -32,6 +34,22 @@ def write_sound(arguments: Namespace, folder: Path) -> list[Path]:
     return [folder / "hour.wav"]
 
 
+def write_room(arguments: Namespace, folder: Path) -> list[Path]:
+    voices = samples.voices(2, 60 * 48_000, arguments.generator)
+    minute = samples.room(voices, 2, arguments.generator, echo=9600).sum(0)
+    soundfile.write(
+        folder / "room.wav", (0.5 * minute / minute.abs().max()).repeat(1, 10).T, 48_000
+    )
+    return [folder / "room.wav"]
+
+
+def write_table(arguments: Namespace, folder: Path, rows: int) -> list[Path]:
+    signals = MIXING @ samples.voices(2, rows, arguments.generator)
+    columns = torch.cat([torch.arange(rows, dtype=torch.float64)[None] / 1000, signals])
+    np.savetxt(folder / "table.csv", columns.T, "%.5f", ",", header="time,a,b")
+    return [folder / "table.csv"]
+
+
 def write_photos(arguments: Namespace, folder: Path) -> list[Path]:
     """Each plane of each source is a mosaic of 300×300 photographs."""
     pieces = random_photos(arguments, 48)[:, :300, :300].float()
@@ -51,6 +69,9 @@ def main() -> None:
     header("input", "s", "peak MB", "error")
     for name, write in (
         ("an hour of 48 kHz stereo WAV", write_sound),
+        ("ten minutes of 48 kHz stereo from a room", write_room),
+        ("a CSV of 4000 rows, for the start-up", partial(write_table, rows=4000)),
+        ("a CSV of a million rows, 27 MB", partial(write_table, rows=1_000_000)),
         ("two 24-megapixel colour PNGs", write_photos),
     ):
         with TemporaryDirectory() as folder:
@@ -73,7 +94,7 @@ def main() -> None:
             name,
             elapsed,
             int(printed.split()[-1]),
-            float(torchfca.unmixing_error(MIXING, estimate)),
+            float(torchfca.unmixing_error(MIXING, estimate)) if estimate else "",
         )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import openpyxl
 import pytest
 import scipy.io
-from helpers import BLEND, correlation, error, report
+from helpers import BLEND, correlation
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -155,7 +155,7 @@ def test_mixed_square_waves_are_not_markers(tmp_path):
 
 def test_faults_keep_their_place_beyond_the_first_block(tmp_path, monkeypatch):
     monkeypatch.setattr(table_rows, "HEAD", 40)
-    monkeypatch.setattr(table_rows, "_CELLS_IN_BLOCK", 30)
+    monkeypatch.setattr(table_rows, "_ROWS_IN_BLOCK", 10)
     assert read(table("a,b"), tmp_path).load().tolist() == VALUES.tolist()
     for row, message in (("1,x", "row 99, column 2"), ("1,2,3", "row 99 has more cells")):
         with pytest.raises(InputError, match=message):
@@ -212,7 +212,8 @@ def test_a_workbook_comes_back_as_one_with_text_as_text(z, voices, cli, tmp_path
         sheet.append([n / 10, "@x", a, b])
     book.save(tmp_path / "a.xlsx")
     assert "all sheets but data" in cli("separate", tmp_path / "a.xlsx", "--out", tmp_path / "o")
-    assert error(BLEND * voices[:, :4000].std(1), report(tmp_path / "o")["mixing"]) < 0.01
+    found = open_mixtures([tmp_path / "a.xlsx"], ReadOptions()).load()
+    np.testing.assert_allclose(found, z, rtol=1e-14)
     _, *rows = openpyxl.load_workbook(tmp_path / "o/source_1.xlsx").active.values
     assert rows[3][:2] == (0.3, "'@x")
     assert max(correlation([row[2] for row in rows], voice[:4000]) for voice in voices) > 0.999

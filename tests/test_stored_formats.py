@@ -6,6 +6,7 @@ import shutil
 
 import numpy as np
 import pytest
+import soundfile
 import torch
 from helpers import ROOT, report
 
@@ -83,3 +84,13 @@ def test_version_2_of_the_state_dict_and_the_report(cli, tmp_path):
     cli("apply", folder / "report.json", folder / "mixtures.npy", "--out", tmp_path / "out")
     source = np.load(tmp_path / "out/source_1.npy")
     np.testing.assert_allclose(source[::8, ::8], expected["source"], atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["room", "units"])
+def test_version_3_of_the_report(name, cli, tmp_path):
+    folder = ROOT / "tests/stored/v3"
+    cli("apply", folder / f"{name}.json", folder / "mixtures.flac", "--out", tmp_path)
+    found, expected = (
+        soundfile.read(p)[0] for p in (tmp_path / "source_1.flac", folder / f"{name}.flac")
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-4)

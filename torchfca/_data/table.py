@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import csv
-import re
+import gc
 from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from ..errors import InputError
 from .column_roles import CLOCK, names_time, roles
 from .mixtures import choose_columns, reading
 from .options import ReadOptions
-from .table_body import JOIN, Body
+from .table_body import Body, Cells
 from .table_layout import find_layout
 from .table_rows import Block, SheetRows, TextRows
 from .table_text import as_text, is_missing, parse_column, tidy
@@ -27,7 +28,7 @@ class Table:
         # A number rarely takes 32 bytes, so the size tells of too many before any is read.
         options.check_limit("samples", path.stat().st_size // 32, path)
         check_memory(3 * path.stat().st_size, path)
-        with reading(path, "a table"):
+        with reading(path, "a table"), _uncollected():
             self.body, self.delimiter, left_out = _read(path, options)
         body, headings = self.body, self.body.layout.headings
         options.check_limit("samples", len(headings) * len(body.lines), path)
@@ -35,7 +36,7 @@ class Table:
 
         found = roles([headings[i] for i in body.values], list(body.values.values()))
         self.roles: dict[int, str | None] = {
-            i: "text" for i in range(len(headings)) if body.is_filled(i)
+            i: "text" for i in range(len(headings)) if body.texts[i].is_filled()
         }
         self.roles |= zip(body.values, found, strict=True)
         chosen = choose_columns(self.names, options, path)
@@ -54,8 +55,12 @@ class Table:
 
         self.signals = np.stack([self._channel(i, bool(chosen)) for i in self.channels])
         self.clock = self._clock()
+        #: The other columns that hold only numbers, and so no formula.
+        self._plain = {
+            i for i in self.labels if i in body.values and np.isfinite(body.values[i]).all()
+        }
         for index in self.channels:  # to save memory
-            body.texts[index] = []
+            body.texts[index] = Cells()
             body.values.pop(index, None)
 
     def write(self, names: list[str], signals: np.ndarray, stem: Path) -> None:
@@ -66,14 +71,25 @@ class Table:
         (self._write_sheet if path.suffix == ".xlsx" else self._write_text)(headings, signals, path)
 
     def _write_text(self, headings: list[str], signals: np.ndarray, path: Path) -> None:
-        is_ascii = all(map(str.isascii, chain(headings, *self.body.texts)))
+        kept: list[bytes | bytearray]
+        kept = [self.body.layout.mark.encode(), *(cells.raw for cells in self.body.texts)]
+        is_ascii = all(text.isascii() for text in (*kept, "".join(headings).encode()))
+        needs_quotes = any(
+            sign in text for text in kept for sign in f'{self.delimiter}"\n'.encode()
+        )
+        if self.delimiter == " ":  # an empty cell would vanish
+            needs_quotes |= any(index not in self._plain for index in self.labels)
         with path.open("w", encoding="utf-8" if is_ascii else "utf-8-sig", newline="") as file:
             writer = csv.writer(file, delimiter=self.delimiter)
             writer.writerow(headings)
             for labels, values in self._blocks(signals):
                 texts = ("%.14g " * len(row) % tuple(row) for row in values)
                 numbers = (text.replace(".", self.body.layout.mark).split() for text in texts)
-                writer.writerows(zip(*labels, *numbers, strict=False))
+                rows = zip(*labels, *numbers, strict=False)
+                if needs_quotes:
+                    writer.writerows(rows)
+                else:  # in a third of the time
+                    file.write("\r\n".join(chain(map(self.delimiter.join, rows), [""])))
 
     def _write_sheet(self, headings: list[str], signals: np.ndarray, path: Path) -> None:
         from openpyxl import Workbook  # slow to import
@@ -93,14 +109,13 @@ class Table:
         book.save(path)
 
     def _blocks(self, signals: np.ndarray) -> Iterator[tuple[list[list[str]], list[list[float]]]]:
-        def safe(text: str) -> list[str]:
-            cells = text.split(JOIN)
-            has_no_formula = not re.search(r"[=@\s]|(^|\0)(\+|-(?![\d.,]+(e-?\d+)?(\0|$)))", text)
-            return cells if has_no_formula else [as_text(tidy(cell)) for cell in cells]
+        def safe(column: int, block: int) -> list[str]:
+            cells = self.body.texts[column].block(block)
+            return cells if column in self._plain else [as_text(tidy(cell)) for cell in cells]
 
         start = 0
         for number, size in enumerate(self.body.sizes):
-            labels = [safe(self.body.texts[index][number]) for index in self.labels]
+            labels = [safe(index, number) for index in self.labels]
             yield labels, signals[:, start : start + size].tolist()
             start += size
 
@@ -108,11 +123,11 @@ class Table:
         body = self.body
         values = body.values.get(column)
         if values is None:
-            values = parse_column(body.cells(column), body.layout.mark)
+            values = parse_column(body.texts[column].tidied(), body.layout.mark)
         faults = np.flatnonzero(~np.isfinite(values))
         if not faults.size:
             return values
-        cell = body.cells(column)[faults[0]]
+        cell = body.texts[column].tidied()[faults[0]]
         fault = "a value is missing" if is_missing(cell) else f"{cell!r:.40} is not a number"
         remedy = "fill it in or delete the row"
         if not is_chosen and 2 * len(faults) > len(values):
@@ -127,8 +142,20 @@ class Table:
             if self.roles[index] == CLOCK:
                 return self.body.values[index]
             if names_time(self.names[index]):
-                return [tidy(self.body.texts[index][0].partition(JOIN)[0])]
+                return self.body.texts[index].tidied(slice(1))[:1]
         return None
+
+
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """A million short-lived rows set off the cycle collector so often that it triples the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _read(path: Path, options: ReadOptions) -> tuple[Body, str, list[str]]:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from array import array
+from collections.abc import Iterable, Sequence
 from itertools import zip_longest
 from pathlib import Path
 
@@ -15,8 +16,6 @@ from .table_layout import Layout, is_comment
 from .table_rows import Block
 from .table_text import parse_column, tidy
 
-#: Joins a column's cells in a block, which takes a tenth of the memory of a list.
-JOIN = "\0"
 _SUMMARY = re.compile(
     r"((grand |sub)?total|sum|summe|mean|average|avg|median|min|max|m..imum|sd|count"
     r"|std?\.? ?(dev)?)s?:?",
@@ -26,38 +25,51 @@ _FOOTER_ROWS = 10
 _EMPTY = "empty row(s)"
 
 
+class Cells:
+    """A column's text, in one buffer. That takes a tenth of the memory of a list of strings."""
+
+    def __init__(self) -> None:
+        self.raw, self.ends = bytearray(), [0]
+
+    def add_block(self, cells: Sequence[str]) -> None:
+        self.raw += "\0".join(cells).encode()
+        self.ends.append(len(self.raw))
+
+    def block(self, number: int) -> list[str]:
+        return self.raw[self.ends[number] : self.ends[number + 1]].decode().split("\0")
+
+    def tidied(self, blocks: slice = slice(None)) -> list[str]:
+        return [tidy(c) for number in range(len(self.ends) - 1)[blocks] for c in self.block(number)]
+
+    def is_filled(self) -> bool:
+        return bool(re.search(b"[^\0 ]", self.raw))
+
+
 class Body:
     def __init__(self, blocks: Iterable[Block], layout: Layout, path: Path) -> None:
         self.layout, self.path = layout, path
-        self.texts: list[list[str]] = [[] for _ in layout.headings]
+        self.texts = [Cells() for _ in layout.headings]
         #: The rows in each block.
         self.sizes: list[int] = []
         #: The lines that are no samples, by what they are.
         self.skipped: dict[str, list[int]] = {}
-        values: dict[int, list[np.ndarray]] = {index: [] for index in layout.numeric}
-        lines = []
+        values, lines = {index: array("d") for index in layout.numeric}, array("I")
         for block in map(self._samples, blocks):
             if block.rows:
                 columns = self._columns(block)
                 for texts, column in zip(self.texts, columns, strict=False):
-                    texts.append(JOIN.join(column))
-                for index, parts in values.items():
-                    parts.append(parse_column(columns[index], layout.mark))
+                    texts.add_block(column)
+                for index, numbers in values.items():
+                    numbers.frombytes(parse_column(columns[index], layout.mark).tobytes())
                 self.sizes.append(len(block.rows))
-                lines.append(np.array(block.lines, np.uint32))
+                lines.extend(block.lines)
         if sum(self.sizes) < 2:
             raise InputError(f"{path} has fewer than two rows of numbers; give more samples")
-        self.lines: np.ndarray = np.concatenate(lines)
-        self.values = {index: np.concatenate(values.pop(index)) for index in layout.numeric}
+        self.lines = lines
+        self.values = {index: np.frombuffer(numbers) for index, numbers in values.items()}
         self._add_late_columns()
         self._check_gaps()
         self._check_footer()
-
-    def cells(self, column: int) -> list[str]:
-        return [tidy(cell) for text in self.texts[column] for cell in text.split(JOIN)]
-
-    def is_filled(self, column: int) -> bool:
-        return any(text.strip(JOIN + " ") for text in self.texts[column])
 
     def fault(self, line: int, message: str) -> InputError:
         return InputError(f"{self.path}, row {line}{message}")
@@ -66,7 +78,7 @@ class Body:
         """Without comments and empty rows, which are noted."""
         dropped = set()
         for index, row in enumerate(block.rows):
-            if row and row[0] and row[0][0] not in "#%/ \u00a0":  # the usual case, seen quickly
+            if row and row[0] and row[0][0] not in "#%/ \u00a0\x1a":  # the usual case, seen quickly
                 continue
             cells = list(map(tidy, row))
             if not any(cells) or is_comment(cells, self.layout.numeric):
@@ -88,12 +100,8 @@ class Body:
     def _add_late_columns(self) -> None:
         """Those that hold numbers only further down than the layout was judged from."""
         for index, texts in enumerate(self.texts):
-            if (
-                index not in self.values
-                and not texts[0].strip(JOIN + " ")
-                and self.is_filled(index)
-            ):
-                values = parse_column(self.cells(index), self.layout.mark)
+            if index not in self.values and texts.is_filled() and not any(texts.tidied(slice(1))):
+                values = parse_column(texts.tidied(), self.layout.mark)
                 if np.isfinite(values).any():
                     self.values[index] = values
 
@@ -106,7 +114,7 @@ class Body:
     def _check_footer(self) -> None:
         """A last row is a summary if it says so, or if it lacks the label that all others have."""
         for index, texts in enumerate(self.texts):
-            cells = [tidy(cell) for cell in JOIN.join(texts[-2:]).split(JOIN)[-200:]]
+            cells = texts.tidied(slice(-2, None))[-200:]
             start = max(len(cells) - _FOOTER_ROWS, len(cells) * 2 // 3)
             above, footer = cells[:start], cells[start:]
             is_label = index == 0 and (0 not in self.values or names_time(self.layout.headings[0]))

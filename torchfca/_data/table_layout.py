@@ -135,6 +135,8 @@ def _first_sample(rows: list[list[str]], dense: list[int]) -> int:
         if not rows[index] or is_comment(rows[index], dense):
             continue
         words = [cell for cell in cells if not is_number(cell) and not is_missing(cell)]
+        if set(rows[index]) == {"-"}:  # units, where there are none
+            break
         if (
             not words
             and any(cells)

@@ -27,7 +27,7 @@ def is_missing(cell: str) -> bool:
 
 
 def tidy(cell: str) -> str:
-    return cell.strip().strip("\u200b\ufeff")
+    return cell.strip().strip("\u200b\ufeff\x1a")
 
 
 _STYLES = {

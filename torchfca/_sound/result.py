@@ -19,8 +19,8 @@ from ..errors import InputError
 from .clusters import cluster_shares
 from .panning import panned_sources
 
-# No filter reaches further than this many windows.
-_MARGIN = 4
+# The passes over panned sources reach this many windows; a room's filter reaches one.
+_MARGIN = 6
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -71,14 +71,15 @@ class SoundFilter:
 
     @property
     def _block(self) -> int:
-        return 4 * _MARGIN * (self.window or 1)
+        return 16 * (self.window or 1)
 
     def _render(self, stream: Stream, start: int, stop: int, kept: Tensor | None) -> Tensor:
         """The sources, or all channels with the `kept` ones, at these times of the reference."""
         lined_up, window = stream.shifted(self.offsets), self.window or 1
         # Frames lie on one grid, so that blocks join without a seam.
-        first = (start // window - _MARGIN) * window
-        sound = lined_up.read(first, stop + _MARGIN * window)
+        margin = _MARGIN if self.model == "instantaneous" else 1
+        first = (start // window - margin) * window
+        sound = lined_up.read(first, stop + margin * window)
         with full_precision(sound.device):
             outputs = self.filtered(at_least_single(sound), kept).to(sound.dtype)
         begin, end = -min(self.offsets), min(lined_up.lengths)
