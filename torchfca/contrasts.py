@@ -10,17 +10,27 @@ A new contrast is one class. Naming it makes it known to `factorize`, the layer 
 from __future__ import annotations
 
 import copy
+import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from numbers import Real
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from . import functional
-from ._core.checks import build, check_count
-from ._core.tensors import real_view, squared
+from ._core.checks import build, check_choice, check_count, check_matrices
+from ._core.precision import full_precision
+from ._core.spectra import (
+    GramScores,
+    above_zero,
+    eigenvalues,
+    rectangular_entropy,
+    through_eigenvalues,
+)
+from ._core.tensors import at_least_single, diagonal, gram, real_view, squared
 from ._statistics.quartic import classical_kurtosis_tensor, free_kurtosis_tensor
 from ._statistics.tiles import split_tiles
 from .errors import IdentifiabilityWarning, InputError
@@ -31,7 +41,9 @@ __all__ = [
     "Cumulant",
     "Entropy",
     "Kurtosis",
+    "LogDet",
     "Negentropy",
+    "Spectral",
     "Tiles",
 ]
 
@@ -49,6 +61,7 @@ class Contrast(ABC):
     solver: ClassVar[str] = "orthogonal"
     #: Set from the argument of this name that `factorize` and the modules take.
     self_adjoint: bool = False
+    _needs_double: ClassVar[bool] = True
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         if name is not None:
@@ -93,6 +106,14 @@ class Contrast(ABC):
     def is_blind_to(self, rows: int, columns: int) -> bool:
         """Whether a source and a mixture of this shape look alike to the contrast."""
         return rows * columns == 1
+
+    @property
+    def _reads_grams(self) -> bool:
+        """Whether `_of_grams` can stand in for `value_and_score` and `curvature`."""
+        return False
+
+    def _of_grams(self, grams: Tensor, columns: int) -> GramScores:
+        raise NotImplementedError
 
 
 class _OfSingularValues(Contrast):
@@ -158,16 +179,135 @@ class Entropy(_OfSingularValues, name="entropy"):
         return functional.free_entropy(x, self.self_adjoint, smoothing=self.smoothing)
 
     def curvature(self, sources: Tensor, scores: Tensor) -> Tensor:
-        """The free Fisher information."""
-        rows, columns = sources.shape[-2:]
-        information = torch.linalg.vector_norm(scores, dim=(-2, -1)).square().mean(-1, keepdim=True)
-        return information * rows * columns / self.log_det_weight(rows, columns)
+        return _information(scores) / self.log_det_weight(*sources.shape[-2:])
 
     def log_det_weight(self, rows: int, columns: int) -> float:
         return 1.0 if self.self_adjoint else 2 * rows * columns / (rows + columns) ** 2
 
     def starter(self) -> Contrast:
         return Kurtosis()
+
+    @property
+    def _reads_grams(self) -> bool:
+        return (
+            type(self).__call__ is Entropy.__call__ and self.smoothing > 0 and not self.self_adjoint
+        )
+
+    def _of_grams(self, grams: Tensor, columns: int) -> GramScores:
+        values, scores, information = through_eigenvalues(
+            grams, lambda each: rectangular_entropy(each, columns, self.smoothing)
+        )
+        weight = self.log_det_weight(grams.shape[-1], columns)
+        return GramScores(values, scores, information * grams.shape[-1] * columns / weight)
+
+
+class Spectral(_OfSingularValues, name="spectral"):
+    """The mean of G(λ) over the eigenvalues of XXᴴ/M, with N ≤ M; their own mean is 1.
+
+    A concave G suits sources whose eigenvalues spread more than those of noise, and a convex G
+    those whose eigenvalues spread less.
+
+    Args:
+        function: G, which acts on each entry of a tensor; or "sqrt", "log1p", "tanh" or "square".
+
+    >>> Spectral(lambda values: values**2)(3**0.5 * torch.eye(3)).round(decimals=4)
+    tensor(1.)
+    """
+
+    def __init__(self, function: str | Callable[[Tensor], Tensor] = "sqrt") -> None:
+        if not callable(function):
+            check_choice(function, _FUNCTIONS, "function of the spectral contrast")
+        self.function = function
+
+    def __call__(self, x: Tensor) -> Tensor:
+        with full_precision(x.device):
+            grams, columns = _grams(x)
+            return self._mean(eigenvalues(grams), columns).to(x.real.dtype)
+
+    def starter(self) -> Contrast:
+        return Kurtosis()
+
+    def _mean(self, values: Tensor, columns: int) -> Tensor:
+        function = _FUNCTIONS[self.function] if isinstance(self.function, str) else self.function
+        # Rounding can leave an eigenvalue at 0 or below, where a root or a log has no slope.
+        least = values.shape[-1] * torch.finfo(values.dtype).eps
+        return function((values / columns).clamp(min=least)).mean(-1)
+
+    @property
+    def _reads_grams(self) -> bool:
+        return type(self).__call__ in (Spectral.__call__, LogDet.__call__)
+
+    def _of_grams(self, grams: Tensor, columns: int) -> GramScores:
+        values, scores, _ = through_eigenvalues(grams, lambda each: self._mean(each, columns))
+        return GramScores(values, scores, torch.zeros_like(values))
+
+
+class LogDet(Spectral, name="log-det"):
+    """`Spectral` with G = ½·log(λ + ridge), from a Cholesky factor and with no eigenvalues.
+
+    The ridge is a share of the mean eigenvalue, so the contrast can be solved unconstrained.
+    """
+
+    _needs_double = False
+
+    def __init__(self, ridge: float = 0.01) -> None:
+        if not (isinstance(ridge, Real) and 0 < ridge < math.inf):
+            raise InputError(f"ridge must be positive, not {ridge!r}")
+        self.ridge: float = ridge
+
+    def function(self, values: Tensor) -> Tensor:
+        return (values + self.ridge).log() / 2
+
+    def __call__(self, x: Tensor) -> Tensor:
+        with full_precision(x.device):
+            grams, columns = _grams(x)
+            return self._value(self._root(grams), columns).to(x.real.dtype)
+
+    def curvature(self, sources: Tensor, scores: Tensor) -> Tensor:
+        return _information(scores)
+
+    def log_det_weight(self, rows: int, columns: int) -> float:
+        return 1.0
+
+    def _root(self, grams: Tensor) -> Tensor:
+        rounding = grams.shape[-1] * torch.finfo(grams.dtype).eps
+        ridge = above_zero(max(self.ridge, rounding) * diagonal(grams).real.mean(-1, keepdim=True))
+        return torch.linalg.cholesky_ex(
+            grams.diagonal_scatter(diagonal(grams) + ridge, 0, -2, -1)
+        ).L
+
+    def _value(self, root: Tensor, columns: int) -> Tensor:
+        return diagonal(root).real.log().mean(-1) - math.log(columns) / 2
+
+    def _of_grams(self, grams: Tensor, columns: int) -> GramScores:
+        rows, root = grams.shape[-1], self._root(grams)
+        inverse, power = torch.cholesky_inverse(root), diagonal(grams).real.mean(-1)
+        precision = diagonal(inverse).real.mean(-1)
+        # If the other source is free of this one, only traces of the inverse enter the curvature.
+        used = 1 - self.ridge * power * precision
+        curvature = columns * precision * (1 - used * rows / columns)
+        diagonal(inverse).add_(self.ridge * precision[..., None])
+        return GramScores(self._value(root, columns), inverse.div_(2 * rows), curvature)
+
+
+_FUNCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "sqrt": torch.sqrt,
+    "log1p": torch.log1p,
+    "tanh": torch.tanh,
+    "square": torch.square,
+}
+
+
+def _grams(x: Tensor) -> tuple[Tensor, int]:
+    check_matrices(x, self_adjoint=False)
+    wide = at_least_single(x.mT if x.shape[-2] > x.shape[-1] else x)
+    return gram(wide), wide.shape[-1]
+
+
+def _information(scores: Tensor) -> Tensor:
+    """The free Fisher information."""
+    squares = torch.linalg.vector_norm(scores, dim=(-2, -1)).square().mean(-1, keepdim=True)
+    return squares * scores.shape[-2] * scores.shape[-1]
 
 
 class Tiles(Contrast, name="tiles"):

@@ -14,7 +14,8 @@ from torch import Tensor
 
 from ._core.checks import as_float_tensor, check_count, check_matrices
 from ._core.precision import full_precision
-from ._core.tensors import at_least_single, diagonal, gram, in_double, squared
+from ._core.spectra import above_zero, eigenvalues, mean_log_gap, rectangular_entropy
+from ._core.tensors import at_least_single, diagonal, gram, squared
 from .errors import InputError
 
 __all__ = ["free_cumulant", "free_entropy", "free_kurtosis"]
@@ -115,61 +116,14 @@ def _series_product(a: list[Tensor], b: list[Tensor]) -> list[Tensor]:
 
 
 def _self_adjoint_entropy(x: Tensor, smoothing: float) -> Tensor:
-    values = _eigenvalues((x + x.mH) / 2)
+    values = eigenvalues((x + x.mH) / 2)
     if not smoothing:
-        return _mean_log_gap(values)
-    variance = _above_zero(values.var(-1, correction=0, keepdim=True))
+        return mean_log_gap(values)
+    variance = above_zero(values.var(-1, correction=0, keepdim=True))
     widths = torch.full_like(values, smoothing)
-    return _mean_log_gap(values * variance.rsqrt(), widths) + variance.squeeze(-1).log() / 2
+    return mean_log_gap(values * variance.rsqrt(), widths) + variance.squeeze(-1).log() / 2
 
 
 def _rectangular_entropy(x: Tensor, smoothing: float) -> Tensor:
-    rows, columns = x.shape[-2:]
-    alpha = rows / (rows + columns)
-    if smoothing:
-        # The Gram matrix is quicker, but rounds small eigenvalues away; the ridge covers them.
-        values = _eigenvalues(gram(x))
-        scale = _above_zero(values.mean(-1, keepdim=True))
-        ridge = max(_RIDGE * smoothing**2, rows * torch.finfo(values.dtype).eps)
-        values = (values / scale).clamp(min=0) + ridge
-        log_scale = scale.squeeze(-1).log()
-        repulsion = _mean_log_gap(values, smoothing * values) + (rows > 1) * log_scale
-        volume = values.log().mean(-1) + log_scale
-    else:
-        values = torch.linalg.svdvals(x).square()
-        repulsion, volume = _mean_log_gap(values), values.log().mean(-1)
-    # A square matrix gives the volume no weight, and 0·log 0 must not turn into NaN.
-    return alpha**2 * repulsion + (0 if rows == columns else (1 - 2 * alpha) * alpha * volume)
-
-
-_RIDGE = 1e-3
-
-
-def _eigenvalues(matrix: Tensor) -> Tensor:
-    # CUDA's single-precision eigh fails on low-rank input, and has returned wrong vectors.
-    precise = in_double(matrix) if matrix.is_cuda else matrix
-    return torch.linalg.eigvalsh(precise).to(matrix.real.dtype)
-
-
-def _above_zero(scale: Tensor) -> Tensor:
-    return scale + torch.finfo(scale.dtype).tiny ** 0.5
-
-
-def _mean_log_gap(values: Tensor, widths: Tensor | None = None) -> Tensor:
-    """The mean over i ≠ j of log|λᵢ − λⱼ|, each gap at least widthᵢ + widthⱼ; 0 for one value."""
-    count = values.shape[-1]
-    if count == 1:
-        return 0 * values.sum(-1)
-
-    def partners(v: Tensor) -> Tensor:
-        """Row d holds v rolled by d + 1: a view that meets every pair, at half the N² cost."""
-        return torch.cat([v[..., 1:], v[..., : count // 2]], -1).unfold(-1, count, 1)
-
-    gaps = values.unsqueeze(-2) - partners(values)
-    if widths is None:
-        logs = gaps.abs().log().sum(-1)
-    else:
-        logs = torch.hypot(gaps, widths.unsqueeze(-2) + partners(widths)).log().sum(-1)
-    if count % 2 == 0:  # the last row meets each of its pairs twice
-        logs = torch.cat([logs[..., :-1], logs[..., -1:] / 2], -1)
-    return logs.sum(-1) * (2 / (count * (count - 1)))
+    values = eigenvalues(gram(x)) if smoothing else torch.linalg.svdvals(x).square()
+    return rectangular_entropy(values, x.shape[-1], smoothing)

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
 from .._core.tensors import mix
-from ..contrasts import Contrast
+from .._statistics.grams import Grams
+from ..contrasts import Contrast, Entropy, Kurtosis, LogDet
 from .descent import descend
 from .geometry import Invertible, Rotations, off_the_axes
 from .jacobi import jacobi
@@ -24,7 +26,8 @@ def orthogonal(white: Tensor, contrast: Contrast, stopping: Stopping) -> Solutio
     quartic = contrast.quartic(white) if white.shape[1] <= MOST_FOR_JACOBI else None
     if quartic is not None:
         return jacobi(quartic, stopping)
-    return descend(white, contrast, Rotations(), _start(white, contrast), stopping)
+    grams = Grams(white, contrast._needs_double)
+    return descend(grams, contrast, Rotations(), _start(grams, contrast, Rotations()), stopping)
 
 
 def unconstrained(
@@ -32,8 +35,9 @@ def unconstrained(
 ) -> Solution:
     """The invertible B with the lowest mutual information, Σ f(bᵢ·Y) − c·log|det B|."""
     geometry = Invertible(contrast.log_det_weight(*white.shape[-2:]))
-    start = _start(white, contrast) if start is None else start
-    return descend(white, contrast, geometry, start, stopping)
+    grams = Grams(white, contrast._needs_double)
+    start = _start(grams, contrast, geometry) if start is None else start
+    return descend(grams, contrast, geometry, start, stopping)
 
 
 def deflation(white: Tensor, contrast: Contrast, stopping: Stopping) -> Solution:
@@ -41,19 +45,33 @@ def deflation(white: Tensor, contrast: Contrast, stopping: Stopping) -> Solution
     # The sphere has a local minimum near every source; the joint answer shows which is lowest.
     weights, values, converged, iterations = orthogonal(white, contrast, stopping)
     weights = weights.double().take_along_dim(values.argsort(stable=True)[..., None], dim=1)
+    grams = Grams(white, contrast._needs_double)
     for found in range(white.shape[1] - 1):
-        rest = descend(white, contrast, Rotations(), weights[:, found:], stopping, counted=1)
+        rest = descend(grams, contrast, Rotations(), weights[:, found:], stopping, counted=1)
         weights[:, found:] = rest.weights
         converged, iterations = converged & rest.converged, iterations + rest.iterations
     return Solution(weights, contrast(mix(weights, white)).mean(-1), converged, iterations)
 
 
-def _start(white: Tensor, contrast: Contrast) -> Tensor:
-    problems, count = white.shape[:2]
-    if (starter := contrast.starter()) is not None:
-        weights = orthogonal(white, starter, Stopping(100, 1e-3)).weights
-        return off_the_axes(count, white.device, angle=1e-3) @ weights
-    return off_the_axes(count, white.device).expand(problems, -1, -1)
+def _start(grams: Grams, contrast: Contrast, geometry: Rotations | Invertible) -> Tensor:
+    white, starter = grams.white, contrast.starter()
+    if starter is None:
+        return off_the_axes(grams.count, white.device).expand(len(white), -1, -1)
+    nudge, rough = off_the_axes(grams.count, white.device, angle=1e-3), Stopping(100, 1e-3)
+    has_products = contrast._reads_grams and grams.are_worthwhile and grams.count <= MOST_FOR_JACOBI
+    if not (has_products and type(starter) is Kurtosis):
+        return nudge @ orthogonal(white, starter, rough).weights
+    grams = grams.roughened()
+    quartic = grams.kurtosis()
+    weights = nudge @ jacobi(quartic, rough).weights
+    if not isinstance(contrast, Entropy):
+        return weights
+    # The log-det contrast comes near the entropy's answer, unless a source is flatter than noise.
+    kurtoses = torch.einsum("pabcd,pia,pib,pic,pid->pi", quartic, *[weights] * 4)
+    is_spread = kurtoses.amin(1) > -0.1 * kurtoses.amax(1)
+    geometry = geometry if isinstance(geometry, Rotations) else Invertible(1.0)
+    nearer = descend(grams, LogDet(ridge=1e-3), geometry, weights, Stopping(30, 1e-3)).weights
+    return nearer.where(is_spread[:, None, None], weights)
 
 
 SOLVERS: dict[str, Callable[[Tensor, Contrast, Stopping], Solution]] = {

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._core.tensors import inner_products, mix
+from .._statistics.grams import Grams
 from ..contrasts import Contrast
 from ..errors import InputError
 from .geometry import Invertible, Rotations
@@ -15,7 +16,7 @@ from .solution import Solution, Stopping
 
 
 def descend(
-    white: Tensor,
+    grams: Grams,
     contrast: Contrast,
     geometry: Rotations | Invertible,
     start: Tensor,
@@ -23,20 +24,31 @@ def descend(
     counted: int | None = None,
 ) -> Solution:
     """Minimises the summed contrast of the first `counted` sources; by default, of all."""
+    white = grams.white
 
-    def evaluate(weights: Tensor) -> Point:
+    def from_matrices(weights: Tensor) -> tuple[Tensor, Tensor, Tensor, torch.dtype]:
         sources = mix(weights, white)
         values, scores = contrast.value_and_score(sources[:, :counted])
-        values = values.double().mean(-1)
         slopes = inner_products(scores.flatten(2), sources.flatten(2)) / white.shape[2]
-        curvature = contrast.curvature(sources, scores).expand_as(slopes)
-        uncounted = (0, 0, 0, sources.shape[1] - scores.shape[1])
+        return values, slopes, contrast.curvature(sources, scores), white.dtype
+
+    def from_grams(weights: Tensor) -> tuple[Tensor, Tensor, Tensor, torch.dtype]:
+        own = weights[:, :counted]
+        values, scores, curvature = contrast._of_grams(grams.of(own), grams.columns)
+        slopes = 2 * (own[:, :, None] @ grams.against(scores))[:, :, 0] @ weights.mT
+        return values, slopes, curvature.mean(-1, keepdim=True), scores.dtype
+
+    def evaluate(weights: Tensor) -> Point:
+        reads_grams = contrast._reads_grams and grams.are_worthwhile
+        values, slopes, curvature, dtype = (from_grams if reads_grams else from_matrices)(weights)
+        values, curvature = values.double().mean(-1), curvature.expand_as(slopes)
+        uncounted = (0, 0, 0, weights.shape[1] - slopes.shape[1])
         objective = values.sum(-1) + geometry.penalty(weights)
-        rounding = 4 * torch.finfo(white.dtype).eps * objective.abs()
+        rounding = 4 * torch.finfo(dtype).eps * objective.abs()
         slopes, curvature = pad(slopes.double(), uncounted), pad(curvature.double(), uncounted)
         return Point(weights, values, objective, rounding, slopes, curvature)
 
     point = evaluate(start.double())
     if not point.slopes.isfinite().all():
         raise InputError(f"{contrast} is not finite on these matrices; give it some smoothing")
-    return quasi_newton(evaluate, geometry, point, stopping)
+    return quasi_newton(evaluate, geometry, point, stopping, is_curvature_known=False)

@@ -43,6 +43,7 @@ def quasi_newton(
     geometry: Rotations | Invertible,
     point: Point,
     stopping: Stopping,
+    is_curvature_known: bool = True,
 ) -> Solution:
     """Descends from `point`. Problems never affect each other."""
     memory: deque[_Secant] = deque(maxlen=_MEMORY)
@@ -52,10 +53,13 @@ def quasi_newton(
     iterations = 0
     while True:
         gradient = geometry.gradient(point.slopes)
-        direction = _direction(gradient, point, geometry, memory)
+        direction = _direction(gradient, point, geometry, memory, is_curvature_known)
         reach = row_norms(direction).amax((-2, -1))
         length = torch.minimum(stretch * reach, radius)
-        converged = converged | (length < stopping.tol)
+        # An overrated curvature makes a first step short, wherever it starts.
+        converged = converged | (
+            length < stopping.tol if memory or is_curvature_known else reach == 0
+        )
         if iterations == stopping.max_iter or (stopping.early and converged.all()):
             return Solution(point.weights, point.values, converged, iterations)
         iterations += 1
@@ -75,7 +79,11 @@ def quasi_newton(
 
 
 def _direction(
-    gradient: Tensor, point: Point, geometry: Rotations | Invertible, memory: deque[_Secant]
+    gradient: Tensor,
+    point: Point,
+    geometry: Rotations | Invertible,
+    memory: deque[_Secant],
+    is_curvature_known: bool,
 ) -> Tensor:
     """The two-loop recursion, with the block Hessian in the middle."""
     direction, shares = -gradient, []
@@ -83,6 +91,12 @@ def _direction(
         shares.append(secant.weight * dot(secant.step, direction))
         direction = direction - shares[-1] * secant.change
     direction = geometry.precondition(direction, point.slopes, point.curvature)
+    if memory and not is_curvature_known:  # then the last step sets its scale
+        _, change, weight = memory[-1]
+        expected = weight * dot(
+            change, geometry.precondition(change, point.slopes, point.curvature)
+        )
+        direction = direction / expected.where(weight > 0, 1.0).clamp(0.5, 4)
     for secant, share in zip(memory, reversed(shares), strict=True):
         direction = (
             direction + (share - secant.weight * dot(secant.change, direction)) * secant.step

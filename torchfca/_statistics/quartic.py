@@ -35,7 +35,7 @@ def free_kurtosis_tensor(white: Tensor) -> Tensor:
         products[..., :height] *= 0.5**0.5  # the rest stands for its mirror image too
         fourth += 2 * inner_products(products.flatten(-2), products.flatten(-2))
     second /= rows
-    return _symmetric((fourth / rows - (1 + rows / columns) * second * second.mT).mean(1), count)
+    return symmetric((fourth / rows - (1 + rows / columns) * second * second.mT).mean(1), count)
 
 
 def classical_kurtosis_tensor(white: Tensor) -> Tensor:
@@ -46,10 +46,10 @@ def classical_kurtosis_tensor(white: Tensor) -> Tensor:
         products = (part[:, :, None] * part[:, None]).flatten(1, 2)
         fourth += products @ products.mT
     second = (entries @ entries.mT).reshape(problems, -1, 1) / length
-    return _symmetric(fourth / length - 3 * second * second.mT, count)
+    return symmetric(fourth / length - 3 * second * second.mT, count)
 
 
-def _symmetric(pairs: Tensor, count: int) -> Tensor:
+def symmetric(pairs: Tensor, count: int) -> Tensor:
     tensor = pairs.reshape(-1, count, count, count, count)
     tensor = tensor + tensor.transpose(1, 2)
     tensor = tensor + tensor.transpose(3, 4)
