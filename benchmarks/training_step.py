@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
 
@@ -50,6 +51,20 @@ def main() -> None:
         works = [partial(step, module.to(x.device), loss, x) for module, loss in steps]
         conv, quartic, plain, ours = (1e3 * t for t in seconds(*works, repeats=arguments.repeats))
         row(" × ".join(map(str, shape)), conv, quartic, quartic / conv, plain, ours, ours / plain)
+    wide_layer(arguments)
+
+
+def wide_layer(arguments: Namespace) -> None:
+    x = torch.randn(32, 256, 14, 14, generator=arguments.generator).to(arguments.device)
+    norm, layer = nn.BatchNorm2d(256).to(x.device), torchfca.FCA(256, device=x.device)
+    works = [partial(step, module, torch.sum, x) for module in (norm, layer)]
+    normed, trained = seconds(*works, repeats=arguments.repeats)
+    with torch.no_grad():
+        works = [partial(module, x) for module in (layer.freeze(), layer.eval())]
+        frozen, inferred = seconds(*works, repeats=arguments.repeats)
+    header("32 × 256 × 14 × 14", "ms", "yardstick", "ms", "ratio")
+    row("forward and backward", 1e3 * trained, "`BatchNorm2d`", 1e3 * normed, trained / normed)
+    row("`eval()`", 1e3 * inferred, "frozen", 1e3 * frozen, inferred / frozen)
 
 
 if __name__ == "__main__":

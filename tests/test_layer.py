@@ -15,7 +15,7 @@ from torchfca.embeddings import STFT
 from torchfca.errors import InputError
 from torchfca.nn import FreeEntropyLoss, FreeKurtosisLoss, Whitening
 
-each_contrast = pytest.mark.parametrize("contrast", ["kurtosis", "entropy"])
+each_contrast = pytest.mark.parametrize("contrast", ["kurtosis", "entropy", "log-det"])
 each_width = pytest.mark.parametrize("components", [4, 2])
 
 

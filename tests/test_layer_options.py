@@ -189,3 +189,24 @@ def test_copies_and_state_dicts():
 def test_bad_input(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("orthogonal", [True, False])
+def test_inference_follows_every_change_of_the_layer(orthogonal):
+    layer, x = FCA(3, orthogonal=orthogonal), torch.randn(4, 3, 5, 6)
+    layer(x)
+    layer.eval()
+    changes = [
+        *(lambda p=p: p.data.add_(0.1 * torch.rand_like(p)) for p in layer.parameters()),
+        lambda: layer.whitening.running_covariance.data.mul_(2),
+        lambda: setattr(layer.whitening, "eps", 0.1),
+        layer.double,
+    ]
+    for change in changes:
+        with torch.no_grad():
+            layer(x)
+            with Operations() as seen:
+                layer(x)
+            assert not any("linalg" in name for name in seen.names)
+            change()
+            torch.testing.assert_close(layer(x), layer.freeze()(x))

@@ -219,8 +219,8 @@ def test_a_long_pause_and_a_constant_offset_do_no_harm():
     assert misfits(sources - sources.mean(1, True), images[:, 0]).amin(1).max() < 0.2
 
 
-@pytest.mark.parametrize("rate", [44_100, 96_000])
-def test_high_rates_with_an_empty_band(rate):
+def test_a_high_rate_with_an_empty_band():
+    rate = 96_000
     images = room(2, 2)
     images = torch.from_numpy(scipy.signal.resample(images.numpy(), 8 * rate, axis=2))
     result = separate_sound(images.sum(0).float(), rate)

@@ -94,3 +94,7 @@ def test_version_3_of_the_report(name, cli, tmp_path):
         soundfile.read(p)[0] for p in (tmp_path / "source_1.flac", folder / f"{name}.flac")
     )
     np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def test_an_evaluation_resumes_with_its_own_methods(stored, cli):
+    assert "fca-log-det" not in cli("evaluate", "images", "--pairs", 3, "--out", "evaluation")

@@ -1,10 +1,19 @@
 import pytest
 import torch
+from helpers import error
 from hypothesis import given
 from hypothesis import strategies as st
 
 from torchfca._solvers.implicit import solve_differentiably
-from torchfca._solvers.tiled import GEOMETRY, TiledLikelihood, annealing, equal_shares, solve_tiles
+from torchfca._solvers.scan import scan_pair
+from torchfca._solvers.tiled import (
+    GEOMETRY,
+    Stage,
+    TiledLikelihood,
+    annealing,
+    equal_shares,
+    solve_tiles,
+)
 from torchfca._statistics.tiles import condensed
 
 real_and_complex = pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
@@ -70,3 +79,11 @@ def test_the_complex_answer_is_differentiable():
         return solve_differentiably(condensed(tiles), 40).abs()
 
     assert torch.autograd.gradcheck(sizes, tiles, fast_mode=True)
+
+
+def test_the_scan_of_two_sources_finds_the_solvers_minimum():
+    tiles = torch.randn(2, 16, 900) * torch.rand(2, 1, 900) ** 2
+    tiles = torch.tensordot(torch.tensor([[2.0, 1.0], [-0.5, 2.0]]), tiles, 1)[None]
+    scanned = scan_pair(tiles[0], equal_shares(tiles)[0], floors=(0.03, 1e-3, 1e-3))
+    solved = solve_tiles(tiles, [Stage(1e-3, 50)]).weights[0]
+    assert error(solved.inverse(), scanned.inverse()) < 0.003

@@ -9,6 +9,7 @@ from helpers import BLEND, ROOT, error, interrupt, report, torchrun
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchfca import FCA
+from torchfca._cli import main
 
 CONFIGS = ROOT / "configs"
 QUICK = [
@@ -68,9 +69,15 @@ def test_own_files(layout, cli, tmp_path, voices):
     assert (tmp_path / "new/source_2.wav").exists()
 
 
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    out = tmp_path_factory.mktemp("whole")
+    assert main(["train", *map(str, QUICK), "--out", str(out)]) == 0
+    return out
+
+
 @pytest.mark.parametrize("signal_number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
-def test_resuming_ends_as_an_unbroken_run(signal_number, cli, tmp_path):
-    cli("train", *QUICK, "--out", tmp_path / "whole")
+def test_resuming_ends_as_an_unbroken_run(signal_number, whole, cli, tmp_path):
     out = tmp_path / "broken"
     assert (
         interrupt(["train", *QUICK, "--out", out], (out / "checkpoint.pt").exists, signal_number)
@@ -78,16 +85,15 @@ def test_resuming_ends_as_an_unbroken_run(signal_number, cli, tmp_path):
     )
     assert len(metrics(out)) < 60 and not (out / "layer.pt").exists()
     cli("train", *QUICK, "--out", out, "--resume")
-    assert metrics(out) == metrics(tmp_path / "whole") and report(out) == report(tmp_path / "whole")
+    assert metrics(out) == metrics(whole) and report(out) == report(whole)
 
 
-def test_two_ranks_equal_one(cli, tmp_path):
-    cli("train", *QUICK, "--out", tmp_path / "one")
+def test_two_ranks_equal_one(whole, tmp_path):
     assert (
         torchrun("-m", "torchfca", "train", *QUICK, "--out", tmp_path / "two").count("epochs") == 1
     )
     np.testing.assert_allclose(
-        report(tmp_path / "two")["mixing"], report(tmp_path / "one")["mixing"], atol=1e-8
+        report(tmp_path / "two")["mixing"], report(whole)["mixing"], atol=1e-8
     )
 
 

@@ -62,6 +62,7 @@ class Contrast(ABC):
     #: Set from the argument of this name that `factorize` and the modules take.
     self_adjoint: bool = False
     _needs_double: ClassVar[bool] = True
+    _knows_curvature: ClassVar[bool] = False
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         if name is not None:
@@ -92,7 +93,7 @@ class Contrast(ABC):
         """The c in f(t·x) = f(x) + c·log t. Only such contrasts can be solved unconstrained."""
         raise InputError(
             f"the {self.name} contrast needs the orthogonality constraint; "
-            "without it, use the entropy or tiles contrast"
+            "without it, use the log-det, entropy or tiles contrast"
         )
 
     def quartic(self, white: Tensor) -> Tensor | None:
@@ -204,8 +205,8 @@ class Entropy(_OfSingularValues, name="entropy"):
 class Spectral(_OfSingularValues, name="spectral"):
     """The mean of G(λ) over the eigenvalues of XXᴴ/M, with N ≤ M; their own mean is 1.
 
-    A concave G suits sources whose eigenvalues spread more than those of noise, and a convex G
-    those whose eigenvalues spread less.
+    With a concave G, it is lower for a source whose eigenvalues spread more than those of noise.
+    The orthogonal solvers turn its sign for a source of the other kind.
 
     Args:
         function: G, which acts on each entry of a tensor; or "sqrt", "log1p", "tanh" or "square".
@@ -227,11 +228,15 @@ class Spectral(_OfSingularValues, name="spectral"):
     def starter(self) -> Contrast:
         return Kurtosis()
 
+    def _function(self, values: Tensor) -> Tensor:
+        return (_FUNCTIONS[self.function] if isinstance(self.function, str) else self.function)(
+            values
+        )
+
     def _mean(self, values: Tensor, columns: int) -> Tensor:
-        function = _FUNCTIONS[self.function] if isinstance(self.function, str) else self.function
         # Rounding can leave an eigenvalue at 0 or below, where a root or a log has no slope.
         least = values.shape[-1] * torch.finfo(values.dtype).eps
-        return function((values / columns).clamp(min=least)).mean(-1)
+        return self._function((values / columns).clamp(min=least)).mean(-1)
 
     @property
     def _reads_grams(self) -> bool:
@@ -248,7 +253,7 @@ class LogDet(Spectral, name="log-det"):
     The ridge is a share of the mean eigenvalue, so the contrast can be solved unconstrained.
     """
 
-    _needs_double = False
+    _needs_double, _knows_curvature = False, True
 
     def __init__(self, ridge: float = 0.01) -> None:
         if not (isinstance(ridge, Real) and 0 < ridge < math.inf):
@@ -362,7 +367,22 @@ class Negentropy(Contrast, name="ica-negentropy"):
 
     def __call__(self, x: Tensor) -> Tensor:
         entries = real_view(x)
-        return -(entries.pow(3).mean((-2, -1)).square() / 12 + _entry_kurtosis(entries) ** 2 / 48)
+        skew = (entries * entries.square()).mean((-2, -1))
+        return -(skew.square() / 12 + _entry_kurtosis(entries) ** 2 / 48)
+
+    def value_and_score(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        if x.is_complex() or type(self).__call__ is not Negentropy.__call__:
+            return super().value_and_score(x)
+        flat, count = x.flatten(-2), x.shape[-2] * x.shape[-1]
+        squares = flat * flat
+        second, skew = squares.mean(-1, True), torch.linalg.vecdot(flat, squares)[..., None] / count
+        kurtosis = squares.norm(dim=-1, keepdim=True).square() / count - 3 * second.square()
+        # The gradient is a cubic in each entry.
+        cubic, square, linear = (
+            -c / count for c in (kurtosis / 6, skew / 2, -kurtosis * second / 2)
+        )
+        scores = squares.mul_(cubic).addcmul_(flat, square).add_(linear).mul_(flat)
+        return -(skew.square() / 12 + kurtosis.square() / 48)[..., 0], scores.view_as(x)
 
     def starter(self) -> Contrast:
         return ClassicalKurtosis()

@@ -17,8 +17,8 @@ EXPERIMENTS = (
 )  # fmt: skip
 
 METHODS = (
-    "fca-kurtosis", "ica-kurtosis", "fca-entropy", "ica-negentropy", "separate", "fastica",
-    "picard", "picard-differences",
+    "fca-kurtosis", "ica-kurtosis", "fca-entropy", "fca-log-det", "ica-negentropy", "separate",
+    "fastica", "picard", "picard-differences",
 )  # fmt: skip
 
 

@@ -45,34 +45,37 @@ class _Gram(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(x: Tensor) -> Tensor:
-        return x @ x.mH
+    def forward(x: Tensor, summed: bool) -> Tensor:
+        return (x @ x.mH).sum(0) if summed else x @ x.mH
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs)
+    def setup_context(ctx: Any, inputs: tuple[Tensor, bool], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[0])
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> Tensor:
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None]:
         (x,), (gradient,) = ctx.saved_tensors, gradients
-        return (gradient + gradient.mH) @ x
+        return (gradient + gradient.mH).expand(*x.shape[:-1], -1) @ x, None
 
 
 class _GramWithTangent(_Gram):
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs)
-        ctx.save_for_forward(*inputs)
+    def setup_context(ctx: Any, inputs: tuple[Tensor, bool], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[0])
+        ctx.save_for_forward(inputs[0])
+        ctx.summed = inputs[1]
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
         half = tangents[0] @ ctx.saved_tensors[0].mH
+        half = half.sum(0) if ctx.summed else half
         return half + half.mH
 
 
-def gram(x: Tensor) -> Tensor:
+def gram(x: Tensor, summed: bool = False) -> Tensor:
+    """XXᴴ, or its sum over the first axis."""
     # torch.compile refuses a function that has a forward-mode rule.
-    return (_Gram if torch.compiler.is_compiling() else _GramWithTangent).apply(x)
+    return (_Gram if torch.compiler.is_compiling() else _GramWithTangent).apply(x, summed)
 
 
 def mix(matrix: Tensor, channels: Tensor) -> Tensor:

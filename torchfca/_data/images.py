@@ -47,6 +47,11 @@ class ImageFiles(Mixtures):
         if len({file.shape[1] for file in files}) > 1:
             counts = ", ".join(f"{p} has {x.shape[1]}" for p, x in zip(paths, files, strict=True))
             raise InputError(f"unequal numbers of planes: {counts}; save the same slices of each")
+        if len(set(map(full_scale, self.dtypes))) > 1:
+            self.notes.append(
+                f"the files hold {', '.join(dtype.name for dtype in self.dtypes)}, and the "
+                "report's mixing is in each type's full scale; --units input gives leaks in counts"
+            )
 
         self.colours_are_channels = [(len(file), file.shape[2]) for file in files] == [(1, 3)]
         if self.colours_are_channels:

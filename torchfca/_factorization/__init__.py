@@ -38,8 +38,8 @@ def factorize(
     Args:
         z: mixtures ``(..., p, N, M)``, or ``(..., p, T)`` for an embedding of signals. Leading
             axes are independent problems, solved together.
-        contrast: "kurtosis", "entropy", "cumulant", "tiles", "ica-kurtosis", "ica-negentropy",
-            or a `contrasts.Contrast`.
+        contrast: "kurtosis", "entropy", "log-det", "spectral", "cumulant", "tiles",
+            "ica-kurtosis", "ica-negentropy", or a `contrasts.Contrast`.
         self_adjoint: whether the matrices, after any embedding, are self-adjoint.
         embedding: "stft", "differences", "dct", "rectangular", "symmetric", an
             `embeddings.Embedding`, or a linear function of the last axes.

@@ -28,6 +28,7 @@ _LEAK = 6e-5
 # Noise and compression fade by more than this at coarser scales, but real dependence does not.
 _FADING = 8.0
 _FEWEST_TILES, _MOST_TILES = 32, 8192
+_MOST_ELEMENTWISE = 3  # sources
 
 
 class Dependence(NamedTuple):
@@ -72,49 +73,71 @@ def find_dependence(sources: Evidence) -> Dependence:
 
 
 def _in_signals(sources: Evidence) -> Tensor:
-    tiles = _of_unit_energy(tiles_of(sources, STFT(256, 128, 256, window="hann")))
-    tiles = tiles[..., tiles.shape[-1] // 32 :]  # in the lowest bands, any two drifts move as one
-    tiles = tiles * (energies(tiles).mean(1) > 0.01)[:, None, None]  # less is only their side lobes
-    real, imaginary = tiles.chunk(2, 1)
-    measure = _coherence(tiles, controls=torch.cat([-imaginary, real], 1))
+    tiles = tiles_of(sources, STFT(256, 128, 256, window="hann"))
+    energy = _relative_energies(tiles)
+    is_live = energy.mean(0) > 0.01  # less is only the side lobes of the others
+    is_live[: len(is_live) // 32] = False  # in the lowest bands, any two drifts move as one
+    live = _some(is_live, len(tiles))
+    units, energy = _units(tiles, live), energy[:, live]
+    real, imaginary = units.chunk(2, 1)
+    measure = _coherence(
+        torch.stack([units, torch.cat([-imaginary, real], 1)]), energy.expand(2, -1, -1)
+    )
     return measure.findings(_LEAST_COHERENCE, _SIGNIFICANT_IN_SIGNALS).amax(1).sqrt()
 
 
 def _coherence_of_images(sources: Evidence) -> _Measure:
-    tiles = _of_unit_energy(tiles_of(sources, Differences()))
+    tiles = tiles_of(sources, Differences())
+    energy = _relative_energies(tiles)
     if sources.valid is not None:  # gaps that all sources share would make them look alike
-        tiles = tiles * tiles.any(0).all(0)
-    return _coherence(tiles, controls=tiles.roll(7, -1))
+        energy = energy * tiles.any(0).all(0)
+    live = _some(energy.sum(0) > 1e-10, len(tiles))
+    both = (live, (live - 7) % tiles.shape[-1])
+    return _coherence(
+        torch.stack([_units(tiles, k) for k in both]), torch.stack([energy[:, k] for k in both])
+    )
 
 
-def _of_unit_energy(tiles: Tensor) -> Tensor:
-    return tiles * (tiles.square().mean((1, 2), keepdim=True) + 1e-30).rsqrt()
+def _relative_energies(tiles: Tensor) -> Tensor:
+    energy = energies(tiles)
+    return energy / (energy.mean(1, keepdim=True) + 1e-30)
 
 
-def _coherence(tiles: Tensor, controls: Tensor) -> _Measure:
+def _some(is_live: Tensor, count: int) -> Tensor:
+    live = is_live.nonzero().flatten()
+    return live[:: thinning_stride(len(live), min(_MOST_TILES, (1 << 22) // count**2))]
+
+
+def _units(tiles: Tensor, chosen: Tensor) -> Tensor:
+    tiles = tiles.flatten(0, 1).index_select(1, chosen).unflatten(0, tiles.shape[:2])
+    return tiles * (tiles.square().sum(1, keepdim=True) + 1e-30).rsqrt()
+
+
+def _coherence(units: Tensor, energy: Tensor) -> _Measure:
     """The mean fourth power of the correlation in loud tiles, beyond that with loud controls.
 
-    Controls are tiles that no real mixing can correlate: turned in phase, or from nearby.
+    `units` (2, s, entries, tiles) holds the tiles, and then the controls: tiles that no real mixing
+    can correlate, being turned in phase or from nearby. `energy` is (2, s, tiles).
     """
-    count, energy = len(tiles), energies(tiles)
-    live = (energy.sum(0) > 1e-10).nonzero().flatten()
-    if len(live) < _FEWEST_TILES:
-        return _Measure(*tiles.new_zeros(2, count, count))
-    live = live[:: thinning_stride(len(live), min(_MOST_TILES, (1 << 22) // count**2))]
-    both = torch.stack([x.permute(2, 0, 1)[live] for x in (tiles, controls)])
-    energy, units = both.square().mean(-1), normalize(both, dim=-1)
-    correlations = units[0] @ units.mT  # (2, tiles, s, s)
+    count, length = energy.shape[1:]
+    if length < _FEWEST_TILES:
+        return _Measure(*energy.new_zeros(2, count, count))
+    if count <= _MOST_ELEMENTWISE:  # products this small are mostly overhead
+        correlations = (units[0, :, None] * units[:, None]).sum(3)  # (2, s, s, tiles)
+    else:
+        correlations = (units[0].permute(2, 0, 1) @ units.permute(0, 3, 2, 1)).movedim(1, -1)
 
     # Loud is above the source's noise, the others' small leaks and the window's side lobes.
-    loudness = energy / (energy[0].quantile(0.1, 0) + _LEAK * (energy.sum(2, True) + 0.03))
-    is_quiet = torch.maximum(loudness[0, ..., None], loudness[0, :, None]) < _LOUD[0]
-    noise = (correlations[0] * is_quiet).sum(0) / is_quiet.sum(0).clamp(min=1)
+    quiet = energy[0].topk(length // 10 + 1, largest=False, sorted=False).values.amax(1, True)
+    loudness = energy / (quiet + _LEAK * (energy.sum(1, True) + 0.03))
+    is_quiet = torch.maximum(loudness[0, :, None], loudness[0]) < _LOUD[0]
+    noise = (correlations[0] * is_quiet).sum(-1, True) / is_quiet.sum(-1, True).clamp(min=1)
     least = _LOUD[0] + (_LOUD[1] - _LOUD[0]) * noise.abs()
-    is_loud = torch.minimum(loudness[0, ..., None], loudness[:, :, None]) > least
+    is_loud = (torch.minimum(loudness[0, :, None], loudness[:, None]) > least).float()
 
-    counts, powers = is_loud.sum(1).clamp(min=1), correlations.square().square() * is_loud
-    means = powers.sum(1) / counts
-    variances = (powers.square().sum(1) / counts - means.square()) / counts
+    counts, powers = is_loud.sum(-1).clamp(min=1), correlations.square().square_().mul_(is_loud)
+    means = powers.sum(-1) / counts
+    variances = (powers.square().sum(-1) / counts - means.square()) / counts
     excess = (means[0] - means[1]) * (counts.amin(0) >= _FEWEST_TILES)
     return _Measure(excess, excess / (variances.sum(0).clamp(min=0).sqrt() + 1e-30))
 

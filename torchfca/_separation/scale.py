@@ -9,7 +9,8 @@ from torch import Tensor
 
 from .._core.tensors import diagonal, mix
 from .._solvers.geometry import relative_move
-from .._solvers.tiled import Stage, equal_shares, solve_tiles
+from .._solvers.scan import scan_pair
+from .._solvers.tiled import Stage, equal_shares, sample_tiles, solve_tiles
 from .._statistics.tiles import TileMoments, energies
 from .._statistics.whitening import cholesky_whitening
 from .equations import PARTS, Equations, feedback, products_by_part
@@ -22,6 +23,7 @@ _FLOORS = (1e-10, 1e-3)
 # Below this floor, flat tiles make narrow false minima, so the solver comes here first.
 _SMOOTH_FLOOR = 1e-5
 _MOST_FOR_EXACT = 3  # sources
+_LEAST_FLAT_SHARE = 0.001  # of the tiles
 # With about 12 free entries in a tile, 1/energy is on average too large by 12/(12 − 2).
 _RECIPROCAL_BIAS = 1.2
 
@@ -45,6 +47,11 @@ class Scale:
     def rough_answer(self) -> Tensor:
         """Near the answer, from a sample of the tiles."""
         count = self.tiles.shape[1]
+        if count == 2:
+            tiles, shares = sample_tiles(self.tiles, self.shares)
+            return _unit_rows(
+                scan_pair(tiles[0], shares[0], floors=(0.03, 1e-3, 1e-4)) @ self.whitening
+            )
         stage = Stage(0.03, 20 + count // 2, is_rough=True)
         solution = solve_tiles(self.tiles, [stage], tol=0.002 * min(count, 15))
         return _unit_rows(solution.weights[0] @ self.whitening)
@@ -63,14 +70,22 @@ class Scale:
         shares = self._trusted_shares(start)
         fit = self._fit(start, shares, max(self.floor, _SMOOTH_FLOOR))
         # Exactly flat tiles can pin the answer down, but only if no other leak fills them.
-        if self.floor < _SMOOTH_FLOOR and len(start) <= _MOST_FOR_EXACT:
+        if (
+            self.floor < _SMOOTH_FLOOR
+            and len(start) <= _MOST_FOR_EXACT
+            and self._has_flat_tiles(fit.weights)
+        ):
             return min(self._fit(fit.weights, shares, self.floor), fit, key=lambda each: each.error)
         return fit
 
+    def _has_flat_tiles(self, weights: Tensor) -> bool:
+        is_flat = energies(self._sources(weights)) < _SMOOTH_FLOOR
+        return bool((self.shares * is_flat).sum() > _LEAST_FLAT_SHARE)
+
     def _fit(self, start: Tensor, shares: Tensor, floor: float) -> Fit:
-        # A twentieth of the error that the likelihood's curvature promises.
+        # A small part of the error that the likelihood's curvature promises.
         variances = (self._ratios(start, floor) * self.samples).reciprocal().fill_diagonal_(0)
-        tolerance = 0.05 * float(variances.sum().sqrt()) + 1e-9
+        tolerance = 0.15 * float(variances.sum().sqrt()) + 1e-9
         stage = Stage(floor, min(30, self.most_steps), fits_noise=True)
         solution = solve_tiles(self.tiles, [stage], self._own(start), shares, tolerance)
         weights = _unit_rows(solution.weights[0] @ self.whitening)

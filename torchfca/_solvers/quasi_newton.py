@@ -19,6 +19,7 @@ from .solution import Solution, Stopping
 
 _MEMORY = 7
 _LONGEST_STEP = 0.5
+_BEST_RATE = 0.05  # no step is expected to be a smaller share of the one before
 
 
 class Point(NamedTuple):
@@ -50,21 +51,34 @@ def quasi_newton(
     radius = torch.full_like(point.objective, _LONGEST_STEP)
     stretch = torch.ones_like(radius)
     converged = torch.zeros_like(radius, dtype=torch.bool)
-    iterations = 0
+    previous, last_steps, iterations = torch.zeros_like(radius), point.slopes.new_zeros(()), 0
     while True:
         gradient = geometry.gradient(point.slopes)
         direction = _direction(gradient, point, geometry, memory, is_curvature_known)
         reach = row_norms(direction).amax((-2, -1))
         length = torch.minimum(stretch * reach, radius)
-        # An overrated curvature makes a first step short, wherever it starts.
-        converged = converged | (
-            length < stopping.tol if memory or is_curvature_known else reach == 0
-        )
+        step = direction * (length / reach).nan_to_num()[:, None, None]
+        if not is_curvature_known:  # if it is overrated, a first step is short wherever it starts
+            converged = converged | (length < stopping.tol if memory else reach == 0)
+        elif stopping.early:
+            # A step that the last one's progress vouches for is taken without a look.
+            is_last = (
+                length * (length / previous).nan_to_num(1.0).clamp(_BEST_RATE, 1) < stopping.tol
+            )
+            last_steps = step.where((is_last & ~converged)[:, None, None], last_steps)
+            converged = converged | is_last
+        else:
+            converged = converged | (length < stopping.tol)
         if iterations == stopping.max_iter or (stopping.early and converged.all()):
-            return Solution(point.weights, point.values, converged, iterations)
+            weights = (
+                geometry.move(point.weights, last_steps)
+                if is_curvature_known and stopping.early
+                else point.weights
+            )
+            return Solution(weights, point.values, converged, iterations)
         iterations += 1
 
-        step = direction * torch.where(converged, 0.0, length / reach)[:, None, None]
+        step = step.masked_fill(converged[:, None, None], 0)
         trial = evaluate(geometry.move(point.weights, step))
         change = (geometry.gradient(trial.slopes) - gradient).nan_to_num(0.0, 0.0, 0.0)
         bend = dot(step, change)
@@ -75,6 +89,7 @@ def quasi_newton(
         # Where the slope has hardly eased, the curvature was overrated, so stride out.
         is_still_steep = (bend < -0.3 * dot(step, gradient)).view_as(better)
         stretch = torch.where(better & is_still_steep, 3 * stretch, 1.0)
+        previous = length * better
         point = _choose(better, trial, point)
 
 

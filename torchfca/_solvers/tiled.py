@@ -96,16 +96,17 @@ class TiledLikelihood:
         # The chain rule, through each of these moments.
         noise, steadiness = moments.noise, moments.steadiness
         pull = NOISE_CORRECTION * moments.noise_weights * noise
+        strength = (pull.conj() * noise).real
         explained = mix(pull, quiet)
         by_reciprocal = 2 * (explained.conj() * sources).real.mean(2)
-        by_reciprocal = by_reciprocal - (pull.conj() * noise).real @ reciprocal
-        gains = ((pull.conj() * noise).real * moments.quiet_weight).sum(-1)
+        by_reciprocal = by_reciprocal - strength @ reciprocal
+        gains = (strength * moments.quiet_weight).sum(-1)
         by_steadiness = 2 * gains * steadiness / (1 - steadiness).clamp(min=1e-12)
         by_reciprocal = by_reciprocal + (by_steadiness / moments.precision)[..., None]
         by_energy = precision * (1 + reciprocal * by_reciprocal)
         by_energy = by_energy - self.shares * (by_steadiness / moments.energy)[..., None]
         by_entry = sources * by_energy[:, :, None] - explained * precision[:, :, None]
-        value = moments.negative_log_likelihood()
+        value = logs.sum(-1) / 2 - gains.sum(-1) / 4
         return Scores(logs / 2, value, precision, energy, by_energy, by_entry)
 
 
@@ -134,7 +135,7 @@ def solve_tiles(
     weights = start.to(torch.promote_types(tiles.dtype, torch.float64))
     iterations = 0
     for floor, steps, fits_noise, is_rough in stages:
-        some = _sample(tiles, shares) if is_rough else (tiles, shares)
+        some = sample_tiles(tiles, shares) if is_rough else (tiles, shares)
         likelihood = TiledLikelihood(*some, floor, fits_noise)
         stopping = Stopping(steps, tol or 8 * torch.finfo(tiles.dtype).eps, early=tol is not None)
         solution = quasi_newton(likelihood, GEOMETRY, likelihood(weights), stopping)
@@ -142,7 +143,7 @@ def solve_tiles(
     return solution._replace(iterations=iterations)
 
 
-def _sample(tiles: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+def sample_tiles(tiles: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
     """Tiles at even steps of the summed shares, so that none is blank."""
     wanted = _SAMPLED_TILES * (tiles.shape[1] + 2)
     if tiles.shape[-1] <= wanted:

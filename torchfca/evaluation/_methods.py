@@ -53,6 +53,7 @@ _METHODS: dict[str, tuple[Method, str]] = {
     "fca-kurtosis": (partial(_factorize, contrast="kurtosis"), "torch"),
     "ica-kurtosis": (partial(_factorize, contrast="ica-kurtosis"), "torch"),
     "fca-entropy": (partial(_factorize, contrast="entropy"), "torch"),
+    "fca-log-det": (partial(_factorize, contrast="log-det"), "torch"),
     "ica-negentropy": (partial(_factorize, contrast="ica-negentropy"), "torch"),
     "separate": (_separate, "torch"),
     "fastica": (_fastica, "sklearn"),
@@ -63,6 +64,7 @@ _METHODS: dict[str, tuple[Method, str]] = {
 RIVALS = {
     "kurtosis": ("fca-kurtosis", "ica-kurtosis"),
     "entropy": ("fca-entropy", "ica-negentropy"),
+    "log-det": ("fca-log-det", "ica-negentropy"),
 }
 
 

@@ -47,16 +47,19 @@ def evaluate(
     """Writes pairs.csv, summary.json and ratios.png to `out`, and returns the summary.
 
     A run that was stopped resumes where it was. Under torchrun the processes share the pairs, and
-    all but the first return None. By default, all installed methods run.
+    all but the first return None. By default, all installed methods run, or those that a
+    resumed run began with.
     """
     out, place = Path(out), resolve_device(device)
     check_count(workers, "workers", least=0)
-    chosen = {name: find_method(name) for name in methods or installed_methods()}
+    begun = _begun_settings(out)
+    names = methods or begun.get("methods") or installed_methods()
+    chosen = {name: find_method(name) for name in names}
     settings = pairs._settings() | {"methods": list(chosen)}
     journal = Journal(out / "journal", len(pairs))
 
     with process_group(place):
-        _check_resumable(out, settings)
+        check_same_settings(begun, settings, out)
         barrier()
         if rank() == 0:
             out.mkdir(parents=True, exist_ok=True)
@@ -76,18 +79,19 @@ def evaluate(
         return summarize(journal, list(chosen), settings, out) if rank() == 0 else None
 
 
-def _check_resumable(out: Path, settings: dict[str, Any]) -> None:
+def _begun_settings(out: Path) -> dict[str, Any]:
+    """Those of the run in this folder; none if it has no run."""
     check_folder(out)
     path = out / "settings.json"
     if path.exists():
         with reading(path, "settings"):
             saved = json.loads(path.read_bytes())
             check_stamp(saved, "evaluation", path)
-            check_same_settings(saved["settings"], settings, out)
-        return
+            return dict(saved["settings"])
     for name in ("pairs.csv", "summary.json", "ratios.png", "journal"):
         if (out / name).exists():
             raise InputError(f"{out / name} exists, but not from this run; choose another --out")
+    return {}
 
 
 def _measure(pair: Pair, methods: dict[str, Method], device: torch.device) -> Record:

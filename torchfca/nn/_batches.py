@@ -55,7 +55,8 @@ def subtract_channel_means(x: Tensor, means: Tensor, self_adjoint: bool) -> Tens
     means = means.to(x.dtype)
     if self_adjoint:
         return subtract_mean(x, means.view(-1, *[1] * (x.ndim - 4)), True)
-    return x - means.view(-1, *[1] * (x.ndim - 2))
+    # Not a subtraction, whose backward pass negates every entry.
+    return x + (-means).view(-1, *[1] * (x.ndim - 2))
 
 
 def batch_mean(total: Tensor, count: Tensor | int, pooled: bool) -> Tensor:
@@ -69,10 +70,10 @@ def batch_mean(total: Tensor, count: Tensor | int, pooled: bool) -> Tensor:
 def mean_products(x: Tensor, pooled: bool) -> Tensor:
     """(B, p, ...) -> (p, p), in double precision: the mean products of the channels."""
     entries = entries_of(x)
-    if entries.shape[2] < x.shape[1]:  # a matrix for each sample would outgrow the batch
+    if 2 * entries.shape[2] < x.shape[1]:  # a matrix for each sample would outgrow the batch
         entries = entries.transpose(0, 1).flatten(1)[None]
     count = x.shape[0] * math.prod(x.shape[2:])
-    return batch_mean(gram(real_view(entries)).double().sum(0), count, pooled)
+    return batch_mean(gram(real_view(entries), summed=True), count, pooled)
 
 
 def embedded(x: Tensor, embedding: Embedding | None) -> Tensor:

@@ -30,6 +30,7 @@ from ._batches import (
 )
 from ._frozen import FrozenFCA
 from ._losses import ContrastLoss
+from ._memo import Memo
 from ._rotation import gathered, nearest_rotation, register_rotation
 from ._whitening import Factors, Moments, Whitening
 
@@ -78,7 +79,7 @@ class FCA(nn.Module):
     ) -> None:
         super().__init__()
         self.embedding = None if embedding is None else embeddings.resolve(embedding)
-        self.orthogonal, self._took_matrices = orthogonal, True
+        self.orthogonal, self._took_matrices, self._memo = orthogonal, True, Memo()
         self_adjoint = self_adjoint or (self.embedding is not None and self.embedding.self_adjoint)
         if contrast is None:
             contrast = _objective.default_contrast(orthogonal, embedding is not None)
@@ -117,9 +118,14 @@ class FCA(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         with full_precision(x.device):
-            centered, whitening = self.whitening._prepare(x, self.embedding)
             self._took_matrices = x.ndim >= 4
-            return styled_like(mix_batch(self._weights() @ whitening, centered), x)
+            if self.whitening.training:
+                centered, whitening = self.whitening._prepare(x, self.embedding)
+                unmixing = self._weights() @ whitening
+            else:
+                centered = self.whitening._centered_as_in_eval(x)
+                unmixing = self._memo.get(self, self.whitening.eps, self._running_unmixing)
+            return styled_like(mix_batch(unmixing, centered), x)
 
     def loss(self, y: Tensor) -> Tensor:
         """The mean contrast of the layer's output; without the constraint, less its log volume."""
@@ -187,6 +193,9 @@ class FCA(nn.Module):
             return rotation
         triangle = identity(rotation) + gathered(self.shear).double().tril(-1)
         return triangle / triangle.norm(dim=1, keepdim=True) @ rotation
+
+    def _running_unmixing(self) -> Tensor:
+        return self._weights() @ self.whitening._running_factors().whitening
 
     def _matrices(self, factors: Factors) -> tuple[Tensor, Tensor]:
         weights = self._weights()

@@ -132,16 +132,17 @@ class Whitening(Versioned, PreciseBuffers):
 
     def _prepare(self, x: Tensor, embedding: Embedding | None = None) -> tuple[Tensor, Tensor]:
         """The centred batch, and the matrix that whitens it."""
-        x = self._checked(x)
-        if not self.training or (x.shape[0] == 0 and not self._is_pooled()):
-            centered = subtract_channel_means(x, self.running_mean, self.self_adjoint)
-            return centered, self._running_factors().whitening
-        moments, centered = self._moments(x, embedding)
+        if not self.training or (x.shape[:1] == (0,) and not self._is_pooled()):
+            return self._centered_as_in_eval(x), self._running_factors().whitening
+        moments, centered = self._moments(self._checked(x), embedding)
         factors = self._factors(moments, follow=self._can_track())
         if self._can_track():
             self._track(moments, factors.variances)
         self._attach(moments)
         return centered, factors.whitening
+
+    def _centered_as_in_eval(self, x: Tensor) -> Tensor:
+        return subtract_channel_means(self._checked(x), self.running_mean, self.self_adjoint)
 
     def _checked(self, x: Tensor) -> Tensor:
         """At least as precise as the statistics, whose precision sets the ridge."""

@@ -33,7 +33,8 @@ def rectangular(setup: Setup) -> Outcome:
 
 def size(setup: Setup) -> Outcome:
     sizes, generator = [setup.size // share for share in (16, 8, 4, 2, 1)], setup.generator()
-    names = [name for rivals in RIVALS.values() for name in rivals]
+    compared = {contrast: RIVALS[contrast] for contrast in ("kurtosis", "entropy")}
+    names = [name for rivals in compared.values() for name in rivals]
     errors = {name: np.zeros((len(sizes), setup.trials)) for name in names}
     for place in progress(list(np.ndindex(len(sizes), setup.trials)), "trials"):
         mixtures = mix(samples.ROTATION, _rectangular_pair(sizes[place[0]], generator))
@@ -43,7 +44,7 @@ def size(setup: Setup) -> Outcome:
     figure, (curves, ratios) = plotting.grid(2, 2, 4.4, 3.3)
     rows = []
     for curve, ratio, (contrast, (free, classical)) in zip(
-        curves, ratios, RIVALS.items(), strict=True
+        curves, ratios, compared.items(), strict=True
     ):
         for name in (free, classical):
             means = errors[name].mean(1)
