@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._core.tensors import mix
 from .._statistics.grams import Grams
-from ..contrasts import Contrast, Entropy, Kurtosis, LogDet
+from ..contrasts import Contrast, Entropy, Kurtosis, LogDet, Spectral
 from .descent import descend
 from .geometry import Invertible, Rotations, off_the_axes
 from .jacobi import jacobi
@@ -44,6 +44,8 @@ def deflation(white: Tensor, contrast: Contrast, stopping: Stopping) -> Solution
     """One component at a time: each is the lowest on the sphere orthogonal to those before it."""
     # The sphere has a local minimum near every source; the joint answer shows which is lowest.
     weights, values, converged, iterations = orthogonal(white, contrast, stopping)
+    if isinstance(contrast, Spectral):  # its value does not rank a flat source against a spread one
+        values = Kurtosis()(mix(weights, white)).mean(-1)
     weights = weights.double().take_along_dim(values.argsort(stable=True)[..., None], dim=1)
     grams = Grams(white, contrast._needs_double)
     for found in range(white.shape[1] - 1):
