@@ -74,10 +74,10 @@ def find_dependence(sources: Evidence) -> Dependence:
 
 def _in_signals(sources: Evidence) -> Tensor:
     tiles = tiles_of(sources, STFT(256, 128, 256, window="hann"))
-    energy = _relative_energies(tiles)
-    is_live = energy.mean(0) > 0.01  # less is only the side lobes of the others
-    is_live[: len(is_live) // 32] = False  # in the lowest bands, any two drifts move as one
-    live = _some(is_live, len(tiles))
+    lowest = tiles.shape[-1] // 32  # in the lowest bands, any two drifts move as one
+    tiles, energy = tiles[..., lowest:], _relative_energies(tiles)[:, lowest:]
+    energy = energy * (energy.mean(1, keepdim=True) > 0.01)  # less is only their side lobes
+    live = _some(energy.sum(0) > 1e-10, len(tiles))
     units, energy = _units(tiles, live), energy[:, live]
     real, imaginary = units.chunk(2, 1)
     measure = _coherence(
