@@ -72,6 +72,10 @@ READ = {
     ),
     "labview": (table(LABVIEW + "X_Value\tF\tm_1\tComment", "\t{a}\t{b}"), ["F", "m_1"]),
     "spaces and decimal commas": (table("", "{a} {b}").replace(".", ","), UNNAMED),
+    "a first label with no number": (
+        table("id,a,b", "r{n},{a},{b}").replace("r0,", "start,"),
+        ["a", "b"],
+    ),
     "labels with #": (table("note,a,b", "{note},{a},{b}"), ["a", "b"]),
     "a note of two lines": (table("a,b,note", '{a},{b},"x\ny"'), ["a", "b"]),
     "inches": (table("a,b,size", '{a},{b},5" disk'), ["a", "b"]),

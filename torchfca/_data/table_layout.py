@@ -75,12 +75,11 @@ def find_layout(
 
     named = _heading_row(rows, first, dense)
     is_bare = named is None or is_comment(rows[named], [0]) or len(rows[named]) < width - 1
-    if options.header is not False and (
-        _labels_headings(rows[first], columns, dense)
-        or (
-            is_bare
-            and (options.header or _numbers_are_headings(rows[first], columns, dense, mark, path))
-        )
+    may_be_headings = options.header is not False and (is_bare or any(map(names_time, rows[first])))
+    if may_be_headings and (
+        options.header
+        or _labels_headings(rows[first], columns, dense)
+        or _numbers_are_headings(rows[first], columns, dense, mark, path)
     ):
         named, first = first, first + 1
     headings = []
