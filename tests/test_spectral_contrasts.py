@@ -40,7 +40,7 @@ def test_gradients(contrast):
 def test_the_products_give_what_the_matrices_do(contrast, shape, dtype):
     white, weights = torch.randn(2, 3, 2, *shape, dtype=dtype), torch.randn(2, 3, 3).double()
     grams = Grams(white, needs_double=True)
-    found = contrast._of_grams(grams.of(weights), grams.columns)
+    found = contrast._gram_form().evaluate(grams.of(weights), grams.columns)
     values = contrast(torch.einsum("pis,ps...->pi...", weights.requires_grad_().to(dtype), white))
     (slopes,) = torch.autograd.grad(values.mean(-1).sum(), weights)
     torch.testing.assert_close(found.values, values)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -54,11 +55,9 @@ def _separate_with_matrix(mixtures: Mixtures, arguments: Namespace, folder: Path
 
 
 def _fit(mixtures: Mixtures, arguments: Namespace) -> Report:
-    device = resolve_device(arguments.device)
     mask = None if arguments.mask is None else read_mask(arguments.mask)
-    z = at_least_single(mixtures.excerpt(keeps_frame=mask is not None or arguments.align)).to(
-        device
-    )
+    excerpt = mixtures.excerpt(keeps_frame=mask is not None or arguments.align)
+    z = at_least_single(excerpt).to(resolve_device(arguments.device))
     caller = CALLER._replace(
         align="add --align" if len(mixtures.paths) > 1 else None,
         sound=CALLER.sound if mixtures.kind == "sound" else None,
@@ -78,27 +77,34 @@ def _fit(mixtures: Mixtures, arguments: Namespace) -> Report:
             channels = [live[place] for place in places]
         if doubt is not None:
             warnings.warn(doubt.warning(result, caller), stacklevel=1)
-    # A channel that was left out gets weights of 0, and no motion.
-    placing = torch.eye(len(z), dtype=result.mixing.dtype, device=device)[live]
-    mixing, motion = (placing.T @ result.mixing).tolist(), None
-    if result.motion is not None:
-        moved = dict(zip(live, result.motion.tolist(), strict=True))
-        motion = [moved.get(channel, torch.eye(2, 3).tolist()) for channel in range(len(z))]
+    result = _with_all_channels(result, live, len(z))
+    mixing = result.mixing.tolist()
     return Report(
         mixing=mixing,
-        unmixing=(result.unmixing @ placing).tolist(),
+        unmixing=result.unmixing.tolist(),
         method=result.method,
         converged=bool(result.converged),
         error_estimate=result.error_estimate,
         warnings=[str(each.message) for each in caught if issubclass(each.category, FCAWarning)],
         srgb=bool(arguments.srgb),
         source_errors=None if result.source_errors is None else result.source_errors.tolist(),
-        motion=motion,
+        motion=None if result.motion is None else result.motion.tolist(),
         masked=mask is not None,
         source_channels=channels,
         leaks=None if channels is None else leaks(mixing, channels, mixtures.scales),
         reading={name: getattr(arguments, name) for name in ("columns", "decimal", "header")},
     )
+
+
+def _with_all_channels(result: Result, live: list[int], count: int) -> Result:
+    """A channel that was left out gets weights of 0, and no motion."""
+    placing, motion = torch.eye(count).to(result.mixing)[live], result.motion
+    if motion is not None:
+        still = torch.eye(2, 3).to(motion).repeat(count, 1, 1)
+        still[live] = motion
+        motion = still
+    mixing, unmixing = placing.T @ result.mixing, result.unmixing @ placing
+    return replace(result, mixing=mixing, unmixing=unmixing, motion=motion)
 
 
 def _unmix_live(
@@ -107,11 +113,12 @@ def _unmix_live(
     """Leaves constant channels out, and tells which ones remain."""
     live = list(range(len(z)))
     while True:
+        part = z if len(live) == len(z) else z[live]
         try:
-            part = z if len(live) == len(z) else z[live]
-            return *unmix(
+            result, doubt = unmix(
                 part, arguments.components, arguments.method, mask=mask, align=arguments.align
-            ), live
+            )
+            return result, doubt, live
         except ConstantChannelError as error:
             name = mixtures.names[live.pop(error.channel)]
             if len(live) < 2:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,16 @@ _MARKER_NAME = re.compile(
 _FEWEST_ROWS = 20
 
 
+class _Activity(NamedTuple):
+    moves: float  # the share of rows that differ from the one before
+    levels: int  # how many distinct values a sample of the rows has
+
+    @classmethod
+    def of(cls, column: np.ndarray) -> _Activity:
+        sample = column[:: len(column) // 5000 | 1]
+        return cls(float(np.mean(column[1:] != column[:-1])), len(np.unique(sample)))
+
+
 def names_time(name: str) -> bool:
     return bool(_TIME_NAME.fullmatch(name))
 
@@ -33,25 +44,15 @@ def roles(names: Sequence[str], columns: Sequence[np.ndarray]) -> list[str | Non
         _alone(name, column, index == 0)
         for index, (name, column) in enumerate(zip(names, columns, strict=True))
     ]
+    rest = [i for i, role in enumerate(found) if role is None and len(columns[i]) > _FEWEST_ROWS]
+    activity = {index: _Activity.of(columns[index]) for index in rest}
     # Square waves also take few values, so a marker shows only beside channels that do not.
-    rest = [
-        index
-        for index, role in enumerate(found)
-        if role is None and len(columns[index]) > _FEWEST_ROWS
-    ]
-    moves = {index: float(np.mean(columns[index][1:] != columns[index][:-1])) for index in rest}
-    levels = {
-        index: len(np.unique(columns[index][:: len(columns[index]) // 5000 | 1])) for index in rest
-    }
-    has_lively_channels = (
-        sum(moves[index] > 0.6 and levels[index] > 16 for index in rest)
-        >= min(2, len(rest) - 1)
-        > 0
-    )
-    for index in rest:
-        column, is_still = columns[index], moves[index] < 0.2
-        is_code = levels[index] <= 8 and not (column % 1).any()
-        is_named = _MARKER_NAME.fullmatch(names[index]) and (is_still or levels[index] <= 32)
+    lively = sum(moves > 0.6 and levels > 16 for moves, levels in activity.values())
+    has_lively_channels = lively >= min(2, len(rest) - 1) > 0
+    for index, (moves, levels) in activity.items():
+        column, is_still = columns[index], moves < 0.2
+        is_code = levels <= 8 and not (column % 1).any()
+        is_named = _MARKER_NAME.fullmatch(names[index]) and (is_still or levels <= 32)
         if is_named or (has_lively_channels and is_code):
             found[index] = "a marker"
         elif has_lively_channels and (is_still or np.mean(column == 0) > 0.75):

@@ -87,13 +87,8 @@ def find_layout(
         line = lines[head.lines[named] - 1] if lines else ""
         headings = _aligned(rows[named], line, delimiter, width)
     padding = [""] * (len(columns) - len(headings))
-    return Layout(
-        first,
-        headings + padding,
-        numeric,
-        mark,
-        head.lines[named] if named is not None and headings else None,
-    )
+    heading_line = head.lines[named] if named is not None and headings else None
+    return Layout(first, headings + padding, numeric, mark, heading_line)
 
 
 def _trimmed(row: list[str]) -> list[str]:
@@ -101,6 +96,10 @@ def _trimmed(row: list[str]) -> list[str]:
     while cells and not cells[-1]:
         cells.pop()
     return cells
+
+
+def _cells(row: list[str], columns: list[int]) -> list[str]:
+    return [row[i] if i < len(row) else "" for i in columns]
 
 
 def _columns(rows: list[list[str]], width: int) -> list[list[str]]:
@@ -113,13 +112,10 @@ def _is_numeric(cells: list[str]) -> bool:
 
 
 def _first_sample(rows: list[list[str]], dense: list[int]) -> int:
-    def cells_of(index: int) -> list[str]:
-        return [rows[index][i] if i < len(rows[index]) else "" for i in dense]
-
     def is_heading(index: int) -> bool:
-        return not any(is_number(cell) or is_missing(cell) for cell in cells_of(index))
+        return not any(is_number(cell) or is_missing(cell) for cell in _cells(rows[index], dense))
 
-    whole = [k for k in range(len(rows)) if all(map(is_number, cells_of(k)))]
+    whole = [k for k in range(len(rows)) if all(map(is_number, _cells(rows[k], dense)))]
     first = whole[0] if whole else len(rows) // 2
     # An instrument's settings, such as `Gain,10,10`, look like samples until headings follow.
     for index, following in pairwise(whole[:_MOST_SETTINGS]):
@@ -128,46 +124,41 @@ def _first_sample(rows: list[list[str]], dense: list[int]) -> int:
             break
         if any(is_heading(k) for k in range(index + 1, following)):
             first = following
-    # Rows with gaps or faults are samples too, to be reported. Headings end the search.
     for index in reversed(range(first)):
-        cells = cells_of(index)
         if not rows[index] or is_comment(rows[index], dense):
             continue
-        words = [cell for cell in cells if not is_number(cell) and not is_missing(cell)]
-        if set(rows[index]) == {"-"}:  # units, where there are none
+        if not _is_faulty_sample(rows, index, dense):
             break
-        if (
-            not words
-            and any(cells)
-            and (rows[index][0] or _heading_row(rows, index, dense) is not None)
-        ):
-            first = index
-        elif words and any(map(is_number, cells)) and not names_time(words[0]):
-            above = _heading_row(rows, index, dense)
-            if (
-                above is None
-                or any(map(is_number, rows[above]))
-                or len(rows[above]) < len(rows[index])
-                or is_comment(rows[above], [0])
-            ):
-                break
-            first = index
-        else:
-            break
+        first = index
     return first
+
+
+def _is_faulty_sample(rows: list[list[str]], index: int, dense: list[int]) -> bool:
+    """Whether a row just above the samples is one with gaps or typos, which must be reported."""
+    row, cells = rows[index], _cells(rows[index], dense)
+    if set(row) == {"-"}:  # units, where there are none
+        return False
+    above = _heading_row(rows, index, dense)
+    words = [cell for cell in cells if not is_number(cell) and not is_missing(cell)]
+    if not words:  # an empty corner with no headings above is the headings' own
+        return any(cells) and (bool(row[0]) or above is not None)
+    if above is None or not any(map(is_number, cells)) or names_time(words[0]):
+        return False
+    # Words among numbers are typos only under a whole row of headings.
+    headings = rows[above]
+    is_whole = len(headings) >= len(row) and not is_comment(headings, [0])
+    return is_whole and not any(map(is_number, headings))
 
 
 def _heading_row(rows: list[list[str]], first: int, dense: list[int]) -> int | None:
     """The nearest row above, or the one over it if that holds units."""
     above = [k for k in reversed(range(first)) if rows[k]]
-    above = [
-        k for k in above if not is_comment(rows[k], dense) and len(rows[k]) >= dense[-1]
-    ] or above[:1]
+    full = [k for k in above if not is_comment(rows[k], dense) and len(rows[k]) >= dense[-1]]
+    above = full or above[:1]
     for index, higher in pairwise(above[:3]):
         cells = [cell for i, cell in enumerate(rows[index]) if i in dense]
-        is_units = all(map(_UNIT.fullmatch, cells)) or len(set(cells)) < min(
-            len(cells), 2 + len(cells) // 3
-        )
+        repeats_itself = len(set(cells)) < min(len(cells), 2 + len(cells) // 3)
+        is_units = repeats_itself or all(map(_UNIT.fullmatch, cells))
         if not is_units or index - higher > 1 or len(rows[higher]) <= dense[-1]:
             return index
     return above[min(len(above) - 1, 2)] if above else None

@@ -16,6 +16,7 @@ from .._core.tensors import at_least_single, last_axes, mix
 from .._result import Result, standard_form
 from .._solvers import SOLVERS, Stopping
 from .._statistics.whitening import whiten
+from ..contrasts._base import warn_if_blind
 from ..errors import ConvergenceWarning, InputError
 
 
@@ -68,7 +69,7 @@ def factorize(
         matrices = part if embedding is None else _embedded(part, embed, len(batch) + 1)
         if objective.self_adjoint:
             checks.check_self_adjoint(matrices)
-        contrasts.warn_if_blind(objective, matrices, "for signals, pass embedding='stft'")
+        warn_if_blind(objective, matrices, "for signals, pass embedding='stft'")
         problems = matrices.reshape(math.prod(batch), -1, 1, *matrices.shape[-2:])
         whitened = whiten(problems, n_components, objective.self_adjoint)
         solution = solve(whitened.data.to(problems.dtype), objective, stopping)

@@ -31,7 +31,8 @@ class Caller(NamedTuple):
 
 
 PYTHON = Caller()
-_MOST_MICROPHONES = 8
+#: What `separate_sound` takes, and so what it can be advised for.
+MOST_MICROPHONES = 8
 
 
 class Doubt(NamedTuple):
@@ -47,7 +48,7 @@ class Doubt(NamedTuple):
     def _cause(self, result: Result, caller: Caller) -> str:
         if self.is_signal:
             remedy = "the model has no delays or echoes"
-            if caller.sound and len(result.mixing) <= _MOST_MICROPHONES:
+            if caller.sound and len(result.mixing) <= MOST_MICROPHONES:
                 remedy += f"; for sound from a room, {caller.sound}"
         elif caller.align is None:
             remedy = "only channels that match pixel for pixel can be unmixed"

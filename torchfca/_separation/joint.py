@@ -12,7 +12,7 @@ from .._core.tensors import diagonal, identity, mix, real_view
 from .._solvers import MOST_FOR_JACOBI, Stopping, orthogonal
 from .._solvers.quasi_newton import Point, quasi_newton
 from .._solvers.tiled import GEOMETRY
-from ..contrasts import ClassicalKurtosis, EntryEntropy
+from ..contrasts._classical import ClassicalKurtosis, EntryEntropy
 from .equations import Equations, chance_correlation, into_parts, products_by_part
 from .evidence import Evidence
 from .method import Fit
@@ -34,6 +34,7 @@ class Joint:
         self.terms: list[Term] = [self.tails]
         if not tails_only and (bands := band_coefficients(evidence)) is not None:
             self.terms += [Spectrum(bands), Changes(bands)]
+        self.has_only_tails = len(self.terms) == 1
         prior = evidence.rounding.new_tensor(_PRIOR[: len(self.terms)])
         self.prior = (prior / prior.sum()).expand(len(evidence.white), -1)
         self.trust = self.prior  # (s, terms); each row sums to 1
@@ -41,20 +42,19 @@ class Joint:
     def fit(self) -> Fit:
         sample = self.tails.sample(_SAMPLES_FOR_START)[None, :, None, None]
         # With more terms to come, a few sweeps will do to leave the saddles of the tails behind.
-        sweeps = 100 if len(self.terms) == 1 else 3 if len(self.trust) <= MOST_FOR_JACOBI else 20
+        sweeps = 100 if self.has_only_tails else 3 if len(self.trust) <= MOST_FOR_JACOBI else 20
         weights = orthogonal(sample, ClassicalKurtosis(), Stopping(sweeps, 1e-2)).weights
         count, samples = self.tails.entries.shape
         tolerance, steps = 0.1 * (count / samples) ** 0.5, 0  # a tenth of a source's usual error
         for round_number, most_steps in enumerate(_ROUNDS):
             stopping = Stopping(min(most_steps, self.evidence.most_steps - steps), tolerance)
             self.tails.adapt(weights[0])
-            if round_number and len(self.terms) > 1:
-                self.trust = self.prior.lerp(
-                    _best_trust(*self._by_part(weights[0])[:2]), _ADAPTATION
-                )
+            if round_number and not self.has_only_tails:
+                residual, curvature, _ = self._by_part(weights[0])
+                self.trust = self.prior.lerp(_best_trust(residual, curvature), _ADAPTATION)
             solution = quasi_newton(self._evaluate, GEOMETRY, self._evaluate(weights), stopping)
             weights, steps = solution.weights, steps + solution.iterations
-            is_settled = solution.iterations <= 2 and (round_number or len(self.terms) == 1)
+            is_settled = solution.iterations <= 2 and (round_number or self.has_only_tails)
             if is_settled or steps >= self.evidence.most_steps:
                 break
         weights, errors = weights[0], self._errors(weights[0])
@@ -96,11 +96,9 @@ class Joint:
         residual, curvature, coupling = (
             torch.einsum("ik,kpij->pij", self.trust, each) for each in self._by_part(weights)
         )
-        samples = self.tails.entries.shape[1]
-        errors = Equations(
-            residual, curvature, coupling.expand_as(residual), samples
-        ).source_errors()
-        if self.evidence.is_signal and len(self.terms) > 1:
+        samples, coupling = self.tails.entries.shape[1], coupling.expand_as(residual)
+        errors = Equations(residual, curvature, coupling, samples).source_errors()
+        if self.evidence.is_signal and not self.has_only_tails:
             return errors
         # The tails take entries as independent. In an image, smooth shading reaches across parts.
         sources = mix(weights, real_view(self.evidence.embedded(self.evidence.embedding)))

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._core.tensors import mix
 from .._statistics.grams import Grams
 from ..contrasts import Contrast, Entropy, Kurtosis, LogDet, Spectral
-from .descent import descend
+from .descent import descend, grams_for
 from .geometry import Invertible, Rotations, off_the_axes
 from .jacobi import jacobi
 from .solution import Solution, Stopping
@@ -26,7 +26,7 @@ def orthogonal(white: Tensor, contrast: Contrast, stopping: Stopping) -> Solutio
     quartic = contrast.quartic(white) if white.shape[1] <= MOST_FOR_JACOBI else None
     if quartic is not None:
         return jacobi(quartic, stopping)
-    grams = Grams(white, contrast._needs_double)
+    grams = grams_for(contrast, white)
     return descend(grams, contrast, Rotations(), _start(grams, contrast, Rotations()), stopping)
 
 
@@ -35,7 +35,7 @@ def unconstrained(
 ) -> Solution:
     """The invertible B with the lowest mutual information, Σ f(bᵢ·Y) − c·log|det B|."""
     geometry = Invertible(contrast.log_det_weight(*white.shape[-2:]))
-    grams = Grams(white, contrast._needs_double)
+    grams = grams_for(contrast, white)
     start = _start(grams, contrast, geometry) if start is None else start
     return descend(grams, contrast, geometry, start, stopping)
 
@@ -47,7 +47,7 @@ def deflation(white: Tensor, contrast: Contrast, stopping: Stopping) -> Solution
     if isinstance(contrast, Spectral):  # its value does not rank a flat source against a spread one
         values = Kurtosis()(mix(weights, white)).mean(-1)
     weights = weights.double().take_along_dim(values.argsort(stable=True)[..., None], dim=1)
-    grams = Grams(white, contrast._needs_double)
+    grams = grams_for(contrast, white)
     for found in range(white.shape[1] - 1):
         rest = descend(grams, contrast, Rotations(), weights[:, found:], stopping, counted=1)
         weights[:, found:] = rest.weights
@@ -60,8 +60,8 @@ def _start(grams: Grams, contrast: Contrast, geometry: Rotations | Invertible) -
     if starter is None:
         return off_the_axes(grams.count, white.device).expand(len(white), -1, -1)
     nudge, rough = off_the_axes(grams.count, white.device, angle=1e-3), Stopping(100, 1e-3)
-    has_products = contrast._reads_grams and grams.are_worthwhile and grams.count <= MOST_FOR_JACOBI
-    if not (has_products and type(starter) is Kurtosis):
+    has_products = contrast._gram_form() is not None and grams.are_worthwhile
+    if not (has_products and type(starter) is Kurtosis and grams.count <= MOST_FOR_JACOBI):
         return nudge @ orthogonal(white, starter, rough).weights
     grams = grams.roughened()
     quartic = grams.kurtosis()

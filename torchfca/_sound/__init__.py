@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.tensors import at_least_single
+from .._separation.doubts import MOST_MICROPHONES
 from .._statistics.stream import Stream
 from ..errors import InputError
 from .fit import fit_sound
@@ -18,7 +19,7 @@ from .result import SoundResult
 from .survey import Survey
 
 MODELS = ("auto", "instantaneous", "room")
-_MOST_MICROPHONES = _MOST_SOURCES = 8
+_MOST_SOURCES = 8
 
 
 def separate_sound(
@@ -59,9 +60,9 @@ def separate_sound(
 
 def why_unfit(stream: Stream, sample_rate: float, n_sources: int | None) -> str | None:
     """Why this sound cannot be fitted as a room, if it cannot."""
-    if len(stream.lengths) > _MOST_MICROPHONES:
+    if len(stream.lengths) > MOST_MICROPHONES:
         return (
-            f"there are {len(stream.lengths)} channels; choose at most {_MOST_MICROPHONES} of them"
+            f"there are {len(stream.lengths)} channels; choose at most {MOST_MICROPHONES} of them"
         )
     if (n_sources or 0) > _MOST_SOURCES:
         return f"{n_sources} sources are too many; ask for at most {_MOST_SOURCES}"

@@ -12,6 +12,7 @@ from .._core.checks import check_choice, check_matrices
 from .._core.precision import full_precision
 from .._core.tensors import at_least_single, squared
 from .._statistics.whitening import center
+from ..contrasts._base import warn_if_blind
 
 _REDUCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "mean": torch.mean,
@@ -46,9 +47,7 @@ class ContrastLoss(nn.Module):
 
     def _evaluate(self, contrast: contrasts.Contrast, x: Tensor) -> Tensor:
         check_matrices(x, contrast.self_adjoint)
-        contrasts.warn_if_blind(
-            contrast, x, "give the layer scalars as (B, p), and signals as (B, p, T)"
-        )
+        warn_if_blind(contrast, x, "give the layer scalars as (B, p), and signals as (B, p, T)")
         with full_precision(x.device):
             x = center(at_least_single(x), contrast.self_adjoint)
             if self.standardize:

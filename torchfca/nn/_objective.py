@@ -10,7 +10,8 @@ from .._solvers import Stopping, orthogonal, unconstrained
 from .._solvers.tiled import annealing, solve_tiles
 from .._statistics.tiles import TileMoments, condensed, energies, live_tiles, real_tiles
 from .._statistics.whitening import center
-from ..contrasts import Contrast, EntryEntropy, Tiles
+from ..contrasts import Contrast, Tiles
+from ..contrasts._classical import EntryEntropy
 from ._batches import batch_mean, entries_of, mean_products
 
 # Keeps the loss finite on outputs that are empty, or copies of each other.

@@ -1,0 +1,115 @@
+"""What a contrast is, and how one is found by its name."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.checks import build
+from .._core.spectra import (
+    GramScores,
+)
+from ..errors import IdentifiabilityWarning, InputError
+
+_NAMED: dict[str, type[Contrast]] = {}
+
+
+class GramForm(NamedTuple):
+    """A contrast as a function of XXᴴ, which the solvers can mix without touching X."""
+
+    evaluate: Callable[[Tensor, int], GramScores]  # of XXᴴ, and the number of columns
+    needs_double: bool = True
+    knows_curvature: bool = False
+
+
+class Contrast(ABC):
+    """Maps centred matrices ``(..., N, M)`` with entries of variance 1 to values ``(...)``.
+
+    Only ``__call__`` is needed. The other methods let the solvers go faster or further.
+    """
+
+    name: ClassVar[str] = "custom"
+    #: What `factorize` uses unless told otherwise.
+    solver: ClassVar[str] = "orthogonal"
+    #: Set from the argument of this name that `factorize` and the modules take.
+    self_adjoint: bool = False
+
+    def __init_subclass__(cls, name: str | None = None) -> None:
+        if name is not None:
+            cls.name, _NAMED[name] = name, cls
+
+    def __repr__(self) -> str:
+        options = ", ".join(f"{key}={value!r}" for key, value in vars(self).items())
+        return f"{type(self).__name__}({options})"
+
+    @abstractmethod
+    def __call__(self, x: Tensor) -> Tensor: ...
+
+    def value_and_score(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The value, and its gradient with respect to each matrix."""
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            value = self(x)
+            return value.detach(), torch.autograd.grad(value.sum(), x)[0]
+
+    def curvature(self, sources: Tensor, scores: Tensor) -> Tensor:
+        """Roughly ∂²f(xᵢ + t·xⱼ)/∂t²: (..., s, planes, N, M) twice -> (..., s, s or 1).
+
+        It is zero for cumulants, since they add over free matrices.
+        """
+        return sources.real.new_zeros(*scores.shape[:-3], 1)
+
+    def log_det_weight(self, rows: int, columns: int) -> float:
+        """The c in f(t·x) = f(x) + c·log t. Only such contrasts can be solved unconstrained."""
+        raise InputError(
+            f"the {self.name} contrast needs the orthogonality constraint; "
+            "without it, use the log-det, entropy or tiles contrast"
+        )
+
+    def quartic(self, white: Tensor) -> Tensor | None:
+        """K, if f(Σ wᵢyᵢ) = −|K(w, w, w, w)|: (problems, s, planes, N, M) -> (problems, s⁴)."""
+        return None
+
+    def starter(self) -> Contrast | None:
+        """A quicker contrast whose answer is a good start."""
+        return None
+
+    def is_blind_to(self, rows: int, columns: int) -> bool:
+        """Whether a source and a mixture of this shape look alike to the contrast."""
+        return rows * columns == 1
+
+    def _gram_form(self) -> GramForm | None:
+        """What can stand in for `value_and_score` and `curvature`."""
+        return None
+
+
+class OfSingularValues(Contrast):
+    def is_blind_to(self, rows: int, columns: int) -> bool:
+        return min(rows, columns) == 1
+
+
+def warn_if_blind(contrast: Contrast, x: Tensor, remedy: str) -> None:
+    rows, columns = x.shape[-2:]
+    if not torch.compiler.is_compiling() and contrast.is_blind_to(rows, columns):
+        warnings.warn(
+            f"the {contrast.name} contrast cannot tell sources from mixtures in {rows}×{columns} "
+            f"matrices; {remedy}",
+            IdentifiabilityWarning,
+            stacklevel=3,
+        )
+
+
+def named(name: str, options: Mapping[str, Any]) -> Contrast:
+    return build(name, _NAMED, "contrast", options)
+
+
+def resolve(contrast: str | Contrast, self_adjoint: bool = False) -> Contrast:
+    chosen = copy.copy(contrast) if isinstance(contrast, Contrast) else named(contrast, {})
+    chosen.self_adjoint = self_adjoint or chosen.self_adjoint
+    return chosen

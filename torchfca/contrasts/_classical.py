@@ -1,0 +1,78 @@
+"""ICA's contrasts, which see a matrix only as a bag of entries."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._core.tensors import real_view, squared
+from .._statistics.quartic import classical_kurtosis_tensor
+from ._base import Contrast
+
+_GAUSSIAN_LOG_TWO_COSH = 1.067714
+
+
+class ClassicalKurtosis(Contrast, name="ica-kurtosis"):
+    """ICA's −|c₄| of the entries, the baseline for `Kurtosis`."""
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return -_entry_kurtosis(real_view(x)).abs()
+
+    def quartic(self, white: Tensor) -> Tensor:
+        return classical_kurtosis_tensor(white)
+
+
+class Negentropy(Contrast, name="ica-negentropy"):
+    """ICA's −(skew²/12 + c₄²/48) of the entries, the baseline for `Entropy`."""
+
+    def __call__(self, x: Tensor) -> Tensor:
+        entries = real_view(x)
+        skew = (entries * entries.square()).mean((-2, -1))
+        return -(skew.square() / 12 + _entry_kurtosis(entries) ** 2 / 48)
+
+    def value_and_score(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        if x.is_complex() or type(self).__call__ is not Negentropy.__call__:
+            return super().value_and_score(x)
+        flat, count = x.flatten(-2), x.shape[-2] * x.shape[-1]
+        squares = flat * flat
+        second, skew = squares.mean(-1, True), torch.linalg.vecdot(flat, squares)[..., None] / count
+        kurtosis = squares.norm(dim=-1, keepdim=True).square() / count - 3 * second.square()
+        # The gradient is a cubic in each entry.
+        cubic, square, linear = (
+            -c / count for c in (kurtosis / 6, skew / 2, -kurtosis * second / 2)
+        )
+        scores = squares.mul_(cubic).addcmul_(flat, square).add_(linear).mul_(flat)
+        return -(skew.square() / 12 + kurtosis.square() / 48)[..., 0], scores.view_as(x)
+
+    def starter(self) -> Contrast:
+        return ClassicalKurtosis()
+
+
+class EntryEntropy(Contrast):
+    """The classical entropy of the entries, by Hyvärinen's (1998) robust approximation.
+
+    The layer uses it where there are no matrices. It suits heavy and light tails alike.
+    """
+
+    name = "ica-entropy"
+
+    def __call__(self, x: Tensor) -> Tensor:
+        entries = real_view(x).flatten(-2)
+        variance = entries.square().mean(-1, keepdim=True) + 1e-12
+        unit = entries * variance.rsqrt()
+        tails = torch.logaddexp(unit, -unit).mean(-1) - _GAUSSIAN_LOG_TWO_COSH
+        skew = (unit * (-unit.square() / 2).exp()).mean(-1)
+        negentropy = 79.047 * tails.square() + 7.4129 * skew.square()
+        # The approximation overshoots on sparse sources, enough to outweigh the volume term.
+        return (variance.squeeze(-1).log() - (2 * negentropy).log1p()) / 2
+
+    def log_det_weight(self, rows: int, columns: int) -> float:
+        return 1.0
+
+    def starter(self) -> Contrast:
+        return ClassicalKurtosis()
+
+
+def _entry_kurtosis(entries: Tensor) -> Tensor:
+    squares = squared(entries)
+    return squares.square().mean((-2, -1)) - 3 * squares.mean((-2, -1)).square()

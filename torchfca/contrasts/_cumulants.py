@@ -1,0 +1,38 @@
+"""Contrasts from the free cumulants, which need only products of matrices."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from .. import functional
+from .._core.checks import check_count
+from .._statistics.quartic import free_kurtosis_tensor
+from ..errors import InputError
+from ._base import Contrast, OfSingularValues
+
+
+class Kurtosis(OfSingularValues, name="kurtosis"):
+    """−|κ₄|, from the free kurtosis."""
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return -functional.free_kurtosis(x, self.self_adjoint).abs() / max(x.shape[-2:]) ** 2
+
+    def quartic(self, white: Tensor) -> Tensor:
+        return free_kurtosis_tensor(white) / max(white.shape[-2:]) ** 2
+
+
+class Cumulant(OfSingularValues, name="cumulant"):
+    """−|κₙ| for an even order n, which tells apart sources whose free kurtosis is zero."""
+
+    def __init__(self, order: int = 6) -> None:
+        check_count(order, "order", least=4)
+        if order % 2:
+            raise InputError(f"order must be even, not {order}: odd cumulants vanish by symmetry")
+        self.order = order
+
+    def __call__(self, x: Tensor) -> Tensor:
+        unit = x / max(x.shape[-2:]) ** 0.5
+        return -functional.free_cumulant(unit, self.order, self.self_adjoint).abs()
+
+    def starter(self) -> Contrast:
+        return Kurtosis()

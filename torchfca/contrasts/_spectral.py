@@ -1,0 +1,166 @@
+"""Contrasts that are functions of the eigenvalues."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+from .. import functional
+from .._core.checks import check_choice, check_matrices
+from .._core.precision import full_precision
+from .._core.spectra import (
+    GramScores,
+    above_zero,
+    eigenvalues,
+    rectangular_entropy,
+    through_eigenvalues,
+)
+from .._core.tensors import at_least_single, diagonal, gram
+from ..errors import InputError
+from ._base import Contrast, GramForm, OfSingularValues
+from ._cumulants import Kurtosis
+
+_FUNCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "sqrt": torch.sqrt,
+    "log1p": torch.log1p,
+    "tanh": torch.tanh,
+    "square": torch.square,
+}
+
+
+class Entropy(OfSingularValues, name="entropy"):
+    """The free entropy, smoothed as in `functional.free_entropy`."""
+
+    def __init__(self, smoothing: float = 0.02) -> None:
+        self.smoothing = smoothing
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return functional.free_entropy(x, self.self_adjoint, smoothing=self.smoothing)
+
+    def curvature(self, sources: Tensor, scores: Tensor) -> Tensor:
+        return _free_information(scores) / self.log_det_weight(*sources.shape[-2:])
+
+    def log_det_weight(self, rows: int, columns: int) -> float:
+        return 1.0 if self.self_adjoint else 2 * rows * columns / (rows + columns) ** 2
+
+    def starter(self) -> Contrast:
+        return Kurtosis()
+
+    def _gram_form(self) -> GramForm | None:
+        is_own = type(self).__call__ is Entropy.__call__  # a subclass may compute something else
+        has_form = is_own and self.smoothing > 0 and not self.self_adjoint
+        return GramForm(self._of_grams) if has_form else None
+
+    def _of_grams(self, grams: Tensor, columns: int) -> GramScores:
+        values, scores, information = through_eigenvalues(
+            grams, lambda each: rectangular_entropy(each, columns, self.smoothing)
+        )
+        weight = self.log_det_weight(grams.shape[-1], columns)
+        return GramScores(values, scores, information * grams.shape[-1] * columns / weight)
+
+
+class Spectral(OfSingularValues, name="spectral"):
+    """The mean of G(λ) over the eigenvalues of XXᴴ/M, with N ≤ M; their own mean is 1.
+
+    With a concave G, it is lower for a source whose eigenvalues spread more than those of noise.
+    The orthogonal solvers turn its sign for a source of the other kind.
+
+    Args:
+        function: G, which acts on each entry of a tensor; or "sqrt", "log1p", "tanh" or "square".
+
+    >>> Spectral(lambda values: values**2)(3**0.5 * torch.eye(3)).round(decimals=4)
+    tensor(1.)
+    """
+
+    def __init__(self, function: str | Callable[[Tensor], Tensor] = "sqrt") -> None:
+        if not callable(function):
+            check_choice(function, _FUNCTIONS, "function of the spectral contrast")
+        self.function = function
+
+    def __call__(self, x: Tensor) -> Tensor:
+        with full_precision(x.device):
+            grams, columns = _grams(x)
+            return self._mean(eigenvalues(grams), columns).to(x.real.dtype)
+
+    def starter(self) -> Contrast:
+        return Kurtosis()
+
+    def _function(self, values: Tensor) -> Tensor:
+        function = _FUNCTIONS[self.function] if isinstance(self.function, str) else self.function
+        return function(values)
+
+    def _mean(self, values: Tensor, columns: int) -> Tensor:
+        # Rounding can leave an eigenvalue at 0 or below, where a root or a log has no slope.
+        least = values.shape[-1] * torch.finfo(values.dtype).eps
+        return self._function((values / columns).clamp(min=least)).mean(-1)
+
+    def _gram_form(self) -> GramForm | None:
+        return GramForm(self._of_grams) if type(self).__call__ is Spectral.__call__ else None
+
+    def _of_grams(self, grams: Tensor, columns: int) -> GramScores:
+        values, scores, _ = through_eigenvalues(grams, lambda each: self._mean(each, columns))
+        return GramScores(values, scores, torch.zeros_like(values))
+
+
+class LogDet(Spectral, name="log-det"):
+    """`Spectral` with G = ½·log(λ + ridge), from a Cholesky factor and with no eigenvalues.
+
+    The ridge is a share of the mean eigenvalue, so the contrast can be solved unconstrained.
+    """
+
+    def __init__(self, ridge: float = 0.01) -> None:
+        if not (isinstance(ridge, Real) and 0 < ridge < math.inf):
+            raise InputError(f"ridge must be positive, not {ridge!r}")
+        self.ridge: float = ridge
+
+    def function(self, values: Tensor) -> Tensor:
+        return (values + self.ridge).log() / 2
+
+    def __call__(self, x: Tensor) -> Tensor:
+        with full_precision(x.device):
+            grams, columns = _grams(x)
+            return self._value(self._root(grams), columns).to(x.real.dtype)
+
+    def curvature(self, sources: Tensor, scores: Tensor) -> Tensor:
+        return _free_information(scores)
+
+    def log_det_weight(self, rows: int, columns: int) -> float:
+        return 1.0
+
+    def _gram_form(self) -> GramForm | None:
+        form = GramForm(self._of_grams, needs_double=False, knows_curvature=True)
+        return form if type(self).__call__ is LogDet.__call__ else None
+
+    def _root(self, grams: Tensor) -> Tensor:
+        rounding = grams.shape[-1] * torch.finfo(grams.dtype).eps
+        ridge = above_zero(max(self.ridge, rounding) * diagonal(grams).real.mean(-1, keepdim=True))
+        ridged = grams.diagonal_scatter(diagonal(grams) + ridge, 0, -2, -1)
+        return torch.linalg.cholesky_ex(ridged).L
+
+    def _value(self, root: Tensor, columns: int) -> Tensor:
+        return diagonal(root).real.log().mean(-1) - math.log(columns) / 2
+
+    def _of_grams(self, grams: Tensor, columns: int) -> GramScores:
+        rows, root = grams.shape[-1], self._root(grams)
+        inverse, power = torch.cholesky_inverse(root), diagonal(grams).real.mean(-1)
+        precision = diagonal(inverse).real.mean(-1)
+        # If the other source is free of this one, only traces of the inverse enter the curvature.
+        used = 1 - self.ridge * power * precision
+        curvature = columns * precision * (1 - used * rows / columns)
+        diagonal(inverse).add_(self.ridge * precision[..., None])
+        return GramScores(self._value(root, columns), inverse.div_(2 * rows), curvature)
+
+
+def _grams(x: Tensor) -> tuple[Tensor, int]:
+    check_matrices(x, self_adjoint=False)
+    wide = at_least_single(x.mT if x.shape[-2] > x.shape[-1] else x)
+    return gram(wide), wide.shape[-1]
+
+
+def _free_information(scores: Tensor) -> Tensor:
+    squares = torch.linalg.vector_norm(scores, dim=(-2, -1)).square().mean(-1, keepdim=True)
+    return squares * scores.shape[-2] * scores.shape[-1]

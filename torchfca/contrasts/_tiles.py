@@ -1,0 +1,49 @@
+"""The contrast of many small sub-matrices."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._core.checks import check_count
+from .._core.tensors import real_view
+from .._statistics.tiles import split_tiles
+from ..errors import InputError
+from ._base import Contrast
+
+
+class Tiles(Contrast, name="tiles"):
+    """The mean over tiles of ½·log(energy + floor); meant for use over an embedding.
+
+    A tile, read as a 1×M matrix, has a free entropy proportional to the log of its energy. The sum
+    is the block-Gaussian likelihood of Pham and Cardoso (2001).
+    """
+
+    solver = "unconstrained"
+
+    def __init__(self, shape: tuple[int, int] = (4, 4), floor: float = 1e-6) -> None:
+        for side in shape:
+            check_count(side, "a tile's side")
+        if not floor > 0:
+            raise InputError(f"floor must be positive, not {floor}")
+        self.shape, self.floor = shape, floor
+
+    def split(self, x: Tensor) -> Tensor:
+        """(..., N, M) -> (..., tiles, real entries), row by row. Ragged edges are left out."""
+        return real_view(split_tiles(x, self.shape).mT.contiguous())
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self._energies(x).log().mean(-1) / 2
+
+    def curvature(self, sources: Tensor, scores: Tensor) -> Tensor:
+        energies = self._energies(sources).flatten(-2)
+        return energies[..., : scores.shape[-4], :].reciprocal() @ energies.mT / energies.shape[-1]
+
+    def log_det_weight(self, rows: int, columns: int) -> float:
+        return 1.0
+
+    def _energies(self, x: Tensor) -> Tensor:
+        tiles = self.split(x)
+        energies = torch.linalg.vector_norm(tiles, dim=-1).square() / tiles.shape[-1]
+        tiny = torch.finfo(energies.dtype).tiny ** 0.5
+        return energies + (self.floor * energies.mean(-1, keepdim=True) + tiny)
