@@ -99,6 +99,10 @@ def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1)
 
 
+def off_diagonal(matrix: Tensor) -> Tensor:
+    return matrix - diagonal(matrix).diag_embed()
+
+
 def cosine_basis(size: int, like: Tensor) -> Tensor:
     """The orthonormal DCT-II matrix, a frequency to a row."""
     index = torch.arange(size, dtype=torch.float64, device=like.device)

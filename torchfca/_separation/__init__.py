@@ -85,7 +85,7 @@ def unmix(
         mixing, unmixing = standard_form(whitened, fit.weights[None], fit.values[None])
         if align:  # what resampling does to fine detail is no sign of dependence
             evidence = evidence.coarser(min(max(min(evidence.white.shape[-2:]) // 64, 1), 4))
-        errors, doubt = find_doubt(fit, evidence, unmixing[0] * whitened.coloring[0].norm(dim=-1))
+        fit, doubt = find_doubt(fit, evidence, unmixing[0] * whitened.coloring[0].norm(dim=-1))
         result = Result(
             sources=mix(unmixing[0], mixtures).to(given.dtype),
             mixing=mixing[0].to(given.real.dtype),
@@ -93,8 +93,8 @@ def unmix(
             converged=fit.converged,
             method=fit.method,
             n_iter=fit.iterations,
-            error_estimate=float(errors.norm()),
-            source_errors=errors.to(given.real.dtype),
+            error_estimate=fit.error,
+            source_errors=fit.errors.to(given.real.dtype),
             mask=mask,
             motion=motion,
         )

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+import torch
+
 from .evidence import Evidence
 from .free import Free
 from .joint import Joint
@@ -31,10 +33,10 @@ def best_fit(evidence: Evidence) -> Fit:
         return _better(fit, Joint(evidence).fit()) if fit.is_doubtful else fit
 
     tiled = Tiled(evidence)
-    start = tiled.fine.rough_answer
-    is_weak = tiled.fine.contrast_of_pairs(start).min() < _WEAK_CONTRAST
-    steady_sources = int((tiled.fine.steadiness(start) > _STEADY).sum())
-    if is_weak and evidence.is_signal and len(start) > _FEW:
+    contrasts, steadiness = tiled.fine.rough_answer.contrasts()
+    least_contrast, *each = torch.cat([contrasts.min()[None], steadiness]).tolist()
+    is_weak, steady_sources = least_contrast < _WEAK_CONTRAST, sum(x > _STEADY for x in each)
+    if is_weak and evidence.is_signal and len(evidence.white) > _FEW:
         return Joint(evidence).fit()
     fit = tiled.fit()
     if is_weak or steady_sources or fit.is_doubtful:

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, normalize
 
+from .._core.tensors import mix
 from .._statistics.sampling import thinning_stride
-from .._statistics.tiles import energies
-from ..embeddings import STFT, Differences
+from .._statistics.tiles import energies, pair_sums
 from .evidence import Evidence
-from .tiling import tiles_of
+from .tiling import CROSSED, PLAIN, SPECTRA, tiles_of
 
 # These limits lie above what nearly all mixtures of unrelated photographs or voices give.
 _LEAST_COHERENCE = 0.004
@@ -28,7 +28,8 @@ _LEAK = 6e-5
 # Noise and compression fade by more than this at coarser scales, but real dependence does not.
 _FADING = 8.0
 _FEWEST_TILES, _MOST_TILES = 32, 8192
-_MOST_ELEMENTWISE = 3  # sources
+_NEARBY = 7  # tiles
+_BLANK = 1e-10  # of the mean energy
 
 
 class Dependence(NamedTuple):
@@ -41,111 +42,119 @@ class Dependence(NamedTuple):
 
 
 class _Measure(NamedTuple):
-    value: Tensor  # (s, s), for each pair
-    significance: Tensor  # (s, s), in standard errors
+    value: Tensor  # (pairs,)
+    significance: Tensor  # (pairs,), in standard errors
 
     def findings(self, limit: float, significant: float) -> Tensor:
-        """(s, s): the values beyond both. The more pairs there are, the further chance reaches."""
-        pairs = max(math.comb(len(self.value), 2), 1)
-        is_real = self.significance > math.sqrt(significant**2 + 8 * math.log(pairs))
-        return self.value.where((self.value > limit) & is_real, 0).fill_diagonal_(0)
+        """The values beyond both. The more pairs there are, the further chance reaches."""
+        is_real = self.significance > math.sqrt(significant**2 + 8 * math.log(len(self.value)))
+        return self.value.where((self.value > limit) & is_real, 0)
 
 
-def find_dependence(sources: Evidence) -> Dependence:
-    nothing = sources.white.new_zeros(len(sources.white))
-    if sources.looks_independent:  # then no source ever has a tile to itself
-        return Dependence(nothing, nothing)
-    if sources.is_signal:
-        return Dependence(
-            _in_signals(sources) if sources.white.shape[-1] >= 2048 else nothing, nothing
-        )
-    if min(sources.white.shape[-2:]) < 32:
-        return Dependence(nothing, nothing)
-    coherence = _coherence_of_images(sources).findings(_LEAST_COHERENCE, _SIGNIFICANT_IN_IMAGES)
-    if coherence.any() and min(sources.white.shape[-2:]) >= 128:
-        half, quarter = (_coherence_of_images(sources.coarser(factor)).value for factor in (2, 4))
-        coherence *= _FADING * torch.minimum((half + quarter) / 2, 2 * quarter) > coherence
-    # Compression gives all sources the same blocks of 8 pixels, which a quarter of the size hides.
-    factor = min(max(min(sources.white.shape[-2:]) // 48, 1), 4)
-    edges = _shared_edges(sources.coarser(factor))
-    correlation = edges.findings(_LEAST_CORRELATION, _SIGNIFICANT_IN_IMAGES)
-    return Dependence(coherence.amax(1).sqrt(), correlation.amax(1) / 2)
+def find_dependence(evidence: Evidence, weights: Tensor) -> Dependence:
+    """Among two or more sources. Tiles are linear, so theirs are mixed from those of the fit."""
+    pairs = torch.triu_indices(len(weights), len(weights), 1, device=weights.device)
+    coherence = edges = evidence.white.new_zeros(pairs.shape[1])
+    side = min(evidence.white.shape[-2:])
+    if evidence.looks_independent:
+        pass  # then no source ever has a tile to itself
+    elif evidence.is_signal and evidence.white.shape[-1] >= 2048:
+        measure = _coherence_of_signals(evidence, weights, pairs)
+        coherence = measure.findings(_LEAST_COHERENCE, _SIGNIFICANT_IN_SIGNALS)
+    elif side >= 32:
+        measure = _coherence_of_images(evidence, weights, pairs)
+        coherence = measure.findings(_LEAST_COHERENCE, _SIGNIFICANT_IN_IMAGES)
+        if side >= 128 and coherence.any():
+            half, quarter = (
+                _coherence_of_images(evidence.coarser(k), weights, pairs).value for k in (2, 4)
+            )
+            coherence *= _FADING * torch.minimum((half + quarter) / 2, 2 * quarter) > coherence
+        # Compression gives all sources the same blocks of 8 pixels; a quarter of the size has none.
+        measure = _shared_edges(evidence.coarser(min(max(side // 48, 1), 4)), weights, pairs)
+        edges = measure.findings(_LEAST_CORRELATION, _SIGNIFICANT_IN_IMAGES)
+    table = edges.new_zeros(2, len(weights), len(weights))
+    table[:, pairs[0], pairs[1]] = torch.stack([coherence.sqrt(), edges / 2])
+    return Dependence(*table.maximum(table.mT).amax(-1))
 
 
-def _in_signals(sources: Evidence) -> Tensor:
-    tiles = tiles_of(sources, STFT(256, 128, 256, window="hann"))
+def _coherence_of_signals(evidence: Evidence, weights: Tensor, pairs: Tensor) -> _Measure:
+    """The control is the same tile, turned in phase by a quarter."""
+    tiles = mix(weights, tiles_of(evidence, SPECTRA))
+    power = energies(tiles)
     lowest = tiles.shape[-1] // 32  # in the lowest bands, any two drifts move as one
-    tiles, energy = tiles[..., lowest:], _relative_energies(tiles)[:, lowest:]
+    energy = _relative(power)[:, lowest:]
     energy = energy * (energy.mean(1, keepdim=True) > 0.01)  # less is only their side lobes
-    live = _some(energy.sum(0) > 1e-10, len(tiles))
-    units, energy = _units(tiles, live), energy[:, live]
-    real, imaginary = units.chunk(2, 1)
-    measure = _coherence(
-        torch.stack([units, torch.cat([-imaginary, real], 1)]), energy.expand(2, -1, -1)
-    )
-    return measure.findings(_LEAST_COHERENCE, _SIGNIFICANT_IN_SIGNALS).amax(1).sqrt()
+    stride, live = _thinning(energy)
+    tiles, energy = tiles[..., lowest::stride].contiguous(), energy[:, ::stride]
+    real, imaginary = tiles.chunk(2, 1)
+    turned = pair_sums(imaginary, real) - pair_sums(real, imaginary)
+    sums = torch.stack([pair_sums(tiles, tiles), turned]) / tiles.shape[1]
+    return _coherence(sums, power[None, :, lowest::stride], energy[None], live, pairs)
 
 
-def _coherence_of_images(sources: Evidence) -> _Measure:
-    tiles = tiles_of(sources, Differences())
-    energy = _relative_energies(tiles)
-    if sources.valid is not None:  # gaps that all sources share would make them look alike
+def _coherence_of_images(evidence: Evidence, weights: Tensor, pairs: Tensor) -> _Measure:
+    """The control is a tile nearby."""
+    tiles = mix(weights, tiles_of(evidence, PLAIN))
+    power = energies(tiles)
+    energy = _relative(power)
+    if evidence.valid is not None:  # gaps that all sources share would make them look alike
         energy = energy * tiles.any(0).all(0)
-    live = _some(energy.sum(0) > 1e-10, len(tiles))
-    both = (live, (live - 7) % tiles.shape[-1])
-    return _coherence(
-        torch.stack([_units(tiles, k) for k in both]), torch.stack([energy[:, k] for k in both])
+    stride, live = _thinning(energy)
+    tiles, power, energy = (
+        torch.stack([x[..., _NEARBY::stride], x[..., :-_NEARBY:stride]])
+        for x in (tiles, power, energy)
     )
+    sums = torch.stack([pair_sums(tiles[0], other) for other in tiles]) / tiles.shape[2]
+    return _coherence(sums, power, energy, live, pairs)
 
 
-def _relative_energies(tiles: Tensor) -> Tensor:
-    energy = energies(tiles)
+def _relative(energy: Tensor) -> Tensor:
     return energy / (energy.mean(1, keepdim=True) + 1e-30)
 
 
-def _some(is_live: Tensor, count: int) -> Tensor:
-    live = is_live.nonzero().flatten()
-    return live[:: thinning_stride(len(live), min(_MOST_TILES, (1 << 22) // count**2))]
+def _thinning(energy: Tensor) -> tuple[int, int]:
+    """A stride that leaves enough tiles that are not blank, and about how many it leaves."""
+    live = int((energy.sum(0) > _BLANK).sum())
+    stride = thinning_stride(live, min(_MOST_TILES, (1 << 22) // len(energy) ** 2))
+    return stride, live // stride
 
 
-def _units(tiles: Tensor, chosen: Tensor) -> Tensor:
-    tiles = tiles.flatten(0, 1).index_select(1, chosen).unflatten(0, tiles.shape[:2])
-    return tiles * (tiles.square().sum(1, keepdim=True) + 1e-30).rsqrt()
-
-
-def _coherence(units: Tensor, energy: Tensor) -> _Measure:
+def _coherence(
+    covariances: Tensor, power: Tensor, energy: Tensor, live: int, pairs: Tensor
+) -> _Measure:
     """The mean fourth power of the correlation in loud tiles, beyond that with loud controls.
 
-    `units` (2, s, entries, tiles) holds the tiles, and then the controls: tiles that no real mixing
-    can correlate, being turned in phase or from nearby. `energy` is (2, s, tiles).
+    `covariances` (2, pairs, tiles) are between tiles, and then with controls, which no real mixing
+    can correlate. `power` (1 or 2, s, tiles) holds the variances of the same, and `energy` those
+    relative to each source's mean.
     """
-    count, length = energy.shape[1:]
-    if length < _FEWEST_TILES:
-        return _Measure(*energy.new_zeros(2, count, count))
-    if count <= _MOST_ELEMENTWISE:  # products this small are mostly overhead
-        correlations = (units[0, :, None] * units[:, None]).sum(3)  # (2, s, s, tiles)
-    else:
-        correlations = (units[0].permute(2, 0, 1) @ units.permute(0, 3, 2, 1)).movedim(1, -1)
+    if live < _FEWEST_TILES:
+        return _Measure(*covariances.new_zeros(2, pairs.shape[1]))
+    first, second = pairs
+    scales = (power + 1e-30).rsqrt()
+    correlations = covariances * scales[0, first] * scales[:, second]
 
     # Loud is above the source's noise, the others' small leaks and the window's side lobes.
-    quiet = energy[0].topk(length // 10 + 1, largest=False, sorted=False).values.amax(1, True)
-    loudness = energy / (quiet + _LEAK * (energy.sum(1, True) + 0.03))
-    is_quiet = torch.maximum(loudness[0, :, None], loudness[0]) < _LOUD[0]
+    total = energy.sum(1, keepdim=True)
+    is_blank = total[0] <= _BLANK
+    lowest = energy[0].masked_fill(is_blank, torch.inf).topk(live // 10 + 1, 1, False, False)
+    loudness = energy / (lowest.values.amax(1, True) + _LEAK * (total + 0.03))
+    own, other = loudness[0, first], loudness[:, second]
+    is_quiet = (torch.maximum(own, other[0]) < _LOUD[0]) & ~is_blank
     noise = (correlations[0] * is_quiet).sum(-1, True) / is_quiet.sum(-1, True).clamp(min=1)
-    least = _LOUD[0] + (_LOUD[1] - _LOUD[0]) * noise.abs()
-    is_loud = (torch.minimum(loudness[0, :, None], loudness[:, None]) > least).float()
+    is_loud = torch.minimum(own, other) > _LOUD[0] + (_LOUD[1] - _LOUD[0]) * noise.abs()
 
-    counts, powers = is_loud.sum(-1).clamp(min=1), correlations.square().square_().mul_(is_loud)
+    counts, powers = is_loud.sum(-1).clamp(min=1), correlations.square_().square_().mul_(is_loud)
     means = powers.sum(-1) / counts
     variances = (powers.square().sum(-1) / counts - means.square()) / counts
     excess = (means[0] - means[1]) * (counts.amin(0) >= _FEWEST_TILES)
     return _Measure(excess, excess / (variances.sum(0).clamp(min=0).sqrt() + 1e-30))
 
 
-def _shared_edges(sources: Evidence) -> _Measure:
+def _shared_edges(evidence: Evidence, weights: Tensor, pairs: Tensor) -> _Measure:
     """The correlation of how far each tile's amplitude stands out from its neighbours'."""
-    tiles = tiles_of(sources, Differences(crossed=True))  # which drop any straight frame
-    grid = ((side - 1) // 4 for side in sources.white.shape[-2:])
+    tiles = mix(weights, tiles_of(evidence, CROSSED))  # which drop any straight frame
+    grid = ((side - 1) // 4 for side in evidence.white.shape[-2:])
     amplitudes = energies(tiles).sqrt().unflatten(1, (*grid, -1)).movedim(-1, 1)
     around = avg_pool2d(amplitudes, 5, 1, 2, count_include_pad=False)
     typical = amplitudes.mean((1, 2, 3), keepdim=True)
@@ -153,5 +162,5 @@ def _shared_edges(sources: Evidence) -> _Measure:
     # Blank or masked tiles, and those beside them, would be an edge that all sources share.
     is_blank = (amplitudes.sum(0, keepdim=True) < 1e-5).float()
     relief = normalize((relief * (1 - torch.max_pool2d(is_blank, 5, 1, 2))).flatten(1))
-    correlation, squares = relief @ relief.T, relief.square()
-    return _Measure(correlation, correlation / ((squares @ squares.T).sqrt() + 1e-30))
+    correlation, squares = (relief @ relief.T)[*pairs], relief.square()
+    return _Measure(correlation, correlation / ((squares @ squares.T)[*pairs].sqrt() + 1e-30))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import compress
 from typing import Literal, NamedTuple
 
 import torch
@@ -17,6 +18,7 @@ from .method import DOUBTFUL, Fit
 from .mismatch import find_copy
 
 _Kind = Literal["copy", "unchanged", "shared edges", "extra source", "alike", "unconverged"]
+_FINDINGS: tuple[_Kind, ...] = ("copy", "unchanged", "shared edges", "extra source")
 
 
 class Caller(NamedTuple):
@@ -73,33 +75,28 @@ class Doubt(NamedTuple):
         }[self.kind]
 
 
-def find_doubt(fit: Fit, evidence: Evidence, unmixing: Tensor) -> tuple[Tensor, Doubt | None]:
-    """Each source's error, and the gravest doubt. `unmixing` applies to standardised channels."""
-    findings: list[tuple[_Kind, Tensor, str]] = []
+def find_doubt(fit: Fit, evidence: Evidence, unmixing: Tensor) -> tuple[Fit, Doubt | None]:
+    """The fit with what doubts add to its errors, and the gravest one.
+
+    `unmixing` applies to standardised channels.
+    """
+    kinds: list[_Kind] = []
+    shift, judged = "", fit
     if len(fit.weights) > 1:
         sources = replace(evidence, white=mix(fit.weights, evidence.white), embedding=None)
         copies, shift = find_copy(sources)
-        dependence = find_dependence(sources)
-        findings = [
-            ("copy", copies, shift),
-            ("unchanged", _unchanged(sources, unmixing, fit.error), ""),
-            ("shared edges", dependence.shared_edges, ""),
-            ("extra source", dependence.coherence, ""),
-        ]
-    added = torch.stack([torch.zeros_like(fit.errors), *(sizes for _, sizes, _ in findings)])
-    errors = fit.errors.hypot(added.amax(0)).clamp(max=1)
-    doubts = [
-        Doubt(kind, evidence.is_signal, detail) for kind, sizes, detail in findings if sizes.any()
-    ]
+        coherence, shared_edges = find_dependence(evidence, fit.weights)
+        unchanged = _unchanged(sources, unmixing, fit.error)
+        added = torch.stack([copies, unchanged, shared_edges, coherence])
+        kinds = list(compress(_FINDINGS, added.any(1).tolist()))
+        judged = fit.with_errors(fit.errors.hypot(added.amax(0)).clamp(max=1)) if kinds else fit
     if fit.is_doubtful:
         # Dependence between sources that are not told apart anyway says nothing new.
-        is_news = bool((added.amax(0) > fit.errors).any()) or bool(
-            doubts and doubts[0].kind == "copy"
-        )
-        doubts.insert(len(doubts) if is_news else 0, Doubt("alike", evidence.is_signal))
+        is_news = bool(kinds) and (kinds[0] == "copy" or bool((added.amax(0) > fit.errors).any()))
+        kinds.insert(len(kinds) if is_news else 0, "alike")
     if not fit.converged:
-        doubts.append(Doubt("unconverged", evidence.is_signal))
-    return errors, doubts[0] if doubts else None
+        kinds.append("unconverged")
+    return judged, Doubt(kinds[0], evidence.is_signal, shift) if kinds else None
 
 
 def _unchanged(sources: Evidence, unmixing: Tensor, error: float) -> Tensor:

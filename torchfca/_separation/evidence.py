@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import avg_pool2d, pad
 
 from .._core.tensors import cosine_basis, mix
 from ..embeddings import Embedding
 from ..errors import InputError
 
 _SAMPLES_FOR_NEIGHBOURS = 4096
+#: Whitened samples that differ by less than this are equal, but for single-precision rounding.
+EQUAL = 1e-6
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,8 @@ class Evidence:
     valid: Tensor | None = None
     #: The user's limit on the steps of a method.
     most_steps: int = 200
+    #: What both the fit and the checks of its answer read: tiles, and coarser copies.
+    memo: dict[object, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def gather(cls, white: Tensor, rounding: Tensor, valid: Tensor | None) -> Evidence:
@@ -50,14 +55,38 @@ class Evidence:
     def looks_independent(self) -> bool:
         """Whether neighbouring entries are unrelated, both in value and in size."""
         entries = self.white.flatten(1) if self.valid is None else self.white[:, self.valid]
-        pairs = entries.unfold(1, 2, max(entries.shape[1] // _SAMPLES_FOR_NEIGHBOURS, 1))
-        pairs = torch.cat([pairs, pairs.abs()]).mT.contiguous()
+        stride = max(entries.shape[1] // _SAMPLES_FOR_NEIGHBOURS, 1)
+        pairs = entries.unfold(1, 2, stride).mT.contiguous()
+        pairs = torch.cat([pairs, pairs.abs()])
         first, second = (pairs - pairs.mean(-1, keepdim=True)).unbind(1)
         correlations = (first * second).sum(-1) / first.square().sum(-1)
         return bool(correlations.abs().max() < 4 / math.sqrt(first.shape[1]))
 
+    @cached_property
+    def blank(self) -> Tensor | None:
+        """(planes, H, W): where all channels stay the same, as in silence; None if that is rare."""
+        white = self.white
+        side = (1, 32) if white.shape[-2] == 1 else (8, 8)
+        if white.shape[-2] < side[0] or white.shape[-1] < side[1]:
+            return None
+        corners = white[..., :: side[0], :: side[1]]
+        if (corners.diff().abs_().amax(0) < EQUAL).float().mean() < 0.01:
+            return None
+        blocks = white.unfold(2, side[0], side[0]).unfold(3, side[1], side[1]).flatten(-2)
+        is_flat = (blocks.amax(-1) - blocks.amin(-1)).amax(0) < EQUAL
+        # One block further, since a stretch need not end where a block does.
+        near = torch.max_pool2d(is_flat.float(), 3, 1, 1)
+        samples = near.repeat_interleave(side[0], 1).repeat_interleave(side[1], 2)
+        ragged = (0, white.shape[-1] % side[1], 0, white.shape[-2] % side[0])
+        return pad(samples, ragged, mode="replicate").bool()
+
     def coarser(self, factor: int) -> Evidence:
         """Means of `factor` neighbours along each axis."""
+        if factor > 1 and factor not in self.memo:
+            self.memo[factor] = self._pooled(factor)
+        return self.memo.get(factor, self)
+
+    def _pooled(self, factor: int) -> Evidence:
         block = (1 if self.is_signal else factor, factor)
         white, valid = avg_pool2d(self.white, block), None
         if self.valid is not None:  # the mean of those that count

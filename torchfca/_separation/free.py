@@ -36,11 +36,9 @@ class Free:
         start = None if start is None else start[None]
         # A tenth of the error that even a very good estimate has at this size.
         stopping = Stopping(self.most_steps, 0.01 / self.matrices[0].numel() ** 0.5)
-        weights, values, converged, steps = unconstrained(
-            self.matrices[None], self.contrast, stopping, start
-        )
-        errors = self.errors_at(weights[0])
-        return Fit("free", weights[0], values[0], errors, bool(converged), steps)
+        solution = unconstrained(self.matrices[None], self.contrast, stopping, start)
+        weights = solution.weights[0]
+        return Fit.of("free", weights, solution.values[0], self.errors_at(weights), solution)
 
     def errors_at(self, weights: Tensor) -> Tensor:
         sources = mix(weights, self.matrices)

@@ -59,7 +59,7 @@ class Joint:
                 break
         weights, errors = weights[0], self._errors(weights[0])
         values = EntryEntropy()(mix(weights, sample[0, :, 0]))
-        return Fit(self.name, weights, values, errors, bool(solution.converged), steps)
+        return Fit.of(self.name, weights, values, errors, solution._replace(iterations=steps))
 
     def _evaluate(self, weights: Tensor) -> Point:
         locals_ = [term(weights[0]) for term in self.terms]

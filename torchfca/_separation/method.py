@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
+
+from .._solvers import Solution
 
 #: A source with an estimated error above this is not to be trusted.
 DOUBTFUL = 0.05
@@ -15,19 +19,29 @@ class Fit(NamedTuple):
     weights: Tensor  # (s, s), on the whitened channels
     values: Tensor  # (s,), lowest for the most structured source
     errors: Tensor  # (s,), the expected error of each source
+    #: The root sum of their squares, and the largest.
+    error: float
+    worst_error: float
     converged: bool
     iterations: int
 
-    @property
-    def error(self) -> float:
-        return float(self.errors.norm())
+    @classmethod
+    def of(
+        cls, method: str, weights: Tensor, values: Tensor, errors: Tensor, solution: Solution
+    ) -> Fit:
+        """Waits for the device once, so that the choices that follow need not."""
+        *each, converged = torch.cat([errors, solution.converged]).tolist()
+        summary = math.hypot(*each), max(each), bool(converged), solution.iterations
+        return cls(method, weights, values, errors, *summary)
+
+    def with_errors(self, errors: Tensor) -> Fit:
+        each = errors.tolist()
+        return self._replace(errors=errors, error=math.hypot(*each), worst_error=max(each))
 
     def in_order(self) -> Fit:
-        order = self.values.argsort(stable=True)
-        return self._replace(
-            weights=self.weights[order], values=self.values[order], errors=self.errors[order]
-        )
+        values, order = self.values.sort(stable=True)
+        return self._replace(weights=self.weights[order], values=values, errors=self.errors[order])
 
     @property
     def is_doubtful(self) -> bool:
-        return bool(self.errors.max() >= DOUBTFUL)
+        return self.worst_error >= DOUBTFUL

@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._core.tensors import squared
-from ..embeddings import Differences
 from .evidence import Evidence
+from .tiling import CROSSED
 
 _LONGEST_SIGNAL = 1 << 15
 _LONGEST_SIDE = 512
@@ -34,15 +34,14 @@ def find_copy(sources: Evidence) -> _Copy:
     planes, nothing = sources.white, _Copy(sources.white.new_zeros(len(sources.white)), "")
     if max(planes.shape[-2:]) < 32:
         return nothing
-    best = int(torch.linalg.vector_norm(planes, dim=(2, 3)).amin(0).argmax())
+    best = 0 if planes.shape[1] == 1 else int(planes.square().sum((2, 3)).amin(0).argmax())
     plane = planes[:, best]
     if min(plane.shape[1:]) > _NOISE_REACH * 2:
-        crossed = Differences(crossed=True)  # drops the smooth shading
-        plane = crossed(plane)
+        plane = CROSSED(plane)  # drops the smooth shading
         if sources.valid is not None:
-            plane = plane * sources.reach(crossed, ~sources.valid)[:, best].isfinite()
+            plane = plane * sources.reach(CROSSED, ~sources.valid)[:, best].isfinite()
         plane = pad(plane, (0, 1, 0, 1))
-        plane = plane.sign() * plane.abs().sqrt()  # so that one strong edge cannot dominate
+        plane = plane.abs().sqrt_().copysign_(plane)  # so that one strong edge cannot dominate
     elif plane.shape[1] == 1:
         plane = _levelled(plane)
     return _steady_echo(plane) or _local_echo(plane) or nothing
@@ -73,7 +72,7 @@ def _steady_echo(plane: Tensor) -> _Copy | None:
     y, x = divmod(int(index), across)
     y, x = min(y, down - y), min(x, across - x)
     shift = f"{x} sample(s)" if is_signal else f"{x} pixel(s) across and {y} down"
-    strengths = copies.amax(1)
+    strengths = copies.amax(1).expand(len(plane))
     return _Copy(strengths * (strengths > _LEAST_CORRELATION), shift)
 
 
@@ -85,11 +84,8 @@ def _local_echo(plane: Tensor) -> _Copy | None:
     patches = patches[:, :: math.ceil(patches.shape[1] / _MOST_PATCHES)]
     peaks = _significant_correlations(patches).amax((0, 2))
     strength = peaks.quantile(0.75, interpolation="lower")
-    return (
-        _Copy(strength.expand(len(plane)), "varying amounts")
-        if strength > _LEAST_CORRELATION
-        else None
-    )
+    is_copy = strength > _LEAST_CORRELATION
+    return _Copy(strength.expand(len(plane)), "varying amounts") if is_copy else None
 
 
 def _quick_fft_size(most: int) -> int:
@@ -97,17 +93,18 @@ def _quick_fft_size(most: int) -> int:
 
 
 def _significant_correlations(pieces: Tensor) -> Tensor:
-    """(s, pieces, h, w) -> (s, pieces, shifts): |correlation|, or 0 where chance explains it."""
+    """(s, pieces, h, w) -> (s or 1, pieces, shifts): |correlation|, or 0 if within chance."""
     if pieces.shape[-2] == 1:  # cut ends would be a click that all sources share
-        pieces = pieces * torch.hann_window(
-            pieces.shape[-1], dtype=pieces.dtype, device=pieces.device
-        )
+        taper = torch.hann_window(pieces.shape[-1], dtype=pieces.dtype, device=pieces.device)
+        pieces = pieces * taper
     spectra = torch.fft.rfft2(pieces)
     # With the peaks of the spectrum cut down, a copy shows at one sharp shift.
     power = squared(spectra)
     gain = (power + (0.1 * power.mean((-2, -1), keepdim=True) + 1e-20)).reciprocal_()
     spectra *= (gain / (2 * (power * gain).sum((-2, -1), keepdim=True) + 1e-20)).sqrt_()
-    cross = spectra * (spectra.sum(0) - spectra).conj()
+    # Of two sources, the second's correlations only mirror the first's.
+    own, others = spectra.split(1) if len(spectra) == 2 else (spectra, spectra.sum(0) - spectra)
+    cross = own * others.conj()
     correlation = torch.fft.irfft2(cross, pieces.shape[-2:], norm="forward")
 
     # Sensor noise correlates the sources too, but only at small shifts, and alike either way.

@@ -7,11 +7,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._core.tensors import diagonal, mix
+from .._core.tensors import diagonal, mix, row_norms
 from .._solvers.geometry import relative_move
 from .._solvers.scan import scan_pair
+from .._solvers.solution import Solution
 from .._solvers.tiled import Stage, equal_shares, sample_tiles, solve_tiles
-from .._statistics.tiles import TileMoments, energies
+from .._statistics.tiles import energies, noise_weights, steadiness
 from .._statistics.whitening import cholesky_whitening
 from .equations import PARTS, Equations, feedback, products_by_part
 from .evidence import Evidence
@@ -23,9 +24,48 @@ _FLOORS = (1e-10, 1e-3)
 # Below this floor, flat tiles make narrow false minima, so the solver comes here first.
 _SMOOTH_FLOOR = 1e-5
 _MOST_FOR_EXACT = 3  # sources
-_LEAST_FLAT_SHARE = 0.001  # of the tiles
+# Flat tiles count once the lower floor makes a pair's minimum this many times sharper.
+_LEAST_SHARPENING = 4.0
 # With about 12 free entries in a tile, 1/energy is on average too large by 12/(12 − 2).
 _RECIPROCAL_BIAS = 1.2
+
+
+class Outputs:
+    """The tiles of the sources that some weights give, each with a mean energy of 1."""
+
+    def __init__(self, weights: Tensor, scale: Scale) -> None:
+        self.weights, self.shares = weights, scale.shares[0]
+        #: The same weights for the solver's tiles, and the lengths that they were divided by.
+        self.sizes = row_norms(own := weights @ scale.coloring)
+        self.own = own / self.sizes
+        self.tiles = mix(self.own, scale.tiles[0])
+        self.energy = energies(self.tiles)
+
+    def ratios(self, floor: float) -> Tensor:
+        """(s, s): the mean of energyⱼ / energyᵢ, which is the likelihood's curvature."""
+        energy = self.energy + floor
+        return (self.shares / energy) @ energy.T
+
+    def contrasts(self) -> tuple[Tensor, Tensor]:
+        """For each pair, about 1.3 if their energies vary alike; and each source's steadiness."""
+        energy = self.energy + _FLOORS[1]
+        precision = self.shares / energy
+        ratios = precision @ energy.T
+        steady = steadiness(energy @ self.shares[0], precision.sum(-1))
+        return (ratios * ratios.T).fill_diagonal_(torch.inf), steady
+
+    def trusted_shares(self) -> Tensor:
+        """Less for a tile in which sources move as one, as they do along a shared frame.
+
+        Quiet tiles, which noise correlates, and lopsided ones, which leakage does, keep theirs.
+        """
+        if len(self.tiles) == 1:
+            return self.shares
+        loud = (self.energy + 0.3).add_(self.energy.mean(0), alpha=0.01)
+        covariance = (self.tiles[1:] * self.tiles[:-1]).mean(1)
+        coherence = (covariance.square() / (loud[1:] * loud[:-1])).mean(0)
+        shares = self.shares * (1 - coherence) ** 3
+        return shares / shares.sum()
 
 
 class Scale:
@@ -34,125 +74,86 @@ class Scale:
     def __init__(self, evidence: Evidence, crossed: bool) -> None:
         tiles, self.most_steps = cut_tiles(evidence, crossed), evidence.most_steps
         self.shares = equal_shares(tiles)
-        entries = (tiles[0] * self.shares.sqrt()).flatten(1)
-        covariance = (entries @ entries.T).double() / tiles.shape[2]
+        covariance = (tiles[0] * self.shares).flatten(1) @ tiles[0].flatten(1).T
+        covariance = covariance.double() / tiles.shape[2]
         ridge = 1e-6 * diagonal(covariance).mean() + 1e-20
         self.whitening, self.coloring = cholesky_whitening(covariance, ridge)
         self.tiles = mix(self.whitening[None], tiles)
-        rounding = (self.whitening @ evidence.rounding).square().sum(1).min()
-        self.floor = float(rounding.clamp(*_FLOORS))
-        self.samples = 16 * int(self.shares.count_nonzero())
+        rounding = (self.whitening @ evidence.rounding).square().sum(1).min().clamp(*_FLOORS)
+        self.floor, live_tiles = torch.stack([rounding, self.shares.count_nonzero()]).tolist()
+        self.samples = 16 * int(live_tiles)
 
     @cached_property
-    def rough_answer(self) -> Tensor:
+    def rough_answer(self) -> Outputs:
         """Near the answer, from a sample of the tiles."""
         count = self.tiles.shape[1]
         if count == 2:
             tiles, shares = sample_tiles(self.tiles, self.shares)
-            return _unit_rows(
-                scan_pair(tiles[0], shares[0], floors=(0.03, 1e-3, 1e-4)) @ self.whitening
-            )
-        stage = Stage(0.03, 20 + count // 2, is_rough=True)
-        solution = solve_tiles(self.tiles, [stage], tol=0.002 * min(count, 15))
-        return _unit_rows(solution.weights[0] @ self.whitening)
+            own = scan_pair(tiles[0], shares[0], floors=(0.03, 1e-3, 1e-4))
+        else:
+            stage = Stage(0.03, 20 + count // 2, is_rough=True)
+            own = solve_tiles(self.tiles, [stage], tol=0.002 * min(count, 15)).weights[0]
+        return self._outputs(own)
 
-    def contrast_of_pairs(self, weights: Tensor) -> Tensor:
-        """(s, s): about 1.3 for sources whose energies vary alike, and far more if they differ."""
-        ratios = self._ratios(weights, _FLOORS[1])
-        return (ratios * ratios.T).fill_diagonal_(torch.inf)
-
-    def steadiness(self, weights: Tensor) -> Tensor:
-        """(s,): as in `TileMoments`."""
-        energy, shares = energies(self._sources(weights))[0] + _FLOORS[1], self.shares[0]
-        return ((shares * energy).sum(-1) * (shares / energy).sum(-1)) ** -2
-
-    def fit(self, start: Tensor) -> Fit:
-        shares = self._trusted_shares(start)
-        fit = self._fit(start, shares, max(self.floor, _SMOOTH_FLOOR))
+    def fit(self) -> Fit:
+        shares, floor = self.rough_answer.trusted_shares(), max(self.floor, _SMOOTH_FLOOR)
+        solution, outputs = self._solve(self.rough_answer, shares, floor)
         # Exactly flat tiles can pin the answer down, but only if no other leak fills them.
-        if (
-            self.floor < _SMOOTH_FLOOR
-            and len(start) <= _MOST_FOR_EXACT
-            and self._has_flat_tiles(fit.weights)
-        ):
-            return min(self._fit(fit.weights, shares, self.floor), fit, key=lambda each: each.error)
-        return fit
+        if self.floor < floor and len(outputs.tiles) <= _MOST_FOR_EXACT:
+            sharpening = outputs.ratios(self.floor) / outputs.ratios(floor)
+            if sharpening.max() > _LEAST_SHARPENING:
+                exact = self._judged(*self._solve(outputs, shares, self.floor), shares, self.floor)
+                if exact.converged and not exact.is_doubtful:
+                    return exact
+        return self._judged(solution, outputs, shares, floor)
 
-    def _has_flat_tiles(self, weights: Tensor) -> bool:
-        is_flat = energies(self._sources(weights)) < _SMOOTH_FLOOR
-        return bool((self.shares * is_flat).sum() > _LEAST_FLAT_SHARE)
+    def equations(self, weights: Tensor) -> Equations:
+        outputs = Outputs(weights, self)
+        return self._equations(outputs, outputs.trusted_shares(), max(self.floor, _SMOOTH_FLOOR))
 
-    def _fit(self, start: Tensor, shares: Tensor, floor: float) -> Fit:
+    def _outputs(self, own: Tensor) -> Outputs:
+        weights = own @ self.whitening
+        return Outputs(weights / row_norms(weights), self)
+
+    def _solve(self, start: Outputs, shares: Tensor, floor: float) -> tuple[Solution, Outputs]:
         # A small part of the error that the likelihood's curvature promises.
-        variances = (self._ratios(start, floor) * self.samples).reciprocal().fill_diagonal_(0)
-        tolerance = 0.15 * float(variances.sum().sqrt()) + 1e-9
+        variance = float(start.ratios(floor).reciprocal().fill_diagonal_(0).sum()) / self.samples
         stage = Stage(floor, min(30, self.most_steps), fits_noise=True)
-        solution = solve_tiles(self.tiles, [stage], self._own(start), shares, tolerance)
-        weights = _unit_rows(solution.weights[0] @ self.whitening)
-        values = solution.values[0] - (solution.weights[0] @ self.whitening).norm(dim=1).log()
-        equations = self._equations(weights, shares, floor)
+        if floor < _SMOOTH_FLOOR:  # the curvature grows with every step, so earlier ones mislead
+            stage = stage._replace(remembered=0)
+        tolerance = 0.15 * variance**0.5 + 1e-9
+        solution = solve_tiles(self.tiles, [stage], start.own[None], shares[None], tolerance)
+        return solution, self._outputs(solution.weights[0])
+
+    def _judged(self, solution: Solution, outputs: Outputs, shares: Tensor, floor: float) -> Fit:
+        equations = self._equations(outputs, shares, floor)
         errors = equations.source_errors()
         # The likelihood removes most of the noise's bias, and a Newton step on these the rest.
         step = equations.leakage().clamp(-DOUBTFUL, DOUBTFUL) * (errors < DOUBTFUL)[:, None]
-        weights = relative_move(weights, -step)
-        return Fit("tiles", weights, values, errors, bool(solution.converged), solution.iterations)
+        weights = relative_move(outputs.weights, -step)
+        values = solution.values[0] + outputs.sizes[:, 0].log()
+        return Fit.of("tiles", weights, values, errors, solution)
 
-    def equations(self, weights: Tensor) -> Equations:
-        floor = max(self.floor, _SMOOTH_FLOOR)
-        return self._equations(weights, self._trusted_shares(weights), floor)
-
-    def _equations(self, weights: Tensor, shares: Tensor, floor: float) -> Equations:
+    def _equations(self, outputs: Outputs, shares: Tensor, floor: float) -> Equations:
         """⟨cᵢⱼ / eᵢ⟩ = noiseᵢⱼ·⟨1 / eᵢ⟩, with the noise fitted as in `TileMoments`."""
-        sources = self._sources(weights)[0].unflatten(-1, (PARTS, -1))
-        shares, entries = shares[0].unflatten(-1, (PARTS, -1)), sources.shape[1]
-        energy = sources.square().mean(1) + floor
-        precision = shares / energy
-        weighted = sources * precision[:, None]
-        quiet = products_by_part(weighted, sources / energy[:, None]) / entries
+        sources, energy, shares = (
+            x.unflatten(-1, (PARTS, -1)) for x in (outputs.tiles, outputs.energy + floor, shares)
+        )
+        precision, entries = shares / energy, sources.shape[1]
+        weighted = sources * (precision / entries)[:, None]
+        quiet = products_by_part(weighted, sources / energy[:, None])
         quiet_weight = products_by_part(precision, energy.reciprocal())
         exposure = precision.sum(-1).T.double()[..., None]  # (parts, s, 1)
-        moments = TileMoments(
-            exposure.new_zeros(len(energy)),
-            (shares * energy).sum((1, 2)).double(),
-            exposure.sum((0, 2)),
-            quiet.sum(0),
-            quiet_weight.sum(0),
+        whole_weight, mean_precision = quiet_weight.sum(0), exposure.sum(0)
+        noise = quiet.sum(0) / whole_weight
+        steady = steadiness((shares * energy).sum((1, 2)), mean_precision[:, 0])
+        # The second term is the error of the noise's own estimate.
+        explained = (
+            noise * exposure + (quiet - noise * quiet_weight) * mean_precision / whole_weight
         )
-        scale = _RECIPROCAL_BIAS * moments.noise_weights
-        transfer = scale * exposure.sum(0) / moments.quiet_weight
-        residual = products_by_part(weighted, sources) / entries - scale * moments.noise * exposure
-        residual -= transfer * (quiet - moments.noise * quiet_weight)  # the noise's own error
+        explained *= _RECIPROCAL_BIAS * noise_weights(steady)
+        residual = products_by_part(weighted, sources) - explained
         curvature = products_by_part(precision, energy) - feedback(sources, precision / energy)
         coupling = shares.sum(-1).double().view(-1, 1, 1).expand_as(residual)
         # So far the sources have equal energy in the tiles; errors are for equal variance.
-        sizes = (weights @ self.coloring).norm(dim=1)
-        return Equations(residual, curvature, coupling, self.samples).rescaled(sizes)
-
-    def _ratios(self, weights: Tensor, floor: float) -> Tensor:
-        """(s, s): the mean of energyⱼ / energyᵢ."""
-        energy = energies(self._sources(weights))[0] + floor
-        return (self.shares[0] / energy) @ energy.T
-
-    def _own(self, weights: Tensor) -> Tensor:
-        return _unit_rows(weights @ self.coloring)[None]
-
-    def _sources(self, weights: Tensor) -> Tensor:
-        return mix(self._own(weights), self.tiles)
-
-    def _trusted_shares(self, weights: Tensor) -> Tensor:
-        """Less for a tile in which sources move as one, as they do along a shared frame.
-
-        Quiet tiles, which noise correlates, and lopsided ones, which leakage does, keep theirs.
-        """
-        sources = self._sources(weights)
-        energy = energies(sources)
-        loud = energy + 0.01 * energy.mean(1, keepdim=True) + 0.3
-        covariance = (sources[:, 1:] * sources[:, :-1]).mean(2)
-        coherence = covariance.square() / (loud[:, 1:] * loud[:, :-1])
-        mean_coherence = coherence.sum(1, keepdim=True) / max(coherence.shape[1], 1)
-        shares = self.shares * (1 - mean_coherence) ** 3
-        return shares / shares.sum()
-
-
-def _unit_rows(weights: Tensor) -> Tensor:
-    return weights / weights.norm(dim=-1, keepdim=True)
+        return Equations(residual, curvature, coupling, self.samples).rescaled(outputs.sizes[:, 0])

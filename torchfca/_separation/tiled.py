@@ -19,6 +19,8 @@ _COARSENING = 4
 _DISAGREEMENT = 4.0
 # An answer this much sharper than the coarse one rests on flat stretches, so it is undamaged.
 _EXACTNESS = 30.0
+# So does one with a smaller error than this, which spares the look at the coarse one.
+_EXACT = 1e-5
 _SAMPLES_FOR_TONES = (1 << 14) + 1
 
 
@@ -34,7 +36,7 @@ class Tiled:
         self.fine = Scale(evidence, crossed=len(evidence.white) > _MOST_FOR_PLAIN)
 
     def fit(self) -> Fit:
-        fit = self.fine.fit(self.fine.rough_answer)
+        fit = self.fine.fit()
         if self._can_check(fit):
             # At that scale two skies can slope alike, which crossed differences do not see.
             fit = self._checked(fit, Scale(self.evidence.coarser(_COARSENING), crossed=True))
@@ -44,24 +46,26 @@ class Tiled:
         # share their spectrum, so their chance correlation is large.
         sources = mix(fit.weights, self.evidence.white[..., :_SAMPLES_FOR_TONES])
         chance = chance_correlation(sources.diff()).amax(-1)
-        return fit._replace(errors=fit.errors.maximum(chance * (chance > DOUBTFUL)))
+        return fit.with_errors(fit.errors.maximum(chance * (chance > DOUBTFUL)))
 
     def _can_check(self, fine: Fit) -> bool:
         height, width = self.evidence.white.shape[-2:]
         if self.evidence.embedding is not None:
             return False
         if self.evidence.is_signal:  # damage to sound raises the estimate, so a sharp fit has none
-            return width >= _COARSENING * 256 and bool(fine.errors.max() > DOUBTFUL / 10)
-        return min(height, width) >= _COARSENING * 32
+            return width >= _COARSENING * 256 and fine.worst_error > DOUBTFUL / 10
+        return min(height, width) >= _COARSENING * 32 and fine.error > _EXACT
 
     def _checked(self, fine: Fit, scale: Scale) -> Fit:
         equations = scale.equations(fine.weights)
-        leakage, resolution = equations.leakage(), float(equations.source_errors().norm())
+        leakage, errors = equations.leakage(), equations.source_errors()
+        sizes = torch.stack([errors.norm(), leakage.norm(), leakage.abs().max()])
+        resolution, distance, worst_leak = sizes.tolist()
         is_exact = fine.error < min(resolution, DOUBTFUL) / _EXACTNESS
-        is_near = leakage.norm() < _DISAGREEMENT / 2 * resolution and leakage.abs().max() < DOUBTFUL
+        is_near = distance < _DISAGREEMENT / 2 * resolution and worst_leak < DOUBTFUL
         if is_exact or (is_near and fine.error < min(_DISAGREEMENT * resolution, DOUBTFUL)):
             return fine
-        coarse = scale.fit(scale.rough_answer)
+        coarse = scale.fit()
         disagrees = _distance(fine.weights, coarse.weights) > _DISAGREEMENT * coarse.error
         return coarse if disagrees or coarse.error < fine.error else fine
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._core.tensors import diagonal, identity, row_norms
+from .._core.tensors import diagonal, identity, off_diagonal, row_norms
 
 
 class Rotations:
@@ -39,14 +39,16 @@ class Invertible:
         return -self.log_det_weight * torch.linalg.slogdet(weights).logabsdet
 
     def gradient(self, slopes: Tensor) -> Tensor:
-        return slopes * (1 - identity(slopes))  # the scale of a source makes no difference
+        return off_diagonal(slopes)  # the scale of a source makes no difference
 
     def precondition(self, gradient: Tensor, slopes: Tensor, curvature: Tensor) -> Tensor:
         coupling = self.log_det_weight
         curvature = curvature.clamp(min=1e-3 * coupling)
-        # Keeps each block [[hᵢⱼ, c], [c, hⱼᵢ]] positive definite.
-        curvature = curvature * (1.02 * coupling * (curvature * curvature.mT).rsqrt()).clamp(min=1)
-        return solve_pairs(curvature, torch.full_like(curvature, coupling), gradient)
+        # Each block [[hᵢⱼ, c], [c, hⱼᵢ]] is scaled up until it is positive definite.
+        product = curvature * curvature.mT
+        ample = product.clamp(min=(1.02 * coupling) ** 2)
+        partner = curvature.mT * (ample / product).sqrt()
+        return (partner * gradient).sub(gradient.mH, alpha=coupling) / (ample - coupling**2)
 
     def move(self, weights: Tensor, step: Tensor) -> Tensor:
         return relative_move(weights, step)
@@ -66,9 +68,9 @@ def relative_move(weights: Tensor, step: Tensor) -> Tensor:
 def solve_pairs(curvature: Tensor, coupling: Tensor, target: Tensor) -> Tensor:
     """The E with curvatureᵢⱼ·Eᵢⱼ + couplingᵢⱼ·Eⱼᵢ = targetᵢⱼ off the diagonal, and 0 on it."""
     determinant = curvature * curvature.mT - coupling * coupling.mT
-    is_diagonal = identity(determinant).bool()
-    solution = curvature.mT * target - coupling * target.mH
-    return (solution / determinant.masked_fill(is_diagonal, 1)).masked_fill(is_diagonal, 0)
+    solution = (curvature.mT * target - coupling * target.mH) / determinant
+    diagonal(solution).zero_()
+    return solution
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:

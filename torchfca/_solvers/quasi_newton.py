@@ -17,7 +17,7 @@ from .._core.tensors import row_norms
 from .geometry import Invertible, Rotations, dot
 from .solution import Solution, Stopping
 
-_MEMORY = 7
+MEMORY = 7  # steps
 _LONGEST_STEP = 0.5
 _BEST_RATE = 0.05  # no step is expected to be a smaller share of the one before
 
@@ -45,36 +45,33 @@ def quasi_newton(
     point: Point,
     stopping: Stopping,
     is_curvature_known: bool = True,
+    remembered: int = MEMORY,
 ) -> Solution:
     """Descends from `point`. Problems never affect each other."""
-    memory: deque[_Secant] = deque(maxlen=_MEMORY)
+    memory: deque[_Secant] = deque(maxlen=remembered)
     radius = torch.full_like(point.objective, _LONGEST_STEP)
     stretch = torch.ones_like(radius)
     converged = torch.zeros_like(radius, dtype=torch.bool)
-    previous, last_steps, iterations = torch.zeros_like(radius), point.slopes.new_zeros(()), 0
+    previous, iterations = torch.zeros_like(radius), 0
+    # Near the answer, the step that ends a problem is taken without evaluating where it leads.
+    takes_last_step, last_steps = is_curvature_known and stopping.early, point.slopes.new_zeros(())
     while True:
         gradient = geometry.gradient(point.slopes)
         direction = _direction(gradient, point, geometry, memory, is_curvature_known)
         reach = row_norms(direction).amax((-2, -1))
         length = torch.minimum(stretch * reach, radius)
         step = direction * (length / reach).nan_to_num()[:, None, None]
-        if not is_curvature_known:  # if it is overrated, a first step is short wherever it starts
-            converged = converged | (length < stopping.tol if memory else reach == 0)
-        elif stopping.early:
-            # A step that the last one's progress vouches for is taken without a look.
-            is_last = (
-                length * (length / previous).nan_to_num(1.0).clamp(_BEST_RATE, 1) < stopping.tol
-            )
-            last_steps = step.where((is_last & ~converged)[:, None, None], last_steps)
-            converged = converged | is_last
-        else:
-            converged = converged | (length < stopping.tol)
+        remaining = length
+        if takes_last_step:  # the next step should shrink as this one has
+            remaining = length * (length / previous).nan_to_num(1.0).clamp(_BEST_RATE, 1)
+            last_steps = last_steps.where(converged[:, None, None], step)
+        elif not (is_curvature_known or memory):  # an overrated curvature makes any step short
+            remaining = reach.masked_fill(reach > 0, torch.inf)
+        converged = converged | (remaining < stopping.tol)
         if iterations == stopping.max_iter or (stopping.early and converged.all()):
-            weights = (
-                geometry.move(point.weights, last_steps)
-                if is_curvature_known and stopping.early
-                else point.weights
-            )
+            weights = point.weights
+            if takes_last_step:
+                weights = geometry.move(weights, last_steps * converged[:, None, None])
             return Solution(weights, point.values, converged, iterations)
         iterations += 1
 
@@ -104,18 +101,16 @@ def _direction(
     direction, shares = -gradient, []
     for secant in reversed(memory):
         shares.append(secant.weight * dot(secant.step, direction))
-        direction = direction - shares[-1] * secant.change
+        direction = direction.addcmul(shares[-1], secant.change, value=-1)
     direction = geometry.precondition(direction, point.slopes, point.curvature)
     if memory and not is_curvature_known:  # then the last step sets its scale
         _, change, weight = memory[-1]
-        expected = weight * dot(
-            change, geometry.precondition(change, point.slopes, point.curvature)
-        )
+        response = geometry.precondition(change, point.slopes, point.curvature)
+        expected = weight * dot(change, response)
         direction = direction / expected.where(weight > 0, 1.0).clamp(0.5, 4)
     for secant, share in zip(memory, reversed(shares), strict=True):
-        direction = (
-            direction + (share - secant.weight * dot(secant.change, direction)) * secant.step
-        )
+        excess = share - secant.weight * dot(secant.change, direction)
+        direction = direction.addcmul(excess, secant.step)
     return direction
 
 

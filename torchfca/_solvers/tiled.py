@@ -13,10 +13,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.tensors import in_double, mix, squared
-from .._statistics.tiles import FLOOR, NOISE_CORRECTION, TileMoments, energies, live_tiles
+from .._core.tensors import diagonal, mix
+from .._statistics.tiles import (
+    FLOOR,
+    NOISE_CORRECTION,
+    energies,
+    live_tiles,
+    noise_weights,
+    steadiness,
+)
 from .geometry import Invertible, off_the_axes
-from .quasi_newton import Point, quasi_newton
+from .quasi_newton import MEMORY, Point, quasi_newton
 from .solution import Solution, Stopping
 
 GEOMETRY = Invertible(log_det_weight=1.0)
@@ -29,6 +36,7 @@ class Stage(NamedTuple):
     steps: int
     fits_noise: bool = False
     is_rough: bool = False  # whether a sample of the tiles will do
+    remembered: int = MEMORY
 
 
 def annealing(steps: int) -> list[Stage]:
@@ -43,10 +51,7 @@ def annealing(steps: int) -> list[Stage]:
 class Scores(NamedTuple):
     """The likelihood of some sources, and its derivatives by their entries and their energies."""
 
-    entropies: Tensor  # (problems, s)
     value: Tensor  # (problems,), without the volume term
-    precision: Tensor  # (problems, s, tiles): each tile's share, over its energy
-    energy: Tensor  # (problems, s, tiles), with the floor
     by_energy: Tensor  # (problems, s, tiles): twice the derivative
     by_entry: Tensor  # shaped like the sources; times the number of entries in a tile
 
@@ -59,55 +64,51 @@ class TiledLikelihood:
     fits_noise: bool
 
     def __call__(self, weights: Tensor) -> Point:
-        sources = mix(weights, self.tiles)
-        overlaps = weights @ weights.mH
-        scores = self.scores(sources, squared(weights).sum(-1, keepdim=True))
-        slopes = scores.by_entry.flatten(2) @ sources.flatten(2).mH / sources.shape[2]
+        sources, overlaps = mix(weights, self.tiles), weights @ weights.mH
         # The floor grows with the length of the weights, so that their scale makes no difference.
-        slopes = (
-            in_double(slopes) + (self.floor * scores.by_energy).sum(-1, keepdim=True) * overlaps
-        )
+        floor = self.floor * diagonal(overlaps).real.to(sources.real.dtype)[..., None]
+        energy = energies(sources) + floor
+        precision, entropies = self.shares / energy, (self.shares * energy.log()).sum(-1) / 2
+        if self.fits_noise:
+            value, by_energy, by_entry = self._with_noise(sources, energy, precision, entropies)
+        else:
+            value, by_energy = entropies.sum(-1), precision
+            by_entry = sources * precision[:, :, None]
+        slopes = by_entry.flatten(2) @ sources.flatten(2).mH / sources.shape[2]
         return Point(
             weights,
-            values=scores.entropies,
-            objective=scores.value.double() + GEOMETRY.penalty(weights),
-            rounding=16 * torch.finfo(sources.dtype).eps * (1 + scores.entropies.abs()).sum(-1),
-            slopes=slopes,
-            curvature=(scores.precision @ scores.energy.mT).double(),
+            values=entropies,
+            objective=value + GEOMETRY.penalty(weights),
+            rounding=16 * torch.finfo(sources.dtype).eps * (1 + entropies.abs()).sum(-1),
+            slopes=slopes + (self.floor * by_energy).sum(-1, keepdim=True) * overlaps,
+            curvature=(precision @ energy.mT).double(),
         )
 
-    def scores(self, sources: Tensor, squared_lengths: Tensor) -> Scores:
-        energy = energies(sources) + self.floor * squared_lengths.to(sources.real.dtype)
-        reciprocal = energy.reciprocal()
-        precision, logs = self.shares * reciprocal, (self.shares * energy.log()).sum(-1)
-        if not self.fits_noise:
-            by_entry = sources * precision[:, :, None]
-            return Scores(logs / 2, logs.sum(-1) / 2, precision, energy, precision, by_entry)
-
-        quiet = sources * reciprocal[:, :, None]
-        weighted = (sources * precision[:, :, None]).flatten(2)
-        moments = TileMoments(
-            logs,
-            (self.shares * energy).sum(-1),
-            precision.sum(-1),
-            weighted @ quiet.flatten(2).mH / sources.shape[2],
-            precision @ reciprocal.mT,
-        )
-        # The chain rule, through each of these moments.
-        noise, steadiness = moments.noise, moments.steadiness
-        pull = NOISE_CORRECTION * moments.noise_weights * noise
+    def _with_noise(
+        self, sources: Tensor, energy: Tensor, precision: Tensor, entropies: Tensor
+    ) -> Scores:
+        """As `TileMoments.negative_log_likelihood`, with the chain rule through each moment."""
+        reciprocal, entries = energy.reciprocal(), sources.shape[2]
+        mean_energy = (self.shares * energy).sum(-1, keepdim=True)
+        mean_precision = precision.sum(-1, keepdim=True)
+        steady = steadiness(mean_energy, mean_precision)
+        quiet, quiet_weight = sources * reciprocal[:, :, None], precision @ reciprocal.mT
+        weighted = sources * precision[:, :, None]
+        noise = weighted.flatten(2) @ quiet.flatten(2).mH / (entries * quiet_weight)
+        pull = NOISE_CORRECTION * noise_weights(steady[..., 0]) * noise
         strength = (pull.conj() * noise).real
+        gains = (strength * quiet_weight).sum(-1, keepdim=True)
+
         explained = mix(pull, quiet)
-        by_reciprocal = 2 * (explained.conj() * sources).real.mean(2)
-        by_reciprocal = by_reciprocal - strength @ reciprocal
-        gains = (strength * moments.quiet_weight).sum(-1)
-        by_steadiness = 2 * gains * steadiness / (1 - steadiness).clamp(min=1e-12)
-        by_reciprocal = by_reciprocal + (by_steadiness / moments.precision)[..., None]
-        by_energy = precision * (1 + reciprocal * by_reciprocal)
-        by_energy = by_energy - self.shares * (by_steadiness / moments.energy)[..., None]
-        by_entry = sources * by_energy[:, :, None] - explained * precision[:, :, None]
-        value = logs.sum(-1) / 2 - gains.sum(-1) / 4
-        return Scores(logs / 2, value, precision, energy, by_energy, by_entry)
+        by_steadiness = 2 * gains * steady / (1 - steady).clamp(min=1e-12)
+        by_reciprocal = (by_steadiness / mean_precision - strength @ reciprocal).add(
+            (explained.conj() * sources).real.sum(2), alpha=2 / entries
+        )
+        by_energy = precision.addcmul(precision * reciprocal, by_reciprocal)
+        by_energy = by_energy.addcmul(self.shares, by_steadiness / mean_energy, value=-1)
+        by_entry = sources * by_energy[:, :, None]
+        by_entry = by_entry.addcmul(explained, precision[:, :, None], value=-1)
+        return Scores(entropies.sub(gains[..., 0], alpha=1 / 4).sum(-1), by_energy, by_entry)
 
 
 def equal_shares(tiles: Tensor) -> Tensor:
@@ -134,11 +135,12 @@ def solve_tiles(
     shares = equal_shares(tiles) if shares is None else shares
     weights = start.to(torch.promote_types(tiles.dtype, torch.float64))
     iterations = 0
-    for floor, steps, fits_noise, is_rough in stages:
+    for floor, steps, fits_noise, is_rough, remembered in stages:
         some = sample_tiles(tiles, shares) if is_rough else (tiles, shares)
         likelihood = TiledLikelihood(*some, floor, fits_noise)
         stopping = Stopping(steps, tol or 8 * torch.finfo(tiles.dtype).eps, early=tol is not None)
-        solution = quasi_newton(likelihood, GEOMETRY, likelihood(weights), stopping)
+        point = likelihood(weights)
+        solution = quasi_newton(likelihood, GEOMETRY, point, stopping, remembered=remembered)
         weights, iterations = solution.weights, iterations + solution.iterations
     return solution._replace(iterations=iterations)
 
@@ -153,8 +155,7 @@ def sample_tiles(tiles: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
     steps = torch.arange(wanted, dtype=torch.float64, device=tiles.device)
     # An irrational jitter keeps the sample from falling into step with rows or frequencies.
     marks = ((steps + steps * 0.618034 % 1) * (2**40 / wanted)).long().expand(len(tiles), 1, -1)
-    chosen = torch.searchsorted(running, marks.contiguous(), right=True).clamp(
-        max=tiles.shape[-1] - 1
-    )
+    chosen = torch.searchsorted(running, marks.contiguous(), right=True)
+    chosen = chosen.clamp(max=tiles.shape[-1] - 1)
     sample = tiles.gather(-1, chosen[:, None].expand(*tiles.shape[:-1], -1))
     return sample, torch.full_like(shares[..., :wanted], 1 / wanted)

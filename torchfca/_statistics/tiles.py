@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._core.tensors import identity, squared
+from .._core.tensors import off_diagonal, squared
 
 # A tile with less than this share of the mean energy is blank: silence, or a flat border.
 _BLANK = 1e-12
@@ -40,7 +40,8 @@ def real_tiles(x: Tensor, shape: tuple[int, int] = (4, 4)) -> Tensor:
 
 def energies(tiles: Tensor) -> Tensor:
     """(..., entries, tiles) -> (..., tiles)."""
-    return squared(tiles).squeeze(-2) if tiles.shape[-2] == 1 else squared(tiles).mean(-2)
+    entries = tiles.shape[-2]
+    return squared(tiles).squeeze(-2) if entries == 1 else squared(tiles).sum(-2) / entries
 
 
 def condensed(tiles: Tensor) -> Tensor:
@@ -53,23 +54,38 @@ def condensed(tiles: Tensor) -> Tensor:
         return tiles.contiguous()
     # Matrix products and factorisations this small would be mostly overhead.
     first, *others = tiles.unsqueeze(-3).unbind(-2)
-    rest = first * first.transpose(-3, -2).conj()
+    sums = first * first.transpose(-3, -2).conj()
     for entry in others:
-        rest = rest.addcmul(entry, entry.transpose(-3, -2).conj())
-    limits = torch.finfo(tiles.dtype)
-    trace = torch.stack([rest[..., k, k, :].real for k in range(count)]).sum(0)
-    ridge = 4 * limits.eps * trace + limits.tiny**0.5  # covers the rounding of the covariance
-    columns = []
-    for k in range(count):
-        pivot = rest[..., k, k, :].real.clamp(min=0) + ridge
-        columns.append(rest[..., k : k + 1, :] * pivot.rsqrt()[..., None, None, :])
-        rest = rest - columns[-1] * columns[-1].transpose(-3, -2).conj()
+        sums = sums.addcmul(entry, entry.transpose(-3, -2).conj())
+    limits, trace = torch.finfo(tiles.dtype), sums.diagonal(0, -3, -2).real.sum(-1)
+    ridge = 4 * limits.eps * trace[..., None, None, :] + limits.tiny**0.5  # covers the rounding
+    columns: list[Tensor] = []
+    for k, column in enumerate(sums.split(1, -2)):
+        for earlier in columns:
+            column = column.addcmul(earlier, earlier.narrow(-3, k, 1).conj(), value=-1)
+        columns.append(column * (column.narrow(-3, k, 1).real.clamp(min=0) + ridge).rsqrt())
     return torch.cat(columns, -2) * (count / entries) ** 0.5
+
+
+def pair_sums(first: Tensor, second: Tensor) -> Tensor:
+    """(s, entries, tiles) twice -> (pairs, tiles): Σ firstᵢ·secondⱼ for i < j, row by row."""
+    return torch.cat([(first[i] * second[i + 1 :]).sum(1) for i in range(len(first) - 1)])
 
 
 def live_tiles(energy: Tensor, mean_energy: Tensor) -> Tensor:
     """1 for each tile that is not blank. Blank tiles say nothing of the mixing or the noise."""
     return (energy >= _BLANK * mean_energy).to(energy.dtype)
+
+
+def steadiness(mean_energy: Tensor, mean_precision: Tensor) -> Tensor:
+    """1 for a source with the same energy in all tiles, and near 0 if that varies."""
+    return (mean_energy * mean_precision) ** -2
+
+
+def noise_weights(steadiness: Tensor) -> Tensor:
+    """(..., s) -> (..., s, s). A steady source's leak looks like noise, so it gets no weight."""
+    varying = 1 - steadiness
+    return off_diagonal(varying[..., None] * varying[..., None, :])
 
 
 @dataclass(frozen=True)
@@ -82,29 +98,8 @@ class TileMoments:
     quiet_covariance: Tensor  # (..., s, s): cᵢⱼ / (eᵢ·eⱼ)
     quiet_weight: Tensor  # (..., s, s): 1 / (eᵢ·eⱼ)
 
-    @property
-    def noise(self) -> Tensor:
-        """(..., s, s): the covariance that all tiles have in common, as sensor noise gives."""
-        return self.quiet_covariance / self.quiet_weight
-
-    @property
-    def steadiness(self) -> Tensor:
-        """(..., s): 1 for a source with the same energy in all tiles, and near 0 if that varies."""
-        return (self.energy * self.precision) ** -2
-
-    @property
-    def noise_weights(self) -> Tensor:
-        """(..., s, s). A leak of a steady source looks like noise, so its pairs get no weight."""
-        varying = 1 - self.steadiness
-        pairs = varying[..., None] * varying[..., None, :]
-        return pairs * (1 - identity(pairs))
-
     def negative_log_likelihood(self) -> Tensor:
         """Per entry, without the volume term: the sources' entropies, less what noise explains."""
-        gains = (
-            NOISE_CORRECTION
-            * self.noise_weights
-            * squared(self.quiet_covariance)
-            / self.quiet_weight
-        )
+        weights = NOISE_CORRECTION * noise_weights(steadiness(self.energy, self.precision))
+        gains = weights * squared(self.quiet_covariance) / self.quiet_weight
         return self.log_energy.sum(-1) / 2 - gains.sum((-2, -1)) / 4

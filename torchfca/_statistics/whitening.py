@@ -105,6 +105,8 @@ def _check_no_residue(
     is_residue = deviations <= 2 * steps
     is_residue &= steps <= 2 * torch.finfo(torch.float32).eps * offsets
     is_tiny = deviations <= 4 * eps * (deviations + offsets).max()
+    if not (is_residue | is_tiny).any():
+        return
     for channel in is_tiny.nonzero().flatten().tolist():
         excerpt = flat[:, :_EXCERPT]
         # A mixture in smaller units would be correlated with the others, or have structure.
@@ -134,13 +136,13 @@ def _principal_axes(flat: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor, Tens
 
 
 def _checked(deviations: Tensor, offsets: Tensor) -> Tensor:
+    constant = deviations <= 64 * torch.finfo(deviations.dtype).eps * offsets
+    if (~constant & (deviations < torch.inf)).all():
+        return deviations
     if not deviations.isfinite().all():
         raise InputError("z has values too large to square; scale it down")
-    constant = deviations <= 64 * torch.finfo(deviations.dtype).eps * offsets
-    if constant.any():
-        problem, channel = constant.nonzero()[0].tolist()
-        raise ConstantChannelError(channel, f" of problem {problem}" if len(constant) > 1 else "")
-    return deviations
+    problem, channel = constant.nonzero()[0].tolist()
+    raise ConstantChannelError(channel, f" of problem {problem}" if len(constant) > 1 else "")
 
 
 class ConstantChannelError(InputError):
