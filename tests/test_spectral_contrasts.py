@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from torchfca import FCA, Trainer, factorize
 from torchfca._data import samples
+from torchfca._solvers.scan import scan_rotation
 from torchfca._statistics.grams import Grams
 from torchfca._statistics.quartic import free_kurtosis_tensor
 from torchfca.contrasts import Contrast, Entropy, LogDet, Negentropy, Spectral
@@ -137,3 +138,14 @@ def test_bad_options():
     for make, message in ((lambda: LogDet(0), "ridge"), (lambda: Spectral("sqr"), "did you mean")):
         with pytest.raises(InputError, match=message):
             make()
+
+
+@pytest.mark.parametrize("angle", [0.0, 0.3, 0.8, 1.4])
+def test_the_scan_of_a_few_rows_finds_the_rotation(angle, generator):
+    sources = samples.standardized(list(samples.free_matrices(2, 160, 200, generator)))
+    cos, sin = math.cos(angle), math.sin(angle)
+    mixing, start = sources.new_tensor([[cos, -sin], [sin, cos]]), torch.eye(2).double()[None]
+    grams = Grams(torch.tensordot(mixing, sources, 1)[None, :, None], needs_double=True)
+    found = scan_rotation(grams, start)
+    assert error(mixing, found[0].inverse()) < 0.05
+    assert torch.equal(found, start) == (angle == 0)

@@ -205,7 +205,8 @@ def to_grey(images: Tensor) -> Tensor:
 def _as_planes(pixels: np.ndarray, path: Path, allow_nan: bool = False) -> Tensor:
     """-> (channels, planes, 1 or 3, H, W)."""
     pixels = np.moveaxis(pixels, -1, 2)
-    if pixels.shape[2] == 3 and (pixels[:, :, 1:] == pixels[:, :, :1]).all():
+    # A few rows settle it for most pictures in colour.
+    if pixels.shape[2] == 3 and _is_grey(pixels[..., ::32, :]) and _is_grey(pixels):
         pixels = pixels[:, :, :1]
     if pixels.dtype.kind == "c":
         raise InputError(f"{path} holds complex values; save them as .npy")
@@ -214,6 +215,10 @@ def _as_planes(pixels: np.ndarray, path: Path, allow_nan: bool = False) -> Tenso
     if not allow_nan:
         check_finite(planes.flatten(1, 2), str(path), NAN_REMEDY)
     return planes
+
+
+def _is_grey(pixels: np.ndarray) -> bool:
+    return bool((pixels[:, :, 1:] == pixels[:, :, :1]).all())
 
 
 def _range(dtype: np.dtype) -> tuple[float, float]:

@@ -13,6 +13,7 @@ from ..contrasts import Contrast, Entropy, Kurtosis, LogDet, Spectral
 from .descent import descend, grams_for
 from .geometry import Invertible, Rotations, off_the_axes
 from .jacobi import jacobi
+from .scan import scan_rotation
 from .solution import Solution, Stopping
 
 __all__ = ["MOST_FOR_JACOBI", "SOLVERS", "Solution", "Stopping", "orthogonal", "unconstrained"]
@@ -66,13 +67,15 @@ def _start(grams: Grams, contrast: Contrast, geometry: Rotations | Invertible) -
     grams = grams.roughened()
     quartic = grams.kurtosis()
     weights = nudge @ jacobi(quartic, rough).weights
-    if not isinstance(contrast, Entropy):
+    if not isinstance(contrast, Entropy | LogDet):
         return weights
-    # The log-det contrast comes near the entropy's answer, unless a source is flatter than noise.
+    # The log-det contrast leads nearer to the answer, unless a source is flatter than noise.
     kurtoses = torch.einsum("pabcd,pia,pib,pic,pid->pi", quartic, *[weights] * 4)
     is_spread = kurtoses.amin(1) > -0.1 * kurtoses.amax(1)
-    geometry = geometry if isinstance(geometry, Rotations) else Invertible(1.0)
-    nearer = descend(grams, LogDet(ridge=1e-3), geometry, weights, Stopping(30, 1e-3)).weights
+    nearer = scan_rotation(grams, weights) if grams.count == 2 else weights
+    if isinstance(contrast, Entropy):
+        geometry = geometry if isinstance(geometry, Rotations) else Invertible(1.0)
+        nearer = descend(grams, LogDet(ridge=1e-3), geometry, nearer, Stopping(30, 1e-3)).weights
     return nearer.where(is_spread[:, None, None], weights)
 
 

@@ -49,7 +49,7 @@ def descend(
 ) -> Solution:
     """Minimises the summed contrast of the first `counted` sources; by default, of all."""
     form = contrast._gram_form() if grams.are_worthwhile else None
-    knows_curvature, start = form is not None and form.knows_curvature, start.double()
+    start = start.double()
 
     def measure(weights: Tensor) -> _Measures:
         if form is None:
@@ -62,7 +62,7 @@ def descend(
     signs = torch.ones_like(first.values)
     if isinstance(contrast, Spectral) and isinstance(geometry, Rotations):
         # As in FastICA, the contrast is negated for a source that mixing would lower it for.
-        if knows_curvature and not contrast.self_adjoint:
+        if form is not None and form.has_curvature and not contrast.self_adjoint:
             rise = (first.curvature[..., 0] - diagonal(first.slopes)) * _PROBE**2 / 2
         else:
             turned = math.cos(_PROBE) * start + math.sin(_PROBE) * start.roll(1, 1)
@@ -82,7 +82,7 @@ def descend(
         geometry,
         as_point(start, first),
         stopping,
-        knows_curvature,
+        is_curvature_known=False,
     )
     return solution._replace(values=signs * solution.values)
 

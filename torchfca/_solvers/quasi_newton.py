@@ -19,6 +19,7 @@ from .solution import Solution, Stopping
 
 MEMORY = 7  # steps
 _LONGEST_STEP = 0.5
+_STRIDE = 10.0  # how much longer each step gets while the objective curves downwards
 _BEST_RATE = 0.05  # no step is expected to be a smaller share of the one before
 
 
@@ -47,31 +48,33 @@ def quasi_newton(
     is_curvature_known: bool = True,
     remembered: int = MEMORY,
 ) -> Solution:
-    """Descends from `point`. Problems never affect each other."""
+    """Descends from `point`. Problems never affect each other.
+
+    A curvature that is not known is only a guide, which each step rescales. That of free matrices
+    can be a hundred times too high on photographs.
+    """
     memory: deque[_Secant] = deque(maxlen=remembered)
     radius = torch.full_like(point.objective, _LONGEST_STEP)
     stretch = torch.ones_like(radius)
     converged = torch.zeros_like(radius, dtype=torch.bool)
-    previous, iterations = torch.zeros_like(radius), 0
-    # Near the answer, the step that ends a problem is taken without evaluating where it leads.
-    takes_last_step, last_steps = is_curvature_known and stopping.early, point.slopes.new_zeros(())
+    previous, last_steps, iterations = torch.zeros_like(radius), point.slopes.new_zeros(()), 0
     while True:
         gradient = geometry.gradient(point.slopes)
         direction = _direction(gradient, point, geometry, memory, is_curvature_known)
         reach = row_norms(direction).amax((-2, -1))
         length = torch.minimum(stretch * reach, radius)
         step = direction * (length / reach).nan_to_num()[:, None, None]
-        remaining = length
-        if takes_last_step:  # the next step should shrink as this one has
-            remaining = length * (length / previous).nan_to_num(1.0).clamp(_BEST_RATE, 1)
-            last_steps = last_steps.where(converged[:, None, None], step)
-        elif not (is_curvature_known or memory):  # an overrated curvature makes any step short
+        last_steps = last_steps.where(converged[:, None, None], step)
+        if not (memory or is_curvature_known):  # even far away, the first step may be short
             remaining = reach.masked_fill(reach > 0, torch.inf)
+        elif stopping.early:  # the next step should shrink as this one has
+            remaining = length * (length / previous).nan_to_num(1.0).clamp(_BEST_RATE, 1)
+        else:
+            remaining = length
         converged = converged | (remaining < stopping.tol)
         if iterations == stopping.max_iter or (stopping.early and converged.all()):
-            weights = point.weights
-            if takes_last_step:
-                weights = geometry.move(weights, last_steps * converged[:, None, None])
+            # The step that ends a problem is so short that it is taken without a look.
+            weights = geometry.move(point.weights, last_steps * converged[:, None, None])
             return Solution(weights, point.values, converged, iterations)
         iterations += 1
 
@@ -83,9 +86,7 @@ def quasi_newton(
 
         better = trial.objective <= point.objective + point.rounding
         radius = torch.where(better, (2 * radius).clamp(max=_LONGEST_STEP), length / 2)
-        # Where the slope has hardly eased, the curvature was overrated, so stride out.
-        is_still_steep = (bend < -0.3 * dot(step, gradient)).view_as(better)
-        stretch = torch.where(better & is_still_steep, 3 * stretch, 1.0)
+        stretch = torch.where(better & (bend < 0).view_as(better), _STRIDE * stretch, 1.0)
         previous = length * better
         point = _choose(better, trial, point)
 
@@ -103,11 +104,11 @@ def _direction(
         shares.append(secant.weight * dot(secant.step, direction))
         direction = direction.addcmul(shares[-1], secant.change, value=-1)
     direction = geometry.precondition(direction, point.slopes, point.curvature)
-    if memory and not is_curvature_known:  # then the last step sets its scale
+    if memory and not is_curvature_known:
         _, change, weight = memory[-1]
         response = geometry.precondition(change, point.slopes, point.curvature)
         expected = weight * dot(change, response)
-        direction = direction / expected.where(weight > 0, 1.0).clamp(0.5, 4)
+        direction = direction / expected.where(weight > 0, 1.0).clamp(0.02, 4)
     for secant, share in zip(memory, reversed(shares), strict=True):
         excess = share - secant.weight * dot(secant.change, direction)
         direction = direction.addcmul(excess, secant.step)

@@ -1,4 +1,4 @@
-"""The tiled likelihood of two real sources, by trying all angles at once."""
+"""Starts for two sources, found by trying all angles at once."""
 
 from __future__ import annotations
 
@@ -7,11 +7,19 @@ import math
 import torch
 from torch import Tensor
 
+from .._statistics.grams import Grams
+from .._statistics.sampling import thinning_stride
+from ..contrasts import LogDet
+
 _ANGLES, _NEAR_ANGLES = 48, 25
+_TURNS, _ROWS = 24, 40
 
 
 def scan_pair(tiles: Tensor, shares: Tensor, floors: tuple[float, ...]) -> Tensor:
-    """(2, entries, tiles) and (1, tiles) -> weights (2, 2). Each later floor looks more closely."""
+    """By the tiled likelihood: (2, entries, tiles) and (1, tiles) -> weights (2, 2).
+
+    Each later floor looks more closely.
+    """
     covariances = (tiles[:, None] * tiles).mean(2).flatten(0, 1)
     step, quarter_turn = math.pi / _ANGLES, tiles.new_tensor([0, math.pi / 2])
     angles = (step * torch.arange(_ANGLES, dtype=tiles.dtype, device=tiles.device))[None]
@@ -26,3 +34,23 @@ def scan_pair(tiles: Tensor, shares: Tensor, floors: tuple[float, ...]) -> Tenso
         found = angles.expand(2, -1).gather(1, places)
         angles, step = found.add(offsets, alpha=step), 3 * step / (_NEAR_ANGLES - 1)
     return (found - quarter_turn).cos().double()
+
+
+def scan_rotation(grams: Grams, start: Tensor) -> Tensor:
+    """By the log-det contrast of a few rows. A `start` (problems, 2, 2) that is near stays."""
+    step = math.pi / 2 / _TURNS
+    angles = step * torch.arange(_TURNS, dtype=start.dtype, device=start.device)
+    few = grams.thinned(thinning_stride(grams.rows, _ROWS))
+    rows = (_rotations(angles) @ start[:, None]).flatten(1, 2)
+    values = (
+        LogDet()._value_of_grams(few.of(rows), few.columns).view(len(start), _TURNS, -1).sum(-1)
+    )
+    best = values.argmin(1, keepdim=True)
+    before, least, after = (values.gather(1, (best + k) % _TURNS).double() for k in (-1, 0, 1))
+    vertex = ((before - after) / (2 * (before + after - 2 * least))).nan_to_num()  # of a parabola
+    return _rotations((step * (best + vertex) * (best != 0))[:, 0]) @ start
+
+
+def _rotations(angles: Tensor) -> Tensor:
+    cos, sin = angles.cos(), angles.sin()
+    return torch.stack([cos, sin, -sin, cos], -1).unflatten(-1, (2, 2))

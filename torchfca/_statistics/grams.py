@@ -48,6 +48,12 @@ class Grams:
         rough.products = self.products.to(self.single) if rough.is_single else self.products
         return rough
 
+    def thinned(self, stride: int) -> Grams:
+        """Of every `stride`-th row."""
+        thin = Grams(self.wide[..., ::stride, :], needs_double=not self.is_single)
+        thin.products = self.products[..., ::stride, ::stride].contiguous()
+        return thin
+
     def of(self, weights: Tensor) -> Tensor:
         """(problems, k, s) -> (problems, k, planes, N, N): the mixtures' Gram matrices."""
         first, second = self.pairs

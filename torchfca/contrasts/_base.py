@@ -25,7 +25,8 @@ class GramForm(NamedTuple):
 
     evaluate: Callable[[Tensor, int], GramScores]  # of XXᴴ, and the number of columns
     needs_double: bool = True
-    knows_curvature: bool = False
+    #: Whether its curvature is exact for free matrices.
+    has_curvature: bool = False
 
 
 class Contrast(ABC):

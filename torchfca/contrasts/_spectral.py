@@ -122,8 +122,7 @@ class LogDet(Spectral, name="log-det"):
 
     def __call__(self, x: Tensor) -> Tensor:
         with full_precision(x.device):
-            grams, columns = _grams(x)
-            return self._value(self._root(grams), columns).to(x.real.dtype)
+            return self._value_of_grams(*_grams(x)).to(x.real.dtype)
 
     def curvature(self, sources: Tensor, scores: Tensor) -> Tensor:
         return _free_information(scores)
@@ -132,21 +131,24 @@ class LogDet(Spectral, name="log-det"):
         return 1.0
 
     def _gram_form(self) -> GramForm | None:
-        form = GramForm(self._of_grams, needs_double=False, knows_curvature=True)
+        form = GramForm(self._of_grams, needs_double=False, has_curvature=True)
         return form if type(self).__call__ is LogDet.__call__ else None
+
+    def _value_of_grams(self, grams: Tensor, columns: int) -> Tensor:
+        return self._value(self._root(grams), columns)
 
     def _root(self, grams: Tensor) -> Tensor:
         rounding = grams.shape[-1] * torch.finfo(grams.dtype).eps
         ridge = above_zero(max(self.ridge, rounding) * diagonal(grams).real.mean(-1, keepdim=True))
         ridged = grams.diagonal_scatter(diagonal(grams) + ridge, 0, -2, -1)
-        return torch.linalg.cholesky_ex(ridged).L
+        return torch.linalg.cholesky_ex(ridged, upper=True).L  # quicker than the lower one
 
     def _value(self, root: Tensor, columns: int) -> Tensor:
         return diagonal(root).real.log().mean(-1) - math.log(columns) / 2
 
     def _of_grams(self, grams: Tensor, columns: int) -> GramScores:
         rows, root = grams.shape[-1], self._root(grams)
-        inverse, power = torch.cholesky_inverse(root), diagonal(grams).real.mean(-1)
+        inverse, power = torch.cholesky_inverse(root, upper=True), diagonal(grams).real.mean(-1)
         precision = diagonal(inverse).real.mean(-1)
         # If the other source is free of this one, only traces of the inverse enter the curvature.
         used = 1 - self.ridge * power * precision
