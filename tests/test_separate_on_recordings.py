@@ -235,3 +235,17 @@ def test_a_share_of_the_variance(voices):
 def test_bad_input(z, options, message):
     with pytest.raises(InputError, match=message):
         separate(z, **options)
+
+
+def test_matrices_with_gaussian_entries_are_spared_the_search_for_tails(generator, monkeypatch):
+    mixing, z = mixed(samples.free_matrices(3, 200, 300, generator))
+    monkeypatch.delitem(choice.METHODS, "ica")
+    result = separate(z)
+    assert result.method == "free" and error(mixing, result) < 0.01
+
+
+def test_a_few_flat_tiles_give_an_exact_answer():
+    sources = torch.randn(2, 320, 320).double() * torch.rand(2, 20, 1).repeat_interleave(16, 1)
+    sources[0, 40:49, 40:49] = sources[1, 200:209, 80:89] = 1.0
+    mixing, z = mixed(sources)
+    assert error(mixing, separate(z)) < 2e-5

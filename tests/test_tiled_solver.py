@@ -14,7 +14,7 @@ from torchfca._solvers.tiled import (
     equal_shares,
     solve_tiles,
 )
-from torchfca._statistics.tiles import condensed
+from torchfca._statistics.tiles import condensed, pair_sums
 
 real_and_complex = pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 
@@ -36,6 +36,14 @@ def test_condensing_keeps_the_covariances(dtype, count):
         return torch.einsum("biet,bjet->bijt", x, x.conj()) / x.shape[2]
 
     torch.testing.assert_close(covariances(condensed(tiles)), covariances(tiles))
+
+
+@given(st.integers(2, 6))
+def test_pair_sums_come_in_the_order_of_the_upper_triangle(count):
+    first, second = torch.randn(2, count, 4, 5)
+    rows, columns = torch.triu_indices(count, count, 1)
+    expected = torch.einsum("iet,jet->ijt", first, second)[rows, columns]
+    torch.testing.assert_close(pair_sums(first, second), expected)
 
 
 @real_and_complex

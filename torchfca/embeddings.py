@@ -139,8 +139,8 @@ class Differences(Embedding, name="differences"):
             return (x.diff(n=2) * 6**-0.5 if self.crossed else x.diff() * 2**-0.5).unsqueeze(-2)
         if self.crossed:
             return x.diff(dim=-1).diff(dim=-2) / 2
-        across, down = x[..., :-1, :].diff(dim=-1), x[..., :-1].diff(dim=-2)
-        both = torch.cat([across, down], -1)
+        neighbours = torch.stack([x[..., :-1, 1:], x[..., 1:, :-1]], -2)
+        both = neighbours.sub_(x[..., :-1, None, :-1]).flatten(-2)
         return both.mul_(0.5**0.5) if x.is_floating_point() else both * 0.5**0.5
 
 
@@ -167,10 +167,10 @@ class BlockDCT(Embedding, name="dct"):
                 f"{x.shape[-2]}×{x.shape[-1]}; use a smaller size"
             )
         grid = x[..., : down * size, : across * size].unflatten(-1, (across, size))
-        blocks = grid.unflatten(-3, (down, size)).transpose(-3, -2).flatten(-2)
+        blocks = grid.unflatten(-3, (down, size)).movedim(-1, -2).flatten(-3, -2)
         cosines = cosine_basis(size, x)
         with full_precision(x.device):
-            return (blocks @ torch.kron(cosines, cosines)[1:].T).mT.flatten(-2)
+            return (torch.kron(cosines, cosines)[1:] @ blocks).flatten(-2)
 
     def extra_repr(self) -> str:
         return str(self.size)

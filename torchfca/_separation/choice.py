@@ -29,7 +29,7 @@ _FEW = 6
 
 def best_fit(evidence: Evidence) -> Fit:
     if evidence.looks_independent:  # then there is no spectrum or changing energy to weigh
-        fit = _or_free(METHODS["ica"](evidence), evidence)
+        fit = _tails_or_free(evidence)
         return _better(fit, Joint(evidence).fit()) if fit.is_doubtful else fit
 
     tiled = Tiled(evidence)
@@ -44,11 +44,27 @@ def best_fit(evidence: Evidence) -> Fit:
     return _or_free(fit, evidence) if steady_sources >= 2 else fit
 
 
-def _or_free(fit: Fit, evidence: Evidence) -> Fit:
+def _tails_or_free(evidence: Evidence) -> Fit:
+    """The likelier one runs first, and may make the other needless."""
+    if not (_can_be_free(evidence) and evidence.gaussian_sources >= 2):
+        return _or_free(METHODS["ica"](evidence), evidence)
+    fit = Free(evidence).fit()
+    return fit if fit.error <= _by_chance(evidence) else _better(METHODS["ica"](evidence), fit)
+
+
+def _can_be_free(evidence: Evidence) -> bool:
     """Whole matrices can differ in their singular values. A signal's are just its spectrum."""
+    return not evidence.is_signal and evidence.valid is None
+
+
+def _by_chance(evidence: Evidence) -> float:
+    """The error that the sources' chance correlations give whitening alone."""
     count = len(evidence.white)
-    by_chance = math.sqrt(count * (count - 1) / evidence.white[0].numel())
-    if evidence.is_signal or evidence.valid is not None or fit.error <= by_chance:
+    return math.sqrt(count * (count - 1) / evidence.white[0].numel())
+
+
+def _or_free(fit: Fit, evidence: Evidence) -> Fit:
+    if not _can_be_free(evidence) or fit.error <= _by_chance(evidence):
         return fit
     free = Free(evidence)
     if fit.is_doubtful:

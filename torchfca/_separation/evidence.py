@@ -62,6 +62,15 @@ class Evidence:
         correlations = (first * second).sum(-1) / first.square().sum(-1)
         return bool(correlations.abs().max() < 4 / math.sqrt(first.shape[1]))
 
+    @property
+    def gaussian_sources(self) -> int:
+        """How many have no more kurtosis than chance gives, by Cardoso's (1989) fourth moments."""
+        entries = self.white.flatten(1)
+        count, samples = entries.shape
+        moments = (entries * entries.square().sum(0)) @ entries.T / samples
+        kurtoses = torch.linalg.eigvalsh(moments.double()) - (count + 2)
+        return int((kurtoses.abs() < 4 * math.sqrt((16 + 8 * count) / samples)).sum())
+
     @cached_property
     def blank(self) -> Tensor | None:
         """(planes, H, W): where all channels stay the same, as in silence; None if that is rare."""

@@ -119,8 +119,9 @@ class Scale:
         # A small part of the error that the likelihood's curvature promises.
         variance = float(start.ratios(floor).reciprocal().fill_diagonal_(0).sum()) / self.samples
         stage = Stage(floor, min(30, self.most_steps), fits_noise=True)
-        if floor < _SMOOTH_FLOOR:  # the curvature grows with every step, so earlier ones mislead
-            stage = stage._replace(remembered=0)
+        if floor < _SMOOTH_FLOOR:
+            # Flat tiles hold no noise, and their curvature grows so fast that past steps mislead.
+            stage = stage._replace(fits_noise=False, remembered=0)
         tolerance = 0.15 * variance**0.5 + 1e-9
         solution = solve_tiles(self.tiles, [stage], start.own[None], shares[None], tolerance)
         return solution, self._outputs(solution.weights[0])
