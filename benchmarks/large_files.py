@@ -53,9 +53,8 @@ def write_table(arguments: Namespace, folder: Path, rows: int) -> list[Path]:
 def write_photos(arguments: Namespace, folder: Path) -> list[Path]:
     """Each plane of each source is a mosaic of 300×300 photographs."""
     pieces = random_photos(arguments, 48)[:, :300, :300].float()
-    chosen = torch.randint(24, (2, 3, 14, 20), generator=arguments.generator) + torch.tensor(
-        [0, 24]
-    ).view(2, 1, 1, 1)
+    chosen = torch.randint(24, (2, 3, 14, 20), generator=arguments.generator)
+    chosen[1] += 24  # the sources share no photograph
     sources = pieces[chosen].permute(0, 2, 4, 3, 5, 1).reshape(2, 4200, 6000, 3)[:, :4000]
     paths = [folder / "a.png", folder / "b.png"]
     for path, weights in zip(paths, MIXING.float(), strict=True):

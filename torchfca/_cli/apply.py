@@ -85,10 +85,5 @@ def _apply_matrix(mixtures: Mixtures, report: Report, without: list[int], folder
         mixtures.write_rebuilt(matrix, folder)
     else:
         mixtures.write_sources(matrix, folder, report.source_channels)
-    finish(
-        folder,
-        mixtures,
-        mix(matrix, mixtures.preview()),
-        "rebuilt" if without else "source",
-        report,
-    )
+    stem = "rebuilt" if without else "source"
+    finish(folder, mixtures, mix(matrix, mixtures.preview()), stem, report)

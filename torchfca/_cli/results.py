@@ -61,9 +61,8 @@ def finish(folder: Path, mixtures: Mixtures, outputs: Tensor, stem: str, report:
     figure = plotting.gallery([inputs, panels], title)
     plotting.save(figure, folder / "overview.png")
     written = sorted(path.name for path in folder.iterdir())
-    replace(report, notes=mixtures.notes, channels=mixtures.names, outputs=written).save(
-        folder / _REPORT
-    )
+    report = replace(report, notes=mixtures.notes, channels=mixtures.names, outputs=written)
+    report.save(folder / _REPORT)
     for note in mixtures.notes:
         say("note", note)
     for warning in report.warnings:

@@ -109,12 +109,8 @@ def read_array(path: Path, options: ReadOptions) -> Content:
         keys, note = _channels_among(named, path, options) if len(named) > 1 else ([*named], "")
         parts = [named[key] for key in keys]
         array = as_float_tensor(parts if parts[1:] else parts[0], str(path)).detach()
-    if (
-        path.suffix.lower() == ".mat"
-        and not parts[1:]
-        and array.ndim == 2
-        and len(array) > 8 * array.shape[1]
-    ):
+    is_tall = not parts[1:] and array.ndim == 2 and len(array) > 8 * array.shape[1]
+    if is_tall and path.suffix.lower() == ".mat":
         array, note = array.T, f"{path}: read the {array.shape[1]} columns of {keys[0]} as channels"
     if not options.allow_nan:
         check_finite(array, str(path), NAN_REMEDY)

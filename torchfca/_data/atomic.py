@@ -21,6 +21,7 @@ from ..errors import FCAWarning, InputError
 
 # These mark a whole result, so they leave first and arrive last.
 _MARKS = (".json", ".pt")
+_SIGNATURES = (b"Software\0torchfca", b"torchfca (libsndfile", b'"format": "torchfca-')
 
 
 @contextmanager
@@ -65,9 +66,6 @@ def signed_files(folder: Path, names: Sequence[str]) -> list[Path]:
     return [
         folder / name for name in names if (folder / name).is_file() and is_signed(folder / name)
     ]
-
-
-_SIGNATURES = (b"Software\0torchfca", b"torchfca (libsndfile", b'"format": "torchfca-')
 
 
 @dataclass(frozen=True)
@@ -148,11 +146,8 @@ class Output:
                     target.rename(source)
             raise
         for path, name in kept:
-            warn(
-                FCAWarning(
-                    f"{path} was not part of an earlier result, so it is kept as {name.name}"
-                )
-            )
+            message = f"{path} was not part of an earlier result, so it is kept as {name.name}"
+            warn(FCAWarning(message))
 
 
 def unused_name(path: Path, prefix: str) -> Path:

@@ -9,18 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.checks import check_finite
 from .._core.progress import progress
 from .._core.tensors import finite_range
 from .._result.motion import aligned
 from .._statistics.sampling import ENOUGH_SAMPLES
 from ..errors import InputError
 from .image_codec import decode, encode
-from .mixtures import NAN_REMEDY, Mixtures, size_text
+from .mixtures import Mixtures, size_text
 from .options import ReadOptions
 from .picture import Picture, full_scale
-
-_LUMA = (0.299, 0.587, 0.114)
+from .pixels import as_pixels, as_planes, linear_light, srgb_curve, to_grey, type_range
 
 
 class ImageFiles(Mixtures):
@@ -32,15 +30,10 @@ class ImageFiles(Mixtures):
         files, styles = [], []
         for path in progress(paths, "reading"):
             picture = self._read(path)
-            files.append(_as_planes(picture.pixels, path, options.allow_nan))
+            files.append(as_planes(picture.pixels, path, options.allow_nan))
             same_format = path.suffix.lower().replace("jpeg", "jpg").startswith(picture.suffix)
-            styles.append(
-                (
-                    picture.pixels.dtype,
-                    path.suffix.lower() if same_format else picture.suffix,
-                    picture.stack,
-                )
-            )
+            suffix = path.suffix.lower() if same_format else picture.suffix
+            styles.append((picture.pixels.dtype, suffix, picture.stack))
         self.dtypes, _, stacks = zip(*styles, strict=True)
         self.dtype, self.suffix, _ = max(styles, key=lambda style: style[0].itemsize)
         self.stack = next((stack for stack in stacks if stack.resolution or stack.axes), stacks[0])
@@ -61,7 +54,7 @@ class ImageFiles(Mixtures):
             files = [to_grey(file) for file in files]
         self.colours = files[0].shape[2]
         stacked = self._stack([file.flatten(1, 2) for file in files], sample_dims=2)
-        self.images = _linear_light(stacked) if options.srgb else stacked
+        self.images = linear_light(stacked) if options.srgb else stacked
 
     def _read(self, path: Path) -> Picture:
         picture = decode(path, self.options)
@@ -71,9 +64,8 @@ class ImageFiles(Mixtures):
             # ImageJ calls the planes of any plain stack slices.
             self.options.check_limit("channels", pixels.shape[1], path)
             self.notes.append(f"{path} has no axis of channels, so its {stack.axes} axis serves")
-            return picture._replace(
-                pixels=pixels.swapaxes(0, 1), stack=stack._replace(axes="", shape=())
-            )
+            flat = stack._replace(axes="", shape=())
+            return picture._replace(pixels=pixels.swapaxes(0, 1), stack=flat)
         if stack.axes:
             planes = " × ".join(
                 f"{n} {axis}" for n, axis in zip(stack.shape, stack.axes, strict=True)
@@ -108,10 +100,10 @@ class ImageFiles(Mixtures):
         count = planes.shape[1]
         wanted = min(max(2 * ENOUGH_SAMPLES // planes[0, 0].numel(), 3), count)
         chosen = planes[:, (2 * torch.arange(wanted) + 1) * count // (2 * wanted)]
+        if keeps_frame:
+            return chosen.flatten(1, 2)
         # As one tall image: `separate` would take planes for colours, and add them up.
-        return (
-            chosen.flatten(1, 2) if keeps_frame else chosen.transpose(1, 2).flatten(2, 3).squeeze(1)
-        )
+        return chosen.transpose(1, 2).flatten(2, 3).squeeze(1)
 
     def preview(self) -> Tensor:
         """Of a stack, the middle plane."""
@@ -131,12 +123,11 @@ class ImageFiles(Mixtures):
         for index, (name, source) in enumerate(sources):
             if units is None:
                 low, high = finite_range(source)
-                self._write(
-                    source.sub_(low).div_((high - low).clamp(min=1e-30)), self.dtype, folder / name
-                )
+                stretched = source.sub_(low).div_((high - low).clamp(min=1e-30))
+                self._write(stretched, self.dtype, folder / name)
                 continue
             dtype = self._channel_dtypes[units[index]]
-            least, most = _range(dtype)
+            least, most = type_range(dtype)
             slack = 0.5 / full_scale(dtype)
             if clipped := int(((source < least - slack) | (source > most + slack)).sum()):
                 self.notes.append(
@@ -149,7 +140,7 @@ class ImageFiles(Mixtures):
         dtypes = [own if own.itemsize == self.dtype.itemsize else self.dtype for own in self.dtypes]
         below, above = 0.0, 0.0
         for (_, images), dtype in zip(self._rebuilt(projection), dtypes, strict=True):
-            (least, most), (low, high) = finite_range(images), _range(dtype)
+            (least, most), (low, high) = finite_range(images), type_range(dtype)
             below, above = max(below, low - float(least)), max(above, float(most) - high)
         if below + above > 0.02:
             self.notes.append(
@@ -158,85 +149,18 @@ class ImageFiles(Mixtures):
         else:
             below, above = 0.0, 0.0
         for (name, images), dtype in zip(self._rebuilt(projection), dtypes, strict=True):
-            self._write(
-                images.add_(below).div_(1 + below + above),
-                dtype,
-                folder / name,
-                self.colours_are_channels,
-            )
+            fitted = images.add_(below).div_(1 + below + above)
+            self._write(fitted, dtype, folder / name, self.colours_are_channels)
 
     def _write(self, images: Tensor, dtype: np.dtype, stem: Path, as_colours: bool = False) -> None:
         planes = images.reshape(len(images), -1, self.colours, *images.shape[-2:])
         planes = planes.transpose(0, 2) if as_colours else planes
         if self.options.srgb:
-            planes = _srgb_curve(planes)
-        if dtype.kind != "f":
-            # The largest 64-bit integer has no float, and would round up and overflow.
-            limit = min(
-                full_scale(dtype),
-                np.nextafter(2.0 ** (8 * dtype.itemsize - (dtype.kind == "i")), 0),
-            )
-            planes = (
-                planes.to(_precision(dtype))
-                .mul_(full_scale(dtype))
-                .round_()
-                .clamp_(np.iinfo(dtype).min, limit)
-            )
+            planes = srgb_curve(planes)
         suffix = self.suffix if planes.shape[:2] == (1, 1) or self.suffix == ".tiff" else ".tif"
-        encode(
-            planes.movedim(2, -1).numpy().astype(dtype, order="C"),
-            self.stack,
-            stem.with_suffix(suffix),
-        )
+        encode(as_pixels(planes, dtype), self.stack, stem.with_suffix(suffix))
 
 
 def read_grey(path: Path) -> Tensor:
     """The first plane of an image file, as (H, W) from 0 to 1."""
-    return to_grey(_as_planes(decode(path, ReadOptions()).pixels[:1, :1], path))[0, 0, 0]
-
-
-def to_grey(images: Tensor) -> Tensor:
-    """(..., 1 or 3, H, W) -> (..., 1, H, W)."""
-    if images.shape[-3] == 1:
-        return images
-    return (images * images.new_tensor(_LUMA)[:, None, None]).sum(-3, keepdim=True)
-
-
-def _as_planes(pixels: np.ndarray, path: Path, allow_nan: bool = False) -> Tensor:
-    """-> (channels, planes, 1 or 3, H, W)."""
-    pixels = np.moveaxis(pixels, -1, 2)
-    # A few rows settle it for most pictures in colour.
-    if pixels.shape[2] == 3 and _is_grey(pixels[..., ::32, :]) and _is_grey(pixels):
-        pixels = pixels[:, :, :1]
-    if pixels.dtype.kind == "c":
-        raise InputError(f"{path} holds complex values; save them as .npy")
-    precision = np.float32 if _precision(pixels.dtype) == torch.float32 else np.float64
-    planes = torch.from_numpy(pixels.astype(precision, order="C")).div_(full_scale(pixels.dtype))
-    if not allow_nan:
-        check_finite(planes.flatten(1, 2), str(path), NAN_REMEDY)
-    return planes
-
-
-def _is_grey(pixels: np.ndarray) -> bool:
-    return bool((pixels[:, :, 1:] == pixels[:, :, :1]).all())
-
-
-def _range(dtype: np.dtype) -> tuple[float, float]:
-    """What a type holds, in its full scale."""
-    if dtype.kind == "f":
-        return -np.inf, np.inf
-    return np.iinfo(dtype).min / full_scale(dtype), 1.0
-
-
-def _precision(dtype: np.dtype) -> torch.dtype:
-    return torch.float32 if np.can_cast(dtype, np.float32) else torch.float64
-
-
-def _linear_light(images: Tensor) -> Tensor:
-    for plane in images.flatten(0, 1):  # a plane at a time bounds the memory
-        plane.copy_(torch.where(plane <= 0.04045, plane / 12.92, ((plane + 0.055) / 1.055) ** 2.4))
-    return images
-
-
-def _srgb_curve(light: Tensor) -> Tensor:
-    return torch.where(light <= 0.0031308, 12.92 * light, 1.055 * light ** (1 / 2.4) - 0.055)
+    return to_grey(as_planes(decode(path, ReadOptions()).pixels[:1, :1], path))[0, 0, 0]

@@ -129,15 +129,12 @@ class SoundFiles(Mixtures):
         self, blocks: Iterator[Tensor], groups: list[int], lengths: list[int], stem: Path
     ) -> tuple[Tensor, float]:
         style = {"format": self.model.format, "subtype": self.model.subtype}
+        create = partial(soundfile.SoundFile, mode="w", samplerate=self.rate, **style)
         sketch, peak = _Sketch(sum(groups), max(self.lengths), self.rate), 0.0
         try:
             with ExitStack() as stack:
                 files = [
-                    stack.enter_context(
-                        soundfile.SoundFile(
-                            f"{stem}_{n}{self.suffix}", "w", self.rate, count, **style
-                        )
-                    )
+                    stack.enter_context(create(f"{stem}_{n}{self.suffix}", channels=count))
                     for n, count in enumerate(groups, 1)
                 ]
                 for block in blocks:

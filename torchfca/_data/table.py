@@ -42,14 +42,7 @@ class Table:
         chosen = choose_columns(self.names, options, path)
         self.channels = chosen or sorted(i for i, role in self.roles.items() if role is None)
         self.labels = sorted(i for i in self.roles if i not in self.channels)
-        left_out = [
-            f"{self.names[i]} ({self.roles[i] or 'not chosen'})" for i in self.labels
-        ] + left_out
-        self.summary = f"{path}: read {len(body.lines):,} rows; channels: "
-        self.summary += ", ".join(self.names[i] for i in self.channels) or "none"
-        self.summary += f"; left out: {', '.join(left_out)}" if left_out else ""
-        if not chosen and any(index in body.values for index in self.labels):
-            self.summary += "; --columns chooses otherwise"
+        self.summary = self._summarize(left_out, bool(chosen))
         if not self.channels:
             raise InputError(f"{self.summary}; at least one column must be a channel")
 
@@ -69,6 +62,16 @@ class Table:
         # Without its preamble, a LabVIEW file is plain text.
         path = stem.with_suffix(self.path.suffix.lower().replace(".lvm", ".txt"))
         (self._write_sheet if path.suffix == ".xlsx" else self._write_text)(headings, signals, path)
+
+    def _summarize(self, other_lines: list[str], is_chosen: bool) -> str:
+        columns = [f"{self.names[i]} ({self.roles[i] or 'not chosen'})" for i in self.labels]
+        channels = ", ".join(self.names[i] for i in self.channels) or "none"
+        summary = f"{self.path}: read {len(self.body.lines):,} rows; channels: {channels}"
+        if left_out := columns + other_lines:
+            summary += f"; left out: {', '.join(left_out)}"
+        if not is_chosen and any(index in self.body.values for index in self.labels):
+            summary += "; --columns chooses otherwise"
+        return summary
 
     def _write_text(self, headings: list[str], signals: np.ndarray, path: Path) -> None:
         kept: list[bytes | bytearray]

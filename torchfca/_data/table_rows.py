@@ -131,18 +131,16 @@ def _delimiter(lines: list[str], decimal: str | None, path: Path) -> str:
         whole = [
             row for row in rows if len(row) > 1 and not any(re.search(r"\d[;\t|]", c) for c in row)
         ]
-        return 4 * sum(
-            any(map(is_number, row)) or all(map(is_missing, row)) for row in whole
-        ) > len(rows)
+        numeric = sum(any(map(is_number, row)) or all(map(is_missing, row)) for row in whole)
+        return numeric > len(rows) / 4
 
     # A comma comes last, since in a table with another delimiter it is the decimal mark.
     if found := next(filter(gives_numbers, "\t;|"), None):
         return found
     words = [line.split() for line in lines]
     commas = [word for row in words for word in row if "," in word]
-    if not commas or sum(
-        bool(re.fullmatch(r'"?[-+−]?\d+,\d+([eE][-+]?\d+)?"?', w)) for w in commas
-    ) < 0.9 * len(commas):
+    decimals = [w for w in commas if re.fullmatch(r'"?[-+−]?\d+,\d+([eE][-+]?\d+)?"?', w)]
+    if not commas or len(decimals) < 0.9 * len(commas):
         return "," if gives_numbers(",") else " "
     if decimal == "," or 2 * sum(len(row) > 1 for row in words) > len(words):
         return " "

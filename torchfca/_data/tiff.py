@@ -18,6 +18,7 @@ from .options import ReadOptions
 from .picture import ORIENTATION_TAG, Picture, Stack, full_scale, upright, without_alpha
 
 _IMAGEJ_SCALES = ("unit", "spacing", "finterval", "fps", "tunit", "yunit", "zunit")
+_DAMAGE = ("invalid offset", "corrupted", "missing", "failed to")
 _OME_SCALES = ("PhysicalSize", "TimeIncrement")
 
 
@@ -26,14 +27,7 @@ def read_tiff(path: Path, options: ReadOptions) -> Picture:
         page = tiff.pages.first
         options.check_limit("pixels", page.imagewidth * page.imagelength, path)
         series = tiff.series[0]
-        names_its_axes = series.kind not in ("generic", "uniform") and not set(series.axes) & set(
-            "QI"
-        )
-        if (
-            (tiff.is_imagej or names_its_axes)
-            and series.kind != "generic"
-            and set(series.axes) - set("YXS")
-        ):
+        if _is_stack(tiff):
             return _stack(tiff, path, options)
         options.check_limit("channels", len(tiff.pages), path)
         if tiff.is_imagej and (tiff.imagej_metadata or {}).get("images", 1) > len(tiff.pages):
@@ -58,6 +52,13 @@ def read_tiff(path: Path, options: ReadOptions) -> Picture:
         return Picture(pixels[:, None], ".tif", notes, _style(tiff, "", ()))
 
 
+def _is_stack(tiff: tifffile.TiffFile) -> bool:
+    """Whether the file names axes beyond those of one picture. Q and I stand for unnamed ones."""
+    kind, axes = tiff.series[0].kind, set(tiff.series[0].axes)
+    is_named = tiff.is_imagej or (kind != "uniform" and not axes & set("QI"))
+    return is_named and kind != "generic" and bool(axes - set("YXS"))
+
+
 def _stack(tiff: tifffile.TiffFile, path: Path, options: ReadOptions) -> Picture:
     """C gives the channels, and all other axes the planes. No colour table is applied."""
     series, page = tiff.series[0], tiff.pages.first
@@ -66,20 +67,16 @@ def _stack(tiff: tifffile.TiffFile, path: Path, options: ReadOptions) -> Picture
     array, axes, notes = series.asarray(), series.axes, []
     if len(tiff.series) > 1:
         notes.append(f"read only the first of the {len(tiff.series)} images in {path}")
-    if (
-        "S" in axes
-        and "C" not in axes
-        and (page.photometric != tifffile.PHOTOMETRIC.RGB or page.samplesperpixel > 4)
-    ):
-        axes = axes.replace("S", "C")  # bands, not colours
+    has_colours = page.photometric == tifffile.PHOTOMETRIC.RGB and page.samplesperpixel <= 4
+    if "C" not in axes and not has_colours:
+        axes = axes.replace("S", "C")  # the samples of a pixel are bands
     for axis in set("CS") - set(axes):
         array, axes = array[..., None], axes + axis
     others = "".join(axis for axis in axes if axis not in "CYXS")
     array = array.transpose([axes.index(axis) for axis in f"C{others}YXS"])
     shape = array.shape[1:-3]
-    pixels, more = without_alpha(
-        array.reshape(len(array), math.prod(shape), *array.shape[-3:]), path
-    )
+    planes = array.reshape(len(array), math.prod(shape), *array.shape[-3:])
+    pixels, more = without_alpha(planes, path)
     return Picture(pixels, ".tif", notes + more, _style(tiff, others, shape))
 
 
@@ -154,9 +151,7 @@ def _damage_raises() -> Iterator[None]:
 
     def refuse(record: logging.LogRecord) -> bool:
         message = record.getMessage()
-        if record.levelno >= logging.ERROR or any(
-            s in message for s in ("invalid offset", "corrupted", "missing", "failed to")
-        ):
+        if record.levelno >= logging.ERROR or any(sign in message for sign in _DAMAGE):
             raise ValueError(message)
         return False
 

@@ -124,9 +124,8 @@ def _crop(mixtures: Tensor, region: tuple[slice, ...] | slice | None, sample_dim
 def _embedded(mixtures: Tensor, embed: embeddings.Embedding, channel_dims: int) -> Tensor:
     # An embedding would turn the channels' offsets into a pattern that they all share.
     samples = tuple(range(channel_dims, mixtures.ndim))
-    shifted = mixtures - last_axes(
-        mixtures, [slice(1)] * len(samples)
-    )  # a constant becomes exactly 0
+    first = last_axes(mixtures, [slice(1)] * len(samples))
+    shifted = mixtures - first  # a constant becomes exactly 0
     matrices = embed(shifted - shifted.mean(samples, keepdim=True))
     if matrices.shape[:-2] != mixtures.shape[:channel_dims] or not matrices.numel():
         raise InputError(

@@ -66,9 +66,8 @@ def _pyramid(mixtures: Tensor) -> list[Tensor]:
     def blurred(images: Tensor) -> Tensor:
         known = images.isfinite()
         both = pad(torch.cat([images.nan_to_num(), known.float()])[:, None], (2,) * 4)
-        total, share = conv2d(conv2d(both, taps.view(1, 1, 1, 5)), taps.view(1, 1, 5, 1))[
-            :, 0
-        ].chunk(2)
+        smooth = conv2d(conv2d(both, taps.view(1, 1, 1, 5)), taps.view(1, 1, 5, 1))
+        total, share = smooth[:, 0].chunk(2)
         return (total / share).where(known, torch.nan)
 
     levels = [blurred(grey)]
@@ -117,15 +116,12 @@ def _refine(images: Tensor, motion: Tensor, precisions: Callable[[Tensor], Tenso
         is_whole = (tiles.sum((0, 1)) + jacobian.sum((0, 1, 2))).isfinite()
         if is_whole.sum() < 4 * len(images):
             break
-        tiles, jacobian = (
-            tiles[..., is_whole],
-            jacobian[..., is_whole] / reach.float()[:, None, None],
-        )
+        tiles = tiles[..., is_whole]
+        jacobian = jacobian[..., is_whole] / reach.float()[:, None, None]
 
         precision = precisions(tiles)  # (tiles, p, p)
-        gradient = torch.einsum(
-            "kaet,ket->ka", jacobian, torch.einsum("tkl,let->ket", precision[:, 1:], tiles)
-        )
+        scores = torch.einsum("tkl,let->ket", precision[:, 1:], tiles)
+        gradient = torch.einsum("kaet,ket->ka", jacobian, scores)
         hessian = torch.stack(
             [
                 torch.einsum("aet,lbet->alb", own, jacobian * weights.T[:, None, None])

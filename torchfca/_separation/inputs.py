@@ -40,10 +40,11 @@ def read(z: Any, mask: Any) -> tuple[Tensor, Tensor | None]:
     if missing is not None:
         counts = ~missing.any(0) if counts is None else counts & ~missing.any(0)
     samples = mixtures[0].numel() if counts is None else int(counts.sum())
-    if samples < (least := FEWEST_SAMPLES if counts is None else FEWEST_SAMPLES + len(mixtures)):
-        cause = (
-            "z has" if counts is None else "the mask, which is True where a sample counts, leaves"
-        )
+    least, cause = FEWEST_SAMPLES, "z has"
+    if counts is not None:
+        least += len(mixtures)
+        cause = "the mask, which is True where a sample counts, leaves"
+    if samples < least:
         raise InputError(
             f"{cause} only {samples} samples a channel; unmixing needs at least {least}"
         )

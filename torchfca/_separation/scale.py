@@ -35,8 +35,9 @@ class Outputs:
 
     def __init__(self, weights: Tensor, scale: Scale) -> None:
         self.weights, self.shares = weights, scale.shares[0]
-        #: The same weights for the solver's tiles, and the lengths that they were divided by.
-        self.sizes = row_norms(own := weights @ scale.coloring)
+        own = weights @ scale.coloring
+        #: The lengths of the same weights for the solver's tiles, and those at length 1.
+        self.sizes = row_norms(own)
         self.own = own / self.sizes
         self.tiles = mix(self.own, scale.tiles[0])
         self.energy = energies(self.tiles)

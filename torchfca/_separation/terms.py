@@ -33,9 +33,6 @@ class Local(NamedTuple):
 
 
 class Term(ABC):
-    def adapt(self, weights: Tensor) -> None:  # noqa: B027
-        """Fits the term's own model to these sources."""
-
     @abstractmethod
     def __call__(self, weights: Tensor, by_part: bool = False) -> Local: ...
 
@@ -71,9 +68,8 @@ class Tails(Term):
         likeness = ((run[:, 1:] * run[:, :-1]).mean(1) / run.square().mean(1)).abs().clamp(max=0.99)
         repeats = likeness.nan_to_num() / (1 - likeness.nan_to_num())
         is_fine = torch.arange(len(_STEPS) + 1, device=gram.device) >= 2
-        ridge = torch.diag_embed(
-            1e-4 + (1 + _CAUTION * is_fine * repeats[:, None]) / sample.shape[1]
-        )
+        caution = 1 + _CAUTION * is_fine * repeats[:, None]
+        ridge = torch.diag_embed(1e-4 + caution / sample.shape[1])
         self.coefficients = torch.linalg.solve(gram + ridge, target).float().T[..., None]
 
     def __call__(self, weights: Tensor, by_part: bool = False) -> Local:

@@ -28,10 +28,8 @@ class Bins:
         # The ridge keeps an empty band from being blown up.
         ridge = 1e-10 * (variances.mean() + variances[:, -1:])
         spreads = (variances[:, -dimensions:].clamp(min=0) + ridge).sqrt()[:, None]
-        whitening, coloring = (
-            (axes[..., -dimensions:] / spreads).mH,
-            axes[..., -dimensions:] * spreads,
-        )
+        kept = axes[..., -dimensions:]
+        whitening, coloring = (kept / spreads).mH, kept * spreads
         return cls(mix(whitening, spectra).to(torch.complex64), whitening, coloring)
 
     @cached_property

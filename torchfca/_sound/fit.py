@@ -33,41 +33,46 @@ def fit_sound(
             fitted = _undivided(survey)
         elif is_room or survey.count > survey.rank:
             fitted = _fit_frames(survey, is_room)
-            levels = (survey.levels / survey.levels.max()).float()[:, None]
-            sound = survey.stretches.new_zeros(len(survey.offsets), survey.stretches.shape[1])
-            sound[survey.live] = survey.stretches * levels
-            sources = fitted.filtered(sound, None)
-            sources = sources / sources.std()
+            sources = _sources_of_stretches(fitted, survey)
             found = doubts.about_sources(sources, fitted, survey, caller)
             fitted = _loudest_first(fitted, sources.norm(dim=1))
         else:
-            result, doubt = survey.plain
-            order = result.mixing[0].abs().argsort(descending=True, stable=True)
-            mixing, unmixing = in_double(result.mixing)[None], in_double(result.unmixing)[None]
-            fitted = _filter(survey, "instantaneous", None, mixing=mixing, unmixing=unmixing)
-            fitted = _loudest_first(fitted, mixing[0, 0].abs())
-            if doubt is not None and result.source_errors is not None:
-                result = replace(result, source_errors=result.source_errors[order])
-                found = [doubt.warning(result, caller._replace(sound=None))]
+            fitted, found = _from_separate(survey, caller)
         found += doubts.about_panning(fitted, survey, caller)
         return fitted, doubts.about_channels(survey, caller) + found
 
 
+def _from_separate(survey: Survey, caller: Caller) -> tuple[SoundFilter, list[FCAWarning]]:
+    result, doubt = survey.plain
+    mixing, unmixing = in_double(result.mixing)[None], in_double(result.unmixing)[None]
+    fitted = _filter(survey, "instantaneous", None, mixing=mixing, unmixing=unmixing)
+    loudness, found = result.mixing[0].abs(), []
+    if doubt is not None and result.source_errors is not None:
+        # The warning counts the sources in their new order.
+        errors = result.source_errors[loudness.argsort(descending=True, stable=True)]
+        found = [doubt.warning(replace(result, source_errors=errors), caller._replace(sound=None))]
+    return _loudest_first(fitted, loudness), found
+
+
+def _sources_of_stretches(fitted: SoundFilter, survey: Survey) -> Tensor:
+    sound = survey.stretches.new_zeros(len(survey.offsets), survey.stretches.shape[1])
+    sound[survey.live] = survey.stretches * (survey.levels / survey.levels.max()).float()[:, None]
+    sources = fitted.filtered(sound, None)
+    return sources / sources.std()
+
+
 def _fit_frames(survey: Survey, is_room: bool) -> SoundFilter:
     sound, count, rate = survey.stretches, survey.count, survey.sample_rate
-    levels = survey.levels / survey.levels.max()
+    levels, shows_progress = survey.levels / survey.levels.max(), survey.stream.shows_progress
     if not is_room:
         window, mixing = fit_panning(sound, count, rate)
         mixing = torch.nn.functional.normalize(levels[:, None] * mixing, dim=0)
         return _filter(survey, "instantaneous", window, mixing=mixing[None])
     if count <= survey.rank:
         # A few spare microphones help. More only add unknowns.
-        window, mixing, unmixing, _ = unmix_room(
-            sound, count, min(survey.rank, 2 * count), rate, survey.stream.shows_progress
-        )
-        return _filter(
-            survey, "room", window, mixing=levels[:, None] * mixing, unmixing=unmixing / levels
-        )
+        room = unmix_room(sound, count, min(survey.rank, 2 * count), rate, shows_progress)
+        mixing, unmixing = levels[:, None] * room.mixing, room.unmixing / levels
+        return _filter(survey, "room", room.window, mixing=mixing, unmixing=unmixing)
     window = windows(sound.shape[1], rate)[0]
     bins = Bins.of(spectrogram(sound, window), survey.rank)
     coloring = (levels[:, None] * bins.coloring)[:, None]
@@ -77,9 +82,8 @@ def _fit_frames(survey: Survey, is_room: bool) -> SoundFilter:
 
 def _undivided(survey: Survey) -> SoundFilter:
     """Where there is only one signal, the first source is all of it."""
-    mixing = torch.zeros(
-        1, len(survey.live), survey.count, dtype=torch.float64, device=survey.device
-    )
+    shape = (1, len(survey.live), survey.count)
+    mixing = torch.zeros(shape, dtype=torch.float64, device=survey.device)
     unmixing = mixing.mT.clone()
     if survey.live:
         mixing[0, :, 0], unmixing[0, 0, 0] = survey.gains, 1

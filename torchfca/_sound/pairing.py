@@ -43,9 +43,7 @@ def _matched(activity: Tensor, patterns: Tensor) -> Tensor:
     """The output for each pattern, by swapping pairs for as long as that can help."""
     likeness = normalize(patterns, dim=-1) @ activity.mT
     count = likeness.shape[1]
-    chosen = list(
-        torch.arange(count, device=likeness.device).expand(len(likeness), -1).T[..., None]
-    )
+    chosen = [likeness.new_full((len(likeness), 1), k, dtype=torch.long) for k in range(count)]
     for i, j in list(combinations(range(count), 2)) * min(count - 1, 2):
         advantage = likeness[:, i] - likeness[:, j]
         swap = advantage.gather(1, chosen[j]) > advantage.gather(1, chosen[i])

@@ -51,9 +51,8 @@ def panned_sources(sound: Tensor, mixing: Tensor, window: int) -> Tensor:
             logs = _log_energies(spectrogram(sources, size))
             scores = spread.sum(1) @ logs + volumes.to(logs.dtype)
         weighted = outputs.unflatten(1, members.shape) * scores.softmax(1)[:, :, None]
-        sources = waveform(
-            mix(spread.flatten(0, 1).T[None], weighted.flatten(1, 2)), sound.shape[1]
-        )
+        spectra = mix(spread.flatten(0, 1).T[None], weighted.flatten(1, 2))
+        sources = waveform(spectra, sound.shape[1])
     assert sources is not None
     return sources
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
@@ -62,9 +63,7 @@ class SoundFilter:
     ) -> Iterator[Tensor]:
         """(p, samples), with each channel back at its own time."""
         kept = leave_out(torch.ones(self.n_sources, dtype=torch.float32, device="cpu"), without)
-        rebuilt = Stream(
-            lambda start, stop: self._render(stream, start, stop, kept), stream.lengths
-        )
+        rebuilt = Stream(partial(self._render, stream, kept=kept), stream.lengths)
         rebuilt = rebuilt.shifted([-offset for offset in self.offsets])
         for start, stop in stream.spans(activity, self._block):
             yield rebuilt.read(start, stop)
@@ -86,11 +85,8 @@ class SoundFilter:
         if any(self.offsets):
             # While a recorder is not running, nothing tells the sources apart, so they share alike.
             times = torch.arange(first, first + sound.shape[1], device=sound.device)
-            even = (
-                sound[self.reference] / self.n_sources
-                if kept is None
-                else sound * float(kept.mean())
-            )
+            share = 1 / self.n_sources if kept is None else float(kept.mean())
+            even = share * (sound[self.reference] if kept is None else sound)
             outputs = outputs.where((begin <= times) & (times < end), even)
         return outputs[:, start - first : stop - first]
 

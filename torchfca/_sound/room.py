@@ -38,14 +38,11 @@ def windows(length: int, sample_rate: float) -> list[int]:
     """Those worth trying on a clip of this length, the shortest first."""
 
     def longest(seconds: float, frames: int) -> int:
-        return min(
-            window_of(seconds, sample_rate), 1 << (OVERLAP * length // frames).bit_length() - 1
-        )
+        with_enough_frames = 1 << ((OVERLAP * length // frames).bit_length() - 1)
+        return min(window_of(seconds, sample_rate), with_enough_frames)
 
-    first, last = (
-        longest(_FIRST_SECONDS, _FRAMES_TO_CLUSTER),
-        longest(_LONGEST_SECONDS, _FRAMES_TO_UNMIX),
-    )
+    first = longest(_FIRST_SECONDS, _FRAMES_TO_CLUSTER)
+    last = longest(_LONGEST_SECONDS, _FRAMES_TO_UNMIX)
     return [first << step for step in range((last // first).bit_length())]
 
 
@@ -59,9 +56,8 @@ def unmix_room(
     guide = fit_clusters(Bins.of(spectra, dimensions), count, sample_rate)[0] * spectra[:, :1]
     heard = spectrogram(sound[:1], short)
     # Spare microphones can cancel echoes that outlast the window, so the first may be the best.
-    for window in progress(
-        [first] * (dimensions > count) + longer, "fitting", shown=shows_progress
-    ):
+    candidates = [first, *longer] if dimensions > count else longer
+    for window in progress(candidates, "fitting", shown=shows_progress):
         bins = Bins.of(spectrogram(sound, window), dimensions)
         if best is not None:
             power = squared(best.sparse)

@@ -122,9 +122,8 @@ class Survey:
 
 def _is_hiss(channel: Tensor, loudest: Tensor) -> bool:
     pieces = in_double(channel).unfold(0, min(len(channel), 1024), 1024).std(1)
-    return bool(pieces.std(correction=0) < 0.3 * pieces.mean()) and not share_sound(
-        channel, loudest
-    )
+    is_steady = bool(pieces.std(correction=0) < 0.3 * pieces.mean())
+    return is_steady and not share_sound(channel, loudest)
 
 
 def _delay(sound: Tensor, sample_rate: float) -> float:

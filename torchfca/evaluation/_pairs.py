@@ -13,7 +13,7 @@ from torch.utils.data import Dataset
 
 from .._core.checks import as_float_tensor, check_count, check_finite
 from .._core.tensors import mix
-from .._data.images import to_grey
+from .._data.pixels import to_grey
 from .._data.samples import ROTATION, standardized
 from ..errors import InputError
 from ._images import ImageDirectory
@@ -61,10 +61,9 @@ class ImagePairs(Dataset[Pair]):
         return Pair(number, names, ROTATION, mix(ROTATION, sources))
 
     def _settings(self) -> dict[str, Any]:
-        names = "\n".join(map(self._name, range(len(self.images)))).encode(
-            errors="backslashreplace"
-        )
-        images = f"{len(self.images)} ({hashlib.sha256(names).hexdigest()[:12]})"
+        names = "\n".join(map(self._name, range(len(self.images))))
+        digest = hashlib.sha256(names.encode(errors="backslashreplace")).hexdigest()
+        images = f"{len(self.images)} ({digest[:12]})"
         return {"pairs": self.count, "seed": self.seed, "images": images}
 
     def _name(self, index: int) -> str:

@@ -79,7 +79,9 @@ class FCA(nn.Module):
     ) -> None:
         super().__init__()
         self.embedding = None if embedding is None else embeddings.resolve(embedding)
-        self.orthogonal, self._took_matrices, self._memo = orthogonal, True, Memo()
+        self.orthogonal, self._memo = orthogonal, Memo()
+        # Tells `loss` whether three axes are a batch of signals, or the matrices of one sample.
+        self._took_matrices = True
         self_adjoint = self_adjoint or (self.embedding is not None and self.embedding.self_adjoint)
         if contrast is None:
             contrast = _objective.default_contrast(orthogonal, embedding is not None)

@@ -93,12 +93,8 @@ class Whitening(Versioned, PreciseBuffers):
             raise InputError(
                 f"eps must be positive and momentum in [0, 1], not {eps} and {momentum}"
             )
-        self.n_channels, self.n_components, self.self_adjoint = (
-            n_channels,
-            n_components,
-            self_adjoint,
-        )
-        self.momentum, self.eps, self.sync = momentum, eps, sync
+        self.n_channels, self.n_components = n_channels, n_components
+        self.self_adjoint, self.momentum, self.eps, self.sync = self_adjoint, momentum, eps, sync
         # The latest batch's moments with their graph, until a backward pass has used it up.
         self._attached: list[Moments] = []
         like = at_least_single(torch.empty((), device=device, dtype=dtype))

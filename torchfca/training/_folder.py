@@ -117,6 +117,5 @@ def _is_our_config(path: Path) -> bool:
         return False
     text = path.read_text(errors="replace")
     content = yaml.safe_load(text)
-    return {"version", "tol", "out"} <= set(content) and yaml.safe_dump(
-        content, sort_keys=False
-    ) == text
+    is_complete = {"version", "tol", "out"} <= set(content)
+    return is_complete and yaml.safe_dump(content, sort_keys=False) == text

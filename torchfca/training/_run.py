@@ -48,13 +48,10 @@ def train(
         try:
             trainer.fit(loader)
         except DivergenceError as error:
-            kept = (
-                [f"epoch {len(trainer.history)} is in {checkpoint.path}"] if trainer.history else []
-            )
-            kept += [f"the run before is in {shelf}" for shelf in folder.shelves()]
-            raise DivergenceError(
-                "; ".join([str(error), *(kept or ["nothing was written"])])
-            ) from error
+            kept = [f"the run before is in {shelf}" for shelf in folder.shelves()]
+            if trainer.history:
+                kept.insert(0, f"epoch {len(trainer.history)} is in {checkpoint.path}")
+            raise DivergenceError(f"{error}; {'; '.join(kept) or 'nothing was written'}") from error
         if rank() == 0:
             folder.finish(trainer)
     return trainer
