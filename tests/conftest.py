@@ -1,3 +1,5 @@
+import os
+
 import pytest
 import torch
 from hypothesis import settings
@@ -7,6 +9,13 @@ from torchfca._data import samples
 
 settings.register_profile("quick", max_examples=20, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+# Workers that each used every core would spend their time waiting for each other.
+if workers := int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 0)):
+    torch.set_num_threads(max(torch.get_num_threads() // workers, 1))
+    os.environ["OMP_NUM_THREADS"] = str(
+        torch.get_num_threads()
+    )  # for the commands that tests start
 
 
 @pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])
