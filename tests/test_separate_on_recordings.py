@@ -249,3 +249,17 @@ def test_a_few_flat_tiles_give_an_exact_answer():
     sources[0, 40:49, 40:49] = sources[1, 200:209, 80:89] = 1.0
     mixing, z = mixed(sources)
     assert error(mixing, separate(z)) < 2e-5
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_discrete_sources_with_no_kurtosis_are_not_left_half_turned(seed):
+    draws = torch.randint(6, (2, 150, 150), generator=torch.Generator().manual_seed(seed))
+    mixing, z = mixed((draws == 0).double() - (draws == 1).double(), seed=seed)
+    assert error(mixing, separate(z)) < 0.01
+
+
+def test_a_sine_and_a_sawtooth_of_nearly_one_pitch_are_told_apart():
+    time = torch.arange(8000, dtype=torch.float64) / 8000
+    sine, sawtooth = (2 * torch.pi * 165.3 * time + 1).sin(), (166.3 * time + 0.5 / torch.pi) % 1
+    mixing, z = mixed([sine, sawtooth])
+    assert error(mixing, separate(z, method="tiles")) < 1e-3

@@ -42,19 +42,21 @@ class Dependence(NamedTuple):
 
 
 class _Measure(NamedTuple):
-    value: Tensor  # (pairs,)
-    significance: Tensor  # (pairs,), in standard errors
+    value: Tensor  # ([controls], pairs)
+    significance: Tensor  # the same, in standard errors
 
     def findings(self, limit: float, significant: float) -> Tensor:
         """The values beyond both. The more pairs there are, the further chance reaches."""
-        is_real = self.significance > math.sqrt(significant**2 + 8 * math.log(len(self.value)))
+        pairs = self.value.shape[-1]
+        is_real = self.significance > math.sqrt(significant**2 + 8 * math.log(pairs))
         return self.value.where((self.value > limit) & is_real, 0)
 
 
 def find_dependence(evidence: Evidence, weights: Tensor) -> Dependence:
     """Among two or more sources. Tiles are linear, so theirs are mixed from those of the fit."""
     pairs = torch.triu_indices(len(weights), len(weights), 1, device=weights.device)
-    coherence = edges = evidence.white.new_zeros(pairs.shape[1])
+    edges = evidence.white.new_zeros(pairs.shape[1])
+    coherence = edges[None]
     side = min(evidence.white.shape[-2:])
     if evidence.looks_independent:
         pass  # then no source ever has a tile to itself
@@ -73,7 +75,7 @@ def find_dependence(evidence: Evidence, weights: Tensor) -> Dependence:
         measure = _shared_edges(evidence.coarser(min(max(side // 48, 1), 4)), weights, pairs)
         edges = measure.findings(_LEAST_CORRELATION, _SIGNIFICANT_IN_IMAGES)
     table = edges.new_zeros(2, len(weights), len(weights))
-    table[:, pairs[0], pairs[1]] = torch.stack([coherence.sqrt(), edges / 2])
+    table[:, pairs[0], pairs[1]] = torch.stack([coherence.amax(0).sqrt(), edges / 2])
     return Dependence(*table.maximum(table.mT).amax(-1))
 
 
@@ -93,19 +95,23 @@ def _coherence_of_signals(evidence: Evidence, weights: Tensor, pairs: Tensor) ->
 
 
 def _coherence_of_images(evidence: Evidence, weights: Tensor, pairs: Tensor) -> _Measure:
-    """The control is a tile nearby."""
+    """The controls are a tile nearby on either side."""
     tiles = mix(weights, tiles_of(evidence, PLAIN))
     power = energies(tiles)
     energy = _relative(power)
     if evidence.valid is not None:  # gaps that all sources share would make them look alike
         energy = energy * tiles.any(0).all(0)
     stride, live = _thinning(energy)
-    tiles, power, energy = (
-        torch.stack([x[..., _NEARBY::stride], x[..., :-_NEARBY:stride]])
-        for x in (tiles, power, energy)
-    )
+    tiles, power, energy = (_with_neighbours(x, stride) for x in (tiles, power, energy))
     sums = torch.stack([pair_sums(tiles[0], other) for other in tiles]) / tiles.shape[2]
     return _coherence(sums, power, energy, live, pairs)
+
+
+def _with_neighbours(x: Tensor, stride: int) -> Tensor:
+    """(..., tiles) -> (3, ..., fewer): every `stride`-th tile, and one nearby on either side."""
+    around = torch.cat([x[..., -_NEARBY:], x, x[..., :_NEARBY]], -1)
+    starts = (_NEARBY, 0, 2 * _NEARBY)
+    return torch.stack([around[..., start : start + x.shape[-1] : stride] for start in starts])
 
 
 def _relative(energy: Tensor) -> Tensor:
@@ -124,12 +130,12 @@ def _coherence(
 ) -> _Measure:
     """The mean fourth power of the correlation in loud tiles, beyond that with loud controls.
 
-    `covariances` (2, pairs, tiles) are between tiles, and then with controls, which no real mixing
-    can correlate. `power` (1 or 2, s, tiles) holds the variances of the same, and `energy` those
+    `covariances` (k, pairs, tiles) are between tiles, and then with controls, which no real mixing
+    can correlate. `power` (1 or k, s, tiles) holds the variances of the same, and `energy` those
     relative to each source's mean.
     """
     if live < _FEWEST_TILES:
-        return _Measure(*covariances.new_zeros(2, pairs.shape[1]))
+        return _Measure(*covariances.new_zeros(2, len(covariances) - 1, pairs.shape[1]))
     first, second = pairs
     scales = (power + 1e-30).rsqrt()
     correlations = covariances * scales[0, first] * scales[:, second]
@@ -144,11 +150,13 @@ def _coherence(
     noise = (correlations[0] * is_quiet).sum(-1, True) / is_quiet.sum(-1, True).clamp(min=1)
     is_loud = torch.minimum(own, other) > _LOUD[0] + (_LOUD[1] - _LOUD[0]) * noise.abs()
 
-    counts, powers = is_loud.sum(-1).clamp(min=1), correlations.square_().square_().mul_(is_loud)
+    powers = correlations.square_().square_().mul_(is_loud)
+    counts = is_loud.sum(-1).clamp(min=1).expand(len(powers), -1)
     means = powers.sum(-1) / counts
     variances = (powers.square().sum(-1) / counts - means.square()) / counts
-    excess = (means[0] - means[1]) * (counts.amin(0) >= _FEWEST_TILES)
-    return _Measure(excess, excess / (variances.sum(0).clamp(min=0).sqrt() + 1e-30))
+    excess = (means[0] - means[1:]) * (counts[0].minimum(counts[1:]) >= _FEWEST_TILES)
+    spread = (variances[0] + variances[1:]).clamp(min=0).sqrt() + 1e-30
+    return _Measure(excess, excess / spread)
 
 
 def _shared_edges(evidence: Evidence, weights: Tensor, pairs: Tensor) -> _Measure:

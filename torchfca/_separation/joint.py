@@ -11,6 +11,7 @@ from torch import Tensor
 from .._core.tensors import diagonal, identity, mix, real_view
 from .._solvers import MOST_FOR_JACOBI, Stopping, orthogonal
 from .._solvers.quasi_newton import Point, quasi_newton
+from .._solvers.scan import scan_planes
 from .._solvers.tiled import GEOMETRY
 from ..contrasts._classical import ClassicalKurtosis, EntryEntropy
 from .equations import Equations, chance_correlation, into_parts, products_by_part
@@ -25,6 +26,8 @@ _PRIOR = (0.5, 0.1, 0.4)
 # How far the trust moves from there to what the data suggest, which is itself an estimate.
 _ADAPTATION = 0.35
 _SAMPLES_FOR_START = 1 << 15
+_LEAST_KURTOSIS = 8.0  # standard errors
+_MOST_FOR_SCAN = 6  # sources
 
 
 class Joint:
@@ -40,10 +43,8 @@ class Joint:
         self.trust = self.prior  # (s, terms); each row sums to 1
 
     def fit(self) -> Fit:
-        sample = self.tails.sample(_SAMPLES_FOR_START)[None, :, None, None]
-        # With more terms to come, a few sweeps will do to leave the saddles of the tails behind.
-        sweeps = 100 if self.has_only_tails else 3 if len(self.trust) <= MOST_FOR_JACOBI else 20
-        weights = orthogonal(sample, ClassicalKurtosis(), Stopping(sweeps, 1e-2)).weights
+        sample = self.tails.sample(_SAMPLES_FOR_START)
+        weights = self._start(sample)
         count, samples = self.tails.entries.shape
         tolerance, steps = 0.1 * (count / samples) ** 0.5, 0  # a tenth of a source's usual error
         for round_number, most_steps in enumerate(_ROUNDS):
@@ -58,8 +59,20 @@ class Joint:
             if is_settled or steps >= self.evidence.most_steps:
                 break
         weights, errors = weights[0], self._errors(weights[0])
-        values = EntryEntropy()(mix(weights, sample[0, :, 0]))
+        values = EntryEntropy()(mix(weights, sample[:, None]))
         return Fit.of(self.name, weights, values, errors, solution._replace(iterations=steps))
+
+    def _start(self, sample: Tensor) -> Tensor:
+        # With more terms to come, a few sweeps will do to leave the saddles of the tails behind.
+        sweeps = 100 if self.has_only_tails else 3 if len(sample) <= MOST_FOR_JACOBI else 20
+        start = orthogonal(sample[None, :, None, None], ClassicalKurtosis(), Stopping(sweeps, 1e-2))
+        if not self.has_only_tails:
+            return start.weights
+        # Sources with no kurtosis come at any angle, and fitted scores can lock in a wrong one.
+        kurtoses, order = start.values[0].abs().sort()
+        is_blind = kurtoses < _LEAST_KURTOSIS * (24 / sample.shape[1]) ** 0.5
+        members = order[is_blind][:_MOST_FOR_SCAN].tolist()
+        return scan_planes(sample, start.weights[0], members)[None]
 
     def _evaluate(self, weights: Tensor) -> Point:
         locals_ = [term(weights[0]) for term in self.terms]

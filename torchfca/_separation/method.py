@@ -45,3 +45,9 @@ class Fit(NamedTuple):
     @property
     def is_doubtful(self) -> bool:
         return self.worst_error >= DOUBTFUL
+
+
+def leaks(weights: Tensor, other: Tensor) -> Tensor:
+    """(s,): each source's error if the `other` answer is true, matched to its nearest there."""
+    shares = (weights @ torch.linalg.inv_ex(other).inverse).square()
+    return (1 - shares.amax(-1) / shares.sum(-1)).sqrt()

@@ -16,7 +16,7 @@ from .._statistics.tiles import energies, noise_weights, steadiness
 from .._statistics.whitening import cholesky_whitening
 from .equations import PARTS, Equations, feedback, products_by_part
 from .evidence import Evidence
-from .method import DOUBTFUL, Fit
+from .method import DOUBTFUL, Fit, leaks
 from .tiling import cut_tiles
 
 # The floor follows the energy of the data's rounding, within these shares of the mean energy.
@@ -26,6 +26,8 @@ _SMOOTH_FLOOR = 1e-5
 _MOST_FOR_EXACT = 3  # sources
 # Flat tiles count once the lower floor makes a pair's minimum this many times sharper.
 _LEAST_SHARPENING = 4.0
+# Each round sets its tolerance by the curvature at its start, which is higher nearer the answer.
+_EXACT_ROUNDS = 3
 # With about 12 free entries in a tile, 1/energy is on average too large by 12/(12 − 2).
 _RECIPROCAL_BIAS = 1.2
 
@@ -99,14 +101,23 @@ class Scale:
     def fit(self) -> Fit:
         shares, floor = self.rough_answer.trusted_shares(), max(self.floor, _SMOOTH_FLOOR)
         solution, outputs = self._solve(self.rough_answer, shares, floor)
-        # Exactly flat tiles can pin the answer down, but only if no other leak fills them.
-        if self.floor < floor and len(outputs.tiles) <= _MOST_FOR_EXACT:
-            sharpening = outputs.ratios(self.floor) / outputs.ratios(floor)
-            if sharpening.max() > _LEAST_SHARPENING:
-                exact = self._judged(*self._solve(outputs, shares, self.floor), shares, self.floor)
-                if exact.converged and not exact.is_doubtful:
-                    return exact
-        return self._judged(solution, outputs, shares, floor)
+        if not self._can_be_exact(outputs, floor):
+            return self._judged(solution, outputs, shares, floor)
+        nearer = outputs
+        for _ in range(_EXACT_ROUNDS):
+            last, nearer = self._solve(nearer, shares, self.floor)
+            exact = self._judged(last, nearer, shares, self.floor)
+            if exact.converged and not exact.is_doubtful:
+                return exact
+        # One of the two floors has misled, so their disagreement counts as error.
+        fit = self._judged(solution, outputs, shares, floor)
+        return fit.with_errors(fit.errors.maximum(leaks(fit.weights, exact.weights)))
+
+    def _can_be_exact(self, outputs: Outputs, floor: float) -> bool:
+        """Exactly flat tiles can pin the answer down, but only if no other leak fills them."""
+        if self.floor >= floor or len(outputs.tiles) > _MOST_FOR_EXACT:
+            return False
+        return bool((outputs.ratios(self.floor) / outputs.ratios(floor)).max() > _LEAST_SHARPENING)
 
     def equations(self, weights: Tensor) -> Equations:
         outputs = Outputs(weights, self)

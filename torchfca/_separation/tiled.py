@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import torch
-from torch import Tensor
 
 from .._core.tensors import mix
 from .equations import chance_correlation
 from .evidence import Evidence
-from .method import DOUBTFUL, Fit
+from .method import DOUBTFUL, Fit, leaks
 from .scale import Scale
 
 # Plain differences hold less noise than crossed ones. But among more images than this, some two
@@ -66,11 +65,5 @@ class Tiled:
         if is_exact or (is_near and fine.error < min(_DISAGREEMENT * resolution, DOUBTFUL)):
             return fine
         coarse = scale.fit()
-        disagrees = _distance(fine.weights, coarse.weights) > _DISAGREEMENT * coarse.error
+        disagrees = leaks(fine.weights, coarse.weights).norm() > _DISAGREEMENT * coarse.error
         return coarse if disagrees or coarse.error < fine.error else fine
-
-
-def _distance(weights: Tensor, other: Tensor) -> float:
-    """The unmixing error of one answer against another, each source matched to its nearest."""
-    shares = (weights @ torch.linalg.inv(other)).square()
-    return float((1 - shares.amax(-1) / shares.sum(-1)).sum().sqrt())

@@ -1,8 +1,9 @@
-"""Starts for two sources, found by trying all angles at once."""
+"""Starts that are found by trying all the angles of a pair of sources at once."""
 
 from __future__ import annotations
 
 import math
+from itertools import combinations
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch import Tensor
 from .._statistics.grams import Grams
 from .._statistics.sampling import thinning_stride
 from ..contrasts import LogDet
+from ..contrasts._classical import EntryEntropy
 
 _ANGLES, _NEAR_ANGLES = 48, 25
 _TURNS, _ROWS = 24, 40
@@ -49,6 +51,17 @@ def scan_rotation(grams: Grams, start: Tensor) -> Tensor:
     before, least, after = (values.gather(1, (best + k) % _TURNS).double() for k in (-1, 0, 1))
     vertex = ((before - after) / (2 * (before + after - 2 * least))).nan_to_num()  # of a parabola
     return _rotations((step * (best + vertex) * (best != 0))[:, 0]) @ start
+
+
+def scan_planes(entries: Tensor, weights: Tensor, members: list[int]) -> Tensor:
+    """Turns each pair of these sources to its lowest classical entropy, on white (s, n)."""
+    angles = math.pi / 2 / _TURNS * torch.arange(_TURNS, dtype=weights.dtype, device=weights.device)
+    weights = weights.clone()
+    for pair in map(list, combinations(members, 2)):
+        turned = _rotations(angles) @ weights[pair]
+        entropies = EntryEntropy()((turned.to(entries.dtype) @ entries)[..., None, :])
+        weights[pair] = turned[entropies.sum(-1).argmin()]
+    return weights
 
 
 def _rotations(angles: Tensor) -> Tensor:
