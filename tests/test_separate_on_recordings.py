@@ -13,6 +13,8 @@ from hypothesis import strategies as st
 from torchfca import separate
 from torchfca._data import samples
 from torchfca._separation import choice
+from torchfca._separation.evidence import Evidence
+from torchfca._separation.terms import Tails
 from torchfca.errors import (
     FCAWarning,
     IdentifiabilityWarning,
@@ -263,3 +265,16 @@ def test_a_sine_and_a_sawtooth_of_nearly_one_pitch_are_told_apart():
     sine, sawtooth = (2 * torch.pi * 165.3 * time + 1).sin(), (166.3 * time + 0.5 / torch.pi) % 1
     mixing, z = mixed([sine, sawtooth])
     assert error(mixing, separate(z, method="tiles")) < 1e-3
+
+
+def test_the_derivatives_of_the_tails_are_those_of_their_entropy():
+    white = samples.standardized([torch.rand(4000), torch.randn(4000) ** 3])[:, None, None]
+    tails, weights = Tails(Evidence(white, torch.zeros(2, 2))), torch.eye(2).double()
+    tails.adapt(weights)
+    tails.coefficients = tails.coefficients.double()
+    step = 1e-4 * (1 - weights)
+    before, here, after = (tails(weights + sign * step) for sign in (-1, 0, 1))
+    slopes = (after.entropies - before.entropies) / 2e-4
+    bends = (after.entropies - 2 * here.entropies + before.entropies) / 1e-8
+    torch.testing.assert_close(here.slopes.flip(1).diag(), slopes, atol=1e-5, rtol=1e-4)
+    torch.testing.assert_close(here.curvature.flip(1).diag(), bends, atol=0, rtol=1e-3)

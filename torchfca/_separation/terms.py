@@ -20,6 +20,7 @@ from .evidence import Evidence
 _STEPS = ((1.0, 0.0), (5.0, 0.0), (3.0, -1.2), (3.0, 1.2))
 _SAMPLES_FOR_SCORES = 8192
 _CAUTION = 500.0
+_UNDERFLOW = -30.0  # below this, a sigmoid is as good as 0
 # Higher than in the tiled method, since real recordings have noise in every band.
 _FLOOR = 0.01
 
@@ -77,13 +78,15 @@ class Tails(Term):
         linear, *others = self.coefficients
         scores, bends = linear * sources, linear.expand_as(sources).clone()
         entropies = (scores * sources).mean(1) / 2
+        scores -= sum(others)
+        # tanh u = 2·σ(2u) − 1, which is several times as quick. Its integral is log(1 + e²ᵘ) − u,
+        # and the mean of u is a constant.
         for (gain, center), coefficient in zip(_STEPS, others, strict=True):
-            shifted = (sources - center).mul_(gain)
-            step = shifted.tanh()
-            log_cosh = shifted.abs_().sub_(step.abs().add_(1).log_())
-            entropies += coefficient[:, 0] * log_cosh.mean(1) / gain
-            scores.addcmul_(step, coefficient)
-            bends.addcmul_(step.square_().sub_(1), coefficient, value=-gain)
+            doubled = (sources - center).mul_(2 * gain).clamp_(min=_UNDERFLOW)
+            step = doubled.sigmoid()
+            entropies += coefficient[:, 0] * doubled.sub_(step.log()).mean(1) / gain
+            scores.addcmul_(step, coefficient, value=2)
+            bends.addcmul_(step.addcmul_(step, step, value=-1), coefficient, value=4 * gain)
         if not by_part:
             return Local(entropies, scores @ sources.T / count, bends @ sources.square().T / count)
         scores -= scores.mean(1, keepdim=True)
