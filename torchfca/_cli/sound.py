@@ -51,11 +51,10 @@ def separate_with_filters(files: SoundFiles, survey: Survey, model: str, folder:
     fitted, doubts = fit_sound(survey, model, CALLER)
     if model == "auto" and fitted.model == "room":
         files.notes.append("the sound has delays or echoes, so it is unmixed as a room")
-    report = Report(
-        [], [], fitted.model, True, warnings=[*map(str, doubts)], filter=pack_filter(fitted)
-    )
+    packed = pack_filter(fitted)
+    report = Report([], [], fitted.model, True, warnings=[*map(str, doubts)], filter=packed)
     # From the stored form, so that `apply` gives the very same samples.
-    _write(files, unpack_filter(pack_filter(fitted)), None, folder, report)
+    _write(files, unpack_filter(packed), None, folder, report)
     window = (
         f", with a window of {1000 * fitted.window / files.rate:.0f} ms" if fitted.window else ""
     )

@@ -84,6 +84,7 @@ class Scale:
         self.tiles = mix(self.whitening[None], tiles)
         rounding = (self.whitening @ evidence.rounding).square().sum(1).min().clamp(*_FLOORS)
         self.floor, live_tiles = torch.stack([rounding, self.shares.count_nonzero()]).tolist()
+        self.smooth_floor = max(self.floor, _SMOOTH_FLOOR)
         self.samples = 16 * int(live_tiles)
 
     @cached_property
@@ -99,7 +100,7 @@ class Scale:
         return self._outputs(own)
 
     def fit(self) -> Fit:
-        shares, floor = self.rough_answer.trusted_shares(), max(self.floor, _SMOOTH_FLOOR)
+        shares, floor = self.rough_answer.trusted_shares(), self.smooth_floor
         solution, outputs = self._solve(self.rough_answer, shares, floor)
         if not self._can_be_exact(outputs, floor):
             return self._judged(solution, outputs, shares, floor)
@@ -121,7 +122,7 @@ class Scale:
 
     def equations(self, weights: Tensor) -> Equations:
         outputs = Outputs(weights, self)
-        return self._equations(outputs, outputs.trusted_shares(), max(self.floor, _SMOOTH_FLOOR))
+        return self._equations(outputs, outputs.trusted_shares(), self.smooth_floor)
 
     def _outputs(self, own: Tensor) -> Outputs:
         weights = own @ self.whitening

@@ -15,6 +15,7 @@ from ..contrasts._classical import EntryEntropy
 
 _ANGLES, _NEAR_ANGLES = 48, 25
 _TURNS, _ROWS = 24, 40
+_TURN = math.pi / 2 / _TURNS
 
 
 def scan_pair(tiles: Tensor, shares: Tensor, floors: tuple[float, ...]) -> Tensor:
@@ -40,28 +41,29 @@ def scan_pair(tiles: Tensor, shares: Tensor, floors: tuple[float, ...]) -> Tenso
 
 def scan_rotation(grams: Grams, start: Tensor) -> Tensor:
     """By the log-det contrast of a few rows. A `start` (problems, 2, 2) that is near stays."""
-    step = math.pi / 2 / _TURNS
-    angles = step * torch.arange(_TURNS, dtype=start.dtype, device=start.device)
     few = grams.thinned(thinning_stride(grams.rows, _ROWS))
-    rows = (_rotations(angles) @ start[:, None]).flatten(1, 2)
+    rows = (_all_turns(start) @ start[:, None]).flatten(1, 2)
     values = (
         LogDet()._value_of_grams(few.of(rows), few.columns).view(len(start), _TURNS, -1).sum(-1)
     )
     best = values.argmin(1, keepdim=True)
     before, least, after = (values.gather(1, (best + k) % _TURNS).double() for k in (-1, 0, 1))
     vertex = ((before - after) / (2 * (before + after - 2 * least))).nan_to_num()  # of a parabola
-    return _rotations((step * (best + vertex) * (best != 0))[:, 0]) @ start
+    return _rotations((_TURN * (best + vertex) * (best != 0))[:, 0]) @ start
 
 
 def scan_planes(entries: Tensor, weights: Tensor, members: list[int]) -> Tensor:
     """Turns each pair of these sources to its lowest classical entropy, on white (s, n)."""
-    angles = math.pi / 2 / _TURNS * torch.arange(_TURNS, dtype=weights.dtype, device=weights.device)
-    weights = weights.clone()
+    turns, weights = _all_turns(weights), weights.clone()
     for pair in map(list, combinations(members, 2)):
-        turned = _rotations(angles) @ weights[pair]
+        turned = turns @ weights[pair]
         entropies = EntryEntropy()((turned.to(entries.dtype) @ entries)[..., None, :])
         weights[pair] = turned[entropies.sum(-1).argmin()]
     return weights
+
+
+def _all_turns(like: Tensor) -> Tensor:
+    return _rotations(_TURN * torch.arange(_TURNS, dtype=like.dtype, device=like.device))
 
 
 def _rotations(angles: Tensor) -> Tensor:
