@@ -1,3 +1,4 @@
+import io
 import json
 import math
 import subprocess
@@ -5,7 +6,9 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import torch
+from PIL import Image
 from scipy import ndimage
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -33,6 +36,18 @@ def shots(photos, degrees, scale, shift):
     moved = ndimage.affine_transform(second, back.numpy(), (-back @ offset).numpy(), mode="reflect")
     z = torch.stack([first, torch.from_numpy(moved)])
     return z + 0.01 * torch.randn_like(z), torch.cat([linear, offset[:, None]], 1)
+
+
+def as_saved(mixtures, noise=0.0, quality=None):
+    """Mixtures (p, H, W) over 200 grey levels, with noise, and perhaps through a JPEG file."""
+    levels = 28 + 200 * (mixtures - mixtures.min()) / (mixtures.max() - mixtures.min())
+    pixels = (levels + noise * torch.randn_like(levels)).round().byte()
+    if quality is not None:
+        files = [io.BytesIO() for _ in pixels]
+        for image, file in zip(pixels, files, strict=True):
+            Image.fromarray(image.numpy()).save(file, "JPEG", quality=quality)
+        pixels = torch.from_numpy(np.stack([np.asarray(Image.open(file)) for file in files]))
+    return pixels.float()
 
 
 def error(mixing, estimate):
@@ -71,15 +86,29 @@ def interrupt(arguments, ready, signal_number):
     return process.returncode
 
 
+# These make the host wait for a GPU. On the meta device they pass, so they are looked for by name.
+WAITING = {"_linalg_check_errors", "_linalg_svd", "_linalg_eigh", "_local_scalar_dense", "nonzero"}
+
+
+def bursts(batch, channels, *shape):
+    """Mixtures of noises whose energy changes every 4 entries."""
+    envelope = torch.rand(batch, channels, *shape[:-1], shape[-1] // 4).repeat_interleave(4, -1)
+    sources = (torch.randn(batch, channels, *shape) * envelope**3).double()
+    mixing = torch.eye(channels) + 0.3 * torch.randn(batch, channels, channels)
+    return (mixing.double() @ sources.flatten(2)).view_as(sources) + 1
+
+
 class Operations(TorchDispatchMode):
     """Notes what runs, on which devices, and under which precision float32 products do."""
 
     def __init__(self):
         super().__init__()
         self.names, self.devices, self.precisions = set(), set(), set()
+        self.launches = 0
 
     def __torch_dispatch__(self, operation, types, arguments=(), options=None):
         result = operation(*arguments, **(options or {}))
+        self.launches += not operation.is_view
         outputs = result if isinstance(result, tuple) else (result,)
         name = operation.overloadpacket.__name__
         self.names.add(

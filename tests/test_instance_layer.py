@@ -2,21 +2,13 @@ import pickle
 
 import pytest
 import torch
-from helpers import Operations, error, mixed
+from helpers import BLEND, WAITING, Operations, as_saved, bursts, error, mixed
 from hypothesis import given
 from hypothesis import strategies as st
 
 from torchfca import separate
 from torchfca.errors import InputError
 from torchfca.nn import InstanceFCA
-
-
-def bursts(batch, channels, *shape):
-    """Mixtures of noises whose energy changes every 4 entries."""
-    envelope = torch.rand(batch, channels, *shape[:-1], shape[-1] // 4).repeat_interleave(4, -1)
-    sources = (torch.randn(batch, channels, *shape) * envelope**3).double()
-    mixing = torch.eye(channels) + 0.3 * torch.randn(batch, channels, channels)
-    return (mixing.double() @ sources.flatten(2)).view_as(sources) + 1
 
 
 @pytest.mark.parametrize("kind", ["photos", "voices"])
@@ -42,7 +34,9 @@ def test_the_channels_order_and_units_do_not_matter(order, exponents):
     torch.testing.assert_close(layer(x[:, order] * gains), layer(x), atol=2e-3, rtol=0)
 
 
-@pytest.mark.parametrize("shape", [(2, 2, 13, 16), (1, 3, 400), (1, 5, 24, 24), (1, 2, 2, 9, 12)])
+@pytest.mark.parametrize(
+    "shape", [(2, 2, 13, 16), (1, 3, 400), (1, 5, 24, 24), (1, 2, 2, 9, 12), (1, 2, 65, 68)]
+)
 def test_the_gradient_agrees_with_finite_differences(shape, device):
     x, layer = bursts(*shape).to(device).requires_grad_(), InstanceFCA(shape[1])
     assert torch.autograd.gradcheck(layer.unmix, x, fast_mode=True, check_forward_ad=True)
@@ -112,6 +106,105 @@ def test_nothing_leaves_the_device_or_waits_for_it():
     with Operations() as seen:
         InstanceFCA(2, steps=5)(x).sum().backward()
     assert seen.devices == {"meta"} and x.grad.shape == x.shape
+    assert not seen.names & WAITING
+
+
+def test_a_training_step_launches_few_operations():
+    x = torch.rand(8, 2, 64, 64, requires_grad=True)
+    with Operations() as seen:
+        InstanceFCA(2)(x).abs().mean().backward()
+    assert seen.launches <= 2000
+
+
+@pytest.mark.filterwarnings("ignore::torchfca.errors.FCAWarning")
+@pytest.mark.parametrize("damage", [{"noise": 3.0}, {"quality": 85}], ids=["noise", "JPEG"])
+def test_noise_and_jpeg_leave_the_layer_and_separate_right(damage, photos):
+    x = torch.stack(
+        [as_saved(torch.tensordot(BLEND, pair, 1), **damage) for pair in photos.split(2)]
+    )
+    for z, found in zip(x, InstanceFCA(2).unmix(x).mixing, strict=True):
+        assert error(BLEND, found) < 0.02 and error(BLEND, separate(z)) < 0.02
+
+
+def weak_evidence(channels):
+    """Short windows of coloured noises, with 40 tiles each."""
+    return torch.randn(4, channels, 640, dtype=torch.float64).cumsum(-1)
+
+
+def test_few_tiles_converge_and_have_the_right_gradient():
+    x, layer = weak_evidence(12).requires_grad_(), InstanceFCA(12)
+    assert layer.unmix(x).converged.all()
+    assert torch.autograd.gradcheck(layer, x, fast_mode=True, atol=1e-4)
+
+
+def test_a_sample_that_has_not_converged_says_so_and_has_a_bounded_gradient():
+    x, sizes = weak_evidence(12).requires_grad_(), []
+    for steps in (5, None):
+        found = InstanceFCA(12, steps=steps).unmix(x)
+        assert found.converged.tolist() == [steps is None] * 4
+        sizes.append(torch.autograd.grad(found.sources.abs().sum(), x)[0].flatten(1).norm(dim=1))
+    assert sizes[0].max() < 20 * sizes[1].median()
+
+
+def test_the_result_unpacks_into_four_and_pickles_with_converged():
+    found = pickle.loads(pickle.dumps(InstanceFCA(2).unmix(bursts(3, 2, 16, 16))))
+    sources, _, _, mean = found
+    assert sources is found.sources and mean.shape == (3, 2) and found.converged.shape == (3,)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float32])
+def test_rounding_is_no_source(dtype, photos):
+    grey = (0.45 + 0.2 * photos[:2, None, :64, :64]).to(dtype)
+    means, deviations = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]]).to(dtype)
+    y = InstanceFCA(3)((grey - means[:, None, None]) / deviations[:, None, None])
+    expected = torch.tensor([1.0, 0, 0]).expand(2, 3)
+    torch.testing.assert_close(y.float().var((2, 3)), expected, atol=0.01, rtol=0)
+
+
+@pytest.mark.parametrize("place", [0, 2])
+def test_a_resized_constant_gets_no_gradient(place):
+    x = bursts(2, 3, 24, 24).float()
+    x[:, place] = 0.7
+    resized = torch.nn.functional.interpolate(x, (37, 41), mode="bilinear").requires_grad_()
+    assert resized[:, place].std() > 0
+    y = InstanceFCA(3)(resized)
+    y.abs().sum().backward()
+    assert not y[:, 2].any() and not resized.grad[:, place].any() and y[:, :2].std() > 0.9
+
+
+def test_padded_speech_with_an_offset_is_unmixed_inside_its_mask(voices):
+    mixing, z = mixed(voices[:, :16_000])
+    mask = torch.arange(16_000) < torch.tensor([[6000], [11_111], [16_000]])
+    x = ((z + torch.tensor([[3.0], [-2.0]])) * mask[:, None]).float()
+    found = InstanceFCA(2).unmix(x, mask=mask)
+    for sources, estimate, counts in zip(found.sources, found.mixing, mask, strict=True):
+        assert error(mixing, estimate) < 0.02 and not sources[:, ~counts].any()
+        variance, mean = torch.var_mean(sources[:, counts], 1, correction=0)
+        assert (variance - 1).abs().max() < 1e-3 and mean.abs().max() < 1e-3
+
+
+@pytest.mark.parametrize("planes", [(), (2,)])
+def test_what_a_mask_hides_changes_nothing(planes, photos):
+    mixing, z = mixed(photos[:2, :160, :160])
+    x = z.view(1, 2, *[1] * len(planes), 160, 160).expand(2, 2, *planes, -1, -1).float()
+    mask = torch.rand(2, 160, 160) < 0.95
+    mask[0, 30:90, 50:], mask[1] = False, False
+    hidden = ~mask.view(2, 1, *[1] * len(planes), 160, 160).expand_as(x)
+    spoiled = x.masked_fill(hidden, torch.nan).requires_grad_()
+    found = InstanceFCA(2).unmix(spoiled, mask=mask)
+    found.sources.sin().sum().backward()
+    torch.testing.assert_close(found.sources, InstanceFCA(2)(x, mask=mask))
+    assert error(mixing, found.mixing[0].detach()) < 0.01 and found.converged.tolist() == [
+        True,
+        False,
+    ]
+    assert spoiled.grad.isfinite().all() and not spoiled.grad[hidden].any()
+
+
+def test_complex_input():
+    parts = bursts(1, 2, 2, 32, 32)
+    found = InstanceFCA(2).unmix(torch.complex(*parts.unbind(2)))
+    assert error(InstanceFCA(2).unmix(parts).mixing[0], found.mixing[0]) < 1e-3
 
 
 def test_half_precision_channels_last_empty_batches_and_pickling():
@@ -130,6 +223,9 @@ def test_half_precision_channels_last_empty_batches_and_pickling():
         (lambda: InstanceFCA(2)(torch.randn(2, 2, 1, 90)), "axes of length 1"),
         (lambda: InstanceFCA(2, embedding="stft")(torch.randn(1, 2, 9, 9)), "does not take"),
         (lambda: InstanceFCA(2, steps=0), "steps"),
+        (lambda: InstanceFCA(2, source_model="learnt"), "must be a module"),
+        (lambda: InstanceFCA(2)(torch.randn(3, 2, 90), mask=torch.ones(3, 90)), "bools"),
+        (lambda: InstanceFCA(2)(torch.randn(3, 2, 90), mask=torch.ones(90) > 0), r"needs \(3, 90"),
     ],
 )
 def test_bad_input(call, message):

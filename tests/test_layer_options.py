@@ -27,12 +27,11 @@ def noisy_mixtures(sources):
 
 @pytest.mark.parametrize("warm_start", [True, False])
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_trained_layer_is_as_good_as_separate(kind, warm_start, request, device):
+def test_the_trained_layer_unmixes_noisy_mixtures(kind, warm_start, request, device):
     mixing, z = noisy_mixtures(request.getfixturevalue(kind)[:2])
     layer = free_layer(2, KINDS[kind], device=device)
     Trainer(layer, warm_start=warm_start).fit(z)
-    best = separate(z)  # on one draw it may be luckier than it expects
-    assert error(mixing, layer.mixing) < 3 * max(error(mixing, best), best.error_estimate)
+    assert error(mixing, layer.mixing) < {"photos": 0.01, "voices": 0.005}[kind]
     x = z[None].to(device)
     torch.testing.assert_close(layer.inverse(layer(x)), x, atol=1e-4, rtol=0)
     torch.testing.assert_close(layer.freeze()(x), layer(x))

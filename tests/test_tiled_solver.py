@@ -5,7 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchfca._solvers.implicit import solve_differentiably
+from torchfca._solvers.scales import Estimate, TileSums
 from torchfca._solvers.scan import scan_pair
+from torchfca._solvers.smooth import SmoothLikelihood
 from torchfca._solvers.tiled import (
     GEOMETRY,
     Stage,
@@ -80,13 +82,49 @@ def test_the_noise_term_removes_most_of_the_bias():
     assert leak(stages) < leak([stage._replace(fits_noise=False) for stage in stages]) / 3
 
 
-def test_the_complex_answer_is_differentiable():
-    tiles = mixed_tiles(1, 2, 12, torch.complex128)[1].requires_grad_()
+def smooth_problem(count):
+    tiles = mixed_tiles(2, count, 40, torch.float64)[1]
+    covariances = torch.einsum("biet,bjet->bijt", tiles, tiles) / 16
+    return covariances + 0.03 * torch.eye(count)[..., None], tiles.new_full((2, 1, 40), 1 / 40)
 
-    def sizes(tiles):  # a source's phase is arbitrary
-        return solve_differentiably(condensed(tiles), 40).abs()
 
-    assert torch.autograd.gradcheck(sizes, tiles, fast_mode=True)
+@pytest.mark.parametrize("count", [2, 5])
+def test_the_smooth_slopes_are_those_of_the_objective(count):
+    weights = torch.eye(count) + 0.1 * torch.randn(2, count, count, dtype=torch.float64)
+    step = torch.zeros_like(weights, requires_grad=True)
+    point = SmoothLikelihood(*smooth_problem(count))(weights + step @ weights)
+    point.objective.sum().backward()
+    torch.testing.assert_close(GEOMETRY.gradient(point.slopes), step.grad)
+
+
+@pytest.mark.parametrize("count", [2, 4])
+def test_the_smooth_minimum_is_differentiable(count):
+    covariances, shares = smooth_problem(count)
+
+    def minimum(covariances):
+        symmetric = (covariances + covariances.transpose(1, 2)) / 2
+        return solve_differentiably(symmetric, shares, 60, 1e-8)[0]
+
+    covariances.requires_grad_()
+    assert torch.autograd.gradcheck(minimum, covariances, fast_mode=True, check_forward_ad=True)
+
+
+def test_the_tiles_sums_give_a_known_leak():
+    energy = torch.rand(1, 2, 500, dtype=torch.float64) ** 4 + 1e-3
+    leak = torch.tensor([[0, 0.002], [-0.001, 0]], dtype=torch.float64)
+    gains = torch.eye(2) + leak
+    covariance = torch.einsum("ik,jk,bkt->bijt", gains, gains, energy)
+    sums = TileSums.of(covariance, covariance.diagonal(0, 1, 2).mT, lambda x: x.sum(-1))
+    found = sums.estimate(noise_trust=0.0).leakage[0].fill_diagonal_(0)
+    torch.testing.assert_close(found, leak, atol=5e-5, rtol=0)
+
+
+@pytest.mark.parametrize(("finest", "expected"), [(0.001, 0.00083), (0.1, 0.0)])
+def test_a_scale_that_disagrees_loses_its_weight(finest, expected):
+    leakage = torch.tensor([finest, 0.0]).view(2, 1, 1) * (1 - torch.eye(2))
+    variance = torch.tensor([2e-6, 5e-6]).view(2, 1, 1).expand(2, 2, 2)
+    found = Estimate(leakage, variance).with_bias().mean().leakage[0, 1]
+    assert found == pytest.approx(expected, abs=0.05 * finest)
 
 
 def test_the_scan_of_two_sources_finds_the_solvers_minimum():

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from typing import Any, ClassVar
 
 import torch
@@ -21,7 +22,7 @@ from torch import Tensor, nn
 from ._core.checks import build, check_choice, check_count
 from ._core.precision import full_precision
 from ._core.stft import torchaudio_functional
-from ._core.tensors import at_least_single, cosine_basis, seeded_permutation
+from ._core.tensors import at_least_single, cosine_basis, is_transformed, seeded_permutation
 from .errors import InputError
 
 __all__ = ["STFT", "BlockDCT", "Differences", "Embedding", "Rectangular", "Symmetric"]
@@ -121,6 +122,11 @@ class STFT(Embedding, name="stft"):
         return f"{self.window_length}, {self.hop_length}, {self.n_fft}, window={self.window!r}"
 
 
+def default_stft() -> STFT:
+    """That of `separate` and `InstanceFCA`. A Hamming window would spill drifts over all bands."""
+    return STFT(256, 128, 256, window="hann")
+
+
 class Differences(Embedding, name="differences"):
     """Differences of neighbours, scaled so that white noise keeps its variance.
 
@@ -176,6 +182,17 @@ class BlockDCT(Embedding, name="dct"):
         return str(self.size)
 
 
+def _places(count: int, room: int, seed: int, device: torch.device) -> Tensor:
+    return seeded_permutation(room, seed)[:count].sort().values.to(device)
+
+
+@lru_cache(maxsize=8)
+def _kept_places(count: int, room: int, seed: int, device: torch.device) -> Tensor:
+    """They are drawn on the CPU, which a training step on a GPU should not wait for."""
+    with torch.inference_mode(False):
+        return _places(count, room, seed, device)
+
+
 class _Scattered(Embedding):
     """Lays the entries out in their order, with zeros between them at seeded places."""
 
@@ -193,8 +210,10 @@ class _Scattered(Embedding):
         count = entries.shape[-1]
         if room < count:
             raise InputError(f"the target holds {room} entries, not {count}; make it larger")
-        order = seeded_permutation(room, self.seed)
-        places = order[:count].sort().values.to(entries.device)
+        # A traced or wrapped tensor must not outlive its transform.
+        is_plain = type(entries) is Tensor and not is_transformed()
+        find = _kept_places if is_plain and not torch.compiler.is_compiling() else _places
+        places = find(count, room, self.seed, entries.device)
         # Uncentred entries would show the pattern of the zeros in every channel.
         centered = entries - entries.mean(-1, keepdim=True)
         return entries.new_zeros(*entries.shape[:-1], room).index_copy(-1, places, centered)

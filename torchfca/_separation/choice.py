@@ -10,7 +10,7 @@ import torch
 from .evidence import Evidence
 from .free import Free
 from .joint import Joint
-from .method import Fit
+from .method import WEAK_CONTRAST, Fit
 from .tiled import Tiled
 
 METHODS: dict[str, Callable[[Evidence], Fit]] = {
@@ -19,8 +19,6 @@ METHODS: dict[str, Callable[[Evidence], Fit]] = {
     "ica": lambda evidence: Joint(evidence, tails_only=True).fit(),
     "free": lambda evidence: Free(evidence).fit(),
 }
-# Below this contrast of their energies, tiles tell two sources apart only weakly.
-_WEAK_CONTRAST = 4.0
 # Tiles see next to nothing in a source that is steadier than this.
 _STEADY = 0.5
 # With more sources than this, running the tiled method beside the joint one costs too much.
@@ -35,7 +33,7 @@ def best_fit(evidence: Evidence) -> Fit:
     tiled = Tiled(evidence)
     contrasts, steadiness = tiled.fine.rough_answer.contrasts()
     least_contrast, *each = torch.cat([contrasts.min()[None], steadiness]).tolist()
-    is_weak, steady_sources = least_contrast < _WEAK_CONTRAST, sum(x > _STEADY for x in each)
+    is_weak, steady_sources = least_contrast < WEAK_CONTRAST, sum(x > _STEADY for x in each)
     if is_weak and evidence.is_signal and len(evidence.white) > _FEW:
         return Joint(evidence).fit()
     fit = tiled.fit()

@@ -39,7 +39,10 @@ class Equations(NamedTuple):
         return solve_pairs(curvature, coupling, residual).nan_to_num(0.0, 0.0, 0.0)
 
     def source_errors(self) -> Tensor:
-        """(s,), by the jackknife: how far the leakage moves as each part is left out."""
+        return source_errors(self.variances())
+
+    def variances(self) -> Tensor:
+        """(s, s), by the jackknife: how far the leakage moves as each part is left out."""
         residual, curvature, coupling = (part.sum(0) for part in self[:3])
         curvatures, couplings = curvature - self.curvature, coupling - self.coupling
         variance = _jackknife(solve_pairs(curvatures, couplings, residual - self.residual))
@@ -52,9 +55,13 @@ class Equations(NamedTuple):
         variance = variance / (1 - (chance / sharpness).square()).square()
         is_minimum = (curvature > 0) & (sharpness > chance)
         # A pair with no minimum is, on average, an equal blend.
-        variance = variance.where(is_minimum, 1.0).nan_to_num(1.0).clamp(max=1)
-        leaked = (variance * (1 - identity(variance))).sum(-1)
-        return (leaked / (1 + leaked)).sqrt()
+        return variance.where(is_minimum, 1.0).nan_to_num(1.0).clamp(max=1)
+
+
+def source_errors(variances: Tensor) -> Tensor:
+    """(s, s) of the leakages -> (s,): the share of each source's amplitude that has leaked in."""
+    leaked = (variances * (1 - identity(variances))).sum(-1)
+    return (leaked / (1 + leaked)).sqrt()
 
 
 def chance_correlation(sources: Tensor) -> Tensor:

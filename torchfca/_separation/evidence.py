@@ -9,9 +9,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, pad
+from torch.nn.functional import pad
 
 from .._core.tensors import cosine_basis, mix
+from .._statistics.pyramid import Level
 from ..embeddings import Embedding
 from ..errors import InputError
 
@@ -96,12 +97,8 @@ class Evidence:
         return self.memo.get(factor, self)
 
     def _pooled(self, factor: int) -> Evidence:
-        block = (1 if self.is_signal else factor, factor)
-        white, valid = avg_pool2d(self.white, block), None
-        if self.valid is not None:  # the mean of those that count
-            share = avg_pool2d(self.valid.float(), block)
-            white, valid = white / share.clamp(min=0.5), share >= 0.5
-        rounding = self.rounding / math.sqrt(math.prod(block))
+        white, valid = Level(self.white, self.valid).pooled(factor)
+        rounding = self.rounding / (math.sqrt(factor) if self.is_signal else factor)
         return replace(self, white=white, rounding=rounding, valid=valid)
 
     def embedded(self, embedding: Embedding | None, planes: Tensor | None = None) -> Tensor:

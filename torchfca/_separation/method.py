@@ -12,6 +12,17 @@ from .._solvers import Solution
 
 #: A source with an estimated error above this is not to be trusted.
 DOUBTFUL = 0.05
+#: Tiles tell two sources apart only weakly if ⟨eᵢ/eⱼ⟩·⟨eⱼ/eᵢ⟩ is below this.
+WEAK_CONTRAST = 4.0
+
+
+class Variances(NamedTuple):
+    """Of each leakage: (s, s) twice."""
+
+    #: By the likelihood's curvature.
+    expected: Tensor
+    #: By the jackknife, and 1 for a pair with no minimum.
+    observed: Tensor
 
 
 class Fit(NamedTuple):
@@ -24,6 +35,8 @@ class Fit(NamedTuple):
     worst_error: float
     converged: bool
     iterations: int
+    #: For a tiled answer that coarser scales may improve. One that rests on flat tiles has none.
+    variances: Variances | None = None
 
     @classmethod
     def of(

@@ -9,14 +9,15 @@ from torch import Tensor
 
 from .._core.tensors import diagonal, mix, row_norms
 from .._solvers.geometry import relative_move
+from .._solvers.scales import TileSums, leakage_variance
 from .._solvers.scan import scan_pair
 from .._solvers.solution import Solution
 from .._solvers.tiled import Stage, equal_shares, sample_tiles, solve_tiles
-from .._statistics.tiles import energies, noise_weights, steadiness
+from .._statistics.tiles import energies, steadiness
 from .._statistics.whitening import cholesky_whitening
-from .equations import PARTS, Equations, feedback, products_by_part
+from .equations import PARTS, Equations, feedback, products_by_part, source_errors
 from .evidence import Evidence
-from .method import DOUBTFUL, Fit, leaks
+from .method import DOUBTFUL, Fit, Variances, leaks
 from .tiling import cut_tiles
 
 # The floor follows the energy of the data's rounding, within these shares of the mean energy.
@@ -28,8 +29,7 @@ _MOST_FOR_EXACT = 3  # sources
 _LEAST_SHARPENING = 4.0
 # Each round sets its tolerance by the curvature at its start, which is higher nearer the answer.
 _EXACT_ROUNDS = 3
-# With about 12 free entries in a tile, 1/energy is on average too large by 12/(12 − 2).
-_RECIPROCAL_BIAS = 1.2
+_ENTRIES = 16  # of a tile
 
 
 class Outputs:
@@ -85,7 +85,7 @@ class Scale:
         rounding = (self.whitening @ evidence.rounding).square().sum(1).min().clamp(*_FLOORS)
         self.floor, live_tiles = torch.stack([rounding, self.shares.count_nonzero()]).tolist()
         self.smooth_floor = max(self.floor, _SMOOTH_FLOOR)
-        self.samples = 16 * int(live_tiles)
+        self.samples = _ENTRIES * int(live_tiles)
 
     @cached_property
     def rough_answer(self) -> Outputs:
@@ -109,20 +109,17 @@ class Scale:
             last, nearer = self._solve(nearer, shares, self.floor)
             exact = self._judged(last, nearer, shares, self.floor)
             if exact.converged and not exact.is_doubtful:
-                return exact
+                return exact._replace(variances=None)
         # One of the two floors has misled, so their disagreement counts as error.
         fit = self._judged(solution, outputs, shares, floor)
-        return fit.with_errors(fit.errors.maximum(leaks(fit.weights, exact.weights)))
+        errors = fit.errors.maximum(leaks(fit.weights, exact.weights))
+        return fit._replace(variances=None).with_errors(errors)
 
     def _can_be_exact(self, outputs: Outputs, floor: float) -> bool:
         """Exactly flat tiles can pin the answer down, but only if no other leak fills them."""
         if self.floor >= floor or len(outputs.tiles) > _MOST_FOR_EXACT:
             return False
         return bool((outputs.ratios(self.floor) / outputs.ratios(floor)).max() > _LEAST_SHARPENING)
-
-    def equations(self, weights: Tensor) -> Equations:
-        outputs = Outputs(weights, self)
-        return self._equations(outputs, outputs.trusted_shares(), self.smooth_floor)
 
     def _outputs(self, own: Tensor) -> Outputs:
         weights = own @ self.whitening
@@ -141,33 +138,41 @@ class Scale:
 
     def _judged(self, solution: Solution, outputs: Outputs, shares: Tensor, floor: float) -> Fit:
         equations = self._equations(outputs, shares, floor)
-        errors = equations.source_errors()
+        curvature = equations.curvature.sum(0).clamp(min=0) * self.samples / _ENTRIES
+        variances = Variances(leakage_variance(curvature), equations.variances())
+        errors = source_errors(variances.observed)
         # The likelihood removes most of the noise's bias, and a Newton step on these the rest.
         step = equations.leakage().clamp(-DOUBTFUL, DOUBTFUL) * (errors < DOUBTFUL)[:, None]
-        weights = relative_move(outputs.weights, -step)
+        weights = relative_move(outputs.weights[None], -step[None])[0]
         values = solution.values[0] + outputs.sizes[:, 0].log()
-        return Fit.of("tiles", weights, values, errors, solution)
+        return Fit.of("tiles", weights, values, errors, solution)._replace(variances=variances)
 
     def _equations(self, outputs: Outputs, shares: Tensor, floor: float) -> Equations:
-        """⟨cᵢⱼ / eᵢ⟩ = noiseᵢⱼ·⟨1 / eᵢ⟩, with the noise fitted as in `TileMoments`."""
+        """Those of `TileSums`, from matrix products, which need no covariance for each tile."""
         sources, energy, shares = (
             x.unflatten(-1, (PARTS, -1)) for x in (outputs.tiles, outputs.energy + floor, shares)
         )
         precision, entries = shares / energy, sources.shape[1]
         weighted = sources * (precision / entries)[:, None]
-        quiet = products_by_part(weighted, sources / energy[:, None])
-        quiet_weight = products_by_part(precision, energy.reciprocal())
-        exposure = precision.sum(-1).T.double()[..., None]  # (parts, s, 1)
-        whole_weight, mean_precision = quiet_weight.sum(0), exposure.sum(0)
-        noise = quiet.sum(0) / whole_weight
-        steady = steadiness((shares * energy).sum((1, 2)), mean_precision[:, 0])
-        # The second term is the error of the noise's own estimate.
-        explained = (
-            noise * exposure + (quiet - noise * quiet_weight) * mean_precision / whole_weight
+        exposure, own_energy, count = (
+            x.sum(-1).T.double()[..., None] for x in (precision, shares * energy, shares)
         )
-        explained *= _RECIPROCAL_BIAS * noise_weights(steady)
-        residual = products_by_part(weighted, sources) - explained
-        curvature = products_by_part(precision, energy) - feedback(sources, precision / energy)
-        coupling = shares.sum(-1).double().view(-1, 1, 1).expand_as(residual)
+        sums = TileSums(
+            covariance=products_by_part(weighted, sources),
+            energy=products_by_part(precision, energy),
+            weight=exposure,
+            quiet_covariance=products_by_part(weighted, sources / energy[:, None]),
+            quiet_energy=exposure,
+            quiet_weight=products_by_part(precision, energy.reciprocal()),
+            own_energy=own_energy,
+            precision=exposure,
+            tiles=count,
+        )
+        whole, left_out = (each.less_noise()[0] for each in sums.left_out())
+        # A part's residual is what leaving it out changes, the noise's own estimate included.
+        residual = whole - left_out
+        residual = residual + (whole - residual.sum(0)) / PARTS
+        curvature = sums.energy - feedback(sources, precision / energy)
+        coupling = count.expand_as(residual)
         # So far the sources have equal energy in the tiles; errors are for equal variance.
         return Equations(residual, curvature, coupling, self.samples).rescaled(outputs.sizes[:, 0])

@@ -5,9 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._statistics.pyramid import without_entries
 from .._statistics.sampling import thinning_stride
 from .._statistics.tiles import condensed, energies, real_tiles
-from ..embeddings import STFT, BlockDCT, Differences, Embedding
+from ..embeddings import BlockDCT, Differences, Embedding, default_stft
 from .equations import into_parts
 from .evidence import EQUAL, Evidence
 
@@ -15,8 +16,7 @@ from .evidence import EQUAL, Evidence
 _TILES_OF_DIFFERENCES = 512
 
 PLAIN, CROSSED, COSINES = Differences(), Differences(crossed=True), BlockDCT()
-# A Hamming window would spill slow drifts over all frequencies.
-SPECTRA = STFT(256, 128, 256, window="hann")
+SPECTRA = default_stft()
 
 
 def cut_tiles(evidence: Evidence, crossed: bool) -> Tensor:
@@ -36,7 +36,8 @@ def tiles_of(evidence: Evidence, embedding: Embedding) -> Tensor:
         return evidence.memo[embedding]
     tiles = _by_place(evidence.embedded(embedding))
     if evidence.valid is not None:
-        tiles = _without_entries(tiles, _by_place(evidence.reach(embedding, ~evidence.valid)))
+        marks = _by_place(evidence.reach(embedding, ~evidence.valid))
+        tiles = without_entries(tiles, marks.isfinite())
     elif evidence.blank is not None:
         tiles = _without_rims(tiles, _by_place(evidence.reach(embedding, evidence.blank)))
     if embedding in (PLAIN, CROSSED, SPECTRA):  # the tests of dependence read these again
@@ -57,13 +58,6 @@ def _embeddings(evidence: Evidence, crossed: bool) -> list[Embedding]:
 def _by_place(matrices: Tensor) -> Tensor:
     """(s, planes, N, M) -> (s, entries, tiles), with the planes of one place side by side."""
     return real_tiles(matrices).movedim(1, -1).flatten(-2)
-
-
-def _without_entries(tiles: Tensor, marks: Tensor) -> Tensor:
-    """Drops the entries that are marked NaN, and the tiles that lose more than half."""
-    kept = marks.isfinite()
-    share = kept.float().mean(1, keepdim=True)
-    return tiles * kept * ((share >= 0.5) / share.clamp(min=0.5).sqrt())
 
 
 def _without_rims(tiles: Tensor, marks: Tensor) -> Tensor:

@@ -28,7 +28,9 @@ class Rotations:
         return gradient / torch.maximum(blocks, floor)
 
     def move(self, weights: Tensor, step: Tensor) -> Tensor:
-        return torch.linalg.solve(identity(step) - step / 2, weights + step @ weights / 2)
+        """Cayley's transform. `solve` would wait for a GPU, to check for an error."""
+        halfway = weights + step @ weights / 2
+        return torch.linalg.solve_ex(identity(step) - step / 2, halfway).result
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class Invertible:
         product = curvature * curvature.mT
         ample = product.clamp(min=(1.02 * coupling) ** 2)
         partner = curvature.mT * (ample / product).sqrt()
-        return (partner * gradient).sub(gradient.mH, alpha=coupling) / (ample - coupling**2)
+        return (gradient * partner).sub(gradient.mH, alpha=coupling) / (ample - coupling**2)
 
     def move(self, weights: Tensor, step: Tensor) -> Tensor:
         return relative_move(weights, step)
@@ -61,7 +63,8 @@ def off_the_axes(count: int, device: torch.device, angle: float = 0.2) -> Tensor
 
 
 def relative_move(weights: Tensor, step: Tensor) -> Tensor:
-    moved = weights + step @ weights
+    """(I + E)·W for a batch, with rows of length 1."""
+    moved = weights.baddbmm(step, weights)
     return moved / row_norms(moved)
 
 

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.tensors import row_norms
-from .geometry import Invertible, Rotations, dot
+from .._core.tensors import real_view, row_norms
+from .geometry import Invertible, Rotations
 from .solution import Solution, Stopping
 
 MEMORY = 7  # steps
@@ -35,9 +35,13 @@ class Point(NamedTuple):
 
 
 class _Secant(NamedTuple):
+    """A step and the change of the gradient along it, as real rows (problems, 1, unknowns)."""
+
     step: Tensor
-    change: Tensor  # of the gradient
-    weight: Tensor  # 1 / ⟨step, change⟩, or 0 where that is not positive
+    change: Tensor
+    #: Columns of the same, over ⟨step, change⟩; or 0 where that is not positive.
+    scaled_step: Tensor
+    scaled_change: Tensor
 
 
 def quasi_newton(
@@ -55,11 +59,11 @@ def quasi_newton(
     """
     memory: deque[_Secant] = deque(maxlen=remembered)
     radius = torch.full_like(point.objective, _LONGEST_STEP)
-    stretch = torch.ones_like(radius)
+    stretch = unstretched = torch.ones_like(radius)
     converged = torch.zeros_like(radius, dtype=torch.bool)
     previous, last_steps, iterations = torch.zeros_like(radius), point.slopes.new_zeros(()), 0
+    gradient = geometry.gradient(point.slopes)
     while True:
-        gradient = geometry.gradient(point.slopes)
         direction = _direction(gradient, point, geometry, memory, is_curvature_known)
         reach = row_norms(direction).amax((-2, -1))
         length = torch.minimum(stretch * reach, radius)
@@ -80,15 +84,20 @@ def quasi_newton(
 
         step = step.masked_fill(converged[:, None, None], 0)
         trial = evaluate(geometry.move(point.weights, step))
-        change = (geometry.gradient(trial.slopes) - gradient).nan_to_num(0.0, 0.0, 0.0)
-        bend = dot(step, change)
-        memory.append(_Secant(step, change, torch.where(bend > 0, 1 / bend, 0.0)))
+        trial_gradient = geometry.gradient(trial.slopes)
+        change = _as_row(trial_gradient - gradient).nan_to_num(0.0, 0.0, 0.0)
+        taken = _as_row(step)
+        bend = taken.bmm(change.mT)
+        is_concave = bend <= 0
+        divisor = bend.masked_fill(is_concave, torch.inf)
+        memory.append(_Secant(taken, change, taken.mT / divisor, change.mT / divisor))
 
         better = trial.objective <= point.objective + point.rounding
         radius = torch.where(better, (2 * radius).clamp(max=_LONGEST_STEP), length / 2)
-        stretch = torch.where(better & (bend < 0).view_as(better), _STRIDE * stretch, 1.0)
-        previous = length * better
+        stretch = (_STRIDE * stretch).where(better & is_concave.view_as(better), unstretched)
+        previous = length * better if stopping.early else previous
         point = _choose(better, trial, point)
+        gradient = trial_gradient.where(better[:, None, None], gradient)
 
 
 def _direction(
@@ -99,22 +108,37 @@ def _direction(
     is_curvature_known: bool,
 ) -> Tensor:
     """The two-loop recursion, with the block Hessian in the middle."""
-    direction, shares = -gradient, []
+
+    def precondition(row: Tensor) -> Tensor:
+        matrix = _as_matrix(row, like=gradient)
+        return _as_row(geometry.precondition(matrix, point.slopes, point.curvature))
+
+    direction, shares = _as_row(-gradient), []
     for secant in reversed(memory):
-        shares.append(secant.weight * dot(secant.step, direction))
+        shares.append(direction.bmm(secant.scaled_step))
         direction = direction.addcmul(shares[-1], secant.change, value=-1)
-    direction = geometry.precondition(direction, point.slopes, point.curvature)
+    direction = precondition(direction)
     if memory and not is_curvature_known:
-        _, change, weight = memory[-1]
-        response = geometry.precondition(change, point.slopes, point.curvature)
-        expected = weight * dot(change, response)
-        direction = direction / expected.where(weight > 0, 1.0).clamp(0.02, 4)
+        expected = precondition(memory[-1].change) @ memory[-1].scaled_change
+        direction = direction / expected.where(expected > 0, 1.0).clamp(0.02, 4)
     for secant, share in zip(memory, reversed(shares), strict=True):
-        excess = share - secant.weight * dot(secant.change, direction)
+        excess = share.baddbmm(direction, secant.scaled_change, alpha=-1)
         direction = direction.addcmul(excess, secant.step)
-    return direction
+    return _as_matrix(direction, like=gradient)
+
+
+def _as_row(matrices: Tensor) -> Tensor:
+    return real_view(matrices.flatten(1))[:, None]
+
+
+def _as_matrix(row: Tensor, like: Tensor) -> Tensor:
+    if like.is_complex():
+        return torch.view_as_complex(row.view(*like.shape, 2))
+    return row.view(like.shape)
 
 
 def _choose(mask: Tensor, chosen: Point, other: Point) -> Point:
     fields = zip(chosen, other, strict=True)
-    return Point(*(torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in fields))
+    return Point(
+        *(a if a is b else a.where(mask.view(-1, *[1] * (a.ndim - 1)), b) for a, b in fields)
+    )

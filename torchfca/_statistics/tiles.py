@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._core.tensors import off_diagonal, squared
 
+_SHAPE = (4, 4)
 # A tile with less than this share of the mean energy is blank: silence, or a flat border.
 _BLANK = 1e-12
 #: Added to every tile's energy, as a share of the mean. With less, tiles that rounding has made
@@ -18,20 +19,33 @@ FLOOR = 1e-4
 NOISE_CORRECTION = 1.5
 
 
-def split_tiles(x: Tensor, shape: tuple[int, int] = (4, 4)) -> Tensor:
-    """(..., N, M) -> (..., entries, tiles), row by row. Ragged edges are left out."""
+def tile_grid(x: Tensor, shape: tuple[int, int] = _SHAPE) -> Tensor:
+    """(..., N, M) -> a view (..., down, height, across, width). Ragged edges are left out.
+
+    A matrix with too few rows gets flatter tiles, of as many entries.
+    """
     height = min(shape[0], x.shape[-2])
     width = min(shape[0] * shape[1] // height, x.shape[-1])
     down, across = x.shape[-2] // height, x.shape[-1] // width
-    whole = x[..., : down * height, : across * width]
-    grid = whole.unflatten(-1, (across, width)).unflatten(-3, (down, height))
-    return grid.movedim((-3, -1), (-4, -3)).flatten(-2).flatten(-3, -2)
+    if (down * height, across * width) != x.shape[-2:]:
+        x = x[..., : down * height, : across * width]
+    return x.unflatten(-1, (across, width)).unflatten(-3, (down, height))
 
 
-def real_tiles(x: Tensor, shape: tuple[int, int] = (4, 4)) -> Tensor:
-    """(a, b, [planes], N, M) -> (a, b, entries, tiles). A complex tile has half as many rows."""
+def complex_shape(shape: tuple[int, int] = _SHAPE) -> tuple[int, int]:
+    """A complex tile has half as many rows, and so as many real entries."""
+    return max(shape[0] // 2, 1), shape[1]
+
+
+def split_tiles(x: Tensor, shape: tuple[int, int] = _SHAPE) -> Tensor:
+    """(..., N, M) -> (..., entries, tiles), row by row."""
+    return tile_grid(x, shape).movedim((-3, -1), (-4, -3)).flatten(-2).flatten(-3, -2)
+
+
+def real_tiles(x: Tensor, shape: tuple[int, int] = _SHAPE) -> Tensor:
+    """(a, b, [planes], N, M) -> (a, b, entries, tiles)."""
     if x.is_complex():
-        parts = split_tiles(torch.view_as_real(x).movedim(-1, 0), (max(shape[0] // 2, 1), shape[1]))
+        parts = split_tiles(torch.view_as_real(x).movedim(-1, 0), complex_shape(shape))
         tiles = torch.cat(parts.unbind(), -2)
     else:
         tiles = split_tiles(x, shape)
@@ -79,7 +93,7 @@ def live_tiles(energy: Tensor, mean_energy: Tensor) -> Tensor:
 
 def steadiness(mean_energy: Tensor, mean_precision: Tensor) -> Tensor:
     """1 for a source with the same energy in all tiles, and near 0 if that varies."""
-    return (mean_energy * mean_precision) ** -2
+    return (mean_energy * mean_precision).clamp(min=1) ** -2  # the product is 0 with no tiles
 
 
 def noise_weights(steadiness: Tensor) -> Tensor:

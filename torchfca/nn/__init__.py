@@ -4,6 +4,8 @@ from ._fca import FCA
 from ._frozen import FrozenFCA
 from ._instance import InstanceFCA
 from ._losses import ContrastLoss, FreeEntropyLoss, FreeKurtosisLoss
+from ._source_model import SourceModel
+from ._unmixing_loss import UnmixingLoss
 from ._whitening import Whitening
 
 __all__ = [
@@ -13,5 +15,7 @@ __all__ = [
     "FreeKurtosisLoss",
     "FrozenFCA",
     "InstanceFCA",
+    "SourceModel",
+    "UnmixingLoss",
     "Whitening",
 ]

@@ -33,6 +33,23 @@ def check_batch(x: Tensor, channels: int, self_adjoint: bool = False) -> None:
         check_matrices(x, self_adjoint)
 
 
+def checked_mask(mask: Tensor, x: Tensor) -> Tensor:
+    """(B, T), (B, H, W) or (B, D, H, W) -> (B, 1, ...), shaped like a channel of x."""
+    if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
+        given = mask.dtype if isinstance(mask, Tensor) else type(mask).__name__
+        raise InputError(f"mask must be a tensor of bools, not {given}; compare it, as in mask > 0")
+    whole = (x.shape[0], *x.shape[2:])
+    of_a_plane = (x.shape[0], *x.shape[2:][-2:])
+    if mask.shape not in (whole, of_a_plane):
+        raise InputError(
+            f"mask has shape {tuple(mask.shape)}, but this batch needs {of_a_plane}; give one "
+            "value for each sample or pixel, with no axis of channels"
+        )
+    if mask.device != x.device:
+        raise InputError(f"mask is on {mask.device}, but x on {x.device}; move it there")
+    return (mask if mask.shape == whole else mask[:, None].expand(whole))[:, None]
+
+
 def in_working_precision(x: Tensor) -> Tensor:
     """At least single. A compiled graph cannot switch TF32 off, so there it is then double."""
     is_exposed = torch.compiler.is_compiling() and are_products_rounded()

@@ -1,9 +1,9 @@
-"""A layer that solves for each sample's own unmixing."""
+"""A layer that solves for each sample's own unmixing. Users' pickles name this module."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -11,38 +11,50 @@ from torch import Tensor, nn
 from .. import embeddings
 from .._core.checks import check_count
 from .._core.precision import full_precision
-from .._core.tensors import diagonal, gram, real_view
 from .._result import source_signs
-from .._solvers.implicit import solve_differentiably
-from .._statistics.tiles import FLOOR, condensed, energies, real_tiles
-from .._statistics.whitening import cholesky_whitening
+from .._statistics.pyramid import Level, TileCovariances
 from ..errors import InputError
-from ._batches import check_batch, embedded, in_working_precision, mix_batch, styled_like
+from ._batches import check_batch, checked_mask, embedded, mix_batch, styled_like
+from ._samples import WhiteSamples, whiten_samples
+from ._source_model import consult
+from ._tile_problem import TileProblem
 
-# After whitening, a direction with less variance than this holds only rounding.
-_EMPTY = 1e-4
 _SHORTEST_FOR_STFT = 64
+_REFINEMENTS = 2
+_STEPS_FOR_A_CHANNEL, _MOST_STEPS = 5, 150
+
+_DIFFERENCES, _SPECTRA = embeddings.Differences(), embeddings.default_stft()
 
 
-class Unmixed(NamedTuple):
+class _Tensors(NamedTuple):
     sources: Tensor  # shaped like the input: unmixing @ (x − mean)
     mixing: Tensor  # (B, p, p)
     unmixing: Tensor  # (B, p, p)
     mean: Tensor  # (B, p)
 
 
+class Unmixed(_Tensors):
+    """It unpacks into its four tensors; `converged` is an attribute beside them."""
+
+    #: (B,). None where the tuple was rebuilt from its four tensors, as `vmap` does.
+    converged: Tensor | None = None
+
+
 class InstanceFCA(nn.Module):
     """Unmixes each sample of ``(B, p, T)``, ``(B, p, H, W)`` or ``(B, p, D, H, W)`` on its own.
 
-    It is to `FCA` what `InstanceNorm2d` is to `BatchNorm2d`: it has no parameters and no state, and
-    solves the tiled likelihood in the forward pass. Sources have mean 0 and variance 1, and the
-    order and signs of a `Result`. Where a sample has fewer sources than channels, the rest are 0.
+    It is to `FCA` what `InstanceNorm2d` is to `BatchNorm2d`: it keeps no statistics, and solves for
+    the unmixing in the forward pass. Sources have mean 0 and variance 1, and the order and signs
+    of a `Result`. Where a sample has fewer sources than channels, the rest are 0.
 
     Args:
         n_channels: p.
-        embedding: as in `factorize`; by default, the STFT of signals and the differences of images.
-        steps: how many the solver takes; by default 14 + 2p, and twice that in float64.
+        embedding: as in `factorize`; by default, the STFT of signals, and the differences of
+            images at several scales.
+        steps: how many the solver takes; by default 5p, up to 150, and twice that in float64.
         eps: a ridge on the channels' correlation matrix.
+        source_model: a `SourceModel`, or a module with its contract, that learns how to weigh the
+            tiles. With None, the layer is blind and has no parameters.
 
     >>> layer = InstanceFCA(2)
     >>> x = torch.rand(8, 2, 32, 32)
@@ -57,6 +69,7 @@ class InstanceFCA(nn.Module):
         embedding: str | Callable[[Tensor], Tensor] | None = None,
         steps: int | None = None,
         eps: float = 1e-6,
+        source_model: nn.Module | None = None,
     ) -> None:
         super().__init__()
         check_count(n_channels, "n_channels")
@@ -64,49 +77,56 @@ class InstanceFCA(nn.Module):
             check_count(steps, "steps", least=5)
         if not eps > 0:
             raise InputError(f"eps must be positive, not {eps}")
+        if not isinstance(source_model, nn.Module | None):
+            raise InputError(
+                f"source_model must be a module, such as SourceModel(), not {source_model!r}"
+            )
         self.n_channels, self.steps, self.eps = n_channels, steps, eps
         self.embedding = None if embedding is None else embeddings.resolve(embedding)
-        self._defaults = (embeddings.Differences(), embeddings.STFT(256, 128, 256, window="hann"))
+        self.source_model = source_model
 
-    def forward(self, x: Tensor) -> Tensor:
-        return self.unmix(x).sources
+    def forward(self, x: Tensor, *, mask: Tensor | None = None) -> Tensor:
+        return self.unmix(x, mask=mask).sources
 
-    def unmix(self, x: Tensor) -> Unmixed:
-        """The `sources`, with each sample's `mixing`, `unmixing` and `mean`; all differentiable."""
+    def unmix(self, x: Tensor, *, mask: Tensor | None = None) -> Unmixed:
+        """The `sources`, with each sample's `mixing`, `unmixing` and `mean`; all differentiable.
+
+        The result's `converged` tells, for each sample, whether the solver reached a minimum. If
+        not, that sample's gradient is bounded but only approximate.
+
+        Args:
+            x: the mixtures.
+            mask: ``(B, T)`` or ``(B, H, W)``, True where a sample counts. Elsewhere x may hold
+                anything, and the sources are 0.
+        """
         self._check(x)
+        valid = None if mask is None else checked_mask(mask, x)
         if x.shape[0] == 0:
             matrices = x.real.new_zeros(0, self.n_channels, self.n_channels)
-            return Unmixed(x.clone(), matrices, matrices, x.new_zeros(0, self.n_channels))
+            result = Unmixed(x.clone(), matrices, matrices, x.new_zeros(0, self.n_channels))
+            result.converged = x.new_zeros(0, dtype=torch.bool)
+            return result
         with full_precision(x.device):
-            standard, mean, deviations = _standardized(in_working_precision(x).flatten(2))
-            ridge = max(self.eps, self.n_channels * torch.finfo(standard.dtype).eps)
-            whitening, coloring = cholesky_whitening(_products(standard), ridge)
-            white = mix_batch(whitening, standard)
-            covariance = _products(white)
-            is_live = diagonal(covariance).detach() > _EMPTY
-            steps = self.steps or (14 + 2 * self.n_channels) * (x.real.element_size() // 8 + 1)
-            weights, entropies = self._solve(white.view(x.shape), is_live, steps)
-
-            inverse = torch.linalg.inv_ex(weights).inverse
-            weights = weights * is_live[:, None]
-            variances = (weights @ covariance * weights).sum(-1)
-            is_source = entropies < torch.inf
-            scales = variances.where(is_source, 1.0).sqrt()
-            mixing = coloring @ inverse * (scales * is_source)[:, None]
-            signs = source_signs(mixing.detach())
-            order = (entropies - scales.detach().log()).argsort(stable=True)
-            columns = order[:, None].expand_as(mixing)
-            mixing = (mixing * signs).gather(2, columns)
-            weights = (weights * signs.mT / scales[..., None]).gather(1, columns.mT)
-            return Unmixed(
-                styled_like(mix_batch(weights, white).view(x.shape), x),
-                (deviations * mixing).to(x.real.dtype),
-                (weights @ whitening / deviations.mT).to(x.real.dtype),
-                mean.to(x.dtype),
-            )
+            flat_valid = None if valid is None else valid.flatten(2)
+            white = whiten_samples(x.flatten(2), flat_valid, self.eps)
+            tiles = self._tiles(white.channels.view(x.shape), valid)
+            problem = TileProblem(tiles, white.is_live, self.eps)
+            weights, converged = problem.start(self._steps(x.dtype), _tolerance(x.dtype))
+            for _ in range(_REFINEMENTS):
+                weights = problem.refinement.step(weights)
+            if self.source_model is not None:
+                weights = _advised(self.source_model, weights, problem, white, tiles)
+            result = _standard_form(weights, problem, white, like=x)
+        result.converged = converged
+        return result
 
     def extra_repr(self) -> str:
         return f"{self.n_channels}, steps={self.steps}, eps={self.eps}"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "source_model"):  # pickled before there was one
+            self.source_model = None
 
     def _check(self, x: Tensor) -> None:
         check_batch(x, self.n_channels)
@@ -116,36 +136,86 @@ class InstanceFCA(nn.Module):
                 "signals or images, or use FCA, which learns one mixing from the whole batch"
             )
 
-    def _solve(self, white: Tensor, is_live: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-        """Weights (B, p, p), and each source's entropy (B, p), which is ∞ for an empty one."""
-        is_long = white.ndim == 3 and white.shape[2] >= _SHORTEST_FOR_STFT
-        embedding = self.embedding or self._defaults[1 if is_long and not white.is_complex() else 0]
-        tiles = condensed(real_tiles(embedded(white, embedding)))
-        # The solver needs channels that are white after the embedding too.
-        covariance = _products(tiles.flatten(2)) * is_live[:, None] * is_live[..., None]
-        ridge = self.eps * diagonal(covariance).mean(-1, keepdim=True) + self.eps**2 + ~is_live
-        whitening = cholesky_whitening(covariance, ridge[:, None])[0]
-        tiles = mix_batch(whitening * is_live[:, None], tiles)
-        weights = solve_differentiably(tiles, steps)
-        energy = energies(mix_batch(weights.detach(), tiles.detach()))
-        entropies = (energy + FLOOR).log().mean(-1) / 2
-        return weights @ whitening, entropies.masked_fill(energy.mean(-1) < _EMPTY, torch.inf)
+    def _steps(self, dtype: torch.dtype) -> int:
+        in_single = min(_STEPS_FOR_A_CHANNEL * self.n_channels, _MOST_STEPS)
+        return self.steps or (2 * in_single if _is_double(dtype) else in_single)
+
+    def _tiles(self, white: Tensor, valid: Tensor | None) -> TileCovariances:
+        embedding = self.embedding
+        is_plain = embedding is None or (
+            type(embedding) is embeddings.Differences and not embedding.crossed
+        )
+        if is_plain and white.ndim >= 4 and min(white.shape[-2:]) > 1:
+            return TileCovariances.of_images(_as_level(white, valid))
+        if embedding is None:
+            is_long = white.ndim == 3 and white.shape[2] >= _SHORTEST_FOR_STFT
+            embedding = _SPECTRA if is_long and not white.is_complex() else _DIFFERENCES
+        # Masked samples are 0 in all channels, which is a mixture like any other.
+        return TileCovariances.of_matrices(embedded(white, embedding))
 
 
-def _standardized(channels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """(B, p, n) -> the same with mean 0 and variance 1, the means, and the deviations (B, p, 1)."""
-    first = channels[..., :1].detach()
-    shifted = channels - first  # a constant becomes exactly 0
-    peaks = shifted.detach().abs().amax(-1, keepdim=True)
-    is_varying = peaks != 0
-    peaks = peaks.where(is_varying, 1.0)
-    scaled = shifted / peaks  # so that no square overflows or vanishes
-    mean = scaled.sum(-1, keepdim=True) / channels.shape[-1]
-    centered = scaled - mean
-    spreads = torch.linalg.vector_norm(centered.detach(), dim=-1, keepdim=True)
-    spreads = (spreads / channels.shape[-1] ** 0.5).where(is_varying, 1.0)
-    return centered / spreads, (first + mean * peaks).squeeze(-1), (peaks * spreads).double()
+def _as_level(images: Tensor, valid: Tensor | None) -> Level:
+    """(B, p, [D], H, W) -> real planes. The mixing is real, so it acts on both parts alike."""
+    if images.ndim == 4:
+        images, valid = images[:, :, None], None if valid is None else valid[:, :, None]
+    if images.is_complex():
+        images = torch.cat([images.real, images.imag], 2)
+        valid = None if valid is None else torch.cat([valid, valid], 2)
+    return Level(images, valid)
 
 
-def _products(channels: Tensor) -> Tensor:
-    return gram(real_view(channels)).double() / channels.shape[-1]
+def _is_double(dtype: torch.dtype) -> bool:
+    return dtype in (torch.float64, torch.complex128)
+
+
+def _tolerance(dtype: torch.dtype) -> float:
+    """Half the digits of the arithmetic."""
+    return torch.finfo(torch.float64 if _is_double(dtype) else torch.float32).eps ** 0.5
+
+
+def _mixing(weights: Tensor, problem: TileProblem, white: WhiteSamples) -> tuple[Tensor, Tensor]:
+    """The mixing into the input's channels (B, p, s), and each source's sign (B, 1, s)."""
+    mixing = white.coloring @ problem.coloring @ torch.linalg.inv_ex(weights.double()).inverse
+    return mixing, source_signs(mixing.detach() / white.deviations)
+
+
+def _advised(
+    model: nn.Module,
+    weights: Tensor,
+    problem: TileProblem,
+    white: WhiteSamples,
+    tiles: TileCovariances,
+) -> Tensor:
+    """Refines the blind weights as the model advises. Signs are fixed first, since it sees them."""
+    signs = _mixing(weights.detach(), problem, white)[1]
+    weights = weights * signs.mT.to(weights.dtype)
+    covariance, energy = problem.refinement.sources(weights)
+    counts = problem.live * white.is_live[..., None]
+    advice = consult(model, covariance, energy, counts, tiles.grids)
+    for _ in range(_REFINEMENTS):
+        weights = problem.refinement.step(weights, advice)
+    return weights
+
+
+def _standard_form(
+    weights: Tensor, problem: TileProblem, white: WhiteSamples, like: Tensor
+) -> Unmixed:
+    """Sources of variance 1 with fixed signs, the most structured first, and the empty last."""
+    mixing, signs = _mixing(weights, problem, white)
+    is_live = white.is_live[:, None]
+    rows = weights.double() @ problem.whitening * (is_live & is_live.mT)
+    variances = (rows @ white.covariance * rows).sum(-1)
+    deviations = variances.where(white.is_live, 1.0).sqrt()
+    entropies = problem.entropies(weights) - deviations.detach().log()
+    order = entropies.where(white.is_live, torch.inf).argsort(stable=True)
+
+    columns = order[:, None].expand_as(mixing)
+    scales = signs * deviations[:, None]
+    mixing = (mixing * scales * is_live).gather(2, columns)
+    rows = (rows / scales.mT).gather(1, columns.mT)
+    return Unmixed(
+        styled_like(mix_batch(rows, white.channels).view(like.shape), like),
+        mixing.to(like.real.dtype),
+        (rows @ white.whitening).to(like.real.dtype),
+        white.mean.to(like.dtype),
+    )

@@ -14,7 +14,7 @@ from .._core.tensors import at_least_single, squared
 from .._statistics.whitening import center
 from ..contrasts._base import warn_if_blind
 
-_REDUCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
+REDUCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "mean": torch.mean,
     "sum": torch.sum,
     "none": torch.clone,
@@ -38,7 +38,7 @@ class ContrastLoss(nn.Module):
         eps: float = 1e-8,
     ) -> None:
         super().__init__()
-        check_choice(reduction, _REDUCTIONS, "reduction")
+        check_choice(reduction, REDUCTIONS, "reduction")
         self.contrast = contrasts.resolve(contrast, self_adjoint)
         self.reduction, self.standardize, self.eps = reduction, standardize, eps
 
@@ -52,7 +52,7 @@ class ContrastLoss(nn.Module):
             x = center(at_least_single(x), contrast.self_adjoint)
             if self.standardize:
                 x = x * (squared(x).mean((-2, -1), keepdim=True) + self.eps).rsqrt()
-            return _REDUCTIONS[self.reduction](contrast(x))
+            return REDUCTIONS[self.reduction](contrast(x))
 
     def extra_repr(self) -> str:
         return f"{self.contrast}, reduction={self.reduction!r}"

@@ -1,0 +1,167 @@
+"""The leakage that the tiles of each scale show, and the mean of these by their precision.
+
+If source i holds `leakage`ᵢⱼ of source j, their covariance in a tile is on average
+
+    cᵢⱼ = leakageᵢⱼ·eⱼ + leakageⱼᵢ·eᵢ + noiseᵢⱼ
+
+where e is a source's energy in the tile, and all tiles of a scale share the noise. Sums of this
+with the weight uᵢ give the leakage, and sums with the weight vᵢ / eⱼ give the noise. The likelihood
+takes uᵢ = vᵢ = 1 / eᵢ.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._core.tensors import diagonal, off_diagonal
+from .._statistics.tiles import noise_weights, steadiness
+
+# With about 10 free entries in a tile, 1/energy is on average too large by 10/(10 − 2).
+_RECIPROCAL_BIAS = 1.25
+# The noise takes at most this share of the curvature, so that a step stays finite.
+_MOST_LOST_TO_NOISE = 0.9
+# A tile's neighbouring entries are alike, so it is worth this many independent ones.
+_ENTRIES_OF_A_TILE = 7.0
+# The step is shortened for a pair whose minimum is flatter than this, as two steady sources' is.
+_LEAST_SHARPNESS = 0.1
+# Two scales disagree by what exceeds this many times the variance of their difference.
+_CHANCE = 2.0
+# The squared bias of the finer scale, and of the coarser, for each unit of disagreement.
+_OWN_BIAS, _INHERITED_BIAS = 4.0, 0.03
+# Damage fades at least this fast. Any more disagreement among coarser scales is their own chance.
+_FADING = 0.1
+# Damage is also noise, so it cannot bias a scale by more than this many of its standard errors.
+_MOST_BIAS = 100.0
+# A coarser scale partly repeats the one before, so it counts this many times less.
+_REPETITION = 2.0
+_TINY = 1e-12
+
+
+class Advice(NamedTuple):
+    """What a source model says of each source in each tile: all (B, s, tiles)."""
+
+    weight: Tensor  # a factor on uᵢ, which weighs the tile's evidence of a leak
+    noise_weight: Tensor  # a factor on vᵢ, which weighs its evidence of the noise
+    correlation: Tensor  # that of the true source with the others
+
+
+class TileSums(NamedTuple):
+    """Sums over groups of tiles. All are (..., s, s), or (..., s, 1) where they have no j."""
+
+    covariance: Tensor  # Σ uᵢ·cᵢⱼ
+    energy: Tensor  # Σ uᵢ·eⱼ
+    weight: Tensor  # Σ uᵢ
+    quiet_covariance: Tensor  # Σ vᵢ·cᵢⱼ / eⱼ
+    quiet_energy: Tensor  # Σ vᵢ
+    quiet_weight: Tensor  # Σ vᵢ / eⱼ
+    own_energy: Tensor  # Σ eᵢ
+    precision: Tensor  # Σ 1 / eᵢ
+    tiles: Tensor  # Σ 1
+
+    @classmethod
+    def of(
+        cls,
+        covariance: Tensor,
+        energy: Tensor,
+        total: Callable[[Tensor], Tensor],
+        advice: Advice | None = None,
+    ) -> TileSums:
+        """From c (B, s, s, tiles) and e (B, s, tiles). `total` sums the last axis by group."""
+        precision = weight = quiet = energy.reciprocal()
+        if advice is not None:
+            weight, quiet = precision * advice.weight, precision * advice.noise_weight
+            amplitude = energy.sqrt()
+            covariance = covariance - _pairs(advice.correlation * amplitude, amplitude)
+        quiet_weight = _pairs(quiet, precision)
+        each_source = torch.stack([weight, quiet, energy, precision, torch.ones_like(energy)], 2)
+        total_weight, total_quiet, *unweighted = total(each_source).split(1, -1)
+        return cls(
+            total(weight[:, :, None] * covariance),
+            total(_pairs(weight, energy)),
+            total_weight,
+            total(quiet_weight * covariance),
+            total_quiet,
+            total(quiet_weight),
+            *unweighted,
+        )
+
+    def left_out(self) -> tuple[TileSums, TileSums]:
+        """For parts on the first axis: the sums over all, and over all but each one."""
+        whole = TileSums(*(part.sum(0) for part in self))
+        return whole, TileSums(*(total - part for total, part in zip(whole, self, strict=True)))
+
+    def less_noise(self, noise_trust: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
+        """The residual Σ uᵢ·(cᵢⱼ − noiseᵢⱼ), and the curvature, its derivative by leakageᵢⱼ.
+
+        noiseᵢⱼ = quiet_covariance / quiet_weight. It counts by `noise_trust`, from 0 to 1, and
+        less for a steady source, whose leak looks just like it.
+        """
+        count = self.tiles.detach() + _TINY
+        steady = steadiness(self.own_energy / count, self.precision / count)[..., 0]
+        exposure = noise_trust * noise_weights(steady) * self.weight / (self.quiet_weight + _TINY)
+        residual = self.covariance.addcmul(exposure, self.quiet_covariance, value=-_RECIPROCAL_BIAS)
+        lost = torch.minimum(exposure * self.quiet_energy, _MOST_LOST_TO_NOISE * self.energy)
+        return residual, self.energy - lost
+
+    def estimate(self, noise_trust: Tensor | float = 1.0) -> Estimate:
+        """Solves residualᵢⱼ = curvatureᵢⱼ·leakageᵢⱼ + couplingᵢ·leakageⱼᵢ, with coupling Σ uᵢ·eᵢ.
+
+        Divided by the curvature, each pair has the determinant 1 − ratioᵢⱼ·ratioⱼᵢ, its sharpness.
+        """
+        residual, curvature = self.less_noise(noise_trust)
+        compliance = (curvature + _TINY).reciprocal()
+        alone, ratio = residual * compliance, diagonal(self.energy)[..., None] * compliance
+        sharpness = (1 - ratio * ratio.mT).clamp(min=_TINY**0.5)
+        damped_inverse = sharpness / (sharpness * sharpness + _LEAST_SHARPNESS**2)
+        leakage = alone.addcmul(ratio, alone.mT, value=-1) * damped_inverse
+        return Estimate(leakage, leakage_variance(curvature * sharpness))
+
+
+class Estimate(NamedTuple):
+    leakage: Tensor  # (..., s, s)
+    variance: Tensor  # the same: the expected square of its error
+
+    def with_bias(self) -> Estimate:
+        """For scales on the first axis, finest first: adds each one's squared bias to its variance.
+
+        Damage fades with each scale. So where two neighbours disagree beyond chance, the finer one
+        is off by about that much, and the coarser one by a small part of it.
+        """
+        if len(self.leakage) == 1:
+            return self
+        difference = self.leakage.diff(dim=0)
+        chance = self.variance[:-1] + self.variance[1:]
+        excess = (difference * difference).sub(chance, alpha=_CHANCE)
+        disagreement = ((excess + excess.mT) / 2).relu()  # damage biases both leaks of a pair
+        disagreement = disagreement.minimum(_MOST_BIAS**2 * self.variance[:-1])
+        faded = [disagreement[0]]
+        for next_pair in disagreement[1:]:
+            faded.append(next_pair.minimum(_FADING * faded[-1]))
+        disagreement = torch.stack(faded)
+        unchanged = (0, 0) * (disagreement.ndim - 1)
+        scales = torch.arange(len(self.leakage), dtype=excess.dtype, device=excess.device)
+        variance = self.variance * (_REPETITION**scales).view(-1, *[1] * (excess.ndim - 1))
+        variance = variance.add(pad(disagreement, (*unchanged, 0, 1)), alpha=_OWN_BIAS)
+        variance = variance.add(pad(disagreement, (*unchanged, 1, 0)), alpha=_INHERITED_BIAS)
+        return self._replace(variance=variance)
+
+    def mean(self) -> Estimate:
+        """Over the first axis, with the weights 1 / variance."""
+        precision = self.variance.reciprocal()
+        variance = precision.sum(0).reciprocal()
+        return Estimate(off_diagonal((precision * self.leakage).sum(0) * variance), variance)
+
+
+def leakage_variance(curvature: Tensor) -> Tensor:
+    """What the likelihood expects, for a curvature that is summed over tiles."""
+    return (_ENTRIES_OF_A_TILE * curvature + _TINY).reciprocal()
+
+
+def _pairs(first: Tensor, second: Tensor) -> Tensor:
+    """(B, s, tiles) twice -> (B, s, s, tiles): firstᵢ·secondⱼ."""
+    return first[:, :, None] * second[:, None]

@@ -1,0 +1,132 @@
+"""A network that tells `InstanceFCA` how far to trust each tile, and what it is shown."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import interpolate
+
+from .._core.checks import check_count
+from .._solvers.scales import Advice
+from ..errors import InputError
+from ._base import Device, Versioned
+
+# Log energies lie between −9 and 3. These bring them, and correlations, to about ±2.
+_LOG_UNIT, _TYPICAL_LOG_ENERGY, _CORRELATION_UNIT = 3.0, -3.0, 0.5
+# Bounds on the answer, so that no network can make a weight overflow or vanish.
+_LARGEST_LOG_FACTOR = 6.0
+_CORRELATION_GAIN = 0.3
+
+
+class SourceModel(Versioned):
+    """Learns from examples which tiles show a leak, and which only noise or shared structure.
+
+    Pass it to `InstanceFCA`, and train that with `UnmixingLoss` or any loss of your own.
+    It maps ``(N, 14, h, w)`` to ``(N, 3, h, w)``, where N counts sources and h×w tiles, so one
+    model serves any number of channels. Untrained, it answers 0, which changes no weight.
+
+    Args:
+        width: the number of hidden maps.
+
+    >>> SourceModel()(torch.randn(4, SourceModel.in_channels, 8, 8)).shape
+    torch.Size([4, 3, 8, 8])
+    """
+
+    in_channels: ClassVar[int] = 14
+    out_channels: ClassVar[int] = 3
+
+    def __init__(
+        self, width: int = 32, *, device: Device = None, dtype: torch.dtype | None = None
+    ) -> None:
+        super().__init__(device)
+        check_count(width, "width")
+        self.nearby = nn.Conv2d(self.in_channels, width, 3, padding=1, device=device, dtype=dtype)
+        self.overall = nn.Conv2d(width, width, 1, device=device, dtype=dtype)
+        self.hidden = nn.Conv2d(width, width, 1, device=device, dtype=dtype)
+        self.answer = nn.Conv2d(width, self.out_channels, 1, device=device, dtype=dtype)
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        super().reset_parameters()
+        for layer in (self.nearby, self.overall, self.hidden):
+            layer.reset_parameters()
+        for parameter in self.answer.parameters():
+            nn.init.zeros_(parameter)
+
+    def forward(self, maps: Tensor) -> Tensor:
+        nearby = nn.functional.silu(self.nearby(maps))
+        counts = maps[:, -1:]
+        tiles = counts.sum((2, 3), keepdim=True).clamp(min=1)
+        overall = (nearby * (counts / tiles)).sum((2, 3), keepdim=True)
+        return self.answer(nn.functional.silu(self.hidden(nearby) + self.overall(overall)))
+
+
+def consult(
+    model: nn.Module,
+    covariance: Tensor,
+    energy: Tensor,
+    counts: Tensor,
+    grids: list[tuple[int, int, int]],
+) -> Advice:
+    """Shows the model the sources at each scale.
+
+    `covariance` is (B, s, s, tiles), `energy` (B, s, tiles), and `counts` (B, s, tiles) is 1 where
+    the source is not empty and the tile not blank.
+    """
+    sizes = [planes * rows * columns for planes, rows, columns in grids]
+    statistics = _tile_statistics(covariance, energy, counts).flatten(0, 1)
+    scales = [  # each (B·s, planes, 5, h, w)
+        part.unflatten(-1, grid).transpose(1, 2)
+        for part, grid in zip(statistics.split(sizes, -1), grids, strict=True)
+    ]
+    answers = []
+    for number, (scale, coarser) in enumerate(zip(scales, [*scales[1:], scales[-1]], strict=True)):
+        answer = _ask(model, _maps(scale, coarser, number))
+        answers.append(answer.unflatten(0, scale.shape[:2]).transpose(1, 2).flatten(2))
+    answer = torch.cat(answers, -1).unflatten(0, energy.shape[:2])
+    log_factors = _LARGEST_LOG_FACTOR * (answer[:, :, :2] / _LARGEST_LOG_FACTOR).tanh()
+    weight, noise_weight = log_factors.exp().unbind(2)
+    return Advice(weight, noise_weight, (_CORRELATION_GAIN * answer[:, :, 2]).tanh() * counts)
+
+
+def _tile_statistics(covariance: Tensor, energy: Tensor, counts: Tensor) -> Tensor:
+    """(B, s, 5, tiles): a source's log energy; the means, over the other sources, of their log
+    energy, their squared correlation with it and that correlation; and `counts`."""
+    others = 1 - torch.eye(energy.shape[1], dtype=energy.dtype, device=energy.device)[..., None]
+    others = others * counts[:, None]
+    others = others / others.sum(2, keepdim=True).clamp(min=1)
+    log_energy = (energy.log() - _TYPICAL_LOG_ENERGY) / _LOG_UNIT
+    scales = energy.rsqrt()
+    correlation = covariance * scales[:, :, None] * scales[:, None]
+    statistics = [
+        log_energy,
+        (others * log_energy[:, None]).sum(2),
+        (others * correlation.square()).sum(2) / _CORRELATION_UNIT,
+        (others * correlation).sum(2) / _CORRELATION_UNIT,
+        torch.ones_like(energy),
+    ]
+    return torch.stack(statistics, 2) * counts[:, :, None]
+
+
+def _maps(scale: Tensor, coarser: Tensor, number: int) -> Tensor:
+    """The statistics (N, planes, 5, h, w) of a scale and of the next -> (N·planes, 14, h, w)."""
+    own, counts = scale[:, :, :-1], scale[:, :, -1:]
+    all_planes = own.mean(1, keepdim=True).expand_as(own)
+    enlarged = interpolate(coarser[:, :, :-1].flatten(0, 1), own.shape[-2:]).view_as(own)
+    return torch.cat([own, all_planes, enlarged, number * counts, counts], 2).flatten(0, 1)
+
+
+def _ask(model: nn.Module, maps: Tensor) -> Tensor:
+    """In the precision of the model's own parameters."""
+    parameters = [each for each in model.parameters() if each.is_floating_point()]
+    answer: Tensor = model(maps.to(parameters[0].dtype) if parameters else maps)
+    expected = (maps.shape[0], SourceModel.out_channels, *maps.shape[2:])
+    if not isinstance(answer, Tensor) or answer.shape != expected:
+        given = tuple(answer.shape) if isinstance(answer, Tensor) else type(answer).__name__
+        raise InputError(
+            f"the source model must map {tuple(maps.shape)} to {expected}, not to {given}; give "
+            "it 3 output channels, and pad its convolutions so that they keep the size"
+        )
+    return answer.to(maps.dtype)

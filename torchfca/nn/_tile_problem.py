@@ -1,0 +1,77 @@
+"""What `InstanceFCA` solves: the tiles of a batch, set up for a smooth start and its refinement."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._core.tensors import diagonal, identity
+from .._solvers.implicit import solve_differentiably
+from .._solvers.refinement import Refinement, transformed
+from .._statistics.pyramid import TileCovariances
+from .._statistics.tiles import FLOOR
+from .._statistics.whitening import cholesky_whitening
+
+# This floor smooths away the false minima that noise and flat tiles make.
+_SMOOTH_FLOOR = 0.03
+# With fewer tiles than this for each source, the noise's estimate does more harm than good.
+_TILES_FOR_NOISE = 20.0
+# The start has no noise term, so it takes only one in this many tiles of the finest scale.
+_FINEST_STRIDE = 15
+_ROUNDED_BITS = 8
+
+
+class TileProblem:
+    """Weights apply to the channels after `whitening`, which makes them white in the tiles."""
+
+    def __init__(self, tiles: TileCovariances, is_live: Tensor, eps: float) -> None:
+        self.counts, values = tiles.counts, tiles.values
+        # So that rounding makes no energy negative, however much it is amplified below.
+        rounding = _ROUNDED_BITS * torch.finfo(values.dtype).eps
+        values = values * (1 + rounding * identity(values[..., 0])[..., None])
+        #: (B, 1, tiles): 1 for a tile that is not blank.
+        self.live = tiles.live()
+        count = self.live.sum(-1, keepdim=True).clamp(min=1)
+
+        is_live = is_live[:, None]
+        mean = values.sum(-1).double() / count * (is_live & is_live.mT)
+        ridge = eps * diagonal(mean).mean(-1)[:, None, None] + eps**2 + ~is_live
+        self.whitening, self.coloring = cholesky_whitening(mean, ridge)
+        white = transformed((self.whitening * is_live).to(values.dtype), values)
+
+        # With few tiles for each source, the quietest of them can be fitted exactly. A floor that
+        # rises with that scarcity keeps the minimum smooth.
+        scarcity = is_live.sum(-1, keepdim=True) / count
+        self._extra_floor = scarcity**2
+        noise_trust = (1 + (_TILES_FOR_NOISE * scarcity) ** 4).reciprocal()
+        self.refinement = Refinement(
+            white, tiles.membership(self.live), FLOOR + self._extra_floor, noise_trust
+        )
+
+    def start(self, steps: int, tolerance: float) -> tuple[Tensor, Tensor]:
+        """The smooth likelihood's minimum (B, p, p), and whether it was reached (B,)."""
+        covariances = self._thinned(self.refinement.covariances)
+        floor = (_SMOOTH_FLOOR + self._extra_floor) * identity(covariances[..., 0])
+        smooth = (covariances + floor[..., None]).double()
+        # A tile counts by its area, so that each of the coarser scales counts the same.
+        scales = torch.arange(len(self.counts), dtype=smooth.dtype, device=smooth.device)
+        areas = 4 ** (scales - 1).relu()
+        shares = self._thinned((self.refinement.membership.double() @ areas)[:, None])
+        has_tiles = shares.any(-1, keepdim=True)
+        shares = shares.where(has_tiles, 1.0)
+        shares = shares / shares.sum(-1, keepdim=True)
+        weights, converged = solve_differentiably(smooth, shares, steps, tolerance)
+        return weights.to(covariances.dtype), converged & has_tiles[:, 0, 0]
+
+    def entropies(self, weights: Tensor) -> Tensor:
+        """(B, s): ½ ⟨log energy⟩ of each source at the finest scale."""
+        finest = self.refinement.covariances[..., : self.counts[0]].detach()
+        energy = transformed(weights.detach(), finest).diagonal(0, 1, 2)
+        return (energy.relu() + FLOOR).log().mean(1) / 2
+
+    def _thinned(self, x: Tensor) -> Tensor:
+        """Mostly the coarser scales, which have less noise, and cost less."""
+        if len(self.counts) == 1:
+            return x
+        finest, coarser = x.split([self.counts[0], sum(self.counts[1:])], -1)
+        return torch.cat([finest[..., ::_FINEST_STRIDE], coarser], -1)

@@ -1,0 +1,93 @@
+"""A loss for outputs whose true sources are known."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor, nn
+
+from .._core.checks import check_choice
+from .._core.precision import full_precision
+from .._core.tensors import identity, inner_products
+from ..errors import InputError
+from ._batches import check_batch, checked_mask, in_working_precision
+from ._losses import REDUCTIONS
+from ._samples import centered_samples
+
+# Keeps the regression finite on sources that are constant, or copies of each other.
+_RIDGE = 1e-9
+_TINY = 1e-30
+
+
+class UnmixingLoss(nn.Module):
+    """log(error + floor), where `error` is how far the outputs are from the known sources.
+
+    Each output is regressed on the sources, as y ≈ G·s with s of variance 1. With
+    shareᵢⱼ = Gᵢⱼ² / Σₖ Gᵢₖ², and outputs paired with sources from the largest share down,
+
+        error = √Σᵢ (1 − the share of output i's own source)
+
+    That is `unmixing_error`. It ignores order, sign, scale and mean, and noise in the outputs.
+
+    Args:
+        floor: an error well below this counts as none.
+        reduction: "mean", "sum" or "none", over the batch.
+
+    >>> sources = torch.randn(8, 2, 1000)
+    >>> UnmixingLoss(floor=0.01)(-3 * sources.flip(1), sources).exp().round(decimals=3)
+    tensor(0.0100)
+    """
+
+    def __init__(self, *, floor: float = 0.003, reduction: str = "mean") -> None:
+        super().__init__()
+        check_choice(reduction, REDUCTIONS, "reduction")
+        if not floor > 0:
+            raise InputError(f"floor must be positive, not {floor}")
+        self.floor, self.reduction = floor, reduction
+
+    def forward(self, y: Tensor, sources: Tensor, *, mask: Tensor | None = None) -> Tensor:
+        """For outputs and sources of one shape ``(B, p, ...)``, and a mask as in `InstanceFCA`."""
+        losses = (self.errors(y, sources, mask=mask) + self.floor).log()
+        return REDUCTIONS[self.reduction](losses)
+
+    def errors(self, y: Tensor, sources: Tensor, *, mask: Tensor | None = None) -> Tensor:
+        """(B,): each sample's error, in at least single precision."""
+        if y.shape != sources.shape or y.ndim < 3:
+            raise InputError(
+                f"the outputs have shape {tuple(y.shape)} and the sources {tuple(sources.shape)}; "
+                "give both as (B, p, T) or (B, p, H, W), with a source for each output"
+            )
+        for batch in (y, sources):
+            check_batch(batch, y.shape[1])
+        valid = None if mask is None else checked_mask(mask, y).flatten(2)
+        with full_precision(y.device):
+            outputs = in_working_precision(y).flatten(2)
+            truth = sources.to(outputs.dtype).flatten(2)
+            gains = _gains(*(centered_samples(x, valid)[0] for x in (outputs, truth)))
+            energy = gains.square() + _TINY
+            shares = energy / energy.sum(-1, keepdim=True)
+            leaked = (shares * ~_greedy_pairing(shares.detach())).sum((1, 2))
+            return (leaked + _TINY).sqrt().to(outputs.real.dtype)
+
+    def extra_repr(self) -> str:
+        return f"floor={self.floor}, reduction={self.reduction!r}"
+
+
+def _gains(outputs: Tensor, sources: Tensor) -> Tensor:
+    """Centred (B, p, n) twice -> G (B, p, p), by least squares, for sources of equal variance."""
+    covariance = inner_products(sources, sources).double()
+    scales = (covariance.diagonal(0, 1, 2)[:, None] + _TINY).rsqrt()
+    correlation = covariance * scales * scales.mT + _RIDGE * identity(covariance)
+    crossed = inner_products(outputs, sources).double() * scales
+    return torch.linalg.solve_ex(correlation, crossed.mT).result.mT
+
+
+def _greedy_pairing(shares: Tensor) -> Tensor:
+    """(B, p, p), True for each output's source. Unlike SciPy's search, it stays on the device."""
+    count = shares.shape[-1]
+    places = torch.arange(count * count, device=shares.device).view(count, count)
+    paired = torch.zeros_like(shares, dtype=torch.bool)
+    for _ in range(count):
+        is_taken = paired.any(1, keepdim=True) | paired.any(2, keepdim=True)
+        largest = shares.masked_fill(is_taken, -1).flatten(1).argmax(1)
+        paired = paired | (places == largest[:, None, None])
+    return paired
