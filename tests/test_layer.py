@@ -4,13 +4,15 @@ import pickle
 
 import pytest
 import torch
-from helpers import Operations, error, mixed
+from helpers import WAITING, Operations, error, mixed
 from torch import nn
 from torch._subclasses import FakeTensorMode
 
 from torchfca import FCA, factorize, separate
 from torchfca import functional as F
+from torchfca._core.spectra import eigh
 from torchfca._data import samples
+from torchfca._solvers.geometry import off_the_axes
 from torchfca.embeddings import STFT
 from torchfca.errors import InputError
 from torchfca.nn import FreeEntropyLoss, FreeKurtosisLoss, Whitening
@@ -220,6 +222,39 @@ def test_nothing_leaves_the_device_or_waits_for_it(contrast, components):
         y = layer(x)
         (layer.loss(y) + layer.inverse(y).sum()).backward()
     assert seen.devices == {"meta"} and x.grad.shape == x.shape
+    needs_eigenvalues = contrast == "entropy" or components < 4
+    assert seen.names & WAITING <= ({"_linalg_eigh"} if needs_eigenvalues else set())
+
+
+def test_the_waits_of_a_checked_solve_can_be_seen():
+    matrix = torch.empty(3, 3, device="meta")
+    with Operations() as checked:
+        torch.linalg.solve(matrix, matrix)
+    with Operations() as ours:
+        off_the_axes(3, matrix.device)
+    assert checked.names & WAITING and not ours.names & WAITING
+
+
+@pytest.mark.parametrize("embedding", ["rectangular", "symmetric"])
+def test_scattered_embeddings_draw_their_places_once(embedding):
+    layer = FCA(2, embedding=embedding, device="meta")
+    x = torch.empty(3, 2, 50, device="meta", requires_grad=True)
+    with torch.inference_mode():
+        layer.embedding(x.detach()[0])
+    with Operations() as seen:
+        layer.loss(layer(x)).backward()
+    assert seen.devices == {"meta"}
+
+
+def test_eigh_on_cuda_takes_a_large_batch_in_parts_and_in_double_precision(monkeypatch):
+    calls, original = [], torch.linalg.eigh
+    monkeypatch.setattr(
+        torch.linalg, "eigh", lambda x: calls.append((len(x), x.dtype)) or original(x)
+    )
+    with FakeTensorMode():
+        values, vectors = eigh(torch.empty(2, 20_000, 2, 2, device="cuda"))
+    assert all(count <= 32_000 and dtype == torch.float64 for count, dtype in calls) and calls
+    assert values.shape == (2, 20_000, 2) and vectors.dtype == torch.float32
 
 
 def test_eigenvalues_on_cuda_are_found_in_double_precision(monkeypatch):

@@ -5,6 +5,8 @@ import copy
 import pytest
 import torch
 from helpers import torchrun
+from hypothesis import given
+from hypothesis import strategies as st
 from torch import nn
 
 from torchfca import FCA
@@ -186,3 +188,51 @@ print("sharded")
 def test_fsdp2_with_bfloat16_parameters(tmp_path):
     (tmp_path / "script.py").write_text(SHARDED)
     assert torchrun(tmp_path / "script.py").count("sharded") == 2
+
+
+@each_kind
+@pytest.mark.parametrize("is_initialized", [False, True])
+def test_equal_parameters_mean_an_equal_layer(options, is_initialized):
+    first, second = FCA(5, **options), FCA(5, **options)
+    if is_initialized:
+        for layer in (first, second):
+            layer.initialize(torch.randn(4, 5, 12, 12) ** 3)
+    nn.utils.vector_to_parameters(
+        nn.utils.parameters_to_vector(first.parameters()), second.parameters()
+    )
+    x = torch.randn(4, 5, 12, 12)
+    torch.testing.assert_close(first(x), second(x))
+
+
+@given(st.integers(1, 9), st.booleans())
+def test_any_rotation_can_be_set(size, is_permutation):
+    layer = FCA(size, dtype=torch.float64)
+    rotation = torch.linalg.qr(torch.randn(size, size, dtype=torch.float64)).Q
+    rotation = -torch.eye(size).double()[torch.randperm(size)] if is_permutation else rotation
+    layer.rotation = rotation
+    torch.testing.assert_close(layer.rotation, rotation)
+    assert next(layer.parameters()).abs().max() <= 2 * size
+
+
+@pytest.mark.parametrize("components", [8, 4])
+@pytest.mark.parametrize("bad", [torch.inf, torch.nan, 1e30])
+@pytest.mark.parametrize("is_first", [True, False])
+def test_a_batch_that_overflows_leaves_no_trace(components, bad, is_first):
+    layer, x = FCA(8, components), torch.randn(4, 8, 6, 6)
+    if not is_first:
+        layer(x)
+    state, spoiled = copy.deepcopy(layer.state_dict()), x.clone()
+    spoiled[0, 3, 2, 2] = bad
+    layer(spoiled)
+    torch.testing.assert_close(layer.state_dict(), state)
+    assert layer(x).isfinite().all() and layer.eval()(x).isfinite().all()
+
+
+def test_the_principal_basis_is_the_nearest_to_the_one_before():
+    layer, x = Whitening(6, 3, dtype=torch.float64), torch.randn(500, 6).double().cumsum(1)
+    layer(x)
+    leading = torch.linalg.eigh(x.T.corrcoef()).eigenvectors[:, 3:]
+    left, _, right = torch.linalg.svd(leading[:3].T)
+    torch.testing.assert_close(layer.basis, leading @ left @ right)
+    layer(x * (torch.arange(6) >= 3))  # now the old basis may miss a direction wholly
+    torch.testing.assert_close(layer.basis.T @ layer.basis, torch.eye(3).double())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -11,15 +11,32 @@ from torch import Tensor
 from .tensors import in_double
 
 _RIDGE = 1e-3
+_MOST_FOR_EIGH = 1 << 14
 
 
 def eigenvalues(matrix: Tensor) -> Tensor:
-    return torch.linalg.eigvalsh(for_eigh(matrix)).to(matrix.real.dtype)
+    values = [torch.linalg.eigvalsh(part) for part in _parts_for_eigh(matrix)]
+    return _joined(values, matrix.shape[:-1]).to(matrix.real.dtype)
 
 
-def for_eigh(matrix: Tensor) -> Tensor:
-    """CUDA's single-precision eigh fails on low-rank input, and has returned wrong vectors."""
-    return in_double(matrix) if matrix.is_cuda else matrix
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.eigh` for a batch of any size and precision, on any device."""
+    values, vectors = zip(*map(torch.linalg.eigh, _parts_for_eigh(matrix)), strict=True)
+    return (
+        _joined(values, matrix.shape[:-1]).to(matrix.real.dtype),
+        _joined(vectors, matrix.shape).to(matrix.dtype),
+    )
+
+
+def _parts_for_eigh(matrix: Tensor) -> Sequence[Tensor]:
+    """CUDA's eigh fails on over 32,000 matrices, and in single precision on those of low rank."""
+    if not matrix.is_cuda:
+        return [matrix]
+    return in_double(matrix).reshape(-1, *matrix.shape[-2:]).split(_MOST_FOR_EIGH)
+
+
+def _joined(parts: Sequence[Tensor], shape: torch.Size) -> Tensor:
+    return (parts[0] if len(parts) == 1 else torch.cat(list(parts))).reshape(shape)
 
 
 class GramScores(NamedTuple):
@@ -34,12 +51,12 @@ def through_eigenvalues(
     grams: Tensor, function: Callable[[Tensor], Tensor]
 ) -> tuple[Tensor, Tensor, Tensor]:
     """A function of the eigenvalues, its gradient by XXᴴ, and the squared size of that by X."""
-    spectrum, vectors = torch.linalg.eigh(for_eigh(grams))
+    spectrum, vectors = eigh(grams)
     with torch.enable_grad():
-        spectrum = spectrum.to(grams.real.dtype).requires_grad_()
+        spectrum = spectrum.detach().requires_grad_()
         values = function(spectrum)
         (slopes,) = torch.autograd.grad(values.sum(), spectrum)
-    vectors, size = vectors.to(grams.dtype), 4 * (slopes.square() * spectrum.detach()).sum(-1)
+    size = 4 * (slopes.square() * spectrum.detach()).sum(-1)
     return values.detach(), vectors * slopes[..., None, :] @ vectors.mH, size
 
 

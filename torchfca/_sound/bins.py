@@ -9,6 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._core.spectra import eigh
 from .._core.tensors import in_double, mix
 
 
@@ -24,7 +25,7 @@ class Bins:
         if covariance is None:
             parts = (in_double(part) for part in spectra.split(1024))  # to bound the memory
             covariance = torch.cat([part @ part.mH for part in parts]) / spectra.shape[2]
-        variances, axes = torch.linalg.eigh(in_double(covariance))
+        variances, axes = eigh(in_double(covariance))
         # The ridge keeps an empty band from being blown up.
         ridge = 1e-10 * (variances.mean() + variances[:, -1:])
         spreads = (variances[:, -dimensions:].clamp(min=0) + ridge).sqrt()[:, None]

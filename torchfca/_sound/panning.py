@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, normalize, pad
 
+from .._core.spectra import eigh
 from .._core.stft import spectrogram, waveform, window_of
 from .._core.tensors import diagonal, in_double, mix, squared
 
@@ -22,7 +23,7 @@ _NEIGHBOUR_WEIGHT = 0.15
 
 def fit_panning(sound: Tensor, count: int, sample_rate: float) -> tuple[int, Tensor]:
     """The window in which the fewest tiles are mixed, and the mixing (p, s)."""
-    variances, axes = torch.linalg.eigh(in_double(sound).cov())
+    variances, axes = eigh(in_double(sound).cov())
     spreads = (variances + 1e-10 * variances[-1]).sqrt()
     white = mix((axes / spreads).T, sound)
     candidates = {window_of(seconds, sample_rate) for seconds in _SECONDS}
@@ -98,7 +99,7 @@ def _peaks(tiles: Tensor, count: int) -> Tensor:
     """The densest directions (s, p) among those of the purest tiles."""
     purest = _impurity(tiles).argsort(stable=True)[: max(len(tiles) // 3, count)]
     pure = tiles[purest[:: max(len(purest) // _PURE_TILES, 1)]]
-    directions = torch.linalg.eigh(pure)[1][..., -1]
+    directions = eigh(pure)[1][..., -1]
     squared_sines = (1 - (directions @ directions.T).square()).clamp(min=0)
     nearness = (-squared_sines / (2 * _SPREAD**2)).exp()
     weights = (_impurity(pure) + _SPREAD**2).reciprocal()
@@ -106,6 +107,6 @@ def _peaks(tiles: Tensor, count: int) -> Tensor:
     for _ in range(count):
         top = (nearness @ weights).argmax()
         near = nearness[top] * weights
-        peaks.append(torch.linalg.eigh(directions.T * near @ directions)[1][:, -1])
+        peaks.append(eigh(directions.T * near @ directions)[1][:, -1])
         weights = weights * (1 - nearness[top] ** 0.1)
     return torch.stack(peaks)

@@ -9,6 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._core.spectra import eigh
 from .._core.stft import spectrogram, window_of
 from .._core.tensors import at_least_single, in_double
 from .._result import Result
@@ -133,7 +134,7 @@ def _delay(sound: Tensor, sample_rate: float) -> float:
     sound = (sound - sound.mean(1, keepdim=True)) / (sound.std(1, keepdim=True) + 1e-300)
     spectra = spectrogram(sound, window_of(SPARSE_SECONDS, sample_rate))
     real = (spectra @ spectra.mH).real
-    variances, axes = torch.linalg.eigh(real)
+    variances, axes = eigh(real)
     spreads = (variances.clamp(min=0) + 1e-6 * variances.mean() + 1e-4 * variances[:, -1:]).sqrt()
     white = (axes / spreads[:, None]).mT.to(spectra.dtype) @ spectra
     # What is only chance in one half of the frames does not recur in the other.

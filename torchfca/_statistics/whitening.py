@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core.checks import check_count, warn
+from .._core.spectra import eigh
 from .._core.tensors import diagonal, identity, in_double, inner_products, mix, real_view
 from ..errors import InputError, RankWarning
 from .rounding import looks_like_rounding
@@ -124,9 +125,7 @@ def _principal_axes(flat: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor, Tens
     if channels <= entries:
         covariance = inner_products(flat, flat) / entries
         deviations = _checked(diagonal(covariance).sqrt(), offsets)
-        variances, axes = torch.linalg.eigh(
-            covariance / deviations[:, None] / deviations[..., None]
-        )
+        variances, axes = eigh(covariance / deviations[:, None] / deviations[..., None])
         if (variances[:, 0] > _ILL_CONDITIONED * variances[:, -1]).all():
             return deviations, axes.flip(-1), variances.flip(-1).sqrt()
     lengths = flat.norm(dim=-1)

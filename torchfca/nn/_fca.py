@@ -31,7 +31,7 @@ from ._batches import (
 from ._frozen import FrozenFCA
 from ._losses import ContrastLoss
 from ._memo import Memo
-from ._rotation import gathered, nearest_rotation, register_rotation
+from ._rotation import gathered, nearest_rotation, reachable, reachable_signs, register_rotation
 from ._whitening import Factors, Moments, Whitening
 
 
@@ -116,7 +116,8 @@ class FCA(nn.Module):
     def reset_parameters(self) -> None:
         self.whitening.reset_parameters()
         size = (self.n_components, self.n_components)
-        self._set_rotation(nearest_rotation(torch.randn(size, dtype=torch.float32, device="cpu")))
+        draw = torch.randn(size, dtype=torch.float32, device="cpu")
+        self._set_rotation(reachable(nearest_rotation(draw)))
 
     def forward(self, x: Tensor) -> Tensor:
         with full_precision(x.device):
@@ -211,11 +212,13 @@ class FCA(nn.Module):
         x = self.whitening._checked(x)
         check_finite(x, "the batch")
         moments, centered = self.whitening._moments(x, self.embedding)
+        self.whitening._check_scale(x, moments)
         white = mix_batch(self.whitening._adopt(moments).whitening, centered)
         matrices, contrast = self._as_matrices(white)
         if roughly and self.orthogonal:
             contrast = contrast.starter() or contrast
-        self._set_weights(_objective.solve(matrices, contrast, self.orthogonal))
+        weights = _objective.solve(matrices, contrast, self.orthogonal)
+        self._set_weights(reachable_signs(self._factored(weights)[0])[:, None] * weights)
 
     def _adopt_result(self, result: Result) -> None:
         expected = (self.n_channels, self.n_components)
@@ -236,20 +239,23 @@ class FCA(nn.Module):
         whitened = self.whitening._adopt(moments).whitening @ mixing * diagonal(covariance).sqrt()
         self._set_weights(torch.linalg.inv(whitened))
 
-    def _set_weights(self, weights: Tensor) -> None:
+    def _factored(self, weights: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The rotation and the shear that give these weights."""
         if self.shear is None:
-            self._set_rotation(nearest_rotation(weights))
-            return
+            return nearest_rotation(weights), None
         rotation, upper = torch.linalg.qr(weights.double().T)
         signs = diagonal(upper).sign()
-        self._set_rotation((rotation * signs).T)
         triangle = upper.T * signs
-        self.shear.detach().copy_((triangle / diagonal(triangle)[:, None]).tril(-1))
+        return (rotation * signs).T, (triangle / diagonal(triangle)[:, None]).tril(-1)
 
-    def _set_rotation(self, rotation: Tensor) -> None:
-        """With no shear. In place, so that an optimizer keeps hold of the parameters."""
+    def _set_weights(self, weights: Tensor) -> None:
+        self._set_rotation(*self._factored(weights))
+
+    def _set_rotation(self, rotation: Tensor, shear: Tensor | None = None) -> None:
+        """In place, so that an optimizer keeps hold of the parameters."""
         with torch.no_grad():
-            self.parametrizations.rotation[0].base.copy_(rotation)
-            self._coordinates.zero_()
+            self._coordinates.copy_(
+                self.parametrizations.rotation[0].right_inverse(rotation, False)
+            )
             if self.shear is not None:
-                self.shear.zero_()
+                self.shear.copy_(torch.zeros_like(rotation) if shear is None else shear)

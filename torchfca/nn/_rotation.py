@@ -23,11 +23,34 @@ class _Rotations(geotorch.Stiefel, PreciseBuffers):
         return (self.base.double() @ turn).to(self.base.dtype)
 
     def right_inverse(self, rotation: Tensor, check_in_manifold: bool = True) -> Tensor:
+        """geotorch would put the whole rotation in `base`, a buffer that DDP need not share.
+
+        Here it holds only the signs of `reachable_signs`, and the parameter holds the rest.
+        """
         if rotation.is_meta:  # it has no values to check or to keep
             return torch.zeros_like(rotation)
-        precise = rotation.to(self.base.dtype)
-        coordinates: Tensor = super().right_inverse(precise, check_in_manifold)
-        return coordinates.to(rotation.dtype)
+        signs = reachable_signs(rotation)
+        if check_in_manifold:
+            super().right_inverse(rotation.to(self.base))
+        self.base.copy_(signs.diag())
+        return _inverse_cayley(signs[:, None] * rotation.double()).tril(-1).to(rotation.dtype)
+
+
+def reachable_signs(rotation: Tensor) -> Tensor:
+    """A sign for each row, under which no plane turns by nearly 180°, where Cayley's map ends.
+
+    It eliminates the columns of rotation + diag(signs), and each sign makes its pivot at least 1.
+    """
+    rest, signs = rotation.detach().double(), []
+    for _ in range(len(rotation)):
+        signs.append(torch.where(rest[0, 0] < 0, -1, 1).to(rest.dtype))
+        rest = rest[1:, 1:] - rest[1:, :1] * rest[:1, 1:] / (rest[0, 0] + signs[-1])
+    return torch.stack(signs)
+
+
+def reachable(rotation: Tensor) -> Tensor:
+    """With those signs, for rows whose own mean nothing. The parameter then holds all of it."""
+    return reachable_signs(rotation)[:, None] * rotation
 
 
 def register_rotation(module: nn.Module, size: int) -> None:
@@ -37,10 +60,9 @@ def register_rotation(module: nn.Module, size: int) -> None:
     try:
         with torch.device("cpu"):  # so that a seed gives one start everywhere
             manifold: Any = _Rotations((size, size), _cayley).double()
-            start = manifold.sample()
+            start = reachable(manifold.sample())
     finally:
         torch.set_default_dtype(default)
-    manifold.base.copy_(start)
     module.register_parameter("rotation", nn.Parameter(start))
     parametrize.register_parametrization(module, "rotation", manifold, unsafe=True)
 
@@ -59,3 +81,8 @@ def _cayley(skew: Tensor) -> Tensor:
     """geotorch's own maps both wait for the GPU, to check for errors or to read a norm."""
     half = skew / 2
     return torch.linalg.solve_ex(identity(half) - half, identity(half) + half).result
+
+
+def _inverse_cayley(rotation: Tensor) -> Tensor:
+    """X = 2·(Q + I)⁻¹·(Q − I)."""
+    return 2 * torch.linalg.solve(rotation + identity(rotation), rotation - identity(rotation))

@@ -3,25 +3,26 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch._C import _functorch
 
-from .._core.checks import check_count
+from .._core.checks import check_count, warn
 from .._core.devices import is_distributed, sum_over_ranks
 from .._core.precision import full_precision
-from .._core.tensors import at_least_single, diagonal, identity, is_transformed
+from .._core.tensors import at_least_single, diagonal, identity, is_transformed, real_view
 from .._statistics.whitening import cholesky_whitening
 from ..embeddings import Embedding
-from ..errors import InputError
+from ..errors import FCAWarning, InputError
 from ._base import Device, PreciseBuffers, Versioned
 from ._batches import (
     batch_mean,
     check_batch,
     embedded,
+    entries_of,
     in_working_precision,
     mean_products,
     mix_batch,
@@ -30,8 +31,12 @@ from ._batches import (
     subtract_channel_means,
 )
 
-# A channel whose variance is below this counts as dead.
+# A channel counts as dead if its variance is below this, and below this share of the largest.
 _LEAST_VARIANCE = 1e-18
+# It always does below this, where single precision would lose the squares of its quiet entries.
+_UNDERFLOW = 1e-32
+# Each round of Newton and Schulz raises a small singular value by half; these reach up from 0.001.
+_POLAR_ROUNDS = 22
 # An output with less than this variance is taken to lie outside the span of the data.
 _EMPTY_OUTPUT = 0.25
 
@@ -161,16 +166,34 @@ class Whitening(Versioned, PreciseBuffers):
         """A `torch.func` transform may change only the buffers that were passed to it."""
         return not is_transformed() or _functorch.is_functorch_wrapped_tensor(self.running_mean)
 
+    def _is_finite(self, moments: Moments) -> Tensor:
+        return moments.covariance.detach().to(self.running_covariance.dtype).isfinite().all()
+
     def _track(self, moments: Moments, variances: Tensor) -> None:
-        self.num_batches_tracked.add_(1)
+        """A batch that has overflowed leaves no trace, as `GradScaler` skips its step."""
+        is_finite = self._is_finite(moments)
+        self.num_batches_tracked.add_(is_finite)
         # The first batches count for more, so that the arbitrary start leaves no trace.
         count = self.num_batches_tracked.to(self.running_mean.dtype)
-        weight = count.reciprocal().clamp(min=self.momentum or 0)
+        weight = count.reciprocal().clamp(min=self.momentum or 0).where(is_finite, 0.0)
         for running, batch, value in zip(self._running(), self._latest(), moments, strict=True):
-            batch.copy_(value.detach())
+            batch.copy_(value.detach().where(is_finite, batch))
             running.lerp_(batch, weight)
-        filled = variances * (variances > _EMPTY_OUTPUT)
+        filled = variances.where(variances > _EMPTY_OUTPUT, 0.0).where(is_finite, 0.0)
         self.running_variances.lerp_(filled.to(weight.dtype), weight)
+
+    def _check_scale(self, x: Tensor, moments: Moments) -> None:
+        """Refuses a batch whose squares do not fit, and warns of channels that count as dead."""
+        if not self._is_finite(moments):
+            raise InputError("the data are too large to square; scale them down, to about 1")
+        entries = real_view(entries_of(x))
+        is_varying = entries.amax((0, 2)) > entries.amin((0, 2))
+        is_live = _is_live(diagonal(moments.covariance))
+        if is_varying.any() and not is_live.any():
+            raise InputError("the data vary by less than 1e-16; scale them up, to about 1")
+        if lost := (is_varying & ~is_live).nonzero().flatten().tolist():
+            message = f"the channels {lost} are so much weaker than others that they count as dead"
+            warn(FCAWarning(f"{message}; divide each channel by its standard deviation"))
 
     def _attach(self, moments: Moments) -> None:
         self._attached.clear()
@@ -182,27 +205,40 @@ class Whitening(Versioned, PreciseBuffers):
 
     def _adopt(self, moments: Moments) -> Factors:
         """Replaces all the statistics."""
+        if not self._is_finite(moments):
+            raise InputError("the data hold NaN, or values too large to square; check them")
         self._attached.clear()
         for buffer in (self.num_batches_tracked, self.running_variances, *self._running()):
             buffer.zero_()
         self._track(moments, torch.ones_like(self.running_variances))  # these do not lag
         return self._factors(self._running(), follow=True)
 
-    def _calibrate(
-        self, batches: Callable[[], Iterable[Tensor]], embedding: Embedding | None
-    ) -> None:
-        """Adopts the statistics of all the batches: the mean first, and then the covariance."""
-        pooled, total = self._is_pooled(), torch.zeros_like(self.running_mean, dtype=torch.float64)
-        products, entries = total.outer(total), total.new_zeros(())
-        for x in map(self._checked, batches()):
-            total += sample_means(x, self.self_adjoint).double().sum(0) * x.shape[2:].numel()
+    def _measure(self, batches: Iterable[Tensor], embedding: Embedding | None) -> Moments:
+        """The statistics of all the batches, in one pass.
+
+        The batches are centred on a guess, and a channel of ones goes through the embedding with
+        them. Its products then move the covariance to the true mean, as the embedding is linear.
+        """
+        count, like = self.n_channels, self.running_mean.double()
+        guess, entries = None, like.new_zeros(())
+        total, products = like.new_zeros(count), like.new_zeros(count + 1, count + 1)
+        for x in map(self._checked, batches):
+            if not len(x):
+                continue
+            means = sample_means(x, self.self_adjoint).double()
+            guess = means.mean(0).to(x.real.dtype).double() if guess is None else guess
+            with_zeros = torch.cat([x, torch.zeros_like(x[:, :1])], 1)
+            shifts = torch.cat([guess, -guess.new_ones(1)])
+            with_ones = subtract_channel_means(with_zeros, shifts, self.self_adjoint)
+            total += means.sum(0) * x.shape[2:].numel()
+            products += mean_products(embedded(with_ones, embedding), False) * x[:, 0].numel()
             entries += x[:, 0].numel()
+        pooled = self._is_pooled()
         mean = batch_mean(total, entries, pooled)
-        for x in map(self._checked, batches()):
-            centered = subtract_channel_means(x, mean, self.self_adjoint)
-            products += mean_products(embedded(centered, embedding), False) * x[:, 0].numel()
-        covariance = batch_mean(products, entries, pooled)
-        self._adopt(Moments(mean, covariance, sum_over_ranks(entries) if pooled else entries))
+        miss = mean if guess is None else mean - guess
+        recentring = torch.cat([identity(mean), -miss[:, None]], 1)
+        covariance = batch_mean(recentring @ products @ recentring.T, entries, pooled)
+        return Moments(mean, covariance, sum_over_ranks(entries) if pooled else entries)
 
     def _running(self) -> Moments:
         return Moments(self.running_mean, self.running_covariance, self.running_entries)
@@ -236,14 +272,14 @@ class Whitening(Versioned, PreciseBuffers):
         rounding = self.n_channels * torch.finfo(at_least_single(self.running_mean).dtype).eps
         covariance = moments.covariance.double()
         variances = diagonal(covariance)
-        deviations = torch.where(variances > _LEAST_VARIANCE, variances, 1.0).sqrt()
+        deviations = variances.where(_is_live(variances), 1.0).sqrt()
         correlation = covariance / deviations / deviations[:, None]
         projection = None
         if self.n_components < self.n_channels:
             projection = _principal_basis(correlation, self.basis.double(), self.eps)
             correlation = projection.T @ correlation @ projection
             if follow:
-                self.basis.copy_(projection.detach())
+                self.basis.copy_(projection.detach().where(self._is_finite(moments), self.basis))
         # A batch with no more entries than outputs cannot show their correlations, so it is only
         # standardised. From twice as many entries on, it is fully whitened.
         shrinkage = (2 - moments.entries.double() / self.n_components).clamp(0, 1)
@@ -289,8 +325,23 @@ def _principal_basis(correlation: Tensor, previous: Tensor, eps: float) -> Tenso
     fixed, count = correlation.detach().nan_to_num(0.0, 0.0, 0.0), previous.shape[1]
     values, vectors = torch.linalg.eigh(fixed)
     dropped, kept = vectors[:, :-count], vectors[:, -count:]
-    left, _, right = torch.linalg.svd(kept.T @ previous)
     # Zero in value, this gives the eigenspace its derivative, which needs no gap among the kept.
     gaps = values[-count:] - values[:-count, None]
     tilt = dropped.T @ (correlation - fixed) @ kept * gaps / (gaps.square() + eps)
-    return (kept + dropped @ tilt) @ left @ right
+    return (kept + dropped @ tilt) @ _polar_factor(kept.T @ previous)
+
+
+def _polar_factor(matrix: Tensor) -> Tensor:
+    """The nearest orthogonal matrix, if no singular value is above 1. An SVD would wait for a GPU.
+
+    X ← X·(3I − XᵀX)/2 takes the singular values to 1, and QR completes any that were near 0.
+    """
+    for _ in range(_POLAR_ROUNDS):
+        matrix = matrix.addmm(matrix, matrix.T @ matrix, beta=1.5, alpha=-0.5)
+    orthogonal, upper = torch.linalg.qr(matrix)
+    return orthogonal.where(diagonal(upper) >= 0, -orthogonal)
+
+
+def _is_live(variances: Tensor) -> Tensor:
+    least = _LEAST_VARIANCE * variances.detach().amax().clamp(max=1)
+    return variances > least.clamp(min=_UNDERFLOW)

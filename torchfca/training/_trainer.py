@@ -251,7 +251,7 @@ class Trainer:
         with solving(batches.device):
             layer, whitening = self.layer, self.layer.whitening
             unmixing = layer._matrices(whitening._running_factors())[0]
-            whitening._calibrate(lambda: map(self._front, batches), layer.embedding)
+            whitening._adopt(whitening._measure(map(self._front, batches), layer.embedding))
             if keep_unmixing:
                 layer._set_weights(unmixing @ whitening._running_factors().coloring)
 
