@@ -1,131 +1,134 @@
-"""Do the layers help a small network? Needs scikit-image.
+"""Does the layer help a network? It names both of two digits that are spoken at once.
 
-Sensors each see a blend of a texture (brick, grass or gravel) and something that hides it. The
-network names the texture. It trains on patches from the top halves of the images, and is tested on
-the bottom halves. The scenes are:
+    python examples/classify_mixtures.py FOLDER
 
-speckle  two noises whose strength varies over the patch; three sensors; a mixing for each sample
-photo    a photograph ten times stronger; two sensors; a mixing for each sample
-shared   the same photograph, and one mixing for all samples
+FOLDER holds recordings of the Free Spoken Digit Dataset, named DIGIT_SPEAKER_TAKE.wav. Two sensors
+each hear a blend of two of them, with a new mixing for every sample, and a little noise. Every
+third take is kept for the test. One network is trained behind each front end, and on clean digits.
 """
 
 from __future__ import annotations
 
 from argparse import ArgumentParser
-from functools import partial
+from collections.abc import Callable
+from pathlib import Path
 
+import soundfile
 import torch
-from skimage import color, data
 from torch import Tensor, nn
 
 import torchfca
 
-SIDE, BATCH = 24, 32
-SHARED_MIXING = torch.tensor([[1.0, 1.0], [2.0, 0.9]])
+LENGTH, BATCH, TEST_SAMPLES = 4096, 32, 1000
+NOISE = 0.01  # of a digit's amplitude
+
+Digits = tuple[Tensor, Tensor]  # waveforms (n, LENGTH), and their labels
 
 
-def standardized(*images: object) -> Tensor:
-    stack = torch.stack([torch.as_tensor(image).float() for image in images])
-    return (stack - stack.mean((1, 2), keepdim=True)) / stack.std((1, 2), keepdim=True)
+def load(folder: Path) -> tuple[Digits, Digits]:
+    """For training, and for the test."""
+    paths = sorted(folder.glob("[0-9]_*_*.wav"))
+    if not paths:
+        raise SystemExit(f"{folder} holds no files named DIGIT_SPEAKER_TAKE.wav")
+    waves = [torch.from_numpy(soundfile.read(path, LENGTH, dtype="float32")[0]) for path in paths]
+    waves = torch.stack([nn.functional.pad(x / x.std(), (0, LENGTH - len(x))) for x in waves])
+    labels = torch.tensor([int(path.name[0]) for path in paths])
+    is_test = torch.tensor([int(path.stem.split("_")[-1]) % 3 == 0 for path in paths])
+    return (waves[~is_test], labels[~is_test]), (waves[is_test], labels[is_test])
 
 
-TEXTURES = standardized(data.brick(), data.grass(), data.gravel())
-PHOTOS = standardized(
-    data.camera(), color.rgb2gray(data.astronaut()), color.rgb2gray(data.immunohistochemistry())
-)
+def draw(digits: Digits, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Mixtures (count, 2, LENGTH), their sources, and the labels (count, 2)."""
+    waves, labels = digits
+    first = torch.randint(len(waves), (count,))
+    second = (first + torch.randint(1, len(waves), (count,))) % len(waves)
+    chosen = torch.stack([first, second], 1)
+    sources = waves[chosen]
+    leaks = (0.3 + 0.6 * torch.rand(count, 2, 2)) * (1 - torch.eye(2))
+    noise = NOISE * torch.randn_like(sources)
+    return (torch.eye(2) + leaks) @ sources + noise, sources + noise, labels[chosen]
 
 
-def patches(images: Tensor, count: int, half: int) -> tuple[Tensor, Tensor]:
-    windows = images.chunk(2, 1)[half].unfold(1, SIDE, 1).unfold(2, SIDE, 1)
-    which, down, across = (torch.randint(size, (count,)) for size in windows.shape[:3])
-    return windows[which, down, across], which
+def standardized(x: Tensor) -> Tensor:
+    return nn.functional.instance_norm(x)
 
 
-def speckle(count: int) -> Tensor:
-    strength = nn.functional.interpolate(torch.rand(count, 2, 4, 4) ** 2, SIDE, mode="bilinear")
-    return 3 * strength * torch.randn(count, 2, SIDE, SIDE)
-
-
-def draw(count: int, half: int, scene: str) -> tuple[Tensor, Tensor]:
-    texture, labels = patches(TEXTURES, count, half)
-    hiding = speckle(count) if scene == "speckle" else 10 * patches(PHOTOS, count, half)[0][:, None]
-    sources = torch.cat([texture[:, None], hiding], 1)
-    size = sources.shape[1]
-    mixings = SHARED_MIXING if scene == "shared" else torch.rand(count, size, size)
-    return (mixings @ sources.flatten(2)).view_as(sources), labels
-
-
-class InstanceWhitening(nn.Module):
-    """Each sample's principal components, the strongest first, with variance 1."""
-
-    def forward(self, x: Tensor) -> Tensor:
-        centered = (x - x.mean((2, 3), keepdim=True)).flatten(2)
-        components = torch.linalg.svd(centered, full_matrices=False).Vh
-        return components.view_as(x) * SIDE
+def whitened(x: Tensor) -> Tensor:
+    """The uncorrelated channels that are nearest to the given ones."""
+    left, _, right = torch.linalg.svd(standardized(x), full_matrices=False)
+    return left @ right * LENGTH**0.5
 
 
 class Classifier(nn.Module):
-    """Reads every channel with the same weights, since sources come in no fixed order."""
+    """Names a digit in each channel, with the same weights, since sources come in no set order."""
 
     def __init__(self) -> None:
         super().__init__()
+        self.spectra = torchfca.embeddings.STFT(256, 128, 256, window="hann")
         self.scores = nn.Sequential(
-            nn.Conv2d(1, 8, 3), nn.BatchNorm2d(8), nn.ReLU(),
-            nn.Conv2d(8, 8, 3, stride=2), nn.BatchNorm2d(8), nn.ReLU(),
-            nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(8, 3),
+            nn.BatchNorm1d(129),
+            nn.Conv1d(129, 64, 5, stride=2), nn.BatchNorm1d(64), nn.ReLU(),
+            nn.Conv1d(64, 64, 5), nn.BatchNorm1d(64), nn.ReLU(),
+            nn.AdaptiveMaxPool1d(1), nn.Flatten(), nn.Linear(64, 10),
         )  # fmt: skip
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.scores(x.reshape(-1, 1, SIDE, SIDE)).view(len(x), -1, 3).logsumexp(1)
+        magnitudes = self.spectra(x.flatten(0, 1)).abs()
+        return self.scores((magnitudes + 0.05).log()).unflatten(0, (-1, 2))
 
 
-def accuracy(front: nn.Module, loss_weight: float, seed: int, steps: int, scene: str) -> float:
+def loss_in_any_order(scores: Tensor, labels: Tensor) -> Tensor:
+    losses = [
+        nn.functional.cross_entropy(scores.mT, order, reduction="none").sum(1)
+        for order in (labels, labels.flip(1))
+    ]
+    return torch.minimum(*losses).mean()
+
+
+def accuracy(
+    front: Callable[[Tensor], Tensor] | None, training: Digits, test: Digits, seed: int, steps: int
+) -> float:
+    """The share of test samples with both digits right. With no `front`, of the clean digits."""
+
+    def batch(digits: Digits, count: int) -> tuple[Tensor, Tensor]:
+        mixtures, sources, labels = draw(digits, count)
+        return standardized(sources) if front is None else front(mixtures), labels
+
     torch.manual_seed(seed)
     network = Classifier()
-    model = nn.Sequential(front, network)
-    optimizer = torch.optim.Adam(model.parameters(), lr=0.02)
+    optimizer = torch.optim.Adam(network.parameters(), lr=0.005)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for _ in range(steps):
-        x, labels = draw(BATCH, 0, scene)
-        y = front(x)
-        loss = nn.functional.cross_entropy(network(y), labels)
-        if loss_weight:
-            loss = loss + loss_weight * front.loss(y)
+        x, labels = batch(training, BATCH)
         optimizer.zero_grad()
-        loss.backward()
+        loss_in_any_order(network(x), labels).backward()
         optimizer.step()
         schedule.step()
-    x, labels = draw(1000, 1, scene)
-    return float((model.eval()(x).argmax(1) == labels).float().mean())
+    x, labels = batch(test, TEST_SAMPLES)
+    named = network.eval()(x).argmax(2)
+    return float((named.sort().values == labels.sort().values).all(1).float().mean())
 
 
 def main() -> None:
     parser = ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--steps", type=int, default=200)
-    parser.add_argument("--scene", default="speckle", choices=("speckle", "photo", "shared"))
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--steps", type=int, default=1000)
     arguments = parser.parse_args()
-    sensors = 3 if arguments.scene == "speckle" else 2
-    own = (
-        ("InstanceNorm2d", partial(nn.InstanceNorm2d, sensors), 0),
-        ("whitening alone", InstanceWhitening, 0),
-        ("InstanceFCA", partial(torchfca.nn.InstanceFCA, sensors), 0),
-    )
-    layer = partial(torchfca.FCA, 2, orthogonal=False)
-    shared = (
-        ("BatchNorm2d", partial(nn.BatchNorm2d, 2), 0),
-        ("FCA without its loss", layer, 0),
-        ("FCA with its loss", layer, 1),
-    )
-    for name, make_front, loss_weight in shared if arguments.scene == "shared" else own:
-        scores = []
-        for seed in range(arguments.seeds):
-            torch.manual_seed(seed)
-            scores.append(
-                accuracy(make_front(), loss_weight, seed, arguments.steps, arguments.scene)
-            )
+    training, test = load(arguments.folder)
+    fronts = {
+        "no front end": standardized,
+        "whitening": whitened,
+        "InstanceFCA": torchfca.nn.InstanceFCA(2),
+        "clean digits": None,
+    }
+    for name, front in fronts.items():
+        scores = [
+            accuracy(front, training, test, seed, arguments.steps)
+            for seed in range(arguments.seeds)
+        ]
         mean, low, high = sum(scores) / len(scores), min(scores), max(scores)
-        print(f"{name:22} accuracy {mean:.1%} (from {low:.1%} to {high:.1%})")
+        print(f"{name:14} {mean:.1%} (from {low:.1%} to {high:.1%})")
 
 
 if __name__ == "__main__":

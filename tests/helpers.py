@@ -1,6 +1,7 @@
 import io
 import json
 import math
+import signal
 import subprocess
 import sys
 import time
@@ -74,10 +75,17 @@ def torchrun(*arguments):
     return done.stdout
 
 
+def heed_sigint():
+    """A shell makes a background job ignore it, and its children with it."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 def interrupt(arguments, ready, signal_number):
     """Starts the command line, signals it once `ready()` holds, and returns its status."""
     command = [sys.executable, "-m", "torchfca", *map(str, arguments)]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(
+        command, stderr=subprocess.PIPE, text=True, preexec_fn=heed_sigint
+    ) as process:
         deadline = time.monotonic() + 120
         while not ready() and process.poll() is None and time.monotonic() < deadline:
             time.sleep(0.005)

@@ -10,8 +10,10 @@ from helpers import ROOT, interrupt, torchrun
 from PIL import Image
 from skimage import data
 
+import torchfca
 from torchfca._cli.arguments import EXPERIMENTS
 from torchfca.evaluation import ImagePairs, _experiments, evaluate
+from torchfca.evaluation._summary import percent
 
 QUICK = ["--pairs", 60, "--methods", "fca-kurtosis", "ica-kurtosis", "fca-entropy"]
 
@@ -122,6 +124,45 @@ def test_a_killed_run_resumes_and_two_ranks_agree(root, cli, tmp_path):
     torchrun("-m", "torchfca", "evaluate", root, *QUICK, "--out", shared)
     assert len(list(shared.glob("journal/*"))) == 2
     assert rows(broken) == rows(whole) == rows(shared)
+
+
+def test_noise_and_jpeg(root, cli, tmp_path):
+    def damage(**options):
+        both = (ImagePairs(root, 2, **each)[1].mixtures for each in ({}, options))
+        exact, levels = (x - x.mean((1, 2), keepdim=True) for x in both)
+        return (levels - (levels * exact).sum() / exact.square().sum() * exact).std()
+
+    assert damage(noise=2) == pytest.approx((2**2 + 1 / 12) ** 0.5, rel=0.03)
+    assert damage(jpeg=70) > 2 * damage(jpeg=95) > 1
+    run = ["evaluate", root, "--pairs", 2, "--methods", "layer-blind", "--out", tmp_path / "out"]
+    cli(*run, "--noise", 2, "--jpeg", 90)
+    cli(*run, "--noise", 2, fails="jpeg = 90, not None")
+    cli(*run, "--jpeg", 900, fails="from 1 to 100")
+    cli(*run, "--noise", "nan", fails="grey levels")
+    cli(*run, "--held-out", fails="--layer")
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [torch.linalg.LinAlgError("singular"), MemoryError(), RuntimeError("CUDA out of memory")],
+)
+def test_a_pair_that_fails_is_recorded_and_the_run_goes_on(fault, root, tmp_path, monkeypatch):
+    outcomes = iter([fault, None, None, RuntimeError("a fault of ours")])
+
+    def fragile(z):
+        if outcome := next(outcomes):
+            raise outcome
+        return torchfca.factorize(z)
+
+    monkeypatch.setattr("torchfca.evaluation._methods.separate", fragile)
+    summary = evaluate(ImagePairs(root, 3), tmp_path / "out", methods=["separate"])
+    assert summary["evaluated"] == 2 and "separate cannot" in rows(tmp_path / "out")[0]["skipped"]
+    with pytest.raises(RuntimeError, match="ours"):
+        evaluate(ImagePairs(root, 3), tmp_path / "next", methods=["separate"])
+
+
+def test_a_share_is_never_rounded_up_to_all():
+    assert [percent(x) for x in (0.996, 0.9999, 1)] == ["99.6%", "99.9%", "100.0%"]
 
 
 def test_a_failed_download_says_what_to_do(cli, tmp_path, monkeypatch):

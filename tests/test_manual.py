@@ -2,11 +2,14 @@
 
 import ast
 import importlib
+import itertools
 import re
 import runpy
 import sys
 
+import numpy as np
 import pytest
+import soundfile
 from helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -46,20 +49,31 @@ def test_code_runs_and_links_lead_somewhere(page, tmp_path, monkeypatch):
         assert (page.parent / target).exists(), target
 
 
+def write_tones(folder):
+    """Stand-ins for spoken digits: a pitch for each of three."""
+    folder.mkdir()
+    time = np.arange(3000)
+    for digit, take in itertools.product(range(3), range(6)):
+        tone = np.sin(0.3 * (1 + digit) * time + take) * np.hanning(3000) / 2
+        soundfile.write(folder / f"{digit}_voice_{take}.wav", tone, 8000)
+
+
 # name: (arguments, a pattern for a printed figure, its bounds)
 EXAMPLES = {
     "remove_blinks.py": ([], r"(\d+)% of the variance", 10, 90),
     "unmix_photos.py": ([], r"separate: +error (\S+),", 0, 0.01),
     "training_loop.py": ([], r"error (\S+)", 0, 0.05),
-    "classify_mixtures.py": (["--seeds", "1", "--steps", "80"], r"FCA +accuracy (\S+)%", 60, 101),
+    "classify_mixtures.py": (["tones", "--seeds", "1", "--steps", "60"], r"FCA +(\S+)%", 60, 101),
 }
 
 
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name
 )
-def test_examples(path, capsys, monkeypatch):
+def test_examples(path, capsys, monkeypatch, tmp_path):
     arguments, pattern, low, high = EXAMPLES[path.name]
+    monkeypatch.chdir(tmp_path)
+    write_tones(tmp_path / "tones")
     monkeypatch.setattr(sys, "argv", [path.name, *arguments])
     runpy.run_path(str(path), run_name="__main__")
     assert low < float(re.search(pattern, capsys.readouterr().out)[1]) < high

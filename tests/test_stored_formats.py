@@ -43,6 +43,7 @@ def test_config_and_checkpoint(stored, cli):
 def test_unfinished_evaluation(stored, cli):
     journal = stored / "evaluation/journal/0.jsonl"
     before = journal.read_text()
+    cli("evaluate", "images", "--pairs", 3, "--noise", 1, "--out", "evaluation", fails="noise = 0")
     cli("evaluate", "images", "--pairs", 3, "--methods", "fca-kurtosis", "--out", "evaluation")
     assert journal.read_text().startswith(before) and len(journal.read_text().splitlines()) == 3
 

@@ -69,6 +69,24 @@ def test_own_files(layout, cli, tmp_path, voices):
     assert (tmp_path / "new/source_2.wav").exists()
 
 
+@pytest.mark.parametrize("suffix", ["wav", "npy"])
+def test_data_that_are_read_as_needed_train_as_those_in_memory(
+    suffix, cli, tmp_path, voices, monkeypatch
+):
+    for number, part in enumerate((BLEND @ voices / 9).chunk(3, 1)):
+        (tmp_path / f"data/{number}").mkdir(parents=True)
+        path = tmp_path / f"data/{number}/both.{suffix}"
+        soundfile.write(path, part.T, 8000) if suffix == "wav" else np.save(path, part)
+    run = [CONFIGS / "audio.yaml", "data.synthetic=null", f"data.folder={tmp_path / 'data'}"]
+    run += ["data.patch=[1900]", "epochs=2", "tol=0", "steps_per_epoch=3"]
+    cli("train", *run, "--out", tmp_path / "kept")
+    monkeypatch.setattr("torchfca.training._samples._BYTES_KEPT", 0)
+    monkeypatch.setattr("torchfca._data.sound.SoundFiles.load", None)
+    cli("train", *run, "--out", tmp_path / "read")
+    assert metrics(tmp_path / "read") == metrics(tmp_path / "kept")
+    cli("train", *run, "--out", tmp_path / "kept", "--resume")
+
+
 @pytest.fixture(scope="module")
 def whole(tmp_path_factory):
     out = tmp_path_factory.mktemp("whole")

@@ -1,13 +1,17 @@
+import itertools
+import warnings
+
 import pytest
 import torch
 from helpers import error, mixed, torchrun
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 from torchfca import FCA, Trainer, factorize
 from torchfca._data import samples
 from torchfca.embeddings import STFT
-from torchfca.errors import ConvergenceWarning, DivergenceError, InputError
+from torchfca.errors import ConvergenceWarning, DivergenceError, FCAWarning, InputError
+from torchfca.nn import InstanceFCA, SourceModel
 from torchfca.training import Checkpoint, EarlyStopping
 
 
@@ -104,11 +108,84 @@ def test_a_bad_loss_keeps_the_last_good_checkpoint(contrast, tmp_path):
         (FCA(2), torch.randn(1, 2, 5, 5).log(), "NaN"),
         (FCA(2, self_adjoint=True), torch.randn(1, 2, 5, 5), "not self-adjoint"),
         (nn.Linear(2, 2), None, "FCA layer"),
+        (InstanceFCA(2), None, "with a source_model"),
+        (InstanceFCA(2, source_model=SourceModel()), torch.randn(1, 2, 9, 9), "known sources"),
+        (FCA(2), 1e-25 * torch.randn(1, 2, 5, 5), "scale them up"),
+        (FCA(2), 1e25 * torch.randn(1, 2, 5, 5), "scale them down"),
     ],
 )
 def test_bad_input(layer, data, message):
     with pytest.raises(InputError, match=message):
         Trainer(layer).fit(data)
+
+
+@pytest.mark.parametrize("orthogonal", [True, False])
+@pytest.mark.parametrize("size", [1e-13, 1e-15, 1e12])
+def test_the_size_of_the_data_does_not_matter(orthogonal, size, voices):
+    mixing, z = mixed(voices)
+    layer = FCA(2, embedding="stft", orthogonal=orthogonal)
+    Trainer(layer).fit((size * z).float())
+    assert error(mixing, layer.mixing) < (0.05 if orthogonal else 0.003)
+
+
+def test_channels_in_far_smaller_units_than_others_get_a_warning():
+    x = torch.randn(1, 3, 9, 9) * torch.tensor([1, 1e-13, 0]).view(3, 1, 1)
+    with pytest.warns(FCAWarning, match=r"channels \[1\].*divide each"):
+        Trainer(FCA(3), max_epochs=1, tol=0).fit(x)
+
+
+class Counted(IterableDataset):
+    def __init__(self, samples, is_endless):
+        self.samples, self.is_endless, self.given = samples, is_endless, 0
+
+    def __iter__(self):
+        for sample in itertools.cycle(self.samples) if self.is_endless else self.samples:
+            self.given += 1
+            yield sample
+
+
+@pytest.mark.parametrize(("orthogonal", "passes"), [(True, 2), (False, 3)])
+def test_an_epoch_takes_few_passes(orthogonal, passes):
+    data = Counted(torch.randn(20, 2, 9, 9), is_endless=False)
+    Trainer(FCA(2, orthogonal=orthogonal), max_epochs=1, tol=0).fit(DataLoader(data, 2))
+    assert data.given <= 20 * passes + 2
+
+
+@pytest.mark.parametrize("embedding", [None, "stft", "differences"])
+def test_the_statistics_of_one_pass_are_those_of_all_the_data(embedding):
+    x = torch.randn(6, 2, 2000).double() + torch.arange(6.0).view(6, 1, 1)
+    whole, parts = (FCA(2, embedding=embedding, dtype=torch.float64) for _ in range(2))
+    whole(x)
+    Trainer(parts, max_epochs=1, tol=0).fit(list(x.split(2)))
+    for name in ("running_mean", "running_covariance"):
+        torch.testing.assert_close(*(getattr(each.whitening, name) for each in (whole, parts)))
+
+
+@pytest.mark.parametrize("kind", ["endless", "finite", "generator"])
+def test_steps_per_epoch(kind, voices):
+    mixing, z = mixed(voices)
+    data = Counted(z.float().unflatten(1, (6, -1)).transpose(0, 1), is_endless=kind != "finite")
+    layer, steps = FCA(2, embedding="stft", orthogonal=False), []
+    trainer = Trainer(layer, steps_per_epoch=4, max_epochs=3, tol=0)
+    trainer.optimizer.register_step_post_hook(lambda *_: steps.append(1))
+    trainer.fit(iter(DataLoader(data, 2)) if kind == "generator" else DataLoader(data, 2))
+    assert len(steps) == 12 and error(mixing, layer.mixing) < 0.01
+
+
+def test_a_stream_that_runs_out_or_never_does_names_the_remedy():
+    with pytest.raises(InputError, match="has run out"):
+        Trainer(FCA(2), steps_per_epoch=3).fit(iter(torch.randn(4, 1, 2, 5, 5)))
+    endless = Counted(torch.randn(1, 1, 2, 3, 3), is_endless=True)
+    with warnings.catch_warnings(), pytest.raises(UserWarning, match="steps_per_epoch"):
+        warnings.simplefilter("error")
+        Trainer(FCA(2, orthogonal=False)).fit(endless)
+
+
+def test_a_source_model_from_batches_with_a_mask():
+    sources = torch.randn(4, 2, 16, 16) * torch.rand(4, 2, 16, 1) ** 3
+    batch = (sources + 0.4 * sources.flip(1), sources, torch.rand(4, 16, 16) < 0.9)
+    history = Trainer(InstanceFCA(2, source_model=SourceModel()), max_epochs=15).fit([batch])
+    assert history[-1]["loss"] < history[0]["loss"] - 0.1
 
 
 TWO_RANKS = """

@@ -17,20 +17,25 @@ from ..errors import InputError
 from .arguments import read_options
 from .results import finish, result_folder
 from .sound import apply_filters
+from .trained import fitted_by_layer
 
 
 def run(arguments: Namespace) -> None:
     report = Report.load(arguments.report)
-    count = report.shape()[1]
-    for number in arguments.without or ():
-        check_count(number, "--without", most=count)
     without = [number - 1 for number in arguments.without or ()]
     if arguments.srgb is not None:
         report = replace(report, srgb=arguments.srgb)
 
     stem, given = "rebuilt" if without else "source", [arguments.report, *arguments.files]
     with result_folder(arguments.out, arguments.force, stem, given) as folder:
-        mixtures = _open(arguments, report)
+        if report.layer is None:
+            mixtures = _open(arguments, report)
+        else:
+            options = replace(read_options(arguments, allow_nan=False), allow_unequal_lengths=False)
+            mixtures = open_mixtures(arguments.files, options)
+            report = fitted_by_layer(report, mixtures)
+        for number in arguments.without or ():
+            check_count(number, "--without", most=report.shape()[1])
         if report.filter is None:
             _apply_matrix(mixtures, report, without, folder)
         elif isinstance(mixtures, SoundFiles):

@@ -111,7 +111,9 @@ def _separate(parser: ArgumentParser) -> None:
 
 def _apply(parser: ArgumentParser) -> None:
     """unmix new files with a saved report, or rebuild them without some sources"""
-    parser.add_argument("report", type=Path, help="the report.json of an earlier separation")
+    parser.add_argument(
+        "report", type=Path, help="the report.json of an earlier separation or training"
+    )
     _add_input(parser)
     _add_output(parser)
     parser.add_argument(
@@ -128,7 +130,7 @@ def _demo(parser: ArgumentParser) -> None:
 
 
 def _train(parser: ArgumentParser) -> None:
-    """train an FCA layer as a config file says"""
+    """learn one mixing, or a source model from clean examples, as a config file says"""
     add = parser.add_argument
     add("config", type=Path, help="a YAML file of settings, as in configs/")
     add(
@@ -167,6 +169,24 @@ def _evaluate(parser: ArgumentParser) -> None:
         nargs="+",
         metavar="NAME",
         help=f"which to compare, of {', '.join(METHODS)}; default: all that are installed",
+    )
+    add(
+        "--noise",
+        type=float,
+        metavar="LEVELS",
+        help="save the mixtures in 8 bits, with this much noise",
+    )
+    add("--jpeg", type=int, metavar="QUALITY", help="save the mixtures as JPEG, from 1 to 100")
+    add(
+        "--layer",
+        metavar="RUN",
+        help="also score the source model that `torchfca train` left here, and layer-blind",
+    )
+    add(
+        "--held-out",
+        action="store_true",
+        default=None,
+        help="leave out the images that the --layer was trained on",
     )
     add("--seed", type=int, help="seeds the pairs and their mixing; default: 0")
     add("--device", help="where to compute: auto (the default), cpu, cuda or cuda:N")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from argparse import Namespace
 from dataclasses import fields, replace
+from pathlib import Path
 
 from .._core.devices import barrier, process_group, rank, resolve_device
 from .._data.config import load_config
@@ -11,7 +12,7 @@ from ..errors import InputError
 from ..evaluation import ImagePairs, evaluate
 from ..evaluation._caltech import download_caltech256
 from ..evaluation._images import ImageDirectory
-from ..evaluation._run import EvaluationConfig
+from ..evaluation._run import EvaluationConfig, load_run
 from .messages import say
 
 
@@ -23,10 +24,14 @@ def run(arguments: Namespace) -> None:
         if arguments.download and rank() == 0:
             download_caltech256(arguments.root)
         barrier()
+        images = ImageDirectory(arguments.root, arguments.out / "ratios.png")
+        if config.held_out:
+            if config.layer is None:
+                raise InputError("--held-out needs a trained run; name its folder with --layer")
+            seen = images.marked(load_run(Path(config.layer)).trained_on)
+            images.paths = [path for path in images.paths if path not in seen]
         pairs = ImagePairs(
-            ImageDirectory(arguments.root, arguments.out / "ratios.png"),
-            config.pairs,
-            seed=config.seed,
+            images, config.pairs, seed=config.seed, noise=config.noise, jpeg=config.jpeg
         )
         summary = evaluate(
             pairs,
@@ -34,6 +39,7 @@ def run(arguments: Namespace) -> None:
             methods=config.methods,
             device=config.device,
             workers=config.workers,
+            layer=config.layer,
         )
     if summary is None:
         return

@@ -17,4 +17,6 @@ def run(arguments: Namespace) -> None:
     last = train(config, out, arguments.resume, arguments.force, arguments.config).history[-1]
     if os.environ.get("RANK", "0") == "0":
         error = f", unmixing error {last['error']:.2g}" if "error" in last else ""
+        if "blind_error" in last:
+            error += f" on held-out files, against {last['blind_error']:.2g} when blind"
         print(f"{last['epoch']} epochs, loss {last['loss']:.5g}{error}; results in {out}")

@@ -97,6 +97,17 @@ def recordings_in(folder: Path) -> list[list[Path]]:
     return [files]
 
 
+def files_under(root: Path, suffixes: Sequence[str]) -> list[Path]:
+    """At any depth, in the order of their names, without hidden ones."""
+    found = (path for path in root.rglob("*") if path.suffix.lower() in suffixes)
+    return sorted(
+        path
+        for path in found
+        if not path.is_dir()
+        and not any(part.startswith(".") for part in path.relative_to(root).parts)
+    )
+
+
 def _reader(path: Path) -> type[Mixtures]:
     if path.is_dir():
         raise InputError(f"{path} is a folder; name the files in it")

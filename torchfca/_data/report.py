@@ -13,12 +13,14 @@ from ..errors import InputError
 from .atomic import write_text
 from .mixtures import reading
 from .stored_filter import unpack_filter
+from .stored_model import TrainedModel
 from .versions import check_stamp, stamp
 
 # What each version added, and what an earlier report means by leaving it out.
 _ADDED: dict[int, dict[str, Any]] = {
     2: {"source_errors": None, "motion": None, "masked": False},
     3: {"filter": None, "source_channels": None, "leaks": None, "reading": {}},
+    4: {"layer": None},
 }
 
 
@@ -41,6 +43,7 @@ class Report:
     source_channels: list[int] | None = None
     leaks: list[list[float]] | None = None
     reading: dict[str, Any] = field(default_factory=dict)
+    layer: dict[str, Any] | None = None
 
     def save(self, path: Path) -> None:
         content = stamp("report") | asdict(self)
@@ -59,6 +62,8 @@ class Report:
             mixing, unmixing = report.matrices()
             if report.filter is not None:
                 unpack_filter(report.filter)
+            elif report.layer is not None:
+                TrainedModel.unpack(report.layer)
             elif mixing.ndim != 2 or not (mixing + unmixing.T).isfinite().all():
                 raise ValueError("its matrices are damaged")
             units = report.source_channels

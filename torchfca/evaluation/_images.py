@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from pathlib import Path
 
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from .._data.formats import files_under
 from .._data.images import ImageFiles, read_grey
+from .._data.stored_model import file_mark
 from ..errors import InputError
 
 
@@ -21,17 +24,18 @@ class ImageDirectory(Dataset[Tensor]):
     def __init__(self, root: Path, excluded: Path | None = None) -> None:
         if not root.is_dir():
             raise InputError(f"{root} is not a folder; check the path, or pass --download")
-        found = (path for path in root.rglob("*") if path.suffix.lower() in ImageFiles.suffixes)
         self.root = root
-        self.paths = sorted(
+        self.paths = [
             path
-            for path in found
-            if not path.is_dir()
-            and not any(part.startswith(".") for part in path.relative_to(root).parts)
-            and not (
+            for path in files_under(root, ImageFiles.suffixes)
+            if not (
                 excluded and path.name == excluded.name and path.resolve() == excluded.resolve()
             )
-        )
+        ]
+
+    def marked(self, marks: Container[str]) -> set[Path]:
+        """The images with one of these `file_mark`s."""
+        return {path for path in self.paths if path.exists() and file_mark(path) in marks}
 
     def __len__(self) -> int:
         return len(self.paths)

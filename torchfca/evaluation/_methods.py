@@ -10,10 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.checks import look_up
+from .._core.checks import check_choice
+from .._data.stored_model import TrainedModel
 from .._factorization import factorize
 from .._separation import separate
 from ..errors import InputError
+from ..nn import InstanceFCA
 
 Method = Callable[[Tensor], Tensor]
 
@@ -24,6 +26,14 @@ def _factorize(mixtures: Tensor, contrast: str) -> Tensor:
 
 def _separate(mixtures: Tensor) -> Tensor:
     return separate(mixtures).mixing
+
+
+def _layer(mixtures: Tensor, trained: TrainedModel | None) -> Tensor:
+    layer = (
+        InstanceFCA(len(mixtures)) if trained is None else trained.layer(len(mixtures), mixtures)
+    )
+    with torch.no_grad():
+        return layer.unmix(mixtures.float()[None]).mixing[0]
 
 
 def _fastica(mixtures: Tensor) -> Tensor:
@@ -60,6 +70,8 @@ _METHODS: dict[str, tuple[Method, str]] = {
     "picard": (_picard, "picard"),
     "picard-differences": (_picard_on_differences, "picard"),
 }
+#: `InstanceFCA` without a source model and with a trained one. They run if a run is given.
+LAYERS = ("layer-blind", "layer")
 #: The paper's comparisons, as name: (FCA, ICA).
 RIVALS = {
     "kurtosis": ("fca-kurtosis", "ica-kurtosis"),
@@ -72,8 +84,13 @@ def installed_methods() -> list[str]:
     return [name for name, (_, module) in _METHODS.items() if find_spec(module)]
 
 
-def find_method(name: str) -> Method:
-    method, module = look_up(name, _METHODS, "method")
+def find_method(name: str, trained: TrainedModel | None = None) -> Method:
+    check_choice(name, [*_METHODS, *LAYERS], "method")
+    if name == "layer" and trained is None:
+        raise InputError("the layer method needs a trained run; name its folder with --layer")
+    if name in LAYERS:
+        return partial(_layer, trained=trained if name == "layer" else None)
+    method, module = _METHODS[name]
     if not find_spec(module):
         raise InputError(f"the {name} method needs the {module} module; install the `peers` extra")
     return method

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Container
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,8 +13,10 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from .._core.checks import as_float_tensor, check_count, check_finite
+from .._core.memory import is_out_of_memory
 from .._core.tensors import mix
 from .._data.pixels import to_grey
+from .._data.recorder import Recorder
 from .._data.samples import ROTATION, standardized
 from ..errors import InputError
 from ._images import ImageDirectory
@@ -35,11 +38,24 @@ class ImagePairs(Dataset[Pair]):
 
     `images` is a folder, or a data set of images or of (image, label), such as torchvision's.
     A pair depends on the seed and its own number alone.
+
+    With `noise`, in grey levels, or a `jpeg` quality, the mixtures are as a camera saves them: they
+    fill the range from 0 to 255, get the noise, are rounded, and are compressed.
     """
 
-    def __init__(self, images: Any, count: int = 1000, *, seed: int = 0) -> None:
+    def __init__(
+        self,
+        images: Any,
+        count: int = 1000,
+        *,
+        seed: int = 0,
+        noise: float = 0.0,
+        jpeg: int | None = None,
+    ) -> None:
         check_count(count, "the number of pairs")
         check_count(seed, "seed", least=0)
+        self.recorder = Recorder(noise, jpeg)
+        self.recorder.check()
         self.images = ImageDirectory(Path(images)) if isinstance(images, str | Path) else images
         self.count, self.seed = count, seed
         if len(self.images) < 2:
@@ -51,20 +67,36 @@ class ImagePairs(Dataset[Pair]):
 
     def __getitem__(self, index: int) -> Pair:
         number = range(self.count)[index]
-        generator = np.random.default_rng([self.seed, number])
-        chosen = generator.choice(len(self.images), 2, replace=False).tolist()
+        chosen, generator = self._draw(number)
         names = self._name(chosen[0]), self._name(chosen[1])
         try:
             sources = standardized([self._grey(image) for image in chosen], names)
+            mixtures = self.recorder.record(mix(ROTATION, sources), generator)
         except InputError as error:
             return Pair(number, names, ROTATION, None, str(error))
-        return Pair(number, names, ROTATION, mix(ROTATION, sources))
+        except (RuntimeError, MemoryError) as error:
+            if not is_out_of_memory(error):
+                raise
+            return Pair(number, names, ROTATION, None, "out of memory while reading this pair")
+        return Pair(number, names, ROTATION, mixtures)
 
     def _settings(self) -> dict[str, Any]:
         names = "\n".join(map(self._name, range(len(self.images))))
         digest = hashlib.sha256(names.encode(errors="backslashreplace")).hexdigest()
         images = f"{len(self.images)} ({digest[:12]})"
-        return {"pairs": self.count, "seed": self.seed, "images": images}
+        return {"pairs": self.count, "seed": self.seed, "images": images, **self.recorder._asdict()}
+
+    def _trained_on(self, marks: Container[str]) -> int | None:
+        """How many pairs hold an image with one of these marks; None if they are not files."""
+        if not isinstance(self.images, ImageDirectory):
+            return None
+        seen, paths = self.images.marked(marks), self.images.paths
+        pairs = (self._draw(number)[0] for number in range(self.count))
+        return sum(any(paths[index] in seen for index in pair) for pair in pairs)
+
+    def _draw(self, number: int) -> tuple[list[int], np.random.Generator]:
+        generator = np.random.default_rng([self.seed, number])
+        return generator.choice(len(self.images), 2, replace=False).tolist(), generator
 
     def _name(self, index: int) -> str:
         if isinstance(self.images, ImageDirectory):

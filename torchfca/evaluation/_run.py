@@ -13,18 +13,24 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader
 
-from .._core.checks import check_count
+from .._core.checks import check_count, warn
 from .._core.devices import barrier, process_group, rank, resolve_device, world_size
+from .._core.memory import is_out_of_memory
 from .._core.progress import progress
 from .._data.atomic import check_folder, write_text
 from .._data.mixtures import reading
+from .._data.report import Report
+from .._data.stored_model import TrainedModel
 from .._data.versions import check_same_settings, check_stamp, stamp
 from .._statistics.metrics import unmixing_error
-from ..errors import InputError
+from ..errors import FCAWarning, InputError
 from ._journal import Journal, Record
-from ._methods import Method, find_method, installed_methods
+from ._methods import LAYERS, Method, find_method, installed_methods
 from ._pairs import ImagePairs, Pair
 from ._summary import summarize
+
+# What the settings of a run mean by leaving these out.
+_ONCE_IMPLIED = {"noise": 0.0, "jpeg": None, "layer": None}
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,10 @@ class EvaluationConfig:
     seed: int = 0
     device: str = "auto"
     workers: int = 0
+    noise: float = 0.0
+    jpeg: int | None = None
+    layer: str | None = None
+    held_out: bool = False
 
 
 def evaluate(
@@ -43,19 +53,22 @@ def evaluate(
     methods: Sequence[str] | None = None,
     device: str = "auto",
     workers: int = 0,
+    layer: Path | str | None = None,
 ) -> dict[str, Any] | None:
     """Writes pairs.csv, summary.json and ratios.png to `out`, and returns the summary.
 
     A run that was stopped resumes where it was. Under torchrun the processes share the pairs, and
     all but the first return None. By default, all installed methods run, or those that a
-    resumed run began with.
+    resumed run began with. `layer` is the folder of a trained source model, or its report; it adds
+    the methods "layer" and "layer-blind", and a warning if it was trained on any of the images.
     """
     out, place = Path(out), resolve_device(device)
     check_count(workers, "workers", least=0)
     begun = _begun_settings(out)
     names = methods or begun.get("methods") or installed_methods()
-    chosen = {name: find_method(name) for name in names}
-    settings = pairs._settings() | {"methods": list(chosen)}
+    trained = None if layer is None else load_run(Path(layer))
+    chosen = {name: find_method(name, trained) for name in (*names, *(LAYERS if trained else ()))}
+    settings = pairs._settings() | {"methods": list(chosen), "layer": trained and trained.digest()}
     journal = Journal(out / "journal", len(pairs))
 
     with process_group(place):
@@ -76,7 +89,25 @@ def evaluate(
         for pair in progress(loader, "pairs", len(mine), shown=rank() == 0):
             journal.append(_measure(pair, chosen, place), rank())
         barrier()
-        return summarize(journal, list(chosen), settings, out) if rank() == 0 else None
+        if rank() > 0:
+            return None
+        seen = None if trained is None else pairs._trained_on(trained.trained_on)
+        summary = summarize(journal, list(chosen), settings, seen, out)
+    if seen:
+        message = f"{seen} of the {len(pairs)} pairs hold an image that the layer was trained on"
+        warn(FCAWarning(f"{message}, which may flatter it; leave those out with --held-out"))
+    return summary
+
+
+def load_run(path: Path) -> TrainedModel:
+    """From the folder of a training run, or its report."""
+    report = Report.load(path / "report.json" if path.is_dir() else path)
+    trained = None if report.layer is None else TrainedModel.unpack(report.layer)
+    if trained is None or trained.kind != "images":
+        raise InputError(
+            f"{path} holds no source model for images; train one with data.sources_folder"
+        )
+    return trained
 
 
 def _begun_settings(out: Path) -> dict[str, Any]:
@@ -87,7 +118,7 @@ def _begun_settings(out: Path) -> dict[str, Any]:
         with reading(path, "settings"):
             saved = json.loads(path.read_bytes())
             check_stamp(saved, "evaluation", path)
-            return dict(saved["settings"])
+            return {**_ONCE_IMPLIED, **saved["settings"]}
     for name in ("pairs.csv", "summary.json", "ratios.png", "journal"):
         if (out / name).exists():
             raise InputError(f"{out / name} exists, but not from this run; choose another --out")
@@ -98,19 +129,31 @@ def _measure(pair: Pair, methods: dict[str, Method], device: torch.device) -> Re
     record: Record = {"pair": pair.number, "first": pair.names[0], "second": pair.names[1]}
     if pair.mixtures is None:
         return record | {"skipped": pair.problem}
-    mixtures, scores, warned = pair.mixtures.to(device), {}, []
+    scores, warned = {}, []
     for name, method in methods.items():
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
+                mixtures = pair.mixtures.to(device)
                 start = time.perf_counter()
                 estimate = method(mixtures).cpu()
                 scores[f"{name}_seconds"] = time.perf_counter() - start
                 scores[f"{name}_error"] = float(unmixing_error(pair.mixing, estimate))
-            except ValueError as error:  # such as one image twice, or one too small
-                return record | {"skipped": f"{name} cannot unmix this pair: {error}"}
+            except (ValueError, RuntimeError, MemoryError) as error:
+                return record | {
+                    "skipped": f"{name} cannot unmix this pair: {_fault_of_pair(error)}"
+                }
         kinds = {
             each.category.__name__ for each in caught if issubclass(each.category, UserWarning)
         }
         warned += [f"{name}: {kind}" for kind in sorted(kinds)]
     return record | scores | {"warnings": "; ".join(warned), "skipped": ""}
+
+
+def _fault_of_pair(error: Exception) -> str:
+    """Raises any error that the next pair would meet as well."""
+    if is_out_of_memory(error):
+        return "out of memory"
+    if isinstance(error, ValueError | torch.linalg.LinAlgError):  # such as one image twice
+        return " ".join(str(error).split())
+    raise error

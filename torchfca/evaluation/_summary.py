@@ -18,11 +18,16 @@ from ._journal import Journal
 from ._methods import RIVALS
 
 _FAILURE = 0.1
+_COLOURS = 10  # in matplotlib's cycle
 _QUANTILES = (0.05, 0.25, 0.75, 0.95)
 
 
 def summarize(
-    journal: Journal, methods: Sequence[str], settings: dict[str, Any], out: Path
+    journal: Journal,
+    methods: Sequence[str],
+    settings: dict[str, Any],
+    trained_on: int | None,
+    out: Path,
 ) -> dict[str, Any]:
     _write_table(journal, methods, out / "pairs.csv")
     scores = (
@@ -41,6 +46,7 @@ def summarize(
         "settings": settings,
         "evaluated": len(table),
         "skipped": journal.count - len(table),
+        "trained_on": trained_on,
         "methods": {
             name: _statistics(errors[name], seconds[name]) for name in methods if len(table)
         },
@@ -56,6 +62,11 @@ def summarize(
         _plot(errors, ratios, out / "ratios.png")
     write_text(out / "summary.json", json.dumps(summary, indent=2) + "\n")
     return summary
+
+
+def percent(share: float) -> str:
+    """To a tenth, but never rounded up to all."""
+    return f"{share if share == 1 else min(share, 0.999):.1%}"
 
 
 def _statistics(errors: np.ndarray, seconds: np.ndarray) -> dict[str, Any]:
@@ -85,14 +96,17 @@ def _write_table(journal: Journal, methods: Sequence[str], path: Path) -> None:
 def _plot(errors: dict[str, np.ndarray], ratios: dict[str, np.ndarray], path: Path) -> None:
     from .._data import plotting  # matplotlib is slow to import
 
-    figure, ((*panels, last),) = plotting.grid(1, len(ratios) + 1, 4.4, 3.6)
+    figure, ((*panels, last),) = plotting.grid(
+        1, len(ratios) + 1, 4.4 + 1.6 / (len(ratios) + 1), 3.6
+    )
     for axes, (name, ratio) in zip(panels, ratios.items(), strict=True):
         axes.ecdf(ratio)
         axes.axvline(1.5, color="grey", linestyle=":")
-        title = f"{name}: {np.mean(ratio < 1.5):.0%} below 1.5"
+        title = f"{name}: {percent(float(np.mean(ratio < 1.5)))} below 1.5"
         axes.set(xscale="log", xlabel="FCA error / ICA error", ylabel="share of pairs", title=title)
-    for name, values in errors.items():
-        last.ecdf(values.clip(min=1e-9), label=name)
+    for number, (name, values) in enumerate(errors.items()):
+        style = "-" if number < _COLOURS else "--"
+        last.ecdf(values.clip(min=1e-9), label=name, linestyle=style)
     last.set(xscale="log", xlabel="unmixing error", ylabel="share of pairs", title="all methods")
-    last.legend(fontsize=8)
+    figure.legend(fontsize=8, loc="outside right upper")
     plotting.save(figure, path)

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from .. import embeddings
-from .._core.checks import check_finite
 from .._core.precision import full_precision, solving
 from .._core.tensors import at_least_single, diagonal, identity, in_double
 from .._result import Result
@@ -172,6 +171,7 @@ class FCA(nn.Module):
             if isinstance(start, Result):
                 self._adopt_result(start)
             else:
+                self.whitening._check_scale(start, self.embedding)
                 self._solve(start)
         return self
 
@@ -210,9 +210,7 @@ class FCA(nn.Module):
 
     def _solve(self, x: Tensor, roughly: bool = False) -> None:
         x = self.whitening._checked(x)
-        check_finite(x, "the batch")
         moments, centered = self.whitening._moments(x, self.embedding)
-        self.whitening._check_scale(x, moments)
         white = mix_batch(self.whitening._adopt(moments).whitening, centered)
         matrices, contrast = self._as_matrices(white)
         if roughly and self.orthogonal:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch._C import _functorch
 
-from .._core.checks import check_count, warn
+from .._core.checks import check_count, check_finite, warn
 from .._core.devices import is_distributed, sum_over_ranks
 from .._core.precision import full_precision
 from .._core.tensors import at_least_single, diagonal, identity, is_transformed, real_view
@@ -182,8 +182,10 @@ class Whitening(Versioned, PreciseBuffers):
         filled = variances.where(variances > _EMPTY_OUTPUT, 0.0).where(is_finite, 0.0)
         self.running_variances.lerp_(filled.to(weight.dtype), weight)
 
-    def _check_scale(self, x: Tensor, moments: Moments) -> None:
+    def _check_scale(self, x: Tensor, embedding: Embedding | None) -> None:
         """Refuses a batch whose squares do not fit, and warns of channels that count as dead."""
+        check_finite(x, "the batch")
+        moments = self._moments(self._checked(x), embedding)[0]
         if not self._is_finite(moments):
             raise InputError("the data are too large to square; scale them down, to about 1")
         entries = real_view(entries_of(x))

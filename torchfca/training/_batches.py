@@ -3,39 +3,55 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sized
+from itertools import count, islice
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, distributed
+from torch.utils.data import IterableDataset
 
-from .._core.checks import as_float_tensor, check_finite
+from .._core.checks import as_float_tensor, check_finite, warn
 from .._core.devices import is_distributed, sum_over_ranks, world_size
 from ..errors import FCAWarning, InputError
 from ..nn import FCA
 
+#: The mixtures, and then whatever else the loader gave with them.
+Batch = tuple[Any, ...]
+
+# A pass over data of unknown length that takes more batches than this may never end.
+_SUSPICIOUSLY_MANY = 2000
+NO_BATCH = "the data hold no batch; check the data set and its batch size"
+
 
 class Batches:
-    def __init__(self, data: Tensor | Iterable[Any], layer: FCA, is_layer_first: bool) -> None:
-        if isinstance(data, Iterator):
-            raise InputError("an iterator runs out after one epoch; pass a DataLoader or a list")
-        if isinstance(data, Tensor | np.ndarray):
-            batch = as_float_tensor(data, "x").detach()
-            check_finite(batch, "x")
-            data = [batch[None] if is_layer_first and _is_one_sample(batch, layer) else batch]
-        self.loader, self.device = data, layer.whitening.running_mean.device
+    """A pass is all of the data, or the next `steps` batches of a stream that starts over."""
 
-    def of_epoch(self, epoch: int) -> Iterator[Tensor]:
-        sampler = getattr(self.loader, "sampler", None)
-        if hasattr(sampler, "set_epoch"):
-            sampler.set_epoch(epoch)  # type: ignore[union-attr]
-        for item in self.loader:
-            batch = item[0] if isinstance(item, list | tuple) else item
-            yield as_float_tensor(batch, "a batch").to(self.device, non_blocking=True)
+    def __init__(self, loader: Iterable[Any], device: torch.device, steps: int | None) -> None:
+        if isinstance(loader, Iterator) and steps is None:
+            raise InputError(
+                "an iterator runs out after one epoch; pass a DataLoader or a list, or, if it has "
+                "no end, give the Trainer steps_per_epoch"
+            )
+        self.loader, self.device, self.steps = loader, device, steps
+        self._stream: Iterator[Any] | None = None
+        self._fingerprint: float | None = None
+
+    def of_epoch(self, epoch: int) -> Iterator[Batch]:
+        """The first whole pass also takes the fingerprint, which spares one of its own."""
+        total = torch.zeros((), dtype=torch.float64, device=self.device)
+        for item in self._items(epoch):
+            mixtures, *rest = item if isinstance(item, list | tuple) else [item]
+            mixtures = moved(mixtures, self.device)
+            if self._fingerprint is None:
+                total += _checksum(mixtures.detach())
+            yield mixtures, *rest
+        if self._fingerprint is None:
+            self._fingerprint = float(sum_over_ranks(total))
 
     def __iter__(self) -> Iterator[Tensor]:
-        return self.of_epoch(0)
+        return (batch[0] for batch in self.of_epoch(0))
 
     def first(self, entries: int = 0) -> Tensor:
         """The first batch, and more of its shape up to so many entries; of all processes."""
@@ -48,16 +64,64 @@ class Batches:
             if entries <= 0:
                 break
         if not joined:
-            raise InputError("the data hold no batch; check the data set and its batch size")
+            raise InputError(NO_BATCH)
         return torch.cat(joined)
 
     def fingerprint(self) -> float:
         """A number that changes with the mixing, but not with the order of the samples."""
-        total = torch.zeros((), dtype=torch.float64, device=self.device)
-        for batch in self:
-            total += (batch - batch.roll(1, 1) / 2).abs().sum(dtype=torch.float64)
-            total += batch[:, 0].abs().sum(dtype=torch.float64)
-        return float(sum_over_ranks(total))
+        if self._fingerprint is None:
+            for _ in self:
+                pass
+        assert self._fingerprint is not None
+        return self._fingerprint
+
+    def _items(self, epoch: int) -> Iterator[Any]:
+        if self.steps is None:
+            return self._whole_pass(epoch)
+        self._stream = self._stream or self._without_end(epoch)
+        return islice(self._stream, self.steps)
+
+    def _whole_pass(self, epoch: int) -> Iterator[Any]:
+        sampler = getattr(self.loader, "sampler", None)
+        if hasattr(sampler, "set_epoch"):
+            sampler.set_epoch(epoch)  # type: ignore[union-attr]
+        data = getattr(self.loader, "dataset", self.loader)
+        may_be_endless = isinstance(data, IterableDataset) and not isinstance(data, Sized)
+        for number, item in enumerate(self.loader):
+            if number == _SUSPICIOUSLY_MANY and may_be_endless and self.steps is None:
+                message = f"the data have not ended after {number} batches; if they never do"
+                warn(UserWarning(f"{message}, give the Trainer steps_per_epoch"))
+            yield item
+
+    def _without_end(self, first_epoch: int) -> Iterator[Any]:
+        for epoch in count(first_epoch):
+            item = nothing = object()
+            for item in self._whole_pass(epoch):
+                yield item
+            if item is nothing:
+                ran_out = "the iterator has run out; pass a DataLoader, which can start over"
+                raise InputError(ran_out if isinstance(self.loader, Iterator) else NO_BATCH)
+
+
+def moved(data: Any, device: torch.device) -> Tensor:
+    # Towards the CPU, a copy that does not block can be read before it has arrived.
+    return as_float_tensor(data, "a batch").to(device, non_blocking=device.type == "cuda")
+
+
+def as_loader(data: Tensor | Iterable[Any], first_layer: FCA | None) -> Iterable[Any]:
+    """A tensor is one batch, or one sample of a model that starts with this layer."""
+    if not isinstance(data, Tensor | np.ndarray):
+        return data
+    batch = as_float_tensor(data, "x").detach()
+    check_finite(batch, "x")
+    return [
+        batch[None] if first_layer is not None and _is_one_sample(batch, first_layer) else batch
+    ]
+
+
+def _checksum(batch: Tensor) -> Tensor:
+    between_channels = (batch - batch.roll(1, 1) / 2).abs().sum(dtype=torch.float64)
+    return between_channels + batch[:, 0].abs().sum(dtype=torch.float64)
 
 
 def _from_all_processes(share: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from .._core.checks import check_count
+from .._data.recorder import Recorder
 from ..errors import InputError
 from ..nn._objective import default_contrast
 
@@ -21,10 +22,21 @@ class DataConfig:
     patch: list[int] | None = None
     batch_size: int | None = None
     workers: int = 0
+    sources_folder: str | None = None
+    noise: float = 0.0
+    jpeg: int | None = None
+    validation: float = 0.1
 
     def __post_init__(self) -> None:
-        if sum(map(bool, (self.files, self.folder, self.synthetic))) != 1:
-            raise InputError("set exactly one of data.files, data.folder and data.synthetic")
+        if sum(map(bool, (self.files, self.folder, self.synthetic, self.sources_folder))) != 1:
+            raise InputError(
+                "set exactly one of data.files, data.folder, data.synthetic and data.sources_folder"
+            )
+        if (self.noise or self.jpeg is not None) and not self.sources_folder:
+            raise InputError("data.noise and data.jpeg need data.sources_folder; leave them out")
+        Recorder(self.noise, self.jpeg).check("data.")
+        if not 0 < self.validation < 1:
+            raise InputError(f"data.validation must lie between 0 and 1, not {self.validation}")
         check_count(self.sources, "data.sources", least=2)
         check_count(self.workers, "data.workers", least=0)
         if self.batch_size is not None:
@@ -67,10 +79,23 @@ class TrainConfig:
     precision: Literal["float32", "float64"] = "float32"
     tensorboard: bool = False
     out: str | None = None
+    steps_per_epoch: int | None = None
 
     def __post_init__(self) -> None:
-        if self.contrast is None:  # named here, so that a stored config says which it was
+        if self.data.sources_folder:
+            self._check_no_options_of_fca()
+        elif self.contrast is None:  # named here, so that a stored config says which it was
             default = default_contrast(self.orthogonal, bool(self.embedding))
             object.__setattr__(self, "contrast", default)
         check_count(self.epochs, "epochs")
+        if self.steps_per_epoch is not None:
+            check_count(self.steps_per_epoch, "steps_per_epoch")
         check_count(self.seed, "seed", least=0, most=2**32)
+
+    def _check_no_options_of_fca(self) -> None:
+        for name in ("embedding", "contrast", "self_adjoint", "n_components"):
+            if getattr(self, name):
+                raise InputError(
+                    f"{name} is for one mixing, but data.sources_folder trains a source model for "
+                    "any; leave it out"
+                )

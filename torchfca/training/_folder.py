@@ -8,6 +8,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 import yaml
+from torch import nn
 
 from .._core.devices import rank
 from .._data.arrays import save_tensors
@@ -65,14 +66,7 @@ class RunFolder:
                 write_text(path, _dump(self.config))
                 return
 
-    def finish(self, trainer: Trainer) -> None:
-        layer = trainer.layer
-        report = Report(
-            mixing=layer.mixing.tolist(),
-            unmixing=layer.unmixing.tolist(),
-            method=layer.criterion.contrast.name,
-            converged=trainer.stopped,
-        )
+    def finish(self, layer: nn.Module, report: Report) -> None:
         earlier = [path for path in self._earlier_run() if path.name in _RESULTS]
         with Output(self.path, True, _RESULTS, earlier, self.inputs).staged() as folder:
             with atomic_file(folder / _RESULTS[1]) as file:

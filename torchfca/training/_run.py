@@ -2,26 +2,22 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn, optim
+from torch import optim
 
-from .. import contrasts, embeddings
 from .._core.devices import barrier, process_group, rank, resolve_device
 from .._data.atomic import check_folder
-from .._statistics.metrics import unmixing_error
-from ..errors import DivergenceError, InputError
-from ..nn import FCA
+from ..errors import DivergenceError
 from ._callbacks import EarlyStopping, JsonLines, TensorBoard
 from ._checkpoints import Checkpoint
 from ._config import TrainConfig
 from ._folder import RunFolder
-from ._samples import load_samples, make_loader
+from ._jobs import Job, MixingJob, SourceModelJob
 from ._trainer import Trainer, plateau_schedule
 
 
@@ -30,18 +26,17 @@ def train(
 ) -> Trainer:
     device = resolve_device(config.device)
     check_folder(out)
-    data, mixing = load_samples(config.data, config.seed)
-    data = data.to(getattr(torch, config.precision))
-    trainer = _build_trainer(config, data, device)
-    checkpoint = Checkpoint(out / "checkpoint.pt", _settings(config, data))
+    job = SourceModelJob(config) if config.data.sources_folder else MixingJob(config)
+    trainer = _build_trainer(config, job, device)
+    checkpoint = Checkpoint(out / "checkpoint.pt", _settings(config, job))
     inputs = [*map(Path, config.data.files or ()), *filter(None, [config_file])]
     folder = RunFolder(out, config, inputs)
 
     with process_group(device):
-        loader = make_loader(data, config.data, config.seed, device)
+        loader = job.loader(device)
         is_resumed = resume and checkpoint.restore(trainer)
         move_in = [] if is_resumed else [folder.claim(checkpoint, resume, force)]
-        trainer.callbacks = [*_monitors(config, mixing), *move_in, *_logs(config, out), checkpoint]
+        trainer.callbacks = [*_monitors(config, job), *move_in, *_logs(config, out), checkpoint]
         barrier()  # every process has looked before the first one writes
         if rank() == 0 and is_resumed:
             folder.record_config()
@@ -53,43 +48,20 @@ def train(
                 kept.insert(0, f"epoch {len(trainer.history)} is in {checkpoint.path}")
             raise DivergenceError(f"{error}; {'; '.join(kept) or 'nothing was written'}") from error
         if rank() == 0:
-            folder.finish(trainer)
+            folder.finish(trainer.layer, job.report(trainer))
     return trainer
 
 
-def _build_trainer(config: TrainConfig, data: Tensor, device: torch.device) -> Trainer:
-    embedding = None
-    if config.embedding:
-        embedding = embeddings.named(config.embedding, config.embedding_options)
-        embedding.input_dims = embedding.input_dims or data.ndim - 2
-        if embedding.input_dims != data.ndim - 2:
-            raise InputError(
-                f"samples of shape {tuple(data.shape[1:])} do not suit the embedding "
-                f"{config.embedding}; use stft for signals, or differences"
-            )
-    contrast: str | contrasts.Contrast = str(config.contrast)
-    if config.contrast_options:
-        contrast = contrasts.named(str(config.contrast), config.contrast_options)
-    # Stored runs with a rotation have the embedding in front of the layer, so there it stays.
-    front = [embedding] if embedding is not None and config.orthogonal else []
+def _build_trainer(config: TrainConfig, job: Job, device: torch.device) -> Trainer:
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(config.seed)
-        layer = FCA(
-            data.shape[1],
-            config.n_components,
-            contrast,
-            config.self_adjoint or any(each.self_adjoint for each in front),
-            embedding=None if front else embedding,
-            orthogonal=config.orthogonal,
-            device=device,
-            dtype=data.dtype,
-        )
+        model = job.model(device)
 
     rate, momentum = config.optimizer.lr, config.optimizer.momentum
     optimizer = {
-        "adam": lambda: optim.Adam(layer.parameters(), rate, betas=(momentum, 0.9)),
-        "sgd": lambda: optim.SGD(layer.parameters(), rate, momentum=momentum),
-        "rmsprop": lambda: optim.RMSprop(layer.parameters(), rate, momentum=momentum),
+        "adam": lambda: optim.Adam(model.parameters(), rate, betas=(momentum, 0.9)),
+        "sgd": lambda: optim.SGD(model.parameters(), rate, momentum=momentum),
+        "rmsprop": lambda: optim.RMSprop(model.parameters(), rate, momentum=momentum),
     }[config.optimizer.name]()
     scheduler = {
         "plateau": lambda: plateau_schedule(optimizer),
@@ -97,7 +69,7 @@ def _build_trainer(config: TrainConfig, data: Tensor, device: torch.device) -> T
         "constant": lambda: None,
     }[config.schedule]()
     return Trainer(
-        nn.Sequential(*front, layer),
+        model,
         optimizer=optimizer,
         scheduler=scheduler,
         max_epochs=config.epochs,
@@ -106,16 +78,11 @@ def _build_trainer(config: TrainConfig, data: Tensor, device: torch.device) -> T
     )
 
 
-def _monitors(config: TrainConfig, mixing: Tensor | None) -> list[Callable[[Trainer], None]]:
-    def record_error(trainer: Trainer) -> None:
-        trainer.history[-1]["error"] = float(unmixing_error(mixing, trainer.layer.freeze().mixing))
+def _monitors(config: TrainConfig, job: Job) -> list[Callable[[Trainer], None]]:
+    def record_errors(trainer: Trainer) -> None:
+        trainer.history[-1] |= job.errors(trainer)
 
-    callbacks: list[Callable[[Trainer], None]] = []
-    if mixing is not None and config.n_components in (None, len(mixing)):
-        callbacks.append(record_error)
-    if config.patience is not None:
-        callbacks.append(EarlyStopping(config.patience))
-    return callbacks
+    return [record_errors, *([] if config.patience is None else [EarlyStopping(config.patience)])]
 
 
 def _logs(config: TrainConfig, out: Path) -> list[Callable[[Trainer], None]]:
@@ -123,13 +90,14 @@ def _logs(config: TrainConfig, out: Path) -> list[Callable[[Trainer], None]]:
     return [*boards, JsonLines(out / "metrics.jsonl")]
 
 
-def _settings(config: TrainConfig, data: Tensor) -> dict[str, Any]:
+def _settings(config: TrainConfig, job: Job) -> dict[str, Any]:
     """What must not change on resuming. The number of epochs may, unless it shapes the schedule."""
     settings = asdict(config)
     settings |= {f"data.{key}": value for key, value in settings.pop("data").items()}
     if not config.data.synthetic:
-        settings["the data"] = hashlib.sha256(data.contiguous().numpy().data).hexdigest()[:12]
-    free = {"device", "out", "tensorboard", "data.workers", "data.files", "data.folder"}
+        settings["the data"] = job.digest()
+    free = {"device", "out", "tensorboard", "data.workers"}
+    free |= {"data.files", "data.folder", "data.sources_folder"}
     if config.schedule != "cosine":
         free.add("epochs")
     return {key: value for key, value in settings.items() if key not in free}

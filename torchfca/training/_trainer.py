@@ -16,17 +16,15 @@ from torch.nn.utils import parameters_to_vector
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
-from .._core.checks import check_count, check_self_adjoint
+from .._core.checks import check_count
 from .._core.devices import is_distributed, rank, sum_over_ranks, world_size
-from .._core.precision import full_precision, solving
+from .._core.precision import full_precision
 from .._core.progress import progress
-from ..contrasts import Tiles
 from ..errors import ConvergenceWarning, DivergenceError, InputError
-from ..nn import FCA
-from ._batches import Batches
+from ._batches import NO_BATCH, Batch, Batches, as_loader
+from ._tasks import task_for
 
 _STILL_EPOCHS = 3
-_ENTRIES_FOR_START = 1 << 22
 
 
 def plateau_schedule(optimizer: Optimizer) -> LRScheduler:
@@ -36,7 +34,10 @@ def plateau_schedule(optimizer: Optimizer) -> LRScheduler:
 
 
 class Trainer:
-    """Fits an `FCA` layer, or an `nn.Sequential` that ends in one, and leaves it in `eval()`.
+    """Fits a layer, or an `nn.Sequential` that ends in one, and leaves it in `eval()`.
+
+    An `FCA` learns from mixtures alone. An `InstanceFCA` with a source model learns from batches of
+    (mixtures, sources) or (mixtures, sources, mask), by `UnmixingLoss`.
 
     Under torchrun, it wraps the model in DistributedDataParallel and pools the whitening; give each
     process its share of every batch.
@@ -45,13 +46,16 @@ class Trainer:
         model: the layer, or the sequence.
         optimizer: by default Adam, with a rate that halves whenever the loss stalls.
         scheduler: stepped after each epoch.
-        max_epochs: the most passes over the data in one run.
+        max_epochs: the most epochs in one run.
+        steps_per_epoch: an epoch is then this many batches, and the data start over when they end.
+            A stream that has no end needs it.
         tol: training ends when no parameter has moved further for three epochs; 0 never ends it.
         warm_start: start from the answer on the first batch, unless the layer has a better one.
             From a random start, gradient descent can end in a wrong minimum.
         callbacks: each is called with the trainer after every epoch, and may call `stop`.
         progress: whether to show a progress bar.
 
+    >>> from torchfca import FCA
     >>> history = Trainer(FCA(2)).fit(torch.rand(1, 2, 20, 20))
     >>> sorted(history[-1])
     ['epoch', 'loss', 'lr', 'movement']
@@ -64,22 +68,21 @@ class Trainer:
         optimizer: Optimizer | None = None,
         scheduler: LRScheduler | None = None,
         max_epochs: int = 1000,
+        steps_per_epoch: int | None = None,
         tol: float = 2e-5,
         warm_start: bool = True,
         callbacks: Sequence[Callable[[Trainer], None]] = (),
         progress: bool = True,
     ) -> None:
-        *front, layer = model if isinstance(model, nn.Sequential) else [model]
-        if not isinstance(layer, FCA):
-            raise InputError("Trainer needs an FCA layer, or an nn.Sequential that ends in one")
+        self._task = task_for(model)
         check_count(max_epochs, "max_epochs")
+        if steps_per_epoch is not None:
+            check_count(steps_per_epoch, "steps_per_epoch")
         if optimizer is None:
-            # The tiled start is so close that long steps would only lead away from it.
-            is_close = not layer.orthogonal and isinstance(layer.criterion.contrast, Tiles)
-            rate = 0.002 if warm_start and is_close else 0.03
-            optimizer = torch.optim.Adam(model.parameters(), lr=rate, betas=(0.7, 0.9))
+            optimizer = self._task.default_optimizer(warm_start)
             scheduler = plateau_schedule(optimizer)
-        self.model, self.layer, self._front = model, layer, nn.Sequential(*front)
+        self.model, self.steps_per_epoch = model, steps_per_epoch
+        self.layer: Any = self._task.layer
         self.optimizer, self.scheduler = optimizer, scheduler
         self.max_epochs, self.tol, self.warm_start = max_epochs, tol, warm_start
         self.callbacks, self.progress = list(callbacks), progress
@@ -98,26 +101,25 @@ class Trainer:
         An unfinished run goes on. After a finished one, a new run starts from the layer as it is,
         with the optimizer as it first was, and adds to `history`.
         """
-        batches = Batches(data, self.layer, is_layer_first=not self._front)
-        self.layer.whitening.sync |= is_distributed()
+        task = self._task
+        batches = Batches(as_loader(data, task.first_layer), task.device, self.steps_per_epoch)
         self.model.train()
         self._begin(batches)
-        if self._keeps_statistics:
-            self.layer.whitening.eval()
         model = DistributedDataParallel(self.model) if is_distributed() else self.model
         epochs = range(len(self.history) + 1, self.earlier_epochs + self.max_epochs + 1)
         for epoch in progress(epochs, "training", shown=self.progress and rank() == 0):
             if self.stopped:
                 break
             self.history.append(self._run_epoch(model, batches, epoch))
+            self._fingerprint = batches.fingerprint()
             if all(past["movement"] < self.tol for past in self.history[-_STILL_EPOCHS:]):
                 self.stopped = epoch - self.earlier_epochs >= _STILL_EPOCHS
             for callback in self.callbacks:
                 callback(self)
         self.model.eval()
-        self._calibrate(batches)
+        task.finish(batches)
         self._has_returned = True
-        if self.tol and not self.stopped:
+        if self.tol and not self.stopped and task.can_converge:
             message = f"the layer was still moving after {self.max_epochs} epochs; allow more"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return self.history
@@ -152,66 +154,29 @@ class Trainer:
         if self.scheduler is not None:
             self.scheduler.load_state_dict(state["scheduler"])
 
-    @property
-    def _keeps_statistics(self) -> bool:
-        """Whether to whiten every batch by the statistics of all the data.
-
-        Each batch's own would add its chance correlations to the unmixing, and a rotation is no
-        more accurate than those anyway. Layers in front that learn would make the statistics stale.
-        """
-        learns_in_front = any(each.requires_grad for each in self._front.parameters())
-        return not self.layer.orthogonal and not learns_in_front
-
     def _begin(self, batches: Batches) -> None:
         """Starts a run, unless one is under way, or was restored as finished on these data."""
-        first = batches.first(0 if self.layer.orthogonal else _ENTRIES_FOR_START)
-        fingerprint = batches.fingerprint()
+        self._task.prepare()
+        is_same = True
+        if self.history:
+            known, self._fingerprint = self._fingerprint, batches.fingerprint()
+            is_same = math.isclose(known or self._fingerprint, self._fingerprint, rel_tol=1e-6)
         is_finished = self.stopped or len(self.history) >= self.earlier_epochs + self.max_epochs
-        is_same = math.isclose(self._fingerprint or fingerprint, fingerprint, rel_tol=1e-6)
-        self._fingerprint = fingerprint
         if self.history and is_finished and (self._has_returned or not is_same):
             self._load_optimizer_state(copy.deepcopy(self._fresh))
             self.earlier_epochs, self.stopped = len(self.history), False
         self._has_returned = False
         if len(self.history) == self.earlier_epochs:
-            self._start(batches, first)
-        elif self._keeps_statistics and not is_same:
-            self._calibrate(batches, keep_unmixing=True)
-
-    def _start(self, batches: Batches, first: Tensor) -> None:
-        layer = self.layer
-        is_fresh = not layer.whitening.num_batches_tracked
-        with solving(first.device):
-            features = self._front(first)
-            if layer.self_adjoint:
-                check_self_adjoint(features)
-            if self.warm_start and is_fresh:
-                layer._solve(features, roughly=True)
-            elif self.warm_start and (self.history or not layer.orthogonal):
-                self._keep_the_better_start(batches, features)
-            if self._keeps_statistics:
-                self._calibrate(batches, keep_unmixing=bool(layer.whitening.num_batches_tracked))
-
-    def _keep_the_better_start(self, batches: Batches, features: Tensor) -> None:
-        self.model.eval()
-        self._calibrate(batches, keep_unmixing=not self.layer.orthogonal)
-        loss, state = self._total_loss(batches), copy.deepcopy(self.layer.state_dict())
-        self.layer._solve(features, roughly=True)
-        self._calibrate(batches, keep_unmixing=not self.layer.orthogonal)
-        if loss < self._total_loss(batches):
-            self.layer.load_state_dict(state)
-        self.model.train()
-
-    def _total_loss(self, batches: Batches) -> float:
-        total = self.layer.whitening.running_mean.new_zeros((), dtype=torch.float64)
-        for batch in batches:
-            total += self.layer.loss(self.model(batch)) * len(batch)
-        return float(sum_over_ranks(total))
+            self._task.start(batches, self.warm_start, has_trained=bool(self.history))
+        else:
+            self._task.resume(batches, is_same)
 
     def _run_epoch(self, model: nn.Module, batches: Batches, epoch: int) -> dict[str, float]:
         before = parameters_to_vector(self.model.parameters()).detach()
         rate = float(self.optimizer.param_groups[0]["lr"])
         steps = [self._step(model, batch, epoch) for batch in batches.of_epoch(epoch)]
+        if not steps:
+            raise InputError(NO_BATCH)
         loss = sum(total for total, _ in steps) / sum(count for _, count in steps)
         if isinstance(self.scheduler, ReduceLROnPlateau):
             self.scheduler.step(loss)
@@ -222,38 +187,31 @@ class Trainer:
             raise _divergence("a parameter", epoch)
         return {"epoch": epoch, "loss": loss, "lr": rate, "movement": float(movement)}
 
-    def _step(self, model: nn.Module, batch: Tensor, epoch: int) -> tuple[float, float]:
+    def _step(self, model: nn.Module, batch: Batch, epoch: int) -> tuple[float, float]:
         """The summed loss and the number of samples, over all processes."""
         sums: list[list[float]] = []
+        task, size = self._task, len(batch[0])
 
         def closure() -> Any:
             self.optimizer.zero_grad()
-            output = model(batch)
+            output = task.forward(model, batch)
             # A sum is not finite if any entry is not, and the entropy's eigenvalues would raise.
             if not sum_over_ranks(output.detach().real.sum(dtype=torch.float64)).isfinite():
                 raise _divergence("the loss", epoch)
-            total = self.layer.loss(output) * len(batch)
-            pooled = sum_over_ranks(torch.stack([total.detach(), total.new_tensor(len(batch))]))
+            total = task.loss(output, batch) * size
+            pooled = sum_over_ranks(torch.stack([total.detach(), total.new_tensor(size)]))
             sums.append(pooled.tolist())
             if not math.isfinite(sums[-1][0]):
                 raise _divergence("the loss", epoch)
             # DistributedDataParallel averages over processes, whose shares may be unequal.
             (total * world_size() / pooled[1]).backward()
+            task.after_backward()
             return pooled[0] / pooled[1]
 
         # The layer's backward pass needs the precision too; layers in front keep the caller's.
-        with nullcontext() if self._front else full_precision(batch.device):
+        with nullcontext() if task.front else full_precision(task.device):
             self.optimizer.step(closure)
         return sums[0][0], sums[0][1]
-
-    def _calibrate(self, batches: Batches, keep_unmixing: bool = False) -> None:
-        """Replaces the running statistics, which lag, with exact ones of all the data."""
-        with solving(batches.device):
-            layer, whitening = self.layer, self.layer.whitening
-            unmixing = layer._matrices(whitening._running_factors())[0]
-            whitening._adopt(whitening._measure(map(self._front, batches), layer.embedding))
-            if keep_unmixing:
-                layer._set_weights(unmixing @ whitening._running_factors().coloring)
 
 
 def _divergence(what: str, epoch: int) -> DivergenceError:

@@ -1,0 +1,67 @@
+"""What a device does to mixtures as it saves them: noise, 8 bits and JPEG."""
+
+from __future__ import annotations
+
+import io
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+from .._core.checks import check_count
+from ..errors import InputError
+
+_WHITE = 255
+# Noise is clipped at black and white, so the mixtures keep this many deviations away from them.
+_MARGIN = 3.0
+_LOUDEST_NOISE = 32.0
+
+
+class Recorder(NamedTuple):
+    #: The deviation of white noise, in 255ths of the full range: grey levels, for an image.
+    noise: float = 0.0
+    #: The quality of a JPEG file, for images.
+    jpeg: int | None = None
+
+    def check(self, prefix: str = "") -> None:
+        if not 0 <= self.noise <= _LOUDEST_NOISE or math.isnan(self.noise):
+            raise InputError(
+                f"{prefix}noise is in grey levels, from 0 to {_LOUDEST_NOISE:g}, not {self.noise}"
+            )
+        if self.jpeg is not None:
+            check_count(self.jpeg, f"{prefix}jpeg, a quality,", most=100)
+
+    @property
+    def is_exact(self) -> bool:
+        return not self.noise and self.jpeg is None
+
+    def record(self, mixtures: Tensor, generator: np.random.Generator) -> Tensor:
+        """(p, T) or (p, H, W), with 1 for the full range -> the same as saved, in 255ths.
+
+        Each channel is centred in the range, and all are turned down together if one exceeds it.
+        So the mixing stays the same. Only images are rounded.
+        """
+        if self.is_exact:
+            return mixtures
+        values = mixtures.numpy()
+        axes = tuple(range(1, values.ndim))
+        low, high = values.min(axes, keepdims=True), values.max(axes, keepdims=True)
+        gain = min(_WHITE, (_WHITE - 2 * _MARGIN * self.noise) / (high - low).max())
+        levels = gain * (values - (low + high) / 2) + _WHITE / 2
+        levels += self.noise * generator.standard_normal(levels.shape)
+        if levels.ndim == 2:
+            return torch.from_numpy(levels)
+        pixels = levels.round().clip(0, _WHITE).astype(np.uint8)
+        if self.jpeg is not None:
+            pixels = np.stack([_through_jpeg(image, self.jpeg) for image in pixels])
+        return torch.from_numpy(pixels).to(mixtures.dtype)
+
+
+def _through_jpeg(pixels: np.ndarray, quality: int) -> np.ndarray:
+    file = io.BytesIO()
+    Image.fromarray(pixels).save(file, "JPEG", quality=quality)
+    with Image.open(file) as image:
+        return np.asarray(image)

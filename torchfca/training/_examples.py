@@ -1,0 +1,211 @@
+"""Examples for a source model: clean images or sounds, cut and mixed afresh for each batch."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+from torch.utils.data import Dataset, Sampler
+
+from .._core.checks import warn
+from .._core.devices import rank, world_size
+from .._core.tensors import mix
+from .._data.formats import files_under
+from .._data.images import ImageFiles, read_grey
+from .._data.options import ReadOptions
+from .._data.recorder import Recorder
+from .._data.sound import SoundFiles
+from .._data.sound_codec import Recording
+from .._data.stored_model import file_mark
+from ..errors import InputError
+
+_DEFAULT_PATCHES = {"images": [128, 128], "sound": [16_000]}
+_SMALLEST_PATCHES = {"images": 8, "sound": 256}
+# Decoding an image takes longer than training on a patch, so a file gives this many to a batch.
+_PATCHES_OF_A_FILE = 2
+# A patch that varies by less than this share of the full scale is next to blank.
+_LEAST_DEVIATIONS = {"images": 0.02, "sound": 1e-4}
+_MOST_TRIES = 200
+# The sizes of the weights with which other sources leak into a channel.
+_LEAKS = (0.2, 0.7)
+_WORST_CONDITION = 10.0
+
+
+@dataclass(frozen=True)
+class CleanFiles:
+    kind: str  # "images" or "sound"
+    paths: list[Path]
+    patch: list[int]
+    _reported: set[Path] = field(default_factory=set)
+
+    @classmethod
+    def under(cls, root: Path, patch: list[int] | None) -> CleanFiles:
+        if not root.is_dir():
+            raise InputError(f"{root} is not a folder; set data.sources_folder to one")
+        found = {each.kind: files_under(root, each.suffixes) for each in (ImageFiles, SoundFiles)}
+        kinds = [kind for kind, paths in found.items() if paths]
+        if patch and len(kinds) > 1:
+            kinds = ["sound" if len(patch) == 1 else "images"]
+        if len(kinds) != 1:
+            remedy = "set data.patch to say which" if kinds else "check data.sources_folder"
+            raise InputError(
+                f"{root} holds {'images and' if kinds else 'no images or'} sounds; {remedy}"
+            )
+        (kind,) = kinds
+        default, least = _DEFAULT_PATCHES[kind], _SMALLEST_PATCHES[kind]
+        if patch and (len(patch) != len(default) or min(patch) < least):
+            raise InputError(
+                f"data.patch {patch} does not suit {kind}; give one like {default}, with sides of "
+                f"at least {least}"
+            )
+        return cls(kind, found[kind], patch or default)
+
+    def split(self, held_out: float, least: int, seed: int) -> tuple[CleanFiles, CleanFiles]:
+        """For training and for validation, with at least so many files in each."""
+        if len(self.paths) < 2 * least:
+            raise InputError(
+                f"data.sources_folder holds {len(self.paths)} file(s); training and validation "
+                f"need {least} each"
+            )
+        order = np.random.default_rng(seed).permutation(len(self.paths))
+        count = int(np.clip(round(held_out * len(order)), least, len(order) - least))
+        training, validation = (
+            replace(self, paths=[self.paths[index] for index in sorted(part)])
+            for part in (order[count:], order[:count])
+        )
+        return training, validation
+
+    def marks(self) -> list[str]:
+        return [file_mark(path) for path in self.paths]
+
+    def digest(self) -> str:
+        return hashlib.sha256("".join(self.marks()).encode()).hexdigest()[:12]
+
+    def patches(self, count: int, generator: Generator, taken: set[Path]) -> Tensor:
+        """(count, *patch) from one file that is not yet `taken`, which it then is."""
+        for _ in range(_MOST_TRIES):
+            path = self.paths[generator.integers(len(self.paths))]
+            if path in taken:
+                continue
+            try:
+                cut = self._of_image if self.kind == "images" else self._of_sound
+                patches = cut(path, count, generator)
+            except InputError as error:
+                self._report(path, error)
+                continue
+            if (
+                patches is not None
+                and patches.flatten(1).std(1).min() > _LEAST_DEVIATIONS[self.kind]
+            ):
+                taken.add(path)
+                return patches
+        raise InputError(
+            f"too few of the files beside {self.paths[0]} can be read and give patches of "
+            f"{self.patch} that are not blank; lower data.patch, or raise data.validation"
+        )
+
+    def _of_image(self, path: Path, count: int, generator: Generator) -> Tensor | None:
+        image, (height, width) = read_grey(path).double(), self.patch
+        if image.shape[0] < height or image.shape[1] < width:
+            return None
+        windows = image.unfold(0, height, 1).unfold(1, width, 1)
+        tops, lefts = (
+            torch.from_numpy(generator.integers(n, size=count)) for n in windows.shape[:2]
+        )
+        return windows[tops, lefts]
+
+    def _of_sound(self, path: Path, count: int, generator: Generator) -> Tensor:
+        """At the file's own rate. A short one is repeated, from a random place."""
+        recording, (length,) = Recording(path, ReadOptions()), self.patch
+        patches = []
+        for _ in range(count):
+            start = int(generator.integers(max(recording.length - length, 0) + 1))
+            stop = min(start + length, recording.length)
+            mono = recording.read(start, stop, recording.rate, "float64").mean(0)
+            shift = int(generator.integers(len(mono))) if len(mono) < length else 0
+            patches.append(mono[(torch.arange(length) + shift) % len(mono)])
+        return torch.stack(patches)
+
+    def _report(self, path: Path, error: InputError) -> None:
+        if path not in self._reported:
+            self._reported.add(path)
+            warn(UserWarning(f"left out a file: {error}"))
+
+
+class Examples(Dataset[tuple[Tensor, Tensor]]):
+    """Maps (epoch, step) to this process's share of a batch of (mixtures, sources).
+
+    A batch depends on these and the seed alone, so a run resumes, and is shared, exactly.
+    """
+
+    def __init__(
+        self,
+        files: CleanFiles,
+        sources: int,
+        batch_size: int,
+        recorder: Recorder,
+        seed: int,
+        dtype: torch.dtype,
+    ) -> None:
+        self.files, self.sources, self.batch_size = files, sources, batch_size
+        self.recorder, self.seed, self.dtype = recorder, seed, dtype
+        #: The samples of each batch that are this process's.
+        self.share = slice(0, batch_size)
+
+    def share_among_processes(self) -> None:
+        """Called once they have met, since a loader's workers may not know of them."""
+        size, processes = self.batch_size, world_size()
+        self.share = slice(size * rank() // processes, size * (rank() + 1) // processes)
+
+    def __getitem__(self, key: tuple[int, int]) -> tuple[Tensor, Tensor]:
+        first, last = self.share.start, self.share.stop
+        groups = range(first // _PATCHES_OF_A_FILE, (last - 1) // _PATCHES_OF_A_FILE + 1)
+        mixtures, sources = zip(*(self._group(*key, group) for group in groups), strict=True)
+        own = slice(first % _PATCHES_OF_A_FILE, first % _PATCHES_OF_A_FILE + last - first)
+        return torch.cat(mixtures)[own].to(self.dtype), torch.cat(sources)[own].to(self.dtype)
+
+    def _group(self, epoch: int, step: int, group: int) -> tuple[Tensor, Tensor]:
+        """A few samples, from the same files."""
+        generator, taken = np.random.default_rng([self.seed, epoch, step, group]), set[Path]()
+        patches = [
+            self.files.patches(_PATCHES_OF_A_FILE, generator, taken) for _ in range(self.sources)
+        ]
+        sources = torch.stack(patches, 1)
+        if self.files.kind == "sound":  # their levels say more of the recorder than of the source
+            sources = sources / sources.std(-1, keepdim=True)
+        mixtures = [
+            self.recorder.record(mix(_mixing(self.sources, generator), sample), generator)
+            for sample in sources
+        ]
+        return torch.stack(mixtures), sources
+
+
+class Steps(Sampler[tuple[int, int]]):
+    def __init__(self, count: int) -> None:
+        self.count, self.epoch = count, 0
+
+    def set_epoch(self, epoch: int) -> None:
+        self.epoch = epoch
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[tuple[int, int]]:
+        return ((self.epoch, step) for step in range(self.count))
+
+
+def _mixing(count: int, generator: Generator) -> Tensor:
+    """Half are blends, as of light, and the others have leaks of either sign."""
+    while True:
+        leaks = generator.uniform(*_LEAKS, (count, count)) / np.sqrt(count - 1)
+        if generator.random() < 0.5:
+            leaks *= generator.choice([-1, 1], leaks.shape)
+        np.fill_diagonal(leaks, 1)
+        if np.linalg.cond(leaks) < _WORST_CONDITION * np.sqrt(count):
+            return torch.from_numpy(leaks / np.abs(leaks).sum(1, keepdims=True))

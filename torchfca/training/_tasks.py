@@ -1,0 +1,212 @@
+"""What the trainer does for each kind of layer: its loss, its start and its end."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Adam, Optimizer
+
+from .._core.checks import check_self_adjoint
+from .._core.devices import is_distributed, sum_over_ranks
+from .._core.precision import solving
+from ..contrasts import Tiles
+from ..errors import InputError
+from ..nn import FCA, InstanceFCA, UnmixingLoss
+from ..nn._whitening import Moments
+from ._batches import Batch, Batches, moved
+
+_ENTRIES_FOR_START = 1 << 22
+# A sample that the blind start gets wrong can have a far larger gradient than the others.
+_LONGEST_GRADIENT = 1.0
+
+
+class Task(ABC):
+    layer: nn.Module
+    #: Whether the parameters should come to rest, so that it is worth a warning if they do not.
+    can_converge: bool
+
+    def __init__(self, model: nn.Module, front: list[nn.Module]) -> None:
+        self.model, self.front = model, nn.Sequential(*front)
+
+    @property
+    def device(self) -> torch.device:
+        return next(self.layer.parameters()).device
+
+    @property
+    def first_layer(self) -> FCA | None:
+        """The layer, if it is an `FCA` that takes the data as they come."""
+        return self.layer if isinstance(self.layer, FCA) and not self.front else None
+
+    @abstractmethod
+    def default_optimizer(self, warm_start: bool) -> Optimizer: ...
+
+    @abstractmethod
+    def forward(self, model: nn.Module, batch: Batch) -> Tensor:
+        """`model` may be a wrapper of the task's own."""
+
+    @abstractmethod
+    def loss(self, output: Tensor, batch: Batch) -> Tensor: ...
+
+    def prepare(self) -> None:  # noqa: B027, as each of these is optional
+        """Comes first in every fit."""
+
+    def start(self, batches: Batches, warm_start: bool, has_trained: bool) -> None:  # noqa: B027
+        """Comes before the first epoch of a run."""
+
+    def resume(self, batches: Batches, is_same_data: bool) -> None:  # noqa: B027
+        """Comes before the rest of an unfinished run."""
+
+    def after_backward(self) -> None:  # noqa: B027
+        """Comes before each step of the optimizer."""
+
+    def finish(self, batches: Batches) -> None:  # noqa: B027
+        """Comes last in every fit, in `eval()`."""
+
+
+def task_for(model: nn.Module) -> Task:
+    *front, layer = model if isinstance(model, nn.Sequential) else [model]
+    if isinstance(layer, FCA):
+        return OneMixing(model, front, layer)
+    if isinstance(layer, InstanceFCA) and any(True for _ in layer.parameters()):
+        return FromExamples(model, front, layer)
+    raise InputError(
+        "Trainer needs an FCA layer, an InstanceFCA with a source_model, or an nn.Sequential that "
+        "ends in one"
+    )
+
+
+class FromExamples(Task):
+    """A source model, from mixtures and their true sources."""
+
+    can_converge = False
+
+    def __init__(self, model: nn.Module, front: list[nn.Module], layer: InstanceFCA) -> None:
+        super().__init__(model, front)
+        self.layer, self.criterion = layer, UnmixingLoss()
+
+    def default_optimizer(self, warm_start: bool) -> Optimizer:
+        return Adam(self.model.parameters(), lr=0.003)
+
+    def forward(self, model: nn.Module, batch: Batch) -> Tensor:
+        if len(batch) not in (2, 3):
+            raise InputError(
+                "a source model learns from known sources; give batches of (mixtures, sources) or "
+                "(mixtures, sources, mask), in a list or a DataLoader"
+            )
+        if len(batch) == 3 and self.model is not self.layer:
+            raise InputError("an nn.Sequential cannot pass on a mask; give the Trainer the layer")
+        output: Tensor = model(batch[0], **self._mask(batch))
+        return output
+
+    def loss(self, output: Tensor, batch: Batch) -> Tensor:
+        if len(output) == 0:  # this process's share of a batch
+            return sum((0 * each.sum() for each in self.model.parameters()), output.real.sum())
+        loss: Tensor = self.criterion(output, moved(batch[1], self.device), **self._mask(batch))
+        return loss
+
+    def after_backward(self) -> None:
+        nn.utils.clip_grad_norm_(self.model.parameters(), _LONGEST_GRADIENT)
+
+    def _mask(self, batch: Batch) -> dict[str, Tensor]:
+        return {"mask": torch.as_tensor(batch[2], device=self.device)} if len(batch) == 3 else {}
+
+
+class OneMixing(Task):
+    """An `FCA`, from mixtures alone."""
+
+    layer: FCA
+    can_converge = True
+
+    def __init__(self, model: nn.Module, front: list[nn.Module], layer: FCA) -> None:
+        super().__init__(model, front)
+        self.layer = layer
+
+    def default_optimizer(self, warm_start: bool) -> Optimizer:
+        # The tiled start is so close that long steps would only lead away from it.
+        is_close = not self.layer.orthogonal and isinstance(self.layer.criterion.contrast, Tiles)
+        rate = 0.002 if warm_start and is_close else 0.03
+        return Adam(self.model.parameters(), lr=rate, betas=(0.7, 0.9))
+
+    def forward(self, model: nn.Module, batch: Batch) -> Tensor:
+        output: Tensor = model(batch[0])
+        return output
+
+    def loss(self, output: Tensor, batch: Batch) -> Tensor:
+        return self.layer.loss(output)
+
+    def prepare(self) -> None:
+        self.layer.whitening.sync |= is_distributed()
+
+    def start(self, batches: Batches, warm_start: bool, has_trained: bool) -> None:
+        layer = self.layer
+        first = batches.first(0 if layer.orthogonal else _ENTRIES_FOR_START)
+        is_fresh = not layer.whitening.num_batches_tracked
+        with solving(first.device):
+            features = self.front(first)
+            layer.whitening._check_scale(features, layer.embedding)
+            if layer.self_adjoint:
+                check_self_adjoint(features)
+            if warm_start and not is_fresh and (has_trained or not layer.orthogonal):
+                self._keep_the_better_start(batches, features)
+            else:
+                if warm_start and is_fresh:
+                    layer._solve(features, roughly=True)
+                if self._keeps_statistics:
+                    self._adopt(self._measure(batches), keep_unmixing=warm_start or not is_fresh)
+        self._hold_statistics()
+
+    def resume(self, batches: Batches, is_same_data: bool) -> None:
+        if self._keeps_statistics and not is_same_data:
+            self._adopt(self._measure(batches), keep_unmixing=True)
+        self._hold_statistics()
+
+    def finish(self, batches: Batches) -> None:
+        """Replaces running statistics, which lag, with exact ones of all the data."""
+        if self.front or not self._keeps_statistics:
+            self._adopt(self._measure(batches), keep_unmixing=False)
+
+    @property
+    def _keeps_statistics(self) -> bool:
+        """Whether to whiten every batch by the statistics of all the data.
+
+        Each batch's own would add its chance correlations to the unmixing, and a rotation is no
+        more accurate than those anyway. Layers in front that learn would make the statistics stale.
+        """
+        learns_in_front = any(each.requires_grad for each in self.front.parameters())
+        return not self.layer.orthogonal and not learns_in_front
+
+    def _hold_statistics(self) -> None:
+        if self._keeps_statistics:
+            self.layer.whitening.eval()
+
+    def _keep_the_better_start(self, batches: Batches, features: Tensor) -> None:
+        self.model.eval()
+        moments, keep_unmixing = self._measure(batches), not self.layer.orthogonal
+        self._adopt(moments, keep_unmixing)
+        loss, state = self._total_loss(batches), copy.deepcopy(self.layer.state_dict())
+        self.layer._solve(features, roughly=True)
+        self._adopt(moments, keep_unmixing)
+        if loss < self._total_loss(batches):
+            self.layer.load_state_dict(state)
+        self.model.train()
+
+    def _total_loss(self, batches: Batches) -> float:
+        total = torch.zeros((), dtype=torch.float64, device=self.device)
+        for batch in batches:
+            total += self.layer.loss(self.model(batch)) * len(batch)
+        return float(sum_over_ranks(total))
+
+    def _measure(self, batches: Batches) -> Moments:
+        with solving(self.device):
+            return self.layer.whitening._measure(map(self.front, batches), self.layer.embedding)
+
+    def _adopt(self, moments: Moments, keep_unmixing: bool) -> None:
+        layer, whitening = self.layer, self.layer.whitening
+        with solving(self.device):
+            unmixing = layer._matrices(whitening._running_factors())[0]
+            whitening._adopt(moments)
+            if keep_unmixing:
+                layer._set_weights(unmixing @ whitening._running_factors().coloring)
