@@ -41,8 +41,8 @@ def weighed_with_coarser_scales(fine: Fit, evidence: Evidence, crossed: bool) ->
         gains = weights @ from_fine
         fine_leakage = off_diagonal(gains / diagonal(gains)[:, None]).clamp(-1, 1)
         sums = coarse.sums(gains[None].float())
-        leakage, variance = (x[:, 0] for x in sums.estimate())
-        contrast = (sums.energy * sums.energy.mT / sums.tiles**2)[:, 0]
+        leakage, variance = (x[0] for x in sums.estimate())
+        contrast = (sums.energy * sums.energy.mT / sums.tiles**2)[0]
         variance = variance.where(contrast > WEAK_CONTRAST, 1.0)
         scales = Estimate(
             torch.cat([fine_leakage[None], leakage]),

@@ -18,7 +18,7 @@ class Refinement:
     covariances: Tensor  # (B, p, p, tiles)
     membership: Tensor  # (B, tiles, scales): 1 for the scale of each tile that is not blank
     floor: Tensor  # (B, 1 or s, 1), added to every energy
-    noise_trust: Tensor | float = 1.0  # (B, 1, 1), from 0 to 1: how far the noise is estimated
+    noise_trust: Tensor | float = 1.0  # (B, 1, 1, 1), from 0 to 1: how far the noise is estimated
 
     def sources(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The sources' covariances (B, s, s, tiles) and energies (B, s, tiles)."""
@@ -26,7 +26,7 @@ class Refinement:
         return covariance, covariance.diagonal(0, 1, 2).mT.relu() + self.floor
 
     def sums(self, weights: Tensor, advice: Advice | None = None) -> TileSums:
-        """With the leading axes (scales, B)."""
+        """With the leading axes (B, scales)."""
         return TileSums.of(*self.sources(weights), self._by_scale, advice)
 
     def step(self, weights: Tensor, advice: Advice | None = None) -> Tensor:
@@ -36,9 +36,9 @@ class Refinement:
         return relative_move(weights, -leakage.clamp(-LONGEST_STEP, LONGEST_STEP))
 
     def _by_scale(self, x: Tensor) -> Tensor:
-        """(B, a, b, tiles) -> (scales, B, a, b): the sum over each scale's tiles."""
+        """(B, a, b, tiles) -> (B, scales, a, b): the sum over each scale's tiles."""
         sums = x.flatten(1, 2).bmm(self.membership)
-        return sums.unflatten(1, x.shape[1:3]).movedim(-1, 0)
+        return sums.unflatten(1, x.shape[1:3]).movedim(-1, 1)
 
 
 def transformed(matrix: Tensor, covariances: Tensor) -> Tensor:

@@ -127,34 +127,35 @@ class Estimate(NamedTuple):
     variance: Tensor  # the same: the expected square of its error
 
     def with_bias(self) -> Estimate:
-        """For scales on the first axis, finest first: adds each one's squared bias to its variance.
+        """For (..., scales, s, s), finest first: adds each scale's squared bias to its variance.
 
         Damage fades with each scale. So where two neighbours disagree beyond chance, the finer one
         is off by about that much, and the coarser one by a small part of it.
         """
-        if len(self.leakage) == 1:
+        count = self.leakage.shape[-3]
+        if count == 1:
             return self
-        difference = self.leakage.diff(dim=0)
-        chance = self.variance[:-1] + self.variance[1:]
-        excess = (difference * difference).sub(chance, alpha=_CHANCE)
-        disagreement = ((excess + excess.mT) / 2).relu()  # damage biases both leaks of a pair
-        disagreement = disagreement.minimum(_MOST_BIAS**2 * self.variance[:-1])
-        faded = [disagreement[0]]
-        for next_pair in disagreement[1:]:
+        finer, coarser = self.variance[..., :-1, :, :], self.variance[..., 1:, :, :]
+        difference = self.leakage.diff(dim=-3)
+        excess = (difference * difference).sub(finer + coarser, alpha=_CHANCE)
+        excess = ((excess + excess.mT) / 2).relu()  # damage biases both leaks of a pair
+        first, *others = excess.minimum(_MOST_BIAS**2 * finer).unbind(-3)
+        faded = [first]
+        for next_pair in others:
             faded.append(next_pair.minimum(_FADING * faded[-1]))
-        disagreement = torch.stack(faded)
-        unchanged = (0, 0) * (disagreement.ndim - 1)
-        scales = torch.arange(len(self.leakage), dtype=excess.dtype, device=excess.device)
-        variance = self.variance * (_REPETITION**scales).view(-1, *[1] * (excess.ndim - 1))
-        variance = variance.add(pad(disagreement, (*unchanged, 0, 1)), alpha=_OWN_BIAS)
-        variance = variance.add(pad(disagreement, (*unchanged, 1, 0)), alpha=_INHERITED_BIAS)
-        return self._replace(variance=variance)
+        disagreement = torch.stack(faded, -3)
+
+        scales = torch.arange(count, dtype=excess.dtype, device=excess.device)
+        variance = self.variance * (_REPETITION**scales)[:, None, None]
+        variance = variance.add(pad(disagreement, (0, 0, 0, 0, 0, 1)), alpha=_OWN_BIAS)
+        variance = variance.add(pad(disagreement, (0, 0, 0, 0, 1, 0)), alpha=_INHERITED_BIAS)
+        return Estimate(self.leakage, variance)
 
     def mean(self) -> Estimate:
-        """Over the first axis, with the weights 1 / variance."""
+        """(..., scales, s, s) -> (..., s, s), with the weights 1 / variance."""
         precision = self.variance.reciprocal()
-        variance = precision.sum(0).reciprocal()
-        return Estimate(off_diagonal((precision * self.leakage).sum(0) * variance), variance)
+        variance = precision.sum(-3).reciprocal()
+        return Estimate(off_diagonal((precision * self.leakage).sum(-3) * variance), variance)
 
 
 def leakage_variance(curvature: Tensor) -> Tensor:

@@ -77,8 +77,8 @@ class TileCovariances(NamedTuple):
     values: Tensor  # (B, p, p, tiles), the finest scale first
     grids: list[tuple[int, int, int]]  # the planes, rows and columns of each scale's tiles
 
-    @property
     def counts(self) -> list[int]:
+        """The number of tiles at each scale."""
         return [math.prod(grid) for grid in self.grids]
 
     def live(self) -> Tensor:
@@ -88,7 +88,7 @@ class TileCovariances(NamedTuple):
 
     def membership(self, live: Tensor) -> Tensor:
         """(B, tiles, scales): 1 for the scale of each `live` tile."""
-        return live.mT * torch.block_diag(*(live.new_ones(size, 1) for size in self.counts))
+        return live.mT * torch.block_diag(*(live.new_ones(size, 1) for size in self.counts()))
 
     @classmethod
     def of_matrices(cls, matrices: Tensor) -> TileCovariances:

@@ -25,7 +25,7 @@ class TileProblem:
     """Weights apply to the channels after `whitening`, which makes them white in the tiles."""
 
     def __init__(self, tiles: TileCovariances, is_live: Tensor, eps: float) -> None:
-        self.counts, values = tiles.counts, tiles.values
+        self.counts, values = tiles.counts(), tiles.values
         # So that rounding makes no energy negative, however much it is amplified below.
         rounding = _ROUNDED_BITS * torch.finfo(values.dtype).eps
         values = values * (1 + rounding * identity(values[..., 0])[..., None])
@@ -45,7 +45,7 @@ class TileProblem:
         self._extra_floor = scarcity**2
         noise_trust = (1 + (_TILES_FOR_NOISE * scarcity) ** 4).reciprocal()
         self.refinement = Refinement(
-            white, tiles.membership(self.live), FLOOR + self._extra_floor, noise_trust
+            white, tiles.membership(self.live), FLOOR + self._extra_floor, noise_trust[..., None]
         )
 
     def start(self, steps: int, tolerance: float) -> tuple[Tensor, Tensor]:
