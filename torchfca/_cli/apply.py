@@ -7,7 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 
 from .._core.checks import check_count
-from .._core.tensors import mix
 from .._data.formats import TooFewChannelsError, open_mixtures
 from .._data.mixtures import Mixtures
 from .._data.report import Report
@@ -22,6 +21,11 @@ from .trained import fitted_by_layer
 
 def run(arguments: Namespace) -> None:
     report = Report.load(arguments.report)
+    if report.page is not None:
+        raise InputError(
+            f"{arguments.report} is of one sheet, and each lies differently; run torchfca separate "
+            "--two-sided on the new scans"
+        )
     without = [number - 1 for number in arguments.without or ()]
     if arguments.srgb is not None:
         report = replace(report, srgb=arguments.srgb)
@@ -84,11 +88,12 @@ def _apply_matrix(mixtures: Mixtures, report: Report, without: list[int], folder
     if (motion := report.motion_matrices()) is not None:
         mixtures.align(motion)
         mixtures.notes.append("moved the images as in the report, into the frame of the first")
+    mixtures.optics = report.optics()
     if without:
         # A channel that the fit left out passes through.
         matrix = leave_out(mixing, without) @ matrix + (mixing == 0).all(1).diag()
         mixtures.write_rebuilt(matrix, folder)
+        finish(folder, mixtures, mixtures.preview_rebuilt(matrix), "rebuilt", report)
     else:
         mixtures.write_sources(matrix, folder, report.source_channels)
-    stem = "rebuilt" if without else "source"
-    finish(folder, mixtures, mix(matrix, mixtures.preview()), stem, report)
+        finish(folder, mixtures, mixtures.preview_sources(matrix), "source", report)

@@ -105,6 +105,17 @@ def _separate(parser: ArgumentParser) -> None:
         "channel that a source dominates, in channel order, and prints the leaks",
     )
     add("--align", action="store_true", help="shift, turn and scale every image onto the first")
+    add(
+        "--curves",
+        action="store_true",
+        help="also fit a tone curve for each channel, as a camera or a saturating amplifier has",
+    )
+    add("--blur", action="store_true", help="let a leak arrive blurred, as through glass")
+    add(
+        "--two-sided",
+        action="store_true",
+        help="the files are both sides of a page, as scanned; write each without its ghost",
+    )
     add("--mask", type=Path, metavar="FILE", help="fit only where this is white, or not 0")
     add("--device", default="cpu", help="where to fit: cpu (the default), cuda, cuda:N or auto")
 
@@ -232,7 +243,11 @@ def _add_input(parser: ArgumentParser) -> None:
     )
     add = parser.add_argument_group("reading").add_argument
     add("--crop", action="store_true", help="cut unequal sizes to their common part")
-    add("--srgb", action=BooleanOptionalAction, help="undo the sRGB curve, as light mixes linearly")
+    add(
+        "--srgb",
+        action=BooleanOptionalAction,
+        help="undo the exact sRGB curve; for a camera's own, see --curves",
+    )
     add(
         "--columns",
         nargs="+",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -52,18 +52,22 @@ def finish(folder: Path, mixtures: Mixtures, outputs: Tensor, stem: str, report:
         f"{n}: {name}": data
         for n, (name, data) in enumerate(zip(mixtures.names, preview, strict=True), 1)
     }
-    title = f"estimated error {report.error_estimate:.2g}" if report.error_estimate else ""
-    title += "; see the warning in report.json" if report.warnings else ""
     panels = plotting.numbered(stem, outputs)
     if stem == "source" and report.source_errors is not None:
         labelled = zip(panels.items(), report.source_errors, strict=True)
         panels = {f"{name}, error {error:.2g}": data for (name, data), error in labelled}
-    figure = plotting.gallery([inputs, panels], title)
-    plotting.save(figure, folder / "overview.png")
-    written = sorted(path.name for path in folder.iterdir())
-    report = replace(report, notes=mixtures.notes, channels=mixtures.names, outputs=written)
-    report.save(folder / _REPORT)
-    for note in mixtures.notes:
+    report = replace(report, notes=mixtures.notes, channels=mixtures.names)
+    write_overview_and_report(folder, inputs, panels, report)
+
+
+def write_overview_and_report(
+    folder: Path, inputs: Mapping[str, Tensor], outputs: Mapping[str, Tensor], report: Report
+) -> None:
+    remarks = [f"estimated error {report.error_estimate:.2g}"] if report.error_estimate else []
+    remarks += ["see the warning in report.json"] if report.warnings else []
+    plotting.save(plotting.gallery([inputs, outputs], "; ".join(remarks)), folder / "overview.png")
+    replace(report, outputs=sorted(path.name for path in folder.iterdir())).save(folder / _REPORT)
+    for note in report.notes:
         say("note", note)
     for warning in report.warnings:
         say("warning", warning)

@@ -11,17 +11,19 @@ import torch
 from torch import Tensor
 
 from .._core.devices import resolve_device
-from .._core.tensors import at_least_single, mix
+from .._core.tensors import at_least_single
 from .._data.formats import open_mixtures, read_mask
 from .._data.mixtures import Mixtures
 from .._data.report import Report
 from .._data.sound import SoundFiles
+from .._data.stored_optics import pack_blur, pack_curves
 from .._result import Result
 from .._separation import inputs, unmix
 from .._separation.doubts import Doubt
 from .._statistics.whitening import ConstantChannelError
 from ..errors import FCAWarning, InputError
 from .arguments import read_options
+from .pages import separate_sides
 from .results import finish, result_folder
 from .sound import CALLER, separate_with_filters, survey_for_filters
 from .units import in_input_units, leak_table, leaks
@@ -30,17 +32,19 @@ from .units import in_input_units, leak_table, leaks
 def run(arguments: Namespace) -> None:
     given = [*arguments.files, *filter(None, [arguments.mask])]
     with result_folder(arguments.out, arguments.force, "source", given) as folder:
-        mixtures = open_mixtures(
-            arguments.files, read_options(arguments, arguments.mask is not None)
-        )
-        if isinstance(mixtures, SoundFiles) and (survey := survey_for_filters(mixtures, arguments)):
-            how = separate_with_filters(mixtures, survey, arguments.model, folder)
-        elif arguments.model == "room":
-            raise InputError(f"--model room is for sound, not {mixtures.kind}; leave it out")
-        else:
-            how = _separate_with_matrix(mixtures, arguments, folder)
+        how = (separate_sides if arguments.two_sided else _separate)(arguments, folder)
         count = len(list(folder.glob("source_*")))
     print(f"{count} source(s) in {arguments.out}, {how}")
+
+
+def _separate(arguments: Namespace, folder: Path) -> str:
+    """Returns what was done, for the last line."""
+    mixtures = open_mixtures(arguments.files, read_options(arguments, arguments.mask is not None))
+    if isinstance(mixtures, SoundFiles) and (survey := survey_for_filters(mixtures, arguments)):
+        return separate_with_filters(mixtures, survey, arguments.model, folder)
+    if arguments.model == "room":
+        raise InputError(f"--model room is for sound, not {mixtures.kind}; leave it out")
+    return _separate_with_matrix(mixtures, arguments, folder)
 
 
 def _separate_with_matrix(mixtures: Mixtures, arguments: Namespace, folder: Path) -> str:
@@ -48,8 +52,9 @@ def _separate_with_matrix(mixtures: Mixtures, arguments: Namespace, folder: Path
     unmixing = report.matrices()[1]
     if (motion := report.motion_matrices()) is not None:
         mixtures.align(motion)
+    mixtures.optics = report.optics()
     mixtures.write_sources(unmixing, folder, report.source_channels)
-    finish(folder, mixtures, mix(unmixing, mixtures.preview()), "source", report)
+    finish(folder, mixtures, mixtures.preview_sources(unmixing), "source", report)
     how = f"by the {report.method} method, with an estimated error of {report.error_estimate:.2g}"
     return f"{how}\n{leak_table(report.leaks, mixtures.names)}" if report.leaks else how
 
@@ -77,6 +82,9 @@ def _fit(mixtures: Mixtures, arguments: Namespace) -> Report:
             channels = [live[place] for place in places]
         if doubt is not None:
             warnings.warn(doubt.warning(result, caller), stacklevel=1)
+    for name, found in (("curves", result.curves), ("blur", result.blur)):
+        if getattr(arguments, name) and found is None:
+            mixtures.notes.append(f"found no {name} to undo")
     result = _with_all_channels(result, live, len(z))
     mixing = result.mixing.tolist()
     return Report(
@@ -93,6 +101,8 @@ def _fit(mixtures: Mixtures, arguments: Namespace) -> Report:
         source_channels=channels,
         leaks=None if channels is None else leaks(mixing, channels, mixtures.scales),
         reading={name: getattr(arguments, name) for name in ("columns", "decimal", "header")},
+        curves=pack_curves(result.curves, live, len(z)),
+        blur=pack_blur(result.blur, live, len(z)),
     )
 
 
@@ -116,7 +126,13 @@ def _unmix_live(
         part = z if len(live) == len(z) else z[live]
         try:
             result, doubt = unmix(
-                part, arguments.components, arguments.method, mask=mask, align=arguments.align
+                part,
+                arguments.components,
+                arguments.method,
+                mask=mask,
+                align=arguments.align,
+                curves=arguments.curves,
+                blur=arguments.blur,
             )
             return result, doubt, live
         except ConstantChannelError as error:

@@ -20,7 +20,14 @@ from .._statistics.offsets import find_offsets
 from ..errors import InputError
 from .results import finish
 
-CALLER = Caller(first_source=1, align=None, sound="add --model room", n_sources="--components")
+CALLER = Caller(
+    first_source=1,
+    align=None,
+    sound="add --model room",
+    n_sources="--components",
+    curves="add --curves",
+    blur="add --blur, or for a page --two-sided",
+)
 
 
 def survey_for_filters(files: SoundFiles, arguments: Namespace) -> Survey | None:
@@ -29,6 +36,8 @@ def survey_for_filters(files: SoundFiles, arguments: Namespace) -> Survey | None
     flags = {
         "--mask": arguments.mask is not None,
         "--align": arguments.align,
+        "--curves": arguments.curves,
+        "--blur": arguments.blur,
         f"--method {arguments.method}": arguments.method != "auto",
         f"--components {count}": isinstance(count, float) or count == 0,
     }

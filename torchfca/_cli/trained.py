@@ -66,6 +66,8 @@ def _blind_doubts(z: Tensor, count: int, mixtures: Mixtures) -> list[str]:
         return []
     caller = CALLER._replace(
         align="use torchfca separate --align",
+        curves="use torchfca separate --curves",
+        blur="use torchfca separate --blur",
         sound=CALLER.sound if mixtures.kind == "sound" else None,
     )
     without_numbers = replace(result, source_errors=None)  # its sources come in another order

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._core.checks import as_float_tensor, check_finite, check_signal_layout
 from .._core.memory import check_memory
-from .._result.motion import aligned
+from .._optics.motion import aligned
 from ..errors import InputError
 from .column_roles import roles
 from .mixtures import NAN_REMEDY, Mixtures, choose_columns, reading

@@ -61,6 +61,16 @@ def open_mixtures(paths: Sequence[Path], options: ReadOptions) -> Mixtures:
     return mixtures
 
 
+def open_side(path: Path, options: ReadOptions) -> ImageFiles:
+    """One scan, which keeps its colours as one channel."""
+    if _reader(path) is not ImageFiles:
+        raise InputError(f"--two-sided is for scans, but {path} is no image; leave it out")
+    side = ImageFiles([path], options, is_one_channel=True)
+    if side.images.shape[:2] != (1, side.colours):
+        raise InputError(f"{path} holds several pages; save each side as a file of its own")
+    return side
+
+
 def read_mask(path: Path) -> Tensor:
     """True where a picture is nearer white than black, or where an array or a list is not 0."""
     reader = _reader(path)

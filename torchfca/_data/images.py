@@ -11,8 +11,8 @@ from torch import Tensor
 
 from .._core.progress import progress
 from .._core.tensors import finite_range
-from .._result.motion import aligned
-from .._statistics.sampling import ENOUGH_SAMPLES
+from .._optics.motion import aligned
+from .._statistics.sampling import ENOUGH_SAMPLES, thinning_stride
 from ..errors import InputError
 from .image_codec import decode, encode
 from .mixtures import Mixtures, size_text
@@ -20,12 +20,16 @@ from .options import ReadOptions
 from .picture import Picture, full_scale
 from .pixels import as_pixels, as_planes, linear_light, srgb_curve, to_grey, type_range
 
+_STRAY_SHARE, _SAMPLES_FOR_RANGE = 0.002, 200_000
+
 
 class ImageFiles(Mixtures):
     kind = "images"
     suffixes = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp")
 
-    def __init__(self, paths: Sequence[Path], options: ReadOptions) -> None:
+    def __init__(
+        self, paths: Sequence[Path], options: ReadOptions, is_one_channel: bool = False
+    ) -> None:
         super().__init__(paths, options)
         files, styles = [], []
         for path in progress(paths, "reading"):
@@ -46,7 +50,8 @@ class ImageFiles(Mixtures):
                 "report's mixing is in each type's full scale; --units input gives leaks in counts"
             )
 
-        self.colours_are_channels = [(len(file), file.shape[2]) for file in files] == [(1, 3)]
+        is_lone_colour_image = [(len(file), file.shape[2]) for file in files] == [(1, 3)]
+        self.colours_are_channels = is_lone_colour_image and not is_one_channel
         if self.colours_are_channels:
             files = [files[0].transpose(0, 2)]
         elif len({file.shape[2] for file in files}) > 1:
@@ -105,9 +110,9 @@ class ImageFiles(Mixtures):
         # As one tall image: `separate` would take planes for colours, and add them up.
         return chosen.transpose(1, 2).flatten(2, 3).squeeze(1)
 
-    def preview(self) -> Tensor:
+    def _thinned(self, whole: Tensor) -> Tensor:
         """Of a stack, the middle plane."""
-        planes = super().preview()
+        planes = super()._thinned(whole)
         if not self.stack.axes:
             return planes
         planes = planes.reshape(len(planes), -1, self.colours, *planes.shape[-2:])
@@ -122,9 +127,7 @@ class ImageFiles(Mixtures):
         sources = progress(self._sources(unmixing), "writing", len(unmixing))
         for index, (name, source) in enumerate(sources):
             if units is None:
-                low, high = finite_range(source)
-                stretched = source.sub_(low).div_((high - low).clamp(min=1e-30))
-                self._write(stretched, self.dtype, folder / name)
+                self._write(self._stretched(source, unmixing, index), self.dtype, folder / name)
                 continue
             dtype = self._channel_dtypes[units[index]]
             least, most = type_range(dtype)
@@ -134,6 +137,32 @@ class ImageFiles(Mixtures):
                     f"clipped {clipped / source.numel():.2%} of {name}, which {dtype} cannot hold"
                 )
             self._write(source, dtype, folder / name)
+
+    def preview_sources(self, unmixing: Tensor) -> Tensor:
+        sources = super().preview_sources(unmixing)
+        if self.optics.curves is None:
+            return sources
+        return torch.stack([self._stretched(x, unmixing, n) for n, x in enumerate(sources)])
+
+    def _stretched(self, source: Tensor, unmixing: Tensor, index: int) -> Tensor:
+        """From 0 to 1, in place. Linear light looks dark, so it gets a channel's curve."""
+        curves = self.optics.curves
+        if curves is None:
+            low, high = finite_range(source)
+            return source.sub_(low).div_((high - low).clamp(min=1e-30))
+        shares = torch.linalg.pinv(unmixing)[:, index].abs() / (curves.high - curves.low)
+        channel = int(shares.argmax())
+        black, white = float(curves.low[channel]), float(curves.high[channel])
+        # The curve is steep near black, so one stray dark pixel would wash the picture out.
+        sample = source.flatten()[:: thinning_stride(source.numel(), _SAMPLES_FOR_RANGE)]
+        low, high = sample.nanquantile(sample.new_tensor([_STRAY_SHARE, 1 - _STRAY_SHARE]))
+        light = source.sub_(low).div_((high - low).clamp(min=1e-30)).clamp_(0, 1)
+        stored = curves.to_stored(light.mul_(white - black).add_(black), channel)
+        return stored.sub_(black).div_(white - black)
+
+    def write_as_read(self, stem: Path) -> None:
+        """The one channel, in the tones and the type of its file."""
+        self._write(self.images, self.dtype, stem)
 
     def write_rebuilt(self, projection: Tensor, folder: Path) -> None:
         # Types of one depth differ in range, so there each file keeps its own.

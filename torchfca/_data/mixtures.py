@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import ClassVar
 
@@ -14,6 +15,7 @@ from torch import Tensor
 from .._core.checks import check_choice
 from .._core.memory import is_out_of_memory
 from .._core.tensors import last_axes, mix
+from .._optics import Optics
 from ..errors import InputError
 from .options import ReadOptions
 
@@ -36,6 +38,8 @@ class Mixtures(ABC):
         self.warnings: list[str] = []
         #: How many channels each file gave.
         self.groups: list[int] = []
+        #: The curves and the blur that are undone before a matrix applies.
+        self.optics = Optics()
 
     @property
     def names(self) -> list[str]:
@@ -61,7 +65,24 @@ class Mixtures(ABC):
 
     def preview(self) -> Tensor:
         """A thinned copy, for a picture."""
-        whole = self.load().real
+        return self._thinned(self.load())
+
+    def preview_sources(self, unmixing: Tensor) -> Tensor:
+        return mix(unmixing, self._thinned(self._corrected))
+
+    def preview_rebuilt(self, projection: Tensor) -> Tensor:
+        light = mix(projection, self._thinned(self._corrected))
+        return self.optics._replace(blur=None).restored(light)
+
+    @cached_property
+    def _corrected(self) -> Tensor:
+        whole = self.load()
+        if self.optics.blur is not None and whole.ndim < 3:
+            raise InputError(f"only images have a blur, but {self.paths[0]} holds signals")
+        return self.optics.corrected(whole)
+
+    def _thinned(self, whole: Tensor) -> Tensor:
+        whole = whole.real
         axes = min(whole.ndim - 1, 2)
         stride = max(max(whole.shape[-axes:]) // (600 if axes == 2 else 20_000), 1)
         return last_axes(whole, [slice(None, None, stride)] * axes)
@@ -103,12 +124,17 @@ class Mixtures(ABC):
         return parts[0].contiguous() if len(parts) == 1 else torch.cat(parts)
 
     def _rebuilt(self, projection: Tensor) -> Iterator[tuple[str, Tensor]]:
-        for number, rows in enumerate(projection.split(self.groups), 1):
-            yield f"rebuilt_{number}", mix(rows, self.load())
+        if self.optics.curves is None and self.optics.blur is None:  # a file at a time saves memory
+            files = (mix(rows, self.load()) for rows in projection.split(self.groups))
+        else:
+            whole = self.optics.restored(mix(projection, self._corrected))
+            files = (part for part in whole.split(self.groups))
+        for number, channels in enumerate(files, 1):
+            yield f"rebuilt_{number}", channels
 
     def _sources(self, unmixing: Tensor) -> Iterator[tuple[str, Tensor]]:
         for number, row in enumerate(unmixing.split(1), 1):
-            yield f"source_{number}", mix(row, self.load())
+            yield f"source_{number}", mix(row, self._corrected)
 
 
 def choose_columns(names: list[str], options: ReadOptions, path: Path) -> list[int]:

@@ -9,18 +9,20 @@ from typing import Any
 
 import torch
 
+from .._optics import Optics
 from ..errors import InputError
 from .atomic import write_text
 from .mixtures import reading
 from .stored_filter import unpack_filter
 from .stored_model import TrainedModel
+from .stored_optics import unpack_optics
 from .versions import check_stamp, stamp
 
 # What each version added, and what an earlier report means by leaving it out.
 _ADDED: dict[int, dict[str, Any]] = {
     2: {"source_errors": None, "motion": None, "masked": False},
     3: {"filter": None, "source_channels": None, "leaks": None, "reading": {}},
-    4: {"layer": None},
+    4: {"layer": None, "curves": None, "blur": None, "page": None},
 }
 
 
@@ -44,6 +46,9 @@ class Report:
     leaks: list[list[float]] | None = None
     reading: dict[str, Any] = field(default_factory=dict)
     layer: dict[str, Any] | None = None
+    curves: dict[str, Any] | None = None
+    blur: dict[str, Any] | None = None
+    page: dict[str, Any] | None = None
 
     def save(self, path: Path) -> None:
         content = stamp("report") | asdict(self)
@@ -64,7 +69,9 @@ class Report:
                 unpack_filter(report.filter)
             elif report.layer is not None:
                 TrainedModel.unpack(report.layer)
-            elif mixing.ndim != 2 or not (mixing + unmixing.T).isfinite().all():
+            elif report.page is None and (
+                mixing.ndim != 2 or not (mixing + unmixing.T).isfinite().all()
+            ):
                 raise ValueError("its matrices are damaged")
             units = report.source_channels
             if units is not None and (
@@ -76,6 +83,7 @@ class Report:
                 motion.shape == (len(mixing), 2, 3) and motion.isfinite().all()
             ):
                 raise ValueError("its motion is damaged")
+            unpack_optics(report.curves, report.blur, len(mixing))
         return report
 
     def shape(self) -> tuple[int, int]:
@@ -91,6 +99,10 @@ class Report:
             torch.tensor(rows, dtype=torch.float64) for rows in (self.mixing, self.unmixing)
         )
         return mixing, unmixing
+
+    def optics(self) -> Optics:
+        """The curves and the blur."""
+        return unpack_optics(self.curves, self.blur, len(self.mixing))
 
     def motion_matrices(self) -> torch.Tensor | None:
         return None if self.motion is None else torch.tensor(self.motion, dtype=torch.float64)

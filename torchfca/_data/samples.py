@@ -136,3 +136,38 @@ def room(sources: Tensor, microphones: int, generator: Generator, echo: int = 32
     size = length + echo
     spectra = torch.fft.rfft(responses, size) * torch.fft.rfft(sources, size)[:, None]
     return torch.fft.irfft(spectra, size)[..., :length]
+
+
+def printed_page(height: int, width: int, letter_size: int, generator: Generator) -> Tensor:
+    """(H, W), from 0 to 1: lines of made-up words."""
+    from PIL import Image, ImageDraw, ImageFont
+
+    page, font = Image.new("L", (width, height), 255), ImageFont.load_default(letter_size)
+    letters = "eeeaaoonnttiirrsshldcumfpgwb      "
+    margin = width // 12 + int(torch.randint(letter_size, (), generator=generator))
+    for top in range(margin, height - margin - letter_size, round(1.5 * letter_size)):
+        count = int(1.9 * (width - 2 * margin) / letter_size)
+        line = "".join(
+            letters[n] for n in torch.randint(len(letters), (count,), generator=generator)
+        )
+        ImageDraw.Draw(page).text((margin, top), line, 20, font)
+    return torch.frombuffer(bytearray(page.tobytes()), dtype=torch.uint8).view(height, width) / 255
+
+
+def scanned(
+    front: Tensor, back: Tensor, leak: float, degrees: float, generator: Generator
+) -> tuple[Tensor, Tensor]:
+    """Both sides (H, W) of a sheet, as scanned and without their ghosts: (2, H, W) twice.
+
+    The back lies a little shifted, and turned by `degrees`.
+    """
+    from scipy import ndimage  # slow to import
+
+    sides = ndimage.gaussian_filter(torch.stack([front, back]).numpy(), 0.7, axes=(1, 2))
+    ghosts = 1 - leak * (1 - ndimage.gaussian_filter(sides[::-1, :, ::-1], 1.8, axes=(1, 2)))
+    scans, clean = 0.94 * sides * ghosts, 0.94 * sides
+    for both in (scans, clean):
+        turned = ndimage.rotate(both[1], degrees, reshape=False, order=1, mode="nearest")
+        both[1] = ndimage.shift(turned, (5, -8), order=0, mode="nearest")
+    noise = 0.004 * torch.randn(scans.shape, generator=generator)
+    return (torch.from_numpy(scans) + noise).clamp(0, 1), torch.from_numpy(clean)

@@ -14,6 +14,7 @@ from torch import Tensor
 from .._core.stft import window_of
 from .._core.tensors import mix
 from .._statistics.stream import Stream, padded
+from ..errors import InputError
 from .mixtures import Mixtures
 from .options import ReadOptions
 from .sound_codec import Recording
@@ -87,6 +88,13 @@ class SoundFiles(Mixtures):
         assert self._preview is not None
         return self._preview
 
+    def preview_sources(self, unmixing: Tensor) -> Tensor:
+        """Without any curves, which spectra cannot show."""
+        return mix(unmixing, self.preview())
+
+    def preview_rebuilt(self, projection: Tensor) -> Tensor:
+        return self.preview_sources(projection)
+
     def write_sources(
         self, unmixing: Tensor, folder: Path, units: Sequence[int] | None = None
     ) -> None:
@@ -97,11 +105,12 @@ class SoundFiles(Mixtures):
     def _peaks(self, unmixing: Tensor) -> Tensor:
         peaks = unmixing.new_zeros(len(unmixing))
         for block in self._blocks("measuring"):
-            torch.maximum(peaks, mix(unmixing, block).abs_().amax(1), out=peaks)
+            torch.maximum(peaks, mix(unmixing, self._linear(block)).abs_().amax(1), out=peaks)
         return peaks
 
     def write_rebuilt(self, projection: Tensor, folder: Path) -> None:
-        self.write_rebuilt_blocks(self._mixed(projection), folder)
+        light = self._mixed(projection)
+        self.write_rebuilt_blocks(lambda: map(self.optics.restored, light()), folder)
 
     def write_source_blocks(
         self, blocks: Blocks, count: int, folder: Path, length: int | None = None
@@ -115,7 +124,12 @@ class SoundFiles(Mixtures):
         return self._write(blocks, self.groups, self.lengths, folder / "rebuilt")
 
     def _mixed(self, matrix: Tensor) -> Blocks:
-        return lambda: (mix(matrix, block) for block in self._blocks("writing"))
+        return lambda: (mix(matrix, self._linear(block)) for block in self._blocks("writing"))
+
+    def _linear(self, block: Tensor) -> Tensor:
+        if self.optics.blur is not None:
+            raise InputError(f"only images have a blur, but {self.paths[0]} holds sound")
+        return self.optics.corrected(block)
 
     def _write(self, blocks: Blocks, groups: list[int], lengths: list[int], stem: Path) -> Tensor:
         # Clipping is rare, so a second pass is cheaper than measuring first.

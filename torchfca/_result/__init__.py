@@ -11,9 +11,9 @@ from torch import Tensor
 
 from .._core.checks import as_masked_tensor, check_count, check_finite
 from .._core.tensors import at_least_single, mix
+from .._optics import Blur, Curves, Optics
 from .._statistics.whitening import Whitened
 from ..errors import InputError
-from .motion import aligned, reversed_motion
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,10 @@ class Result:
     mask: Tensor | None = field(default=None, repr=False)
     #: (p, 2, 3), from ``align=True``. It takes (row, column, 1) in the first image to each image.
     motion: Tensor | None = field(default=None, repr=False)
+    #: From ``curves=True``, if it found any. The matrices then apply to the channels' light.
+    curves: Curves | None = field(default=None, repr=False)
+    #: From ``blur=True``, if it found any. The matrices then apply to channels with sharp leaks.
+    blur: Blur | None = field(default=None, repr=False)
 
     def apply(self, z: Any) -> Tensor:
         """The sources of new mixtures from the same channels, of any length or size.
@@ -66,12 +70,16 @@ class Result:
             if self.mixing.shape[-1] < self.mixing.shape[-2] or self.motion is not None:
                 raise InputError("the result does not hold the residual; pass the mixtures as z")
             mixtures = self._mixed(self.mixing, sources)
+        unwanted = mix((self.mixing - kept).to(sources.device), sources)
         samples = tuple(range(self.mixing.ndim - 1, sources.ndim))
-        unwanted = self._mixed(self.mixing - kept, sources)
         is_known = unwanted.isfinite()
-        unwanted = unwanted.where(is_known, 0)
-        means = at_least_single(unwanted).sum(samples, True) / is_known.sum(samples, True)
-        return mixtures - (unwanted - means.to(unwanted.dtype)).where(is_known, 0)
+        means = at_least_single(unwanted.where(is_known, 0)).sum(samples, True)
+        unwanted = unwanted - (means / is_known.sum(samples, True)).to(unwanted.dtype)
+        return self._optics.without(unwanted, mixtures)
+
+    @property
+    def _optics(self) -> Optics:
+        return Optics(self.motion, self.curves, self.blur)
 
     def _checked(self, z: Any) -> Tensor:
         mixtures, missing = as_masked_tensor(z, "z")
@@ -81,20 +89,18 @@ class Result:
                 f"z has shape {tuple(mixtures.shape)}, but this result needs one that starts with "
                 f"{tuple(expected)}; put the same channels first, in the same order"
             )
-        if self.motion is not None and mixtures.ndim < 3:
-            raise InputError("this result aligns images, so z must have shape (p, H, W)")
+        if (self.motion is not None or self.blur is not None) and mixtures.ndim < 3:
+            raise InputError("this result aligns or filters images, so z must have shape (p, H, W)")
         if self.mask is None and missing is None:
             check_finite(mixtures, "z")
         return mixtures
 
     def _unmixed(self, mixtures: Tensor) -> Tensor:
-        mixtures = mixtures if self.motion is None else aligned(mixtures, self.motion)
-        return mix(self.unmixing.to(mixtures.device), mixtures)
+        return mix(self.unmixing.to(mixtures.device), self._optics.corrected(mixtures))
 
     def _mixed(self, mixing: Tensor, sources: Tensor) -> Tensor:
-        """In each channel's own frame."""
-        channels = mix(mixing.to(sources.device), sources)
-        return channels if self.motion is None else aligned(channels, reversed_motion(self.motion))
+        """In each channel's own frame and tones."""
+        return self._optics.restored(mix(mixing.to(sources.device), sources))
 
 
 def leave_out(mixing: Tensor, sources: Iterable[int]) -> Tensor:

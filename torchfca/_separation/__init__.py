@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -12,15 +11,15 @@ from .. import embeddings
 from .._core import checks
 from .._core.precision import solving
 from .._core.tensors import at_least_single, mix
-from .._result import Result, standard_form
-from .._result.motion import aligned
-from .._statistics.rounding import rounding_steps
-from .._statistics.whitening import Whitened, whiten
+from .._optics import Optics
+from .._optics.curve_fit import unclipped
+from .._optics.motion import aligned
+from .._optics.motion_fit import estimate_motion
+from .._result import Result
 from . import inputs
-from .alignment import estimate_motion
-from .choice import METHODS, best_fit
+from .choice import METHODS
 from .doubts import Doubt, find_doubt
-from .evidence import Evidence
+from .problem import Correction, Problem
 
 
 def separate(
@@ -31,6 +30,8 @@ def separate(
     embedding: str | Callable[[Tensor], Tensor] | None = None,
     mask: Any = None,
     align: bool = False,
+    curves: bool = False,
+    blur: bool = False,
 ) -> Result:
     """Unmixes signals ``(p, T)``, images ``(p, H, W)`` or colour images ``(p, C, H, W)``.
 
@@ -44,6 +45,9 @@ def separate(
         embedding: replaces the methods' own, as in `factorize`.
         mask: ``(T)`` or ``(H, W)``, True where a sample counts. Elsewhere, z may hold NaN.
         align: first shift, turn and scale every image onto the first.
+        curves: also fit a rising tone curve for each channel, as a camera or a saturating amplifier
+            has, and leave clipped samples out. The sources are then linear in light.
+        blur: let each image hold the sources of the others blurred, as glass or paper makes them.
 
     >>> import torch
     >>> time = torch.linspace(0, 1, 8000)
@@ -53,7 +57,9 @@ def separate(
     """
     mixtures, mask = inputs.read(z, mask)
     inputs.check_layout(mixtures, mask)
-    result, doubt = unmix(mixtures, n_components, method, embedding, mask, align)
+    result, doubt = unmix(
+        mixtures, n_components, method, embedding, mask, align, curves=curves, blur=blur
+    )
     if doubt is not None:
         checks.warn(doubt.warning(result))
     return result
@@ -67,29 +73,38 @@ def unmix(
     mask: Tensor | None = None,
     align: bool = False,
     most_steps: int = 200,
+    *,
+    curves: bool = False,
+    blur: bool = False,
 ) -> tuple[Result, Doubt | None]:
     """`separate` on checked input. The doubt is left to the caller, to put in its own terms."""
     checks.check_choice(method, ["auto", *METHODS], "method")
+    inputs.check_optics(given, n_components, curves, blur)
+    embed = None if embedding is None else embeddings.resolve(embedding)
+    options: dict[Correction, bool] = {"curves": curves, "blur": blur}
+    wanted = {name for name, is_wanted in options.items() if is_wanted}
     with solving(given.device):
-        mixtures, motion = at_least_single(given), None
-        if align:
-            motion = estimate_motion(mixtures, mask)
+        mixtures = at_least_single(given)
+        motion = estimate_motion(mixtures, mask) if align else None
+        mask = unclipped(mixtures, mask) if curves else mask
+        if motion is not None:
             mask = inputs.overlap(motion, mask, mixtures.shape[-2:])
             mixtures = aligned(mixtures, motion)
-        evidence, whitened = _gather(mixtures, mask, n_components, given.dtype)
-        embed = None if embedding is None else embeddings.resolve(embedding)
-        evidence = replace(evidence, embedding=embed, most_steps=most_steps)
+        problem = Problem(
+            mixtures, mask, given.dtype, n_components, method, embed, most_steps, align
+        )
+        answer, optics = problem.solve(), Optics()
+        if wanted and (corrected := problem.corrected(answer, wanted)):
+            problem, optics = corrected
+            answer = problem.solve()
+            errors = (answer.fit.errors**2 + optics.error() ** 2).sqrt()
+            answer = answer._replace(fit=answer.fit.with_errors(errors))
 
-        fit = (best_fit if method == "auto" else METHODS[method])(evidence)
-        fit = fit.in_order()
-        mixing, unmixing = standard_form(whitened, fit.weights[None], fit.values[None])
-        if align:  # what resampling does to fine detail is no sign of dependence
-            evidence = evidence.coarser(min(max(min(evidence.white.shape[-2:]) // 64, 1), 4))
-        fit, doubt = find_doubt(fit, evidence, unmixing[0] * whitened.coloring[0].norm(dim=-1))
+        fit, doubt = find_doubt(problem, answer, tried=wanted)
         result = Result(
-            sources=mix(unmixing[0], mixtures).to(given.dtype),
-            mixing=mixing[0].to(given.real.dtype),
-            unmixing=unmixing[0].to(given.real.dtype),
+            sources=mix(answer.unmixing, problem.channels).to(given.dtype),
+            mixing=answer.mixing.to(given.real.dtype),
+            unmixing=answer.unmixing.to(given.real.dtype),
             converged=fit.converged,
             method=fit.method,
             n_iter=fit.iterations,
@@ -97,20 +112,7 @@ def unmix(
             source_errors=fit.errors.to(given.real.dtype),
             mask=mask,
             motion=motion,
+            curves=optics.curves,
+            blur=optics.blur,
         )
     return result, doubt
-
-
-def _gather(
-    mixtures: Tensor, mask: Tensor | None, n_components: int | float | None, dtype: Any
-) -> tuple[Evidence, Whitened]:
-    pieces, valid = inputs.pieces_to_fit(mixtures, mask)
-    counted = pieces.flatten(1, 2) if valid is None else pieces[:, valid][:, None, None]
-    steps = rounding_steps(counted.flatten(1), dtype)
-    whitened = whiten(counted[None], n_components, steps=steps)
-    if valid is None:
-        white = whitened.data[0].unflatten(1, pieces.shape[1:3])
-    else:
-        white = whitened.data.new_zeros(whitened.data.shape[1], *valid.shape)
-        white[:, valid] = whitened.data[0].flatten(1)
-    return Evidence.gather(white, whitened.whitening[0] * steps / 12**0.5, valid), whitened

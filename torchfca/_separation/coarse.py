@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+
 import torch
 from torch import Tensor
 
@@ -14,7 +16,7 @@ from .._statistics.tiles import FLOOR
 from .equations import source_errors
 from .evidence import Evidence
 from .method import WEAK_CONTRAST, Fit
-from .tiling import SPECTRA
+from .tiling import SPECTRA, uses_crossed_differences
 
 # Lossy audio spares the lowest quarter of the band.
 _SIGNAL_FACTOR = 4
@@ -24,15 +26,41 @@ _SETTLED = 0.5
 _TINY = 1e-15
 
 
-def weighed_with_coarser_scales(fine: Fit, evidence: Evidence, crossed: bool) -> Fit:
+@dataclass(frozen=True)
+class CoarseScales:
+    """The tiles of some sources, so that a smooth one keeps its digits and has its own floor."""
+
+    refinement: Refinement
+    grids: list[tuple[int, int, int]]
+    from_sources: Tensor  # (s, s): the inverse of their weights
+
+    @classmethod
+    def of(cls, evidence: Evidence, weights: Tensor) -> CoarseScales:
+        """Made once, for the first weights that ask."""
+        if cls not in evidence.memo:
+            tiles = _coarser_tiles(evidence, weights)
+            live = tiles.live()
+            energy = tiles.values.diagonal(0, 1, 2).sum(1)[..., None] / live.sum().clamp(min=1)
+            refinement = Refinement(tiles.values, tiles.membership(live), FLOOR * energy + _TINY)
+            evidence.memo[cls] = cls(refinement, tiles.grids, torch.linalg.inv_ex(weights).inverse)
+        scales: CoarseScales = evidence.memo[cls]
+        return scales
+
+    def estimate(self, weights: Tensor, groups: Tensor | None = None) -> Estimate:
+        """(scales, s, s); or for other `groups` (tiles, n), with 1 where a tile belongs to one."""
+        refinement = self.refinement
+        if groups is not None:
+            refinement = replace(refinement, membership=groups[None])
+        sums = refinement.sums((weights @ self.from_sources).float()[None])
+        leakage, variance = sums.estimate()
+        contrast = sums.energy * sums.energy.mT / sums.tiles**2
+        return Estimate(leakage[0], variance.where(contrast > WEAK_CONTRAST, 1.0)[0])
+
+
+def weighed_with_coarser_scales(fine: Fit, evidence: Evidence) -> Fit:
     """Moves the finest scale's answer to the mean of all scales' answers, by their precision."""
     assert fine.variances is not None
-    # The tiles are those of the sources, so that a smooth one keeps its digits and its own floor.
-    tiles = _coarser_tiles(evidence, fine.weights, crossed)
-    live = tiles.live()
-    mean_energy = tiles.values.diagonal(0, 1, 2).sum(1)[..., None] / live.sum().clamp(min=1)
-    coarse = Refinement(tiles.values, tiles.membership(live), FLOOR * mean_energy + _TINY)
-
+    coarse = CoarseScales.of(evidence, fine.weights)
     expected, observed = fine.variances
     fine_variance = expected.where(observed < 1, 1.0)
     from_fine = torch.linalg.inv_ex(fine.weights).inverse
@@ -40,10 +68,7 @@ def weighed_with_coarser_scales(fine: Fit, evidence: Evidence, crossed: bool) ->
     for _ in range(_MOST_STEPS):
         gains = weights @ from_fine
         fine_leakage = off_diagonal(gains / diagonal(gains)[:, None]).clamp(-1, 1)
-        sums = coarse.sums(gains[None].float())
-        leakage, variance = (x[0] for x in sums.estimate())
-        contrast = (sums.energy * sums.energy.mT / sums.tiles**2)[0]
-        variance = variance.where(contrast > WEAK_CONTRAST, 1.0)
+        leakage, variance = coarse.estimate(weights)
         scales = Estimate(
             torch.cat([fine_leakage[None], leakage]),
             torch.cat([fine_variance[None], variance]).clamp(max=1),
@@ -59,11 +84,12 @@ def weighed_with_coarser_scales(fine: Fit, evidence: Evidence, crossed: bool) ->
     return fine._replace(weights=weights, variances=None).with_errors(errors)
 
 
-def _coarser_tiles(evidence: Evidence, weights: Tensor, crossed: bool) -> TileCovariances:
+def _coarser_tiles(evidence: Evidence, weights: Tensor) -> TileCovariances:
     if evidence.is_signal:
         spectra = evidence.coarser(_SIGNAL_FACTOR).embedded(SPECTRA)
         return TileCovariances.of_matrices(mix(weights, spectra)[None])
     half = evidence.coarser(2)
-    valid = None if half.valid is None else half.valid[None, None]
-    sources = Level(mix(weights, half.white)[None], valid)
-    return TileCovariances.of_images(sources, MOST_SCALES - 1, crossed)
+    sources = Level(
+        mix(weights, half.white)[None], None if half.valid is None else half.valid[None, None]
+    )
+    return TileCovariances.of_images(sources, MOST_SCALES - 1, uses_crossed_differences(evidence))

@@ -25,8 +25,9 @@ _SIGNIFICANT_IN_IMAGES, _SIGNIFICANT_IN_SIGNALS = 4.0, 2.5
 _LOUD = (3.0, 10.0)
 # The share of its energy that a source may leak into another, in a good answer.
 _LEAK = 6e-5
-# Noise and compression fade by more than this at coarser scales, but real dependence does not.
-_FADING = 8.0
+# Noise and compression fade by more than this at half the size, but real dependence does not.
+_FADING = 4.0
+_SIGNIFICANT_AT_HALF_SIZE = 3.0
 _FEWEST_TILES, _MOST_TILES = 32, 8192
 _NEARBY = 7  # tiles
 _BLANK = 1e-10  # of the mean energy
@@ -66,11 +67,10 @@ def find_dependence(evidence: Evidence, weights: Tensor) -> Dependence:
     elif side >= 32:
         measure = _coherence_of_images(evidence, weights, pairs)
         coherence = measure.findings(_LEAST_COHERENCE, _SIGNIFICANT_IN_IMAGES)
-        if side >= 128 and coherence.any():
-            half, quarter = (
-                _coherence_of_images(evidence.coarser(k), weights, pairs).value for k in (2, 4)
-            )
-            coherence *= _FADING * torch.minimum((half + quarter) / 2, 2 * quarter) > coherence
+        if side >= 64 and coherence.any():
+            half = _coherence_of_images(evidence.coarser(2), weights, pairs)
+            lasting = half.findings(_LEAST_COHERENCE, _SIGNIFICANT_AT_HALF_SIZE)
+            coherence *= _FADING * lasting > coherence
         # Compression gives all sources the same blocks of 8 pixels; a quarter of the size has none.
         measure = _shared_edges(evidence.coarser(min(max(side // 48, 1), 4)), weights, pairs)
         edges = measure.findings(_LEAST_CORRELATION, _SIGNIFICANT_IN_IMAGES)

@@ -11,13 +11,15 @@ from torch import Tensor
 from .._core import checks
 from .._core.precision import full_precision
 from .._core.tensors import at_least_single
-from .._result.motion import aligned
+from .._optics.motion import aligned
 from .._statistics.sampling import representative_pieces, thinning_stride
 from ..errors import InputError, ModelMismatchWarning
 
 FEWEST_SAMPLES = 10
 # With fewer entries than this, the first axis is taken for the channels without a second look.
 _MANY_CHANNELS = 5
+# Fitting curves or blur takes a time that grows as the cube of the channels.
+_MOST_FOR_OPTICS = 16
 
 
 def read(z: Any, mask: Any) -> tuple[Tensor, Tensor | None]:
@@ -69,6 +71,24 @@ def _as_mask(mask: Any, mixtures: Tensor) -> Tensor:
             "give one value for each sample or pixel"
         )
     return values.bool().expand(mixtures.shape[1:])
+
+
+def can_have_optics(mixtures: Tensor) -> bool:
+    return not mixtures.is_complex() and len(mixtures) <= _MOST_FOR_OPTICS
+
+
+def check_optics(
+    mixtures: Tensor, n_components: int | float | None, curves: bool, blur: bool
+) -> None:
+    if (curves or blur) and not can_have_optics(mixtures):
+        raise InputError(
+            f"curves and blur take up to {_MOST_FOR_OPTICS} real channels, not {len(mixtures)} of "
+            f"{mixtures.dtype}; leave them out"
+        )
+    if blur and (mixtures.ndim < 3 or 1 in mixtures.shape[-2:]):
+        raise InputError("blur is for images; for sound with echoes, use separate_sound")
+    if blur and n_components not in (None, len(mixtures)):
+        raise InputError("blur gives each channel a source of its own; leave out the components")
 
 
 def check_layout(mixtures: Tensor, mask: Tensor | None) -> None:

@@ -19,7 +19,8 @@ _FRAME = 128
 _PATCH = 64
 _MOST_PATCHES = 32
 # A copy counts if it is this strong, and this many standard errors from chance.
-_LEAST_CORRELATION = 0.05
+# Unrelated images reach 0.1 through the blocks of their own JPEG files; true copies pass 0.18.
+_LEAST_IN_SIGNALS, _LEAST_IN_IMAGES = 0.05, 0.12
 _LEAST_SIGNIFICANCE = 5.0
 _NOISE_REACH = 3
 
@@ -67,13 +68,14 @@ def _steady_echo(plane: Tensor) -> _Copy | None:
     repeated = (correlations > 0).sum(1) >= min(count, 3)
     copies = correlations.amax(1) * repeated
     strength, index = copies.amax(0).max(0)
-    if not strength > _LEAST_CORRELATION:
+    least = _LEAST_IN_SIGNALS if is_signal else _LEAST_IN_IMAGES
+    if not strength > least:
         return None
     y, x = divmod(int(index), across)
     y, x = min(y, down - y), min(x, across - x)
     shift = f"{x} sample(s)" if is_signal else f"{x} pixel(s) across and {y} down"
     strengths = copies.amax(1).expand(len(plane))
-    return _Copy(strengths * (strengths > _LEAST_CORRELATION), shift)
+    return _Copy(strengths * (strengths > least), shift)
 
 
 def _local_echo(plane: Tensor) -> _Copy | None:
@@ -84,7 +86,7 @@ def _local_echo(plane: Tensor) -> _Copy | None:
     patches = patches[:, :: math.ceil(patches.shape[1] / _MOST_PATCHES)]
     peaks = _significant_correlations(patches).amax((0, 2))
     strength = peaks.quantile(0.75, interpolation="lower")
-    is_copy = strength > _LEAST_CORRELATION
+    is_copy = strength > _LEAST_IN_IMAGES
     return _Copy(strength.expand(len(plane)), "varying amounts") if is_copy else None
 
 

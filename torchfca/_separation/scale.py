@@ -74,8 +74,8 @@ class Outputs:
 class Scale:
     """All weights apply to `evidence.white`. The tiles are whitened once more, for the solver."""
 
-    def __init__(self, evidence: Evidence, crossed: bool) -> None:
-        tiles, self.most_steps = cut_tiles(evidence, crossed), evidence.most_steps
+    def __init__(self, evidence: Evidence) -> None:
+        tiles, self.most_steps = cut_tiles(evidence), evidence.most_steps
         self.shares = equal_shares(tiles)
         covariance = (tiles[0] * self.shares).flatten(1) @ tiles[0].flatten(1).T
         covariance = covariance.double() / tiles.shape[2]

@@ -10,9 +10,6 @@ from .evidence import Evidence
 from .method import DOUBTFUL, Fit
 from .scale import Scale
 
-# Plain differences hold less noise than crossed ones. But among more images than this, some two
-# usually share a frame or a slope, which only crossed ones ignore.
-_MOST_FOR_PLAIN = 3
 _SHORTEST_SIGNAL = 1024  # for a coarser scale
 _SAMPLES_FOR_TONES = (1 << 14) + 1
 
@@ -25,13 +22,12 @@ class Tiled:
 
     def __init__(self, evidence: Evidence) -> None:
         self.evidence = evidence
-        self.crossed = len(evidence.white) > _MOST_FOR_PLAIN
-        self.fine = Scale(evidence, self.crossed)
+        self.fine = Scale(evidence)
 
     def fit(self) -> Fit:
         fit = self.fine.fit()
         if self._can_check(fit):
-            fit = weighed_with_coarser_scales(fit, self.evidence, self.crossed)
+            fit = weighed_with_coarser_scales(fit, self.evidence)
         if not self.evidence.is_signal:
             return fit
         # Two tones in each output beat, which tiles mistake for a changing energy. The outputs then

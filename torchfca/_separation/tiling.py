@@ -14,15 +14,22 @@ from .evidence import EQUAL, Evidence
 
 # Beside the STFT, a signal's differences are only there to find flat stretches; a sample will do.
 _TILES_OF_DIFFERENCES = 512
+# Plain differences hold less noise than crossed ones. But among more images than this, some two
+# usually share a frame or a slope, which only crossed ones ignore.
+_MOST_FOR_PLAIN = 3
 
 PLAIN, CROSSED, COSINES = Differences(), Differences(crossed=True), BlockDCT()
 SPECTRA = default_stft()
 
 
-def cut_tiles(evidence: Evidence, crossed: bool) -> Tensor:
+def uses_crossed_differences(evidence: Evidence) -> bool:
+    return len(evidence.white) > _MOST_FOR_PLAIN
+
+
+def cut_tiles(evidence: Evidence) -> Tensor:
     """(1, s, entries, tiles). Each of `PARTS` equal runs holds one region of every view."""
     views = []
-    for embedding in _embeddings(evidence, crossed):
+    for embedding in _embeddings(evidence):
         tiles = tiles_of(evidence, embedding)
         if evidence.is_signal and embedding is CROSSED:
             tiles = tiles[..., :: min(thinning_stride(tiles.shape[-1], _TILES_OF_DIFFERENCES), 5)]
@@ -45,13 +52,13 @@ def tiles_of(evidence: Evidence, embedding: Embedding) -> Tensor:
     return tiles
 
 
-def _embeddings(evidence: Evidence, crossed: bool) -> list[Embedding]:
+def _embeddings(evidence: Evidence) -> list[Embedding]:
     """Frequencies sort texture and pitch; differences find the smallest flat stretches."""
     if evidence.embedding is not None:
         return [evidence.embedding]
     if evidence.is_signal:
         return [CROSSED, SPECTRA] if evidence.white.shape[-1] >= 64 else [CROSSED]
-    differences = CROSSED if crossed else PLAIN
+    differences = CROSSED if uses_crossed_differences(evidence) else PLAIN
     return [differences, COSINES] if min(evidence.white.shape[-2:]) >= 32 else [differences]
 
 

@@ -15,12 +15,12 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, conv2d, pad
 
 from .._core.tensors import identity, mix
-from .._result.motion import aligned
 from .._solvers.tiled import annealing, solve_tiles
 from .._statistics.tiles import condensed, energies, split_tiles
 from .._statistics.whitening import cholesky_whitening
 from ..embeddings import Differences
 from ..errors import InputError
+from .motion import aligned
 
 _SHORTEST_SIDE = 32
 _SEARCH_PIXELS, _MOST_PIXELS = 160**2, 1200**2

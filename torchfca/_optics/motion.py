@@ -28,6 +28,17 @@ def reversed_motion(motion: Tensor) -> Tensor:
     return torch.cat([linear, -linear @ motion[..., 2:]], -1)
 
 
+def filled(plane: np.ndarray) -> np.ndarray:
+    """With the nearest value in each hole. A filter would carry a NaN, or a step, far and wide."""
+    from scipy import ndimage  # slow to import
+
+    holes = ~np.isfinite(plane)
+    if holes.all() or not holes.any():
+        return np.nan_to_num(plane, posinf=0, neginf=0) if holes.any() else plane
+    nearest: np.ndarray = plane[tuple(ndimage.distance_transform_edt(holes, None, False, True))]
+    return nearest
+
+
 def _resampled(
     plane: np.ndarray, matrix: np.ndarray, outside: float | None, order: int
 ) -> np.ndarray:
@@ -38,9 +49,7 @@ def _resampled(
     holes = ~np.isfinite(plane)
     if holes.all():
         return plane
-    if holes.any():  # a spline would carry a NaN, or a step, over the whole image
-        plane = plane[tuple(ndimage.distance_transform_edt(holes, None, False, True))]
-    moved = ndimage.affine_transform(plane, matrix, order=order, mode="nearest")
+    moved = ndimage.affine_transform(filled(plane), matrix, order=order, mode="nearest")
     if holes.any():
         moved[ndimage.affine_transform(holes.astype(np.float32), matrix, order=1) > 0] = np.nan
     if outside is not None:

@@ -1,0 +1,72 @@
+"""Channels and the user's options: their one-matrix answer, and what correcting them gives."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._optics import Optics
+from .._optics.fit import fit_optics
+from .._result import standard_form
+from .._statistics.rounding import rounding_steps
+from .._statistics.whitening import whiten
+from ..embeddings import Embedding
+from . import inputs
+from .choice import METHODS, best_fit
+from .evidence import Evidence
+from .method import Fit
+
+Correction = Literal["curves", "blur"]
+
+
+class Answer(NamedTuple):
+    fit: Fit
+    evidence: Evidence
+    mixing: Tensor  # (p, s)
+    unmixing: Tensor  # (s, p)
+    deviations: Tensor  # (p,), of the channels
+    steps: Tensor  # (p,), of their rounding
+
+
+@dataclass(frozen=True)
+class Problem:
+    channels: Tensor
+    mask: Tensor | None
+    dtype: torch.dtype  # in which they were given
+    n_components: int | float | None
+    method: str
+    embedding: Embedding | None
+    most_steps: int
+    is_resampled: bool
+    #: Those of the channels' rounding, once a correction has hidden their grid.
+    steps: Tensor | None = None
+
+    def solve(self) -> Answer:
+        pieces, valid = inputs.pieces_to_fit(self.channels, self.mask)
+        counted = pieces.flatten(1, 2) if valid is None else pieces[:, valid][:, None, None]
+        steps = rounding_steps(counted.flatten(1), self.dtype) if self.steps is None else self.steps
+        whitened = whiten(counted[None], self.n_components, steps=steps)
+        if valid is None:
+            white = whitened.data[0].unflatten(1, pieces.shape[1:3])
+        else:
+            white = whitened.data.new_zeros(whitened.data.shape[1], *valid.shape)
+            white[:, valid] = whitened.data[0].flatten(1)
+        evidence = Evidence.gather(white, whitened.whitening[0] * steps / 12**0.5, valid)
+        evidence = replace(evidence, embedding=self.embedding, most_steps=self.most_steps)
+        fit = (best_fit if self.method == "auto" else METHODS[self.method])(evidence).in_order()
+        mixing, unmixing = standard_form(whitened, fit.weights[None], fit.values[None])
+        deviations = whitened.coloring[0].norm(dim=-1)
+        return Answer(fit, evidence, mixing[0], unmixing[0], deviations, steps)
+
+    def corrected(self, answer: Answer, wanted: set[Correction]) -> tuple[Problem, Optics] | None:
+        """With these corrections fitted, starting from the `answer`. None if it needs none."""
+        optics = fit_optics(
+            self.channels, self.mask, answer.mixing, "curves" in wanted, "blur" in wanted
+        )
+        if optics.curves is None and optics.blur is None:
+            return None
+        channels, count = optics.corrected(self.channels), len(answer.unmixing)
+        return replace(self, channels=channels, n_components=count, steps=answer.steps), optics
