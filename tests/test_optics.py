@@ -117,9 +117,9 @@ def test_a_blurred_leak_is_named_found_and_undone(count, light, device):
 
 
 def test_unequal_focus(light):
-    sharp = torch.tensordot(BLEND, light[:2], 1)
-    z = saved(torch.stack([sharp[0], blurred(sharp[1], 1.3)]))
-    as_in_their_own = torch.stack([light[0], blurred(light[1], 1.3)])
+    sharp = torch.tensordot(BLEND, light[2:], 1)
+    z = saved(torch.stack([sharp[0], blurred(sharp[1], 1.5)]))
+    as_in_their_own = torch.stack([light[2], blurred(light[3], 1.5)])
     before, after = (decibels(as_in_their_own, quietly(z, blur=b).sources) for b in (False, True))
     assert after > before + 5
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy
 import torch
-from helpers import BLEND, correlation, error, mixed, shots
+from helpers import BLEND, as_saved, correlation, error, mixed, shots
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -278,3 +278,13 @@ def test_the_derivatives_of_the_tails_are_those_of_their_entropy():
     bends = (after.entropies - 2 * here.entropies + before.entropies) / 1e-8
     torch.testing.assert_close(here.slopes.flip(1).diag(), slopes, atol=1e-5, rtol=1e-4)
     torch.testing.assert_close(here.curvature.flip(1).diag(), bends, atol=0, rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::torchfca.errors.FCAWarning")
+def test_a_finest_scale_that_is_far_off_does_not_blind_the_coarser_ones(photos):
+    crops = photos[:, 32:288, :384].unfold(1, 128, 128).unfold(2, 128, 128).flatten(1, 2)
+    pairs = [torch.stack(pair) for pair in zip(crops[0], crops[2], strict=True)]
+    for pair in pairs:
+        pair = pair / pair.std((1, 2), keepdim=True)
+        z = as_saved(torch.tensordot(BLEND, pair, 1), quality=50)
+        assert error(BLEND, separate(z, method="tiles")) < 0.1

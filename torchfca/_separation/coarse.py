@@ -7,15 +7,17 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._core.tensors import diagonal, mix, off_diagonal
+from .._core.tensors import diagonal, identity, mix, off_diagonal, row_norms
 from .._solvers.geometry import relative_move
-from .._solvers.refinement import LONGEST_STEP, Refinement
+from .._solvers.refinement import LONGEST_STEP, Refinement, transformed
 from .._solvers.scales import Estimate
+from .._solvers.smooth import SMOOTH_FLOOR, SmoothLikelihood, default_steps
 from .._statistics.pyramid import MOST_SCALES, Level, TileCovariances
 from .._statistics.tiles import FLOOR
+from .._statistics.whitening import cholesky_whitening
 from .equations import source_errors
 from .evidence import Evidence
-from .method import WEAK_CONTRAST, Fit
+from .method import DOUBTFUL, WEAK_CONTRAST, Fit
 from .tiling import SPECTRA, uses_crossed_differences
 
 # Lossy audio spares the lowest quarter of the band.
@@ -23,7 +25,7 @@ _SIGNAL_FACTOR = 4
 _MOST_STEPS = 8
 # The steps end once one is this share of the estimated error.
 _SETTLED = 0.5
-_TINY = 1e-15
+_RIDGE, _TINY = 1e-6, 1e-15
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,29 @@ class CoarseScales:
         scales: CoarseScales = evidence.memo[cls]
         return scales
 
+    def own_answer(self) -> Tensor:
+        """(s, s): the smooth likelihood's minimum, which needs no good start."""
+        covariances, live = self.refinement.covariances.double(), self.refinement.membership.sum(-1)
+        shares = (live / live.sum())[:, None].double()
+        mean = (covariances * shares[:, None]).sum(-1)
+        whitening = cholesky_whitening(mean, _RIDGE * diagonal(mean).mean() + _TINY)[0]
+        smooth = transformed(whitening, covariances) + SMOOTH_FLOOR * identity(mean)[..., None]
+        weights = SmoothLikelihood(smooth, shares).minimize(default_steps(mean.shape[-1]), 1.0)[0]
+        weights = torch.linalg.solve_ex(
+            self.from_sources, (weights @ whitening)[0], left=False
+        ).result
+        return weights / row_norms(weights)
+
+    def blind_pairs(self, weights: Tensor) -> int:
+        """How many pairs of these sources the first coarse scale cannot tell apart."""
+        count = self.grids[0][0] * self.grids[0][1] * self.grids[0][2]
+        energy = self.refinement.sources((weights @ self.from_sources).float()[None])[1][
+            0, :, :count
+        ]
+        live = self.refinement.membership[0, :count, 0]
+        ratios = (live / energy) @ energy.T / live.sum().clamp(min=1)
+        return int((ratios * ratios.T <= WEAK_CONTRAST).triu(1).sum())
+
     def estimate(self, weights: Tensor, groups: Tensor | None = None) -> Estimate:
         """(scales, s, s); or for other `groups` (tiles, n), with 1 where a tile belongs to one."""
         refinement = self.refinement
@@ -64,24 +89,45 @@ def weighed_with_coarser_scales(fine: Fit, evidence: Evidence) -> Fit:
     expected, observed = fine.variances
     fine_variance = expected.where(observed < 1, 1.0)
     from_fine = torch.linalg.inv_ex(fine.weights).inverse
-    weights = fine.weights
-    for _ in range(_MOST_STEPS):
+
+    def step_from(weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The leakage (s, s) that the scales agree on, and each source's error."""
         gains = weights @ from_fine
-        fine_leakage = off_diagonal(gains / diagonal(gains)[:, None]).clamp(-1, 1)
+        fine_leakage = off_diagonal(gains / diagonal(gains)[:, None]).nan_to_num().clamp(-1, 1)
         leakage, variance = coarse.estimate(weights)
         scales = Estimate(
             torch.cat([fine_leakage[None], leakage]),
             torch.cat([fine_variance[None], variance]).clamp(max=1),
         ).with_bias()
         leakage, variance = scales.mean()
-        step = leakage.clamp(-LONGEST_STEP, LONGEST_STEP)
-        weights = relative_move(weights[None], -step[None])[0]
         # The finest scale brings the jackknife's error with it, by its share of the mean.
         fine_share = variance / scales.variance[0]
         errors = source_errors(variance + fine_share**2 * (observed - fine_variance).relu())
-        if step.norm() <= _SETTLED * errors.norm():
+        return leakage.clamp(-LONGEST_STEP, LONGEST_STEP), errors
+
+    weights = fine.weights
+    step, errors = step_from(weights)
+    # From far off, Newton's steps can end in a false minimum, or the sources look alike to them.
+    is_far, blind_pairs = step.abs().max() > DOUBTFUL, coarse.blind_pairs(weights)
+    if is_far or blind_pairs:
+        restart = _in_order_of(fine.weights, coarse.own_answer())
+        if is_far or coarse.blind_pairs(restart) < blind_pairs:
+            weights = restart
+            step, errors = step_from(weights)
+    for number in range(1, _MOST_STEPS + 1):
+        weights = relative_move(weights[None], -step[None])[0]
+        if number == _MOST_STEPS or step.norm() <= _SETTLED * errors.norm():
             break
+        step, errors = step_from(weights)
     return fine._replace(weights=weights, variances=None).with_errors(errors)
+
+
+def _in_order_of(reference: Tensor, weights: Tensor) -> Tensor:
+    """The rows of `weights`, each in the place of the nearest row of the `reference`."""
+    from scipy.optimize import linear_sum_assignment  # slow to import
+
+    likeness = (reference @ weights.T).abs().nan_to_num().numpy(force=True)
+    return weights[linear_sum_assignment(likeness, maximize=True)[1].tolist()]
 
 
 def _coarser_tiles(evidence: Evidence, weights: Tensor) -> TileCovariances:

@@ -26,7 +26,7 @@ _LOUD = (3.0, 10.0)
 # The share of its energy that a source may leak into another, in a good answer.
 _LEAK = 6e-5
 # Noise and compression fade by more than this at half the size, but real dependence does not.
-_FADING = 4.0
+_FADING = 2.5
 _SIGNIFICANT_AT_HALF_SIZE = 3.0
 _FEWEST_TILES, _MOST_TILES = 32, 8192
 _NEARBY = 7  # tiles
@@ -72,7 +72,7 @@ def find_dependence(evidence: Evidence, weights: Tensor) -> Dependence:
             lasting = half.findings(_LEAST_COHERENCE, _SIGNIFICANT_AT_HALF_SIZE)
             coherence *= _FADING * lasting > coherence
         # Compression gives all sources the same blocks of 8 pixels; a quarter of the size has none.
-        measure = _shared_edges(evidence.coarser(min(max(side // 48, 1), 4)), weights, pairs)
+        measure = _shared_edges(evidence.coarser(min(max(side // 32, 1), 4)), weights, pairs)
         edges = measure.findings(_LEAST_CORRELATION, _SIGNIFICANT_IN_IMAGES)
     table = edges.new_zeros(2, len(weights), len(weights))
     table[:, pairs[0], pairs[1]] = torch.stack([coherence.amax(0).sqrt(), edges / 2])

@@ -135,7 +135,7 @@ def find_doubt(
     is_suspect = (views_differ or is_coherent) and not (is_signal or is_copy or is_unchanged)
     if is_suspect and can_have_optics(problem.channels):
         untried = [each for each in _likeliest_first(findings.views) if each not in tried]
-        correction = next((x for x in untried if _helps(x, problem, answer, judged.error)), None)
+        correction = next((x for x in untried if _helps(x, problem, answer, findings)), None)
 
     # Dependence between sources that are not told apart anyway says nothing new.
     is_news = not fit.is_doubtful or bool((table.amax(0) > fit.errors).any())
@@ -163,16 +163,18 @@ def _likeliest_first(views: Disagreement) -> list[Correction]:
     return ["curves", "blur"] if across_tones > 2 * across_scales else ["blur", "curves"]
 
 
-def _helps(correction: Correction, problem: Problem, answer: Answer, error: float) -> bool:
+def _helps(correction: Correction, problem: Problem, answer: Answer, before: _Findings) -> bool:
     corrected = problem.corrected(answer, {correction})
     if corrected is None:
         return False
     trial = corrected[0].solve()
     if len(trial.unmixing) < 2:
         return False
-    # Either model can bend far enough to hide some dependence, but not edges that are shared.
-    left = _Findings.of(problem, trial)
-    return not left.shared_edges.any() and left.added_to(trial.fit).error < _HELPS * error
+    after = _Findings.of(problem, trial)
+    # Either model can bend far enough to hide some of the edges that stains share, but not all.
+    if after.shared_edges.any() or (before.shared_edges.any() and after.coherence.any()):
+        return False
+    return after.added_to(trial.fit).error < _HELPS * before.added_to(answer.fit).error
 
 
 def _unchanged(sources: Evidence, unmixing: Tensor, error: float) -> Tensor:

@@ -21,12 +21,20 @@ from .quasi_newton import MEMORY, Point, quasi_newton
 from .solution import Stopping
 from .tiled import GEOMETRY
 
+#: This floor smooths away the false minima that noise and flat tiles make.
+SMOOTH_FLOOR = 0.03
+_STEPS_FOR_A_CHANNEL, _MOST_STEPS = 5, 150
 # Rounding moves the objective by less than this, in double precision.
 _ROUNDING = 1e-13
 # Where the likelihood bends less than this share of what is usual, the answer is not determined.
 _LEAST_BEND = 1e-4
 # Symmetric mixings put a saddle at the identity, so the start is turned this far from it.
 _START_ANGLE = 0.4
+
+
+def default_steps(channels: int) -> int:
+    """Enough for single precision."""
+    return min(_STEPS_FOR_A_CHANNEL * channels, _MOST_STEPS)
 
 
 @dataclass(frozen=True)

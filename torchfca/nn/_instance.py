@@ -12,6 +12,7 @@ from .. import embeddings
 from .._core.checks import check_count
 from .._core.precision import full_precision
 from .._result import source_signs
+from .._solvers.smooth import default_steps
 from .._statistics.pyramid import Level, TileCovariances
 from ..errors import InputError
 from ._batches import check_batch, checked_mask, embedded, mix_batch, styled_like
@@ -21,7 +22,6 @@ from ._tile_problem import TileProblem
 
 _SHORTEST_FOR_STFT = 64
 _REFINEMENTS = 2
-_STEPS_FOR_A_CHANNEL, _MOST_STEPS = 5, 150
 
 _DIFFERENCES, _SPECTRA = embeddings.Differences(), embeddings.default_stft()
 
@@ -137,7 +137,7 @@ class InstanceFCA(nn.Module):
             )
 
     def _steps(self, dtype: torch.dtype) -> int:
-        in_single = min(_STEPS_FOR_A_CHANNEL * self.n_channels, _MOST_STEPS)
+        in_single = default_steps(self.n_channels)
         return self.steps or (2 * in_single if _is_double(dtype) else in_single)
 
     def _tiles(self, white: Tensor, valid: Tensor | None) -> TileCovariances:

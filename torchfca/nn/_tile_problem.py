@@ -8,12 +8,11 @@ from torch import Tensor
 from .._core.tensors import diagonal, identity
 from .._solvers.implicit import solve_differentiably
 from .._solvers.refinement import Refinement, transformed
+from .._solvers.smooth import SMOOTH_FLOOR
 from .._statistics.pyramid import TileCovariances
 from .._statistics.tiles import FLOOR
 from .._statistics.whitening import cholesky_whitening
 
-# This floor smooths away the false minima that noise and flat tiles make.
-_SMOOTH_FLOOR = 0.03
 # With fewer tiles than this for each source, the noise's estimate does more harm than good.
 _TILES_FOR_NOISE = 20.0
 # The start has no noise term, so it takes only one in this many tiles of the finest scale.
@@ -51,7 +50,7 @@ class TileProblem:
     def start(self, steps: int, tolerance: float) -> tuple[Tensor, Tensor]:
         """The smooth likelihood's minimum (B, p, p), and whether it was reached (B,)."""
         covariances = self._thinned(self.refinement.covariances)
-        floor = (_SMOOTH_FLOOR + self._extra_floor) * identity(covariances[..., 0])
+        floor = (SMOOTH_FLOOR + self._extra_floor) * identity(covariances[..., 0])
         smooth = (covariances + floor[..., None]).double()
         # A tile counts by its area, so that each of the coarser scales counts the same.
         scales = torch.arange(len(self.counts), dtype=smooth.dtype, device=smooth.device)
