@@ -171,8 +171,8 @@ def _helps(correction: Correction, problem: Problem, answer: Answer, before: _Fi
     if len(trial.unmixing) < 2:
         return False
     after = _Findings.of(problem, trial)
-    # Either model can bend far enough to hide some of the edges that stains share, but not all.
-    if after.shared_edges.any() or (before.shared_edges.any() and after.coherence.any()):
+    # Either model can bend far enough to hide some true dependence, but not all of it.
+    if after.shared_edges.any() or after.coherence.any():
         return False
     return after.added_to(trial.fit).error < _HELPS * before.added_to(answer.fit).error
 
