@@ -27,6 +27,14 @@ COMMAND = (
 )
 
 
+def run_command(*words: object) -> tuple[float, int]:
+    """Its seconds and its peak megabytes, in a fresh process."""
+    start = time.perf_counter()
+    command = [sys.executable, "-c", COMMAND, *map(str, words)]
+    printed = subprocess.check_output(command, cwd=Path(__file__).parent)
+    return time.perf_counter() - start, int(printed.split()[-1])
+
+
 def write_sound(arguments: Namespace, folder: Path) -> list[Path]:
     with soundfile.SoundFile(folder / "hour.wav", "w", 48_000, 2) as file:
         for _ in range(60):
@@ -75,24 +83,15 @@ def main() -> None:
     ):
         with TemporaryDirectory() as folder:
             out = Path(folder, "out")
-            command = [
-                "separate",
-                *write(arguments, Path(folder)),
-                "--out",
-                out,
-                "--device",
-                str(arguments.device),
-            ]
-            start = time.perf_counter()
-            printed = subprocess.check_output(
-                [sys.executable, "-c", COMMAND, *command], cwd=Path(__file__).parent
+            files = write(arguments, Path(folder))
+            elapsed, megabytes = run_command(
+                "separate", *files, "--out", out, "--device", arguments.device
             )
-            elapsed = time.perf_counter() - start
             estimate = json.loads((out / "report.json").read_text())["mixing"]
         row(
             name,
             elapsed,
-            int(printed.split()[-1]),
+            megabytes,
             float(torchfca.unmixing_error(MIXING, estimate)) if estimate else "",
         )
 

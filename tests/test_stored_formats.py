@@ -11,6 +11,7 @@ import torch
 from helpers import ROOT, report
 
 from torchfca import FCA
+from torchfca.nn import InstanceFCA, SourceModel
 
 
 @pytest.fixture
@@ -99,3 +100,37 @@ def test_version_3_of_the_report(name, cli, tmp_path):
 
 def test_an_evaluation_resumes_with_its_own_methods(stored, cli):
     assert "fca-log-det" not in cli("evaluate", "images", "--pairs", 3, "--out", "evaluation")
+
+
+def test_pickles_of_version_0_2():
+    stored = torch.load(ROOT / "tests/stored/v3-objects/objects.pt", weights_only=False)
+    z, result, found = stored["mixtures"], stored["result"], stored["unmixed"]
+    torch.testing.assert_close(result.apply(z), result.sources)
+    torch.testing.assert_close(result.rebuild(), z, atol=1e-4, rtol=0)
+    assert result.curves is result.blur is found.converged is None and len(found) == 4
+    torch.testing.assert_close(stored["instance"](z[None]), found.sources, atol=0.05, rtol=0)
+    assert "InstanceFCA" in repr(stored["instance"])
+
+
+@pytest.mark.parametrize("name", ["optics", "layer"])
+def test_version_4_of_the_report(name, cli, tmp_path):
+    folder = ROOT / "tests/stored/v4"
+    cli("apply", folder / f"{name}.json", folder / "mixtures.npy", "--out", tmp_path)
+    expected = np.load(folder / f"{name}.npy")
+    np.testing.assert_allclose(np.load(tmp_path / "source_1.npy")[::8, ::8], expected, atol=0.02)
+
+
+def test_version_4_objects_and_pages(cli, tmp_path):
+    folder = ROOT / "tests/stored/v4"
+    stored = torch.load(folder / "objects.pt", weights_only=False)
+    z = torch.from_numpy(np.load(folder / "mixtures.npy")).float()
+    assert stored["result"].curves is not None and stored["result"].blur is not None
+    torch.testing.assert_close(
+        stored["result"].apply(z)[:, ::8, ::8], stored["sources"], atol=1e-3, rtol=0
+    )
+    layer = InstanceFCA(2, source_model=SourceModel(4))
+    layer.load_state_dict(stored["layer"].state_dict())
+    torch.testing.assert_close(layer.unmix(z[None]).mixing, stored["mixing"], atol=0, rtol=0.01)
+    cli(
+        "apply", folder / "page.json", folder / "mixtures.npy", "--out", tmp_path, fails="one sheet"
+    )

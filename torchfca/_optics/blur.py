@@ -75,7 +75,7 @@ class Spectra:
     def __init__(self, images: np.ndarray) -> None:
         from scipy.fft import dctn  # slow to import
 
-        self.values = dctn(images, axes=(-2, -1), norm="ortho")
+        self.values = dctn(images, axes=(-2, -1), norm="ortho", workers=torch.get_num_threads())
         down, across = (np.arange(n, dtype=np.float32) * np.pi / n for n in images.shape[-2:])
         radii = np.hypot(down[:, None], across) * ((_RADII - 1) / _HIGHEST_FREQUENCY)
         self._rows = radii.round().astype(np.int16)
@@ -96,7 +96,9 @@ class Spectra:
     def images(self) -> np.ndarray:
         from scipy.fft import idctn
 
-        images: np.ndarray = idctn(self.values, axes=(-2, -1), norm="ortho")
+        images: np.ndarray = idctn(
+            self.values, axes=(-2, -1), norm="ortho", workers=torch.get_num_threads()
+        )
         return images
 
     def _with(self, values: np.ndarray) -> Spectra:

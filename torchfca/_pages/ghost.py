@@ -31,11 +31,16 @@ _MOST_DIMMING = 0.8
 
 def without_ghost(scan: Tensor, behind: Tensor) -> tuple[Tensor, float]:
     """The clean side (H, W), and the share of its light that solid ink `behind` took from paper."""
-    coefficients = _fitted(scan, behind)
-    ink = (1 - behind).numpy()
+    from scipy.fft import next_fast_len  # slow to import
+
+    coefficients, (height, width) = _fitted(scan, behind), scan.shape
+    # A4 at 300 dpi has 4·877 rows, for which a transform takes several times as long.
+    margins = [(0, next_fast_len(side, real=True) - side) for side in scan.shape]
+    ink = np.pad((1 - behind).numpy(), margins, mode="symmetric")
     spectra = Spectra(np.stack([ink, ink * ink]))
     responses = coefficients @ gaussians(tabulated_frequencies(), WIDTHS)
-    dimming, shade = torch.from_numpy(spectra.mixed(responses.permute(2, 0, 1)).images())
+    both = spectra.mixed(responses.permute(2, 0, 1)).images()
+    dimming, shade = torch.from_numpy(both)[:, :height, :width]
     return _cleaned(scan, dimming, shade), float(coefficients.sum())
 
 

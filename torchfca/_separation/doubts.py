@@ -134,8 +134,11 @@ def find_doubt(
     correction = None
     is_suspect = (views_differ or is_coherent) and not (is_signal or is_copy or is_unchanged)
     if is_suspect and can_have_optics(problem.channels):
-        untried = [each for each in _likeliest_first(findings.views) if each not in tried]
-        correction = next((x for x in untried if _helps(x, problem, answer, findings)), None)
+        for candidate in _likeliest_first(findings.views):
+            change = None if candidate in tried else _help_of(candidate, problem, answer, findings)
+            if change is not None:
+                correction, judged = candidate, judged.with_errors(judged.errors.maximum(change))
+                break
 
     # Dependence between sources that are not told apart anyway says nothing new.
     is_news = not fit.is_doubtful or bool((table.amax(0) > fit.errors).any())
@@ -163,18 +166,26 @@ def _likeliest_first(views: Disagreement) -> list[Correction]:
     return ["curves", "blur"] if across_tones > 2 * across_scales else ["blur", "curves"]
 
 
-def _helps(correction: Correction, problem: Problem, answer: Answer, before: _Findings) -> bool:
+def _help_of(
+    correction: Correction, problem: Problem, answer: Answer, before: _Findings
+) -> Tensor | None:
+    """(s,): the share of each source's amplitude that the correction changes, if it helps."""
     corrected = problem.corrected(answer, {correction})
     if corrected is None:
-        return False
+        return None
     trial = corrected[0].solve()
     if len(trial.unmixing) < 2:
-        return False
+        return None
     after = _Findings.of(problem, trial)
     # Either model can bend far enough to hide some true dependence, but not all of it.
     if after.shared_edges.any() or after.coherence.any():
-        return False
-    return after.added_to(trial.fit).error < _HELPS * before.added_to(answer.fit).error
+        return None
+    if after.added_to(trial.fit).error >= _HELPS * before.added_to(answer.fit).error:
+        return None
+    both = torch.cat([problem.sampled(answer.unmixing), corrected[0].sampled(trial.unmixing)])
+    count = len(answer.unmixing)
+    likeness = both.corrcoef()[:count, count:].square().amax(1)
+    return (1 - likeness).clamp(min=0).sqrt()
 
 
 def _unchanged(sources: Evidence, unmixing: Tensor, error: float) -> Tensor:

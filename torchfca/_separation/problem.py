@@ -12,6 +12,7 @@ from .._optics import Optics
 from .._optics.fit import fit_optics
 from .._result import standard_form
 from .._statistics.rounding import rounding_steps
+from .._statistics.sampling import thinning_stride
 from .._statistics.whitening import whiten
 from ..embeddings import Embedding
 from . import inputs
@@ -21,6 +22,8 @@ from .method import Fit
 from .views import disagreement
 
 Correction = Literal["curves", "blur"]
+
+_SAMPLES = 1 << 16
 
 
 class Answer(NamedTuple):
@@ -61,6 +64,14 @@ class Problem:
         mixing, unmixing = standard_form(whitened, fit.weights[None], fit.values[None])
         deviations = whitened.coloring[0].norm(dim=-1)
         return Answer(fit, evidence, mixing[0], unmixing[0], deviations, steps)
+
+    def sampled(self, unmixing: Tensor) -> Tensor:
+        """(s, n): the sources at some of the places that count."""
+        stride = thinning_stride(self.channels[0].numel(), _SAMPLES)
+        channels = self.channels.flatten(1)[:, ::stride].double()
+        if self.mask is not None:
+            channels = channels[:, self.mask.expand(self.channels.shape[1:]).flatten()[::stride]]
+        return unmixing @ channels
 
     def corrected(self, answer: Answer, wanted: set[Correction]) -> tuple[Problem, Optics] | None:
         """With these corrections fitted, starting from the `answer`. None if it needs none."""

@@ -12,8 +12,7 @@ from .._core.tensors import off_diagonal, squared
 _SHAPE = (4, 4)
 # A tile with less than this share of the mean energy is blank: silence, or a flat border.
 _BLANK = 1e-12
-#: Added to every tile's energy, as a share of the mean. With less, tiles that rounding has made
-#: exactly flat take over in 8-bit images.
+#: Added to every tile's energy, as a share of the mean, so that no flat tile can take over.
 FLOOR = 1e-4
 #: Energies are estimated from 16 entries, which makes the noise's gain come out too low by this.
 NOISE_CORRECTION = 1.5

@@ -12,7 +12,6 @@ from .. import embeddings
 from .._core.precision import full_precision, solving
 from .._core.tensors import at_least_single, diagonal, identity, in_double
 from .._result import Result
-from .._statistics.tiles import FLOOR
 from ..contrasts import Contrast, Tiles
 from ..errors import InputError
 from . import _objective
@@ -32,6 +31,9 @@ from ._losses import ContrastLoss
 from ._memo import Memo
 from ._rotation import gathered, nearest_rotation, reachable, reachable_signs, register_rotation
 from ._whitening import Factors, Moments, Whitening
+
+# With one scale and a lower floor, tiles that rounding has made flat take over in 8-bit images.
+_TILE_FLOOR = 5e-4
 
 
 class FCA(nn.Module):
@@ -85,7 +87,7 @@ class FCA(nn.Module):
         if contrast is None:
             contrast = _objective.default_contrast(orthogonal, embedding is not None)
         if contrast == "tiles" and not orthogonal:
-            contrast = Tiles(floor=FLOOR)
+            contrast = Tiles(floor=_TILE_FLOOR)
         # The output is white already, and its matrices must keep their relative sizes.
         self.criterion = ContrastLoss(contrast, self_adjoint, standardize=False)
         if not orthogonal:
