@@ -7,13 +7,14 @@ from unittest import mock
 import pytest
 import torch
 from helpers import Operations, mixed
+from scipy import ndimage
 
 import torchfca
 from torchfca import FCA, Trainer, embeddings, factorize, separate
 from torchfca._core.stft import torchaudio_functional
 from torchfca._data import samples
 from torchfca.evaluation import ImagePairs
-from torchfca.nn import InstanceFCA
+from torchfca.nn import InstanceFCA, SourceModel
 
 
 @contextmanager
@@ -47,6 +48,10 @@ SWITCHES = {
 def every_call(photos, voices):
     images = torch.nn.functional.pad(mixed(photos[:2, :96, :96])[1].float(), (20,) * 4)
     sound = mixed(voices[:, :6000])[1].float()
+    light = photos[:2, :160, :160] - photos.min()
+    behind = torch.from_numpy(ndimage.gaussian_filter(light.flip(0), 1.5, axes=(1, 2)))
+    shots = (light + 0.4 * behind).sqrt().float()
+    advised = InstanceFCA(2, source_model=SourceModel(4))
     pairs = ImagePairs(samples.photo_paths()[0].parent, 1)
 
     def call():
@@ -62,6 +67,8 @@ def every_call(photos, voices):
             separate(sound).mixing,
             separate(sound, method="joint", mask=sound[0] < 2).mixing,
             separate(images[:, 20:-20, 20:-20], align=True).mixing,
+            separate(shots, curves=True, blur=True).rebuild(without=[0]),
+            advised(batch, mask=batch[:, 0] != 0),
             factorize(images, "entropy", embedding="dct").mixing,
             factorize(sound, embedding="rectangular").mixing,
             torchfca.patch_bases(images[0], size=2, n_patches=500).sources,

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.tensors import diagonal, off_diagonal
+from .._core.tensors import diagonal, identity, off_diagonal
 from .._statistics.pyramid import Level
 from .blur import WIDTHS, Blur, Spectra, gaussians
 from .motion import filled
@@ -83,7 +83,7 @@ def _regression(blur: Blur, spectra: Spectra, sample: TileSample, is_leak: Tenso
         channels, leaking = is_leak.nonzero().T
         chain = gains.new_zeros(len(channels), len(gains))
         chain[torch.arange(len(chain), device="cpu"), leaking] = gains[channels] * (leaking != own)
-        each_output.append(by_source.through(torch.kron(chain, torch.eye(len(WIDTHS)).to(chain))))
+        each_output.append(by_source.through(torch.kron(chain, identity(blur.leaks))))
     return reduce(Regression.plus, each_output)
 
 

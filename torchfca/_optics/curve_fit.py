@@ -100,7 +100,8 @@ class _Fit:
         means = terms.mean(-1, keepdim=True)
         self.terms = (terms - means).unflatten(-1, (len(self.sample), 16))  # (p, terms, tiles, 16)
         self.overlaps = (terms - means) @ (terms - means).mT / max(terms.shape[-1], 1)
-        between_knots = (torch.arange(_KNOTS - 1).to(self.low) + 0.5) / (_KNOTS - 1)
+        knots = torch.arange(_KNOTS - 1, dtype=self.low.dtype, device=self.low.device)
+        between_knots = (knots + 0.5) / (_KNOTS - 1)
         values = self.low[:, None].lerp(self.high[:, None], between_knots)
         self.terms_between_knots = self._terms(values) - means
 

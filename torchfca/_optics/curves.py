@@ -33,18 +33,23 @@ class Curves:
 
     def to_light(self, stored: Tensor, channel: int) -> Tensor:
         values = at_least_single(stored)
-        low, high, table = (x[channel].to(values) for x in (self.low, self.high, self.light))
+        low, high, table, rises = self._of(channel, like=values)
         position = (values - low).mul_((len(table) - 1) / (high - low))
         below = position.nan_to_num().clamp_(0, len(table) - 2).int()
-        slope = _looked_up(table.diff(), below)
+        slope = _looked_up(rises, below)
         return _looked_up(table, below).addcmul_(position.sub_(below), slope).to(stored.dtype)
 
     def to_stored(self, light: Tensor, channel: int) -> Tensor:
         values = at_least_single(light).contiguous()
-        low, high, table = (x[channel].to(values) for x in (self.low, self.high, self.light))
+        low, high, table, rises = self._of(channel, like=values)
         below = torch.bucketize(values, table[1:-1].contiguous(), out_int32=True)
-        beyond = (values - _looked_up(table, below)).div_(_looked_up(table.diff(), below))
+        beyond = (values - _looked_up(table, below)).div_(_looked_up(rises, below))
         return beyond.add_(below).mul_((high - low) / (len(table) - 1)).add_(low).to(light.dtype)
+
+    def _of(self, channel: int, like: Tensor) -> list[Tensor]:
+        """The rises are taken before the cast, which could round a small one to 0."""
+        parts = (self.low, self.high, self.light, self.light.diff())
+        return [part[channel].to(like) for part in parts]
 
 
 def _looked_up(table: Tensor, index: Tensor) -> Tensor:

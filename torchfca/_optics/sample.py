@@ -69,7 +69,7 @@ class TileSample:
             chosen = usable[_spread(len(usable), most, usable.device)]
             ends.append(pairs[:, chosen] + offset)
             scales.append(torch.full_like(chosen, scale))
-            places.append(chosen / max(len(sizes), 1))
+            places.append(chosen.double() / max(len(sizes), 1))
             offset += pooled[0].numel()
         order = torch.cat(places).argsort(stable=True)
         order = order[: len(order) // PARTS * PARTS]

@@ -1,7 +1,7 @@
 """Takes the ghost of the other side out of a scan.
 
 With paper at 1, let ink = 1 − the other side. Light that crosses the sheet is dimmed by that ink,
-blurred on its way (Sharma, 2001), and the scanner's tone curve bends both of these. So
+blurred on its way, and the scanner's tone curve bends both of these. So
 
     scan = side·(1 − dimming) − shade
 
