@@ -144,6 +144,10 @@ def test_rebuilding_without_a_source_keeps_the_cameras_tones(light):
     expected = 255 * toned(0.7 * light[:1] + 0.3 * light[1].mean())[0]
     found = result.rebuild(z, without=[second], keep_residual=True)[0]
     assert (found - expected).abs().mean() < (z[0] - expected).abs().mean() / 5
+    alone = 255 * toned(0.7 * light[:1])[0]
+    assert (result.rebuild(without=[second])[0] - alone).abs().mean() < (
+        z[0] - alone
+    ).abs().mean() / 3
 
 
 def test_a_large_image_is_fitted_on_crops(light):

@@ -46,6 +46,8 @@ def separate_sides(arguments: Namespace, folder: Path) -> str:
         )
         report = replace(report, warnings=[warning])
     write_overview_and_report(folder, scans, sides, report)
+    if page.motion is None:
+        return "unchanged"
     return "without a ghost of {:.0%} on the front and {:.0%} on the back".format(*page.leaks)
 
 

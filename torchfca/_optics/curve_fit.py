@@ -26,6 +26,8 @@ _KNOTS = 257
 _IMAGE_FACTORS, _SIGNAL_FACTORS, _MOST_TILES = (2, 4), (1, 2), 1500
 # The first term alone is a gamma. The second is the shoulder of a curve that saturates.
 _GAMMA_TERMS, _FREE_TERMS = 1, 4
+# Values that all lie above this share of the highest sit on an offset, so 0 is not their black.
+_LARGEST_OFFSET = 0.7
 _TOE, _SHOULDER = 0.02, 0.05
 # Each θ is expected within about ±1. That settles only what the data leave open.
 _PRIOR_PRECISION = 1.0
@@ -89,7 +91,9 @@ def fit_curves(
 class _Fit:
     def __init__(self, level: Level, ends: tuple[Tensor, Tensor], blur: Blur | None) -> None:
         self.stored, self.blur = level.planes, blur
-        self.low, self.high = (end.double() for end in ends)
+        lowest, self.high = (end.double() for end in ends)
+        # A gamma acts from black, and no light there lets a source be taken out whole.
+        self.low = lowest.where(lowest > _LARGEST_OFFSET * self.high, lowest.clamp(max=0))
         factors = _SIGNAL_FACTORS if self.stored.shape[-2] == 1 else _IMAGE_FACTORS
         self.sample = TileSample(level, factors, _MOST_TILES)
         scales = torch.arange(len(factors), device=self.stored.device)[:, None]
@@ -133,7 +137,7 @@ class _Fit:
         return float(squares.mean(-1).sum().sqrt())
 
     def curves(self, model: _Model) -> Curves:
-        """Scaled so that each keeps both ends of its channel's range."""
+        """Scaled so that each keeps both of its ends."""
         light = self._light(model)
         table = self.low[:, None].lerp(self.high[:, None], light / light[:, -1:])
         return Curves(self.low, self.high, table, model.error)
@@ -147,9 +151,9 @@ class _Fit:
         return pad(running, (1, 0)) * ((self.high - self.low) / (_KNOTS - 1))[:, None]
 
     def _terms(self, stored: Tensor) -> Tensor:
-        """(p, n) -> φ (p, terms, n). A gamma acts from 0, unless there are values below it."""
-        zero, high = (x[:, None].to(stored) for x in (self.low.clamp(max=0), self.high))
-        u = ((stored - zero) / (high - zero)).nan_to_num().clamp(0, 1)
+        """(p, n) -> φ (p, terms, n)."""
+        low, high = (x[:, None].to(stored) for x in (self.low, self.high))
+        u = ((stored - low) / (high - low)).nan_to_num().clamp(0, 1)
         centered = 2 * u - 1
         return torch.stack(
             [(u + _TOE).log(), -(1 + _SHOULDER - u).log(), centered, 2 * centered**2], 1
