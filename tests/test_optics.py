@@ -151,7 +151,9 @@ def test_rebuilding_without_a_source_keeps_the_cameras_tones(light):
 
 
 def test_a_large_image_is_fitted_on_crops(light):
-    sources = light[:2].repeat(1, 3, 2)
+    sources = light[:2].repeat(1, 5, 4)
+    with pytest.warns(ModelMismatchWarning, match="curves=True"):
+        separate(saved(toned(torch.tensordot(BLEND, sources, 1))))
     result = quietly(saved(toned(with_blurred_leaks(sources))), curves=True, blur=True)
     assert decibels(sources, result.sources) > 22
 

@@ -12,7 +12,7 @@ from .._optics import Optics
 from .._optics.fit import fit_optics
 from .._result import standard_form
 from .._statistics.rounding import rounding_steps
-from .._statistics.sampling import thinning_stride
+from .._statistics.sampling import ENOUGH_SAMPLES, thinning_stride
 from .._statistics.whitening import whiten
 from ..embeddings import Embedding
 from . import inputs
@@ -64,6 +64,14 @@ class Problem:
         mixing, unmixing = standard_form(whitened, fit.weights[None], fit.values[None])
         deviations = whitened.coloring[0].norm(dim=-1)
         return Answer(fit, evidence, mixing[0], unmixing[0], deviations, steps)
+
+    def bounded(self) -> Problem:
+        """Of large images, only the pieces that are fitted, one below the other."""
+        if self.channels.shape[-2:].numel() <= ENOUGH_SAMPLES:
+            return self
+        pieces, valid = inputs.pieces_to_fit(self.channels, self.mask)
+        mask = None if valid is None else valid.transpose(0, 1).flatten(1, 2)
+        return replace(self, channels=pieces.transpose(1, 2).flatten(2, 3), mask=mask)
 
     def sampled(self, unmixing: Tensor) -> Tensor:
         """(s, n): the sources at some of the places that count."""

@@ -34,6 +34,7 @@ def find_remedy(
         or not (is_suspect and can_have_optics(problem.channels))
     ):
         return None
+    problem = problem.bounded()
     for corrections in _likeliest_first(findings.views):
         change = None if corrections & tried else _help_of(corrections, problem, answer, findings)
         if change is not None:
