@@ -137,6 +137,12 @@ def test_curves_blur_a_mask_and_motion_together(light):
     torch.testing.assert_close(result.apply(z), result.sources, equal_nan=True)
 
 
+def test_curves_and_blur_on_images_of_low_contrast(light):
+    z = toned(0.4 + 0.6 * with_blurred_leaks(light[:2])).float()
+    blur_alone, both = (quietly(z, blur=True, curves=curves).sources for curves in (False, True))
+    assert decibels(light[:2], both) > decibels(light[:2], blur_alone) + 3
+
+
 def test_rebuilding_without_a_source_keeps_the_cameras_tones(light):
     z = saved(toned(with_blurred_leaks(light[:2])))
     result = quietly(z, curves=True, blur=True)

@@ -150,14 +150,17 @@ class ImageFiles(Mixtures):
         if curves is None:
             low, high = finite_range(source)
             return source.sub_(low).div_((high - low).clamp(min=1e-30))
-        shares = torch.linalg.pinv(unmixing)[:, index].abs() / (curves.high - curves.low)
+        shares = torch.linalg.pinv(unmixing)[:, index].abs() / (
+            curves.light[:, -1] - curves.light[:, 0]
+        )
         channel = int(shares.argmax())
         black, white = float(curves.low[channel]), float(curves.high[channel])
+        darkest, lightest = curves.light[channel, [0, -1]].tolist()
         # The curve is steep near black, so one stray dark pixel would wash the picture out.
         sample = source.flatten()[:: thinning_stride(source.numel(), _SAMPLES_FOR_RANGE)]
         low, high = sample.nanquantile(sample.new_tensor([_STRAY_SHARE, 1 - _STRAY_SHARE]))
         light = source.sub_(low).div_((high - low).clamp(min=1e-30)).clamp_(0, 1)
-        stored = curves.to_stored(light.mul_(white - black).add_(black), channel)
+        stored = curves.to_stored(light.mul_(lightest - darkest).add_(darkest), channel)
         return stored.sub_(black).div_(white - black)
 
     def write_as_read(self, stem: Path) -> None:

@@ -17,8 +17,9 @@ def pack_curves(curves: Curves | None, live: list[int], channels: int) -> Packed
         return None
     straight = torch.linspace(0, 1, curves.light.shape[1], dtype=torch.float64)
     light = straight.repeat(channels, 1)
-    light[live] = curves.light.cpu()
-    return {"low": light[:, 0].tolist(), "high": light[:, -1].tolist(), "light": light.tolist()}
+    low, high = light[:, 0].clone(), light[:, -1].clone()
+    low[live], high[live], light[live] = curves.low.cpu(), curves.high.cpu(), curves.light.cpu()
+    return {"low": low.tolist(), "high": high.tolist(), "light": light.tolist()}
 
 
 def pack_blur(blur: Blur | None, live: list[int], channels: int) -> Packed:

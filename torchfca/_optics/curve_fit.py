@@ -137,10 +137,8 @@ class _Fit:
         return float(squares.mean(-1).sum().sqrt())
 
     def curves(self, model: _Model) -> Curves:
-        """Scaled so that each keeps both of its ends."""
-        light = self._light(model)
-        table = self.low[:, None].lerp(self.high[:, None], light / light[:, -1:])
-        return Curves(self.low, self.high, table, model.error)
+        """With a typical slope of 1, so that a matrix or a blur keeps its units."""
+        return Curves(self.low, self.high, self.low[:, None] + self._light(model), model.error)
 
     def _light(self, model: _Model) -> Tensor:
         """(p, knots): the integral of the slopes, from 0."""
@@ -164,7 +162,7 @@ class _Fit:
 
         A leak of its own for each scale takes up the bias that noise, JPEG and blur bring there.
         """
-        light = Curves(self.low, self.high, self._light(model)).linearized(self.stored)
+        light = self.curves(model).linearized(self.stored)
         channels = self.sample.differences(light)
         sharp = (
             channels if self.blur is None else self.sample.differences(self.blur.sharpened(light))
