@@ -16,10 +16,11 @@ from torch.nn.functional import pad
 
 from .._core.tensors import identity, mix
 from .._statistics.pyramid import Level
+from .._statistics.sampling import PARTS
 from .blur import Blur
 from .curves import Curves
 from .regression import Regression, tile_weights
-from .sample import PARTS, TileSample
+from .sample import TileSample
 
 _KNOTS = 257
 # The finest detail of an image has too much noise, which varies with the slope.

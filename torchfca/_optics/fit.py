@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._statistics.pyramid import Level
+from .._statistics.sampling import with_all_axes
 from . import Optics
 from .blur_fit import fit_blur
 from .curve_fit import fit_curves
@@ -18,10 +19,8 @@ def fit_optics(
     mixtures: Tensor, mask: Tensor | None, mixing: Tensor, fits_curves: bool, fits_blur: bool
 ) -> Optics:
     """From any real input of `separate`, and the `mixing` (p, s) that it finds without them."""
-    planes = mixtures.reshape(len(mixtures), *[1] * (4 - mixtures.ndim), *mixtures.shape[1:])
-    valid = None if mask is None else mask.expand(mixtures.shape[1:]).reshape(planes.shape[1:])
-    if planes.shape[-1] == 1:
-        planes, valid = planes.mT, None if valid is None else valid.mT
+    planes = with_all_axes(mixtures)
+    valid = None if mask is None else with_all_axes(mask.expand(mixtures.shape[1:])[None])[0]
     low, high = zip(*((x if valid is None else x[valid]).aminmax() for x in planes), strict=True)
     ends = torch.stack(low), torch.stack(high)
     level = crops(Level(planes, valid))

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import diagonal, identity
-from .sample import PARTS
+from .._statistics.sampling import PARTS
 
 # Added to each tile's energy, as a share of the mean.
 _FLOOR = 1e-3

@@ -9,14 +9,12 @@ import torch
 from torch import Tensor
 
 from .._statistics.pyramid import Level
+from .._statistics.sampling import GOLDEN, PARTS
 from .._statistics.tiles import split_tiles
 
-#: Neighbouring tiles are alike, but parts this large hardly are.
-PARTS = 32
 _MOST_PIXELS, _CROP_SIDE = 300_000, 192
 _MOST_SAMPLES, _CROP_LENGTH = 1 << 17, 1 << 12
 _TILES_FOR_AN_UNKNOWN = 16
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 def crops(level: Level) -> Level:
@@ -125,5 +123,5 @@ def _tiles_of_neighbours(planes: Tensor) -> Tensor:
 def _spread(count: int, most: int, device: torch.device) -> Tensor:
     """Up to `most` indices below `count`. A jitter keeps them out of step with rows."""
     steps = torch.arange(min(count, most), dtype=torch.float64, device=device)
-    jitter = steps * _GOLDEN % 1 * math.floor(count / max(len(steps), 1))
+    jitter = steps * GOLDEN % 1 * math.floor(count / max(len(steps), 1))
     return (steps * (count / max(len(steps), 1))).long() + jitter.long()

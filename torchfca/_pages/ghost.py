@@ -18,8 +18,9 @@ from torch import Tensor
 from .._core.tensors import identity
 from .._optics.blur import WIDTHS, Spectra, gaussians, tabulated_frequencies
 from .._optics.regression import Regression, tile_weights
-from .._optics.sample import PARTS, TileSample, crops
+from .._optics.sample import TileSample, crops
 from .._statistics.pyramid import Level
+from .._statistics.sampling import PARTS
 
 _FACTORS, _MOST_TILES = (1, 2, 4), 2500
 _STEPS = 8

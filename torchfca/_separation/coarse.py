@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,7 +26,15 @@ _SIGNAL_FACTOR = 4
 _MOST_STEPS = 8
 # The steps end once one is this share of the estimated error.
 _SETTLED = 0.5
+# The variance of a leak between two sources that cannot be told apart.
+_UNKNOWN = 1.0
 _RIDGE, _TINY = 1e-6, 1e-15
+
+
+class _Step(NamedTuple):
+    leakage: Tensor  # (s, s), on which the scales agree
+    errors: Tensor  # (s,)
+    blind_pairs: Tensor  # (): how many pairs the first coarse scale cannot tell apart
 
 
 @dataclass(frozen=True)
@@ -61,16 +70,6 @@ class CoarseScales:
         ).result
         return weights / row_norms(weights)
 
-    def blind_pairs(self, weights: Tensor) -> int:
-        """How many pairs of these sources the first coarse scale cannot tell apart."""
-        count = self.grids[0][0] * self.grids[0][1] * self.grids[0][2]
-        energy = self.refinement.sources((weights @ self.from_sources).float()[None])[1][
-            0, :, :count
-        ]
-        live = self.refinement.membership[0, :count, 0]
-        ratios = (live / energy) @ energy.T / live.sum().clamp(min=1)
-        return int((ratios * ratios.T <= WEAK_CONTRAST).triu(1).sum())
-
     def estimate(self, weights: Tensor, groups: Tensor | None = None) -> Estimate:
         """(scales, s, s); or for other `groups` (tiles, n), with 1 where a tile belongs to one."""
         refinement = self.refinement
@@ -79,7 +78,7 @@ class CoarseScales:
         sums = refinement.sums((weights @ self.from_sources).float()[None])
         leakage, variance = sums.estimate()
         contrast = sums.energy * sums.energy.mT / sums.tiles**2
-        return Estimate(leakage[0], variance.where(contrast > WEAK_CONTRAST, 1.0)[0])
+        return Estimate(leakage[0], variance.where(contrast > WEAK_CONTRAST, _UNKNOWN)[0])
 
 
 def weighed_with_coarser_scales(fine: Fit, evidence: Evidence) -> Fit:
@@ -90,11 +89,11 @@ def weighed_with_coarser_scales(fine: Fit, evidence: Evidence) -> Fit:
     fine_variance = expected.where(observed < 1, 1.0)
     from_fine = torch.linalg.inv_ex(fine.weights).inverse
 
-    def step_from(weights: Tensor) -> tuple[Tensor, Tensor]:
-        """The leakage (s, s) that the scales agree on, and each source's error."""
+    def step_from(weights: Tensor) -> _Step:
         gains = weights @ from_fine
         fine_leakage = off_diagonal(gains / diagonal(gains)[:, None]).nan_to_num().clamp(-1, 1)
         leakage, variance = coarse.estimate(weights)
+        blind_pairs = (variance[0] == _UNKNOWN).triu(1).sum()
         scales = Estimate(
             torch.cat([fine_leakage[None], leakage]),
             torch.cat([fine_variance[None], variance]).clamp(max=1),
@@ -103,23 +102,22 @@ def weighed_with_coarser_scales(fine: Fit, evidence: Evidence) -> Fit:
         # The finest scale brings the jackknife's error with it, by its share of the mean.
         fine_share = variance / scales.variance[0]
         errors = source_errors(variance + fine_share**2 * (observed - fine_variance).relu())
-        return leakage.clamp(-LONGEST_STEP, LONGEST_STEP), errors
+        return _Step(leakage.clamp(-LONGEST_STEP, LONGEST_STEP), errors, blind_pairs)
 
-    weights = fine.weights
-    step, errors = step_from(weights)
+    weights, step = fine.weights, step_from(fine.weights)
     # From far off, Newton's steps can end in a false minimum, or the sources look alike to them.
-    is_far, blind_pairs = step.abs().max() > DOUBTFUL, coarse.blind_pairs(weights)
-    if is_far or blind_pairs:
+    is_far = step.leakage.abs().max() > DOUBTFUL
+    if is_far or step.blind_pairs:
         restart = _in_order_of(fine.weights, coarse.own_answer())
-        if is_far or coarse.blind_pairs(restart) < blind_pairs:
-            weights = restart
-            step, errors = step_from(weights)
+        from_restart = step_from(restart)
+        if is_far or from_restart.blind_pairs < step.blind_pairs:
+            weights, step = restart, from_restart
     for number in range(1, _MOST_STEPS + 1):
-        weights = relative_move(weights[None], -step[None])[0]
-        if number == _MOST_STEPS or step.norm() <= _SETTLED * errors.norm():
+        weights = relative_move(weights[None], -step.leakage[None])[0]
+        if number == _MOST_STEPS or step.leakage.norm() <= _SETTLED * step.errors.norm():
             break
-        step, errors = step_from(weights)
-    return fine._replace(weights=weights, variances=None).with_errors(errors)
+        step = step_from(weights)
+    return fine._replace(weights=weights, variances=None).with_errors(step.errors)
 
 
 def _in_order_of(reference: Tensor, weights: Tensor) -> Tensor:

@@ -10,9 +10,8 @@ from torch.nn.functional import pad
 
 from .._core.tensors import identity, squared
 from .._solvers.geometry import solve_pairs
+from .._statistics.sampling import PARTS
 
-#: Neighbouring samples are correlated, but parts this large hardly are.
-PARTS = 32
 # A minimum counts as real if it is this many standard errors sharper than none.
 _SIGNIFICANCE = 4.0
 

@@ -9,10 +9,11 @@ from torch import Tensor
 from .._core.checks import is_self_adjoint
 from .._core.tensors import diagonal, in_double, mix, real_view
 from .._solvers import Stopping, unconstrained
+from .._statistics.sampling import PARTS
 from .._statistics.whitening import center
 from ..contrasts import Entropy, resolve
 from ..embeddings import STFT
-from .equations import PARTS, Equations, into_parts
+from .equations import Equations, into_parts
 from .evidence import Evidence
 from .method import DOUBTFUL, Fit
 

@@ -13,9 +13,10 @@ from .._solvers.scales import TileSums, leakage_variance
 from .._solvers.scan import scan_pair
 from .._solvers.solution import Solution
 from .._solvers.tiled import Stage, equal_shares, sample_tiles, solve_tiles
+from .._statistics.sampling import PARTS
 from .._statistics.tiles import energies, steadiness
 from .._statistics.whitening import cholesky_whitening
-from .equations import PARTS, Equations, feedback, products_by_part, source_errors
+from .equations import Equations, feedback, products_by_part, source_errors
 from .evidence import Evidence
 from .method import DOUBTFUL, Fit, Variances, leaks
 from .tiling import cut_tiles

@@ -13,17 +13,23 @@ from .._core.tensors import diagonal, identity
 #: Beyond this many samples a plane, more data cost time but no longer buy accuracy.
 ENOUGH_SAMPLES = 1 << 21
 SIGNAL_PIECE = 1 << 14
+#: For the jackknife. Neighbouring samples are correlated, but parts this large hardly are.
+PARTS = 32
 _IMAGE_PIECE = 512
-_GOLDEN = (5**0.5 - 1) / 2
+GOLDEN = (5**0.5 - 1) / 2
+
+
+def with_all_axes(mixtures: Tensor) -> Tensor:
+    """Any input of `separate` -> (p, colours, H, W), with H = 1 for signals."""
+    planes = mixtures.reshape(len(mixtures), *[1] * (4 - mixtures.ndim), *mixtures.shape[1:])
+    return planes.mT if planes.shape[-1] == 1 else planes
 
 
 def representative_pieces(mixtures: Tensor) -> Tensor:
     """Any input of `separate` -> real (p, pieces, colours, H, W), with H = 1 for signals."""
-    planes = mixtures.reshape(len(mixtures), *[1] * (4 - mixtures.ndim), *mixtures.shape[1:])
+    planes = with_all_axes(mixtures)
     if planes.is_complex():  # the mixing is real, so it acts on both parts alike
         planes = torch.cat([planes.real, planes.imag], 1)
-    if planes.shape[-1] == 1:
-        planes = planes.mT
     height, width = planes.shape[-2:]
     if height * width <= ENOUGH_SAMPLES:
         return planes[:, None]
@@ -47,7 +53,7 @@ def select(pieces: Iterable[Tensor], share: float) -> list[Tensor]:
     for index, piece in enumerate(pieces):
         covariance = piece.flatten(1).double().cov(correction=0)
         # Steps of the golden ratio spread evenly without falling into step with the image's rows.
-        if seen is None or math.fmod(index * _GOLDEN, 1) < share or _is_novel(covariance, seen):
+        if seen is None or math.fmod(index * GOLDEN, 1) < share or _is_novel(covariance, seen):
             kept.append(piece.clone())  # a view would keep its whole block alive
             seen = covariance if seen is None else seen + covariance
     return kept
