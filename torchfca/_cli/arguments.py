@@ -81,7 +81,8 @@ def _separate(parser: ArgumentParser) -> None:
         "--components",
         type=_count_or_share,
         metavar="S",
-        help="how many sources (for sound, even more than channels), or a share of the variance",
+        help="how many sources, or a share of the variance; in sound they are counted by default, "
+        "and may outnumber the channels",
     )
     add(
         "--method",

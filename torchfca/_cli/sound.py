@@ -13,7 +13,7 @@ from .._data.sound import SoundFiles
 from .._data.stored_filter import pack_filter, unpack_filter
 from .._separation.doubts import Caller
 from .._sound import why_unfit
-from .._sound.fit import fit_sound
+from .._sound.fit import fit_sound, is_one_matrix
 from .._sound.result import SoundFilter
 from .._sound.survey import Survey
 from .._statistics.offsets import find_offsets
@@ -46,11 +46,11 @@ def survey_for_filters(files: SoundFiles, arguments: Namespace) -> Survey | None
     is_demanded = arguments.model == "room" or (count or 0) > len(stream.lengths)
     if obstacle and is_demanded:
         raise InputError(f"cannot fit a room, or more sources than channels: {obstacle}")
-    survey = None if obstacle else Survey(stream, files.rate, count)
+    survey = None if obstacle else Survey(stream, files.rate, count or "auto")
     if survey and any(survey.offsets):
         return survey
     files.equalize_lengths()
-    if survey and (is_demanded or (arguments.model == "auto" and survey.is_room)):
+    if survey and (is_demanded or not is_one_matrix(survey, arguments.model)):
         return survey
     return None
 
@@ -60,6 +60,10 @@ def separate_with_filters(files: SoundFiles, survey: Survey, model: str, folder:
     fitted, doubts = fit_sound(survey, model, CALLER)
     if model == "auto" and fitted.model == "room":
         files.notes.append("the sound has delays or echoes, so it is unmixed as a room")
+    if survey.n_sources == "auto":
+        files.notes.append(
+            f"counted {fitted.n_sources} source(s); --components sets another number"
+        )
     packed = pack_filter(fitted)
     report = Report([], [], fitted.model, True, warnings=[*map(str, doubts)], filter=packed)
     # From the stored form, so that `apply` gives the very same samples.

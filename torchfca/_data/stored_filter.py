@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._core.stft import window_of
+from .._sound.bands import SPARSE_SECONDS
 from .._sound.result import SoundFilter
 
 _SETTINGS = ("model", "window", "sample_rate", "offsets", "reference")
@@ -37,6 +39,7 @@ def unpack_filter(content: dict[str, Any]) -> SoundFilter:
         "mixing": (bins, channels, count),
         "unmixing": (bins, count, channels),
         "covariances": (bins, count, channels, channels),
+        "noise": (window_of(SPARSE_SECONDS, fitted.sample_rate) // 2 + 1, channels, channels),
     }
     for name, matrix in fitted.matrices().items():
         if (

@@ -107,6 +107,10 @@ def _significant_correlations(pieces: Tensor) -> Tensor:
     # Of two sources, the second's correlations only mirror the first's.
     own, others = spectra.split(1) if len(spectra) == 2 else (spectra, spectra.sum(0) - spectra)
     cross = own * others.conj()
+    if pieces.shape[-2] == 1:
+        # A source too many lies in both signals, and its echoes and pitch correlate them alike
+        # either way. Only a delay gives the spectrum an imaginary part.
+        cross = cross - cross.conj()
     correlation = torch.fft.irfft2(cross, pieces.shape[-2:], norm="forward")
 
     # Sensor noise correlates the sources too, but only at small shifts, and alike either way.

@@ -14,16 +14,16 @@ from .._core.tensors import at_least_single
 from .._separation.doubts import MOST_MICROPHONES
 from .._statistics.stream import Stream
 from ..errors import InputError
+from .counting import MOST_SOURCES
 from .fit import fit_sound
 from .result import SoundResult
-from .survey import Survey
+from .survey import Survey, Wanted
 
 MODELS = ("auto", "instantaneous", "room")
-_MOST_SOURCES = 8
 
 
 def separate_sound(
-    z: Any, sample_rate: float, n_sources: int | None = None, *, model: str = "auto"
+    z: Any, sample_rate: float, n_sources: Wanted = None, *, model: str = "auto"
 ) -> SoundResult:
     """Unmixes sound ``(p, T)`` from two to eight microphones in a room, or from a mixing desk.
 
@@ -33,8 +33,9 @@ def separate_sound(
     Args:
         z: the microphones' signals, channels first.
         sample_rate: in hertz.
-        n_sources: up to eight, and may exceed p. The default is one for each working channel.
-        model: "room" or "instantaneous"; "auto" takes a room if the sound shows delays.
+        n_sources: up to eight, and may exceed p; or "auto", for as many as it counts. The default
+            keeps a row for each working channel: the sources that it counts, then silent ones.
+        model: "room" or "instantaneous"; "auto" takes the one that fits better.
     """
     sound = checks.as_float_tensor(z, "z").detach()
     if sound.ndim != 2 or sound.is_complex():
@@ -42,8 +43,10 @@ def separate_sound(
     checks.check_channels(sound.shape, 0)
     checks.check_signal_layout(sound.shape)
     checks.check_choice(model, MODELS, "model")
-    if n_sources is not None:
-        checks.check_count(n_sources, "n_sources", most=_MOST_SOURCES)
+    if isinstance(n_sources, str):
+        checks.check_choice(n_sources, ["auto"], "n_sources, if it is not a number,")
+    elif n_sources is not None:
+        checks.check_count(n_sources, "n_sources", most=MOST_SOURCES)
     stream = Stream.of(sound)
     if cause := why_unfit(stream, sample_rate, n_sources):
         raise InputError(cause)
@@ -58,14 +61,14 @@ def separate_sound(
     return SoundResult(sources=sources, **settings)
 
 
-def why_unfit(stream: Stream, sample_rate: float, n_sources: int | None) -> str | None:
+def why_unfit(stream: Stream, sample_rate: float, n_sources: Wanted) -> str | None:
     """Why this sound cannot be fitted as a room, if it cannot."""
     if len(stream.lengths) > MOST_MICROPHONES:
         return (
             f"there are {len(stream.lengths)} channels; choose at most {MOST_MICROPHONES} of them"
         )
-    if (n_sources or 0) > _MOST_SOURCES:
-        return f"{n_sources} sources are too many; ask for at most {_MOST_SOURCES}"
+    if isinstance(n_sources, int) and n_sources > MOST_SOURCES:
+        return f"{n_sources} sources are too many; ask for at most {MOST_SOURCES}"
     if not (isinstance(sample_rate, Real) and 1000 <= sample_rate < math.inf):
         return f"the sample rate must be in hertz, such as 16000, not {sample_rate!r}"
     if min(stream.lengths) < sample_rate / 2:

@@ -4,8 +4,12 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import avg_pool2d, interpolate
 
+#: In frames this long, voices and instruments are at their sparsest.
+SPARSE_SECONDS = 0.064
+# A frequency with less than this share of the mean power is empty, or holds a codec's residue.
+_EMPTY = 1e-3
 # Bands are even in hertz below this, and even in octaves above.
 _KNEE = 500.0
 
@@ -36,5 +40,22 @@ def over_hertz(values: Tensor, width: float, sample_rate: float) -> Tensor:
 def hearing(power: Tensor, sample_rate: float, even_up_to: float = _KNEE) -> Tensor:
     """Weights of the frequencies: each higher octave counts alike, and an empty band not at all."""
     hertz = torch.linspace(0, sample_rate / 2, len(power), dtype=power.dtype, device=power.device)
-    weights = power / (power + 1e-5 * power.mean() + 1e-30) / (hertz + even_up_to)
+    weights = power / (power + _EMPTY * power.mean() + 1e-30) / (hertz + even_up_to)
     return weights / weights.sum()
+
+
+def at_window(covariances: Tensor, window: int) -> Tensor:
+    """Complex (frequencies, ...) of one power-of-two window, at the frequencies of another.
+
+    A shorter window hears a wider band at each frequency, so neighbours are averaged.
+    """
+    wanted = window // 2 + 1
+    while len(covariances) > wanted:
+        # The spectrum of real sound is mirrored at both ends.
+        mirrored = torch.cat([covariances[1:2].conj(), covariances, covariances[-2:-1].conj()])
+        covariances = (mirrored[:-2:2] + 2 * mirrored[1:-1:2] + mirrored[2::2]) / 4
+    if len(covariances) == wanted:
+        return covariances
+    parts = torch.view_as_real(covariances.resolve_conj())
+    stretched = interpolate(parts.flatten(1).T[None], wanted, mode="linear", align_corners=True)
+    return torch.view_as_complex(stretched[0].T.contiguous().view(wanted, *parts.shape[1:]))

@@ -10,7 +10,10 @@ import torch
 from torch import Tensor
 
 from .._core.spectra import eigh
-from .._core.tensors import in_double, mix
+from .._core.tensors import diagonal, identity, in_double, mix
+
+# Keeps a source's covariance invertible where all its points have one direction.
+_LEAST_SPREAD = 1e-4
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,11 @@ class Bins:
         """(frequencies, 1, frames): xᴴx."""
         return self.products[:, :: self.white.shape[1] + 1].sum(1, keepdim=True) + 1e-9
 
+    def whitened(self, covariances: Tensor) -> Tensor:
+        """The channels' (frequencies, s, p, p) -> (frequencies, s, d, d)."""
+        whitening = self.whitening[:, None]
+        return whitening @ covariances.to(whitening) @ whitening.mH
+
     def quadratic(self, matrices: Tensor) -> Tensor:
         """xᴴMx for Hermitian (frequencies, s, d, d) -> (frequencies, s, frames)."""
         packed = (matrices.real + matrices.imag).flatten(-2).float()
@@ -55,3 +63,14 @@ class Bins:
         packed = (weights @ self.products.mT).double() / (2 * weights.shape[2])
         packed = packed.unflatten(-1, (math.isqrt(packed.shape[-1]), -1))
         return torch.complex(packed + packed.mT, packed - packed.mT)
+
+
+def conditioned(covariances: Tensor) -> Tensor:
+    """White covariances (..., d, d), with a trace of about 1, and invertible."""
+    traces = diagonal(covariances).real.sum(-1)[..., None, None]
+    return covariances / traces.clamp(min=1e-30) + _LEAST_SPREAD * identity(covariances)
+
+
+def working_channels(covariances: Tensor) -> int:
+    """How many channels any source reaches, given (frequencies, s, p, p)."""
+    return int((diagonal(covariances).real.sum((0, 1)) > 0).sum())

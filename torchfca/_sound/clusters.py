@@ -1,77 +1,110 @@
 """Shares out each point of a spectrogram among any number of sources, by its direction.
 
-Each source has a full covariance at each frequency (Duong, Vincent and Gribonval, 2010), fitted as
-a mixture of angular Gaussians (Ito, Araki and Nakatani, 2016).
+Each source has a full covariance Rₖ at each frequency (Duong, Vincent and Gribonval, 2010). The
+direction of a point x of d channels then has the likelihood (xᴴRₖ⁻¹x)⁻ᵈ / det Rₖ, and EM fits this
+mixture (Ito, Araki and Nakatani, 2016).
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._core.tensors import diagonal, identity
 from .bands import over_octaves
-from .bins import Bins
+from .bins import Bins, conditioned, working_channels
+from .noise import noise_in_frames
 from .pairing import pairing, reordered
 
-# The band, in octaves, whose shares are the prior; and the steps. First each frequency is alone.
-_STAGES = ((None, 6), (0.3, 3), (0.1, 3))
+
+class _Stage(NamedTuple):
+    #: The width, in octaves, of the band whose shares are the prior; None fits frequencies alone.
+    band: float | None
+    steps: int
+
+
+_STAGES = (_Stage(None, 6), _Stage(0.3, 3), _Stage(0.1, 3))
+# Lets a source claim a point although it is silent at the neighbouring frequencies.
 _LEAST_PRIOR = 0.02
+# A point with this many times the energy of the noise has half the say of a clean one.
+_HALF_HEARD = 5.0
+# How firmly the first shares follow the nearest starting direction.
+_START_SHARPNESS = 6.0
+_TINY = 1e-30
 
 
-def fit_clusters(bins: Bins, count: int, sample_rate: float) -> tuple[Tensor, Tensor]:
-    """Shares (frequencies, s, frames), and the white covariances (frequencies, s, d, d)."""
-    shares, distances = _far_apart(bins, count), bins.energy.expand(-1, count, -1)
-    # Points near the floor of their frequency are mostly noise, and say little of a source.
-    floor = bins.energy.sort().values[..., bins.energy.shape[2] // 10, None]
-    heard = (bins.energy / (bins.energy + 5 * floor)).square()
+class Clusters(NamedTuple):
+    shares: Tensor  # (frequencies, s, frames), which sum to 1 over the sources
+    covariances: Tensor  # (frequencies, s, d, d), of the white channels, with trace 1
+
+
+def fit_clusters(bins: Bins, count: int, noise: Tensor, sample_rate: float) -> Clusters:
+    """`noise` is from `steady_noise`."""
+    clarity = _clarity(bins, noise)
+    weights = clarity.square()
+    shares = _far_apart(bins, weights, count)
+    distances = bins.energy.expand(-1, count, -1)
     for band, steps in _STAGES:
         if band is not None:
             order = pairing(shares, sample_rate)
-            shares, distances = reordered(shares, order), reordered(distances, order)
+            shares = reordered(shares, order)
+            distances = reordered(distances, order)
         for _ in range(steps):
-            covariances = _conditioned(bins.covariances(heard * shares / distances))
-            distances, likelihoods = _compare(bins, covariances)
+            covariances = conditioned(bins.covariances(weights * shares / distances))
+            distances, likelihoods = _compare(bins, covariances, clarity)
             shares = _posterior(likelihoods, shares, band, sample_rate)
-    return shares, covariances
+    return Clusters(shares, covariances)
 
 
-def cluster_shares(spectra: Tensor, covariances: Tensor, sample_rate: float) -> Tensor:
+def cluster_shares(
+    spectra: Tensor, covariances: Tensor, noise: Tensor | None, sample_rate: float
+) -> Tensor:
     """The shares of any spectra, given the channels' covariances (frequencies, s, p, p)."""
-    total = covariances.sum(1)
-    bins = Bins.of(spectra, int((diagonal(total).real.sum(0) > 0).sum()), total)
-    whitening = bins.whitening[:, None]
-    white = whitening @ covariances.to(whitening.dtype) @ whitening.mH
-    likelihoods = _compare(bins, _conditioned(white))[1]
+    bins = Bins.of(spectra, working_channels(covariances), covariances.sum(1))
+    clarity = 1.0 if noise is None else _clarity(bins, noise)
+    likelihoods = _compare(bins, conditioned(bins.whitened(covariances)), clarity)[1]
     shares = likelihoods / likelihoods.sum(1, keepdim=True)
     for band, _ in _STAGES[1:]:
         shares = _posterior(likelihoods, shares, band, sample_rate)
     return shares
 
 
-def _far_apart(bins: Bins, count: int) -> Tensor:
+def _clarity(bins: Bins, noise: Tensor) -> Tensor:
+    """(frequencies, 1, frames): near 1 where a point stands out of the noise, and else near 0."""
+    window = 2 * (len(bins.white) - 1)
+    white_noise = bins.whitened(noise_in_frames(noise, window)[:, None])
+    precision = torch.linalg.inv(white_noise + 1e-6 * identity(white_noise))
+    over_noise = bins.quadratic(precision) / bins.white.shape[1]
+    return over_noise / (over_noise + _HALF_HEARD)
+
+
+def _far_apart(bins: Bins, weights: Tensor, count: int) -> Tensor:
     """Shares around loud points, each as unlike the earlier ones as can be."""
-    directions, nearest, cosines = bins.products / bins.energy, torch.zeros_like(bins.energy), []
+    directions = bins.products / bins.energy
+    loudness = weights * bins.energy
+    nearest = torch.zeros_like(loudness)
+    cosines = []
     for _ in range(count):
-        frame = (bins.energy * (1 - nearest).square()).argmax(2, keepdim=True)
+        frame = (loudness * (1 - nearest).square()).argmax(2, keepdim=True)
         cosines.append(directions.take_along_dim(frame, 2).mT @ directions)
         nearest = torch.maximum(nearest, cosines[-1])
-    return (6 * torch.cat(cosines, 1)).softmax(1)
+    return (_START_SHARPNESS * torch.cat(cosines, 1)).softmax(1)
 
 
-def _conditioned(covariances: Tensor) -> Tensor:
-    traces = diagonal(covariances).real.sum(-1)[..., None, None]
-    return covariances / traces.clamp(min=1e-30) + 1e-4 * identity(covariances)
+def _compare(bins: Bins, covariances: Tensor, clarity: Tensor | float) -> tuple[Tensor, Tensor]:
+    """xᴴR⁻¹x, and the likelihood of x's direction, up to a factor that all sources share.
 
-
-def _compare(bins: Bins, covariances: Tensor) -> tuple[Tensor, Tensor]:
-    """xᴴR⁻¹x, and the likelihood of x's direction, up to a factor that all sources share."""
+    The likelihood is raised to the power `clarity`, so a point that is mostly noise follows its
+    prior.
+    """
     root = torch.linalg.cholesky_ex(covariances).L
     distances = bins.quadratic(torch.cholesky_inverse(root))
-    volumes = diagonal(root).real.prod(-1, keepdim=True).square()
-    closeness = distances.amin(1, keepdim=True) / distances
-    likelihoods = closeness.pow_(root.shape[-1]) * (volumes.amin(1, keepdim=True) / volumes).float()
-    return distances, likelihoods.clamp_(min=1e-30)
+    log_volumes = 2 * diagonal(root).real.log().sum(-1, keepdim=True).float()
+    costs = distances.log().mul_(root.shape[-1]).add_(log_volumes)
+    likelihoods = (costs.amin(1, keepdim=True) - costs).mul_(clarity).exp_()
+    return distances, likelihoods.clamp_(min=_TINY)
 
 
 def _posterior(

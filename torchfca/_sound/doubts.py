@@ -2,30 +2,37 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, normalize
+from torch.nn.functional import avg_pool1d
 
 from .._core.stft import spectrogram, window_of
 from .._core.tensors import identity, squared
 from .._separation.doubts import Caller
 from ..errors import FCAWarning, IdentifiabilityWarning, ModelMismatchWarning, RankWarning
-from .bands import hearing, over_hertz
+from .bands import SPARSE_SECONDS, hearing
 from .bins import Bins
+from .likeness import MOST_LIKENESS
 from .result import SoundFilter
-from .room import SPARSE_SECONDS
 from .survey import Survey
 
-# The correlation of two outputs' fine structure, beyond which they hold the same sources. It is
-# higher with more sources than microphones, where even a good answer shares out each point.
-_MOST_LIKENESS, _MOST_LIKENESS_IF_SHARED = 0.085, 0.27
 # The mean amplitude of steady noise is 0.89 of its root mean square, and that of speech about 0.6.
 _STEADY = 0.85
-# Sources that keep still drift by about 0.001. Shared points absorb most of a real move.
-_MOST_DRIFT, _MOST_DRIFT_IF_SHARED = 0.015, 0.0025
-# Below the first, even a bad fit makes the outputs look unlike.
-_LEAST_SECONDS, _SHORT_SECONDS = 1.5, 5
+# Sources that keep still drift by about 0.001, and a talker who walks by far more.
+_MOST_DRIFT = 0.0025
+# In a clip shorter than this, likeness is low even when separation failed.
+_LEAST_SECONDS = 3
+# In a clip shorter than this, echoes are a likely cause of failure.
+_SHORT_SECONDS = 5
+# Noise with this share of the power is a likely cause of failure.
+_MARKED_NOISE = 0.01
+# In noise with this share of the power, likeness is low even when separation failed.
+_STRONG_NOISE = 0.1
+# A source with less than this share of its greatest gain at the first channel is all but lost.
 _BARELY_HEARD = 0.05
+_LITTLE = "little may have been separated"
 
 
 def about_channels(survey: Survey, caller: Caller) -> list[FCAWarning]:
@@ -47,39 +54,87 @@ def about_channels(survey: Survey, caller: Caller) -> list[FCAWarning]:
     return list(found)
 
 
-def about_sources(
-    sources: Tensor, fitted: SoundFilter, survey: Survey, caller: Caller
-) -> list[FCAWarning]:
-    """`sources` are those of the survey's stretches."""
-    if len(sources) == 1:
-        return []
-    rate, is_shared = survey.sample_rate, fitted.covariances is not None
-    most_drift = _MOST_DRIFT_IF_SHARED if is_shared else _MOST_DRIFT
-    if fitted.model == "room" and _drift(sources, survey.stretches, rate) > most_drift:
-        cause = "the sources or the microphones seem to move, or two recorders' clocks drift apart"
-        message = f"little may have been separated: {cause}; cut the sound into still parts"
-        return [ModelMismatchWarning(message)]
-    amplitudes = spectrogram(sources, window_of(SPARSE_SECONDS, rate)).abs()
-    weights = hearing(amplitudes.square().sum((1, 2)), rate)
-    # Players who keep one beat share their loudness, but not their harmonics.
-    fine = amplitudes - over_hertz(amplitudes, 400, rate)
-    units = normalize(fine - fine.mean(2, keepdim=True), dim=2)
-    likeness = float((weights[:, None, None] * (units @ units.mT)).sum(0).fill_diagonal_(0).max())
-    steadiness = weights @ (amplitudes.mean(2) / (amplitudes.square().mean(2).sqrt() + 1e-30))
-    if (steadiness > _STEADY).sum() > 1:
-        cause = (
-            f"several outputs are steady noise, which nothing tells apart; lower {caller.n_sources}"
-        )
-    elif fitted.model == "room" and sources.shape[1] < _LEAST_SECONDS * rate:
-        cause = "the clip is too short for a room's echoes; give ten seconds"
-    elif likeness <= (_MOST_LIKENESS_IF_SHARED if is_shared else _MOST_LIKENESS):
-        return []
+def about_count(fitted: SoundFilter, survey: Survey, caller: Caller) -> list[FCAWarning]:
+    """Whether more sources, or fewer, seem to sound than come back."""
+    returned, is_room = fitted.n_sources, fitted.model == "room"
+    if survey.given_count:
+        # Panned sources are told by sharp peaks. One too many splits a source unseen.
+        is_panned = not is_room and returned > survey.rank
+        counted = min(survey.panning.sources, returned) if is_panned else returned
     else:
-        cause = "the outputs still resemble each other; "
-        if fitted.model == "room" and sources.shape[1] < _SHORT_SECONDS * rate:
-            cause += "the clip may be too short for its echoes, so give ten seconds, and "
-        cause += f"check that {caller.n_sources} is the number of sources that sound"
-    return [IdentifiabilityWarning(f"little may have been separated: {cause}")]
+        counted = survey.count_in_room.sources if is_room else survey.count_on_desk
+    if counted > returned:
+        cause = f"there seem to be {counted} sources, so the {returned} outputs are still mixed"
+        return [IdentifiabilityWarning(f"{cause}; set {caller.n_sources} to {counted}")]
+    if counted < returned:
+        cause = f"only {counted} of the {returned} sources have a clear place in the panorama"
+        return [IdentifiabilityWarning(f"{cause}, so some may be split; lower {caller.n_sources}")]
+    if is_room and not survey.given_count and not survey.count_in_room.is_sure:
+        cause = "it found one source, but noise or echoes may hide others"
+        remedy = f"if there are more, set {caller.n_sources}"
+        return [IdentifiabilityWarning(f"nothing was separated: {cause}; {remedy}")]
+    return []
+
+
+def about_separate(survey: Survey, order: Tensor, caller: Caller) -> list[FCAWarning]:
+    """The doubt of `separate`, with the sources counted in their new `order`."""
+    result, doubt = survey.plain
+    if doubt is None or result.source_errors is None:
+        return []
+    reordered = replace(result, source_errors=result.source_errors[order])
+    return [doubt.warning(reordered, caller._replace(sound=None))]
+
+
+def about_movement(
+    sources: Tensor, likeness: float, fitted: SoundFilter, survey: Survey
+) -> list[FCAWarning]:
+    """Whether the `sources` of the survey's stretches have directions that change."""
+    # Talkers who take turns seem to drift too, but a linear filter leaves them unlike.
+    is_separate = fitted.unmixing is not None and likeness <= MOST_LIKENESS
+    if fitted.model != "room" or is_separate:
+        return []
+    if _drift(sources / sources.std(), survey.stretches, survey.sample_rate) <= _MOST_DRIFT:
+        return []
+    cause = "the sources or the microphones seem to move, or two recorders' clocks drift apart"
+    remedy = "cut the sound into still parts"
+    return [ModelMismatchWarning(f"{_LITTLE}: {cause}; {remedy}")]
+
+
+def about_outputs(
+    sources: Tensor, likeness: float, fitted: SoundFilter, survey: Survey, caller: Caller
+) -> list[FCAWarning]:
+    """Whether the `sources` of the survey's stretches are still mixed, and the likeliest cause."""
+    rate, is_room = survey.sample_rate, fitted.model == "room"
+    sources = sources / sources.std()
+    seconds = sources.shape[1] / rate
+    noise = survey.noise_share if is_room else 0.0
+
+    def warning(cause: str, remedy: str) -> list[FCAWarning]:
+        return [IdentifiabilityWarning(f"{_LITTLE}: {cause}; {remedy}")]
+
+    too_short = warning("the clip is too short for a room's echoes", "give ten seconds")
+    too_noisy = warning(
+        f"steady noise has {noise:.0%} of the power",
+        "move the microphones nearer to the sources, or further apart",
+    )
+    if _steady_outputs(sources, rate) > 1:
+        cause = "several outputs are steady noise, which nothing tells apart"
+        return warning(cause, f"lower {caller.n_sources}")
+    if is_room and seconds < _LEAST_SECONDS:
+        return too_short
+    if noise > _STRONG_NOISE:
+        return too_noisy
+    if likeness <= MOST_LIKENESS:
+        return []
+    if is_room and seconds < _SHORT_SECONDS:
+        return too_short
+    if noise > _MARKED_NOISE:
+        return too_noisy
+    if is_room and survey.given_count and (counted := survey.count_in_room.sources) != len(sources):
+        cause = f"the outputs resemble each other, as if there were {counted} source(s)"
+        return warning(cause, f"check {caller.n_sources}")
+    cause = "the outputs resemble each other, as when sources lie in one direction or in unison"
+    return warning(cause, "use more microphones, or set them further apart")
 
 
 def about_panning(fitted: SoundFilter, survey: Survey, caller: Caller) -> list[FCAWarning]:
@@ -92,6 +147,14 @@ def about_panning(fitted: SoundFilter, survey: Survey, caller: Caller) -> list[F
         return []
     message = f"source {', '.join(map(str, faint.tolist()))} hardly reaches the first channel"
     return [RankWarning(f"{message}, so it comes out faint; rebuild without the others to hear it")]
+
+
+def _steady_outputs(sources: Tensor, sample_rate: float) -> int:
+    amplitudes = spectrogram(sources, window_of(SPARSE_SECONDS, sample_rate)).abs()
+    weights = hearing(amplitudes.square().sum((1, 2)), sample_rate)
+    root_mean_squares = amplitudes.square().mean(2).sqrt()
+    steadiness = weights @ (amplitudes.mean(2) / (root_mean_squares + 1e-30))
+    return int((steadiness > _STEADY).sum())
 
 
 def _drift(sources: Tensor, sound: Tensor, sample_rate: float) -> float:

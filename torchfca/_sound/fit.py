@@ -1,25 +1,52 @@
-"""From a survey of the recording to its filter."""
+"""From a survey of the recording to its filter: which model, and how many sources."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._core.precision import solving
-from .._core.stft import spectrogram
-from .._core.tensors import in_double
 from .._separation.doubts import PYTHON, Caller
 from ..errors import FCAWarning
-from . import doubts
-from .bins import Bins
-from .clusters import fit_clusters
-from .panning import fit_panning
+from . import doubts, models
+from .likeness import MOST_LIKENESS, likeness
 from .result import SoundFilter
-from .room import unmix_room, windows
 from .survey import Survey
+
+# For each matrix of a filter, the axis of its sources.
+_SOURCE_AXES = {"mixing": 2, "unmixing": 1, "covariances": 1}
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    survey: Survey
+    filter: SoundFilter
+
+    @cached_property
+    def sources(self) -> Tensor:
+        """(s, T), of the survey's stretches."""
+        return self.filter.sources_of(self.survey.stretches_as_recorded())
+
+    @cached_property
+    def likeness(self) -> float:
+        return likeness(self.sources / self.sources.std(), self.survey.sample_rate)
+
+    @property
+    def is_from_separate(self) -> bool:
+        return self.filter.window is None
+
+    def order(self) -> Tensor:
+        """Of the sources, the loudest first."""
+        if self.is_from_separate:  # which are of variance 1
+            assert self.filter.mixing is not None
+            loudness = self.filter.mixing[0, self.filter.reference].abs()
+        else:
+            loudness = self.sources.norm(dim=1)
+        return loudness.argsort(descending=True, stable=True)
 
 
 def fit_sound(
@@ -27,91 +54,84 @@ def fit_sound(
 ) -> tuple[SoundFilter, list[FCAWarning]]:
     """The filter, in double precision, and the reasons to doubt it."""
     with solving(survey.device):
-        is_room = survey.is_room if model == "auto" else model == "room"
-        found: list[FCAWarning] = []
+        found = doubts.about_channels(survey, caller)
         if survey.rank < 2:
-            fitted = _undivided(survey)
-        elif is_room or survey.count > survey.rank:
-            fitted = _fit_frames(survey, is_room)
-            sources = _sources_of_stretches(fitted, survey)
-            found = doubts.about_sources(sources, fitted, survey, caller)
-            fitted = _loudest_first(fitted, sources.norm(dim=1))
+            return _padded(models.undivided(survey), survey.given_count or 1), found
+
+        best = _best_candidate(survey, model)
+        order = best.order()
+        fitted = _reordered(best.filter, order)
+        miscounted = doubts.about_count(fitted, survey, caller)
+        if best.is_from_separate:
+            found += miscounted or doubts.about_separate(survey, order, caller)
+        elif fitted.n_sources == 1:
+            found += miscounted
         else:
-            fitted, found = _from_separate(survey, caller)
+            # A source that moves is counted several times, so that cause comes first.
+            found += (
+                doubts.about_movement(best.sources, best.likeness, fitted, survey)
+                or miscounted
+                or doubts.about_outputs(best.sources, best.likeness, fitted, survey, caller)
+            )
         found += doubts.about_panning(fitted, survey, caller)
-        return fitted, doubts.about_channels(survey, caller) + found
+        return _padded(fitted, survey.rank) if survey.n_sources is None else fitted, found
 
 
-def _from_separate(survey: Survey, caller: Caller) -> tuple[SoundFilter, list[FCAWarning]]:
-    result, doubt = survey.plain
-    mixing, unmixing = in_double(result.mixing)[None], in_double(result.unmixing)[None]
-    fitted = _filter(survey, "instantaneous", None, mixing=mixing, unmixing=unmixing)
-    loudness, found = result.mixing[0].abs(), []
-    if doubt is not None and result.source_errors is not None:
-        # The warning counts the sources in their new order.
-        errors = result.source_errors[loudness.argsort(descending=True, stable=True)]
-        found = [doubt.warning(replace(result, source_errors=errors), caller._replace(sound=None))]
-    return _loudest_first(fitted, loudness), found
+def is_one_matrix(survey: Survey, model: str) -> bool:
+    """Whether the answer of `separate` is the best one."""
+    with solving(survey.device):
+        if survey.rank < 2:
+            return True
+        return _desk_count(survey) <= survey.rank and _fitting_desk(survey, model) is not None
 
 
-def _sources_of_stretches(fitted: SoundFilter, survey: Survey) -> Tensor:
-    sound = survey.stretches.new_zeros(len(survey.offsets), survey.stretches.shape[1])
-    sound[survey.live] = survey.stretches * (survey.levels / survey.levels.max()).float()[:, None]
-    sources = fitted.filtered(sound, None)
-    return sources / sources.std()
+def _best_candidate(survey: Survey, model: str) -> _Candidate:
+    if desk := _fitting_desk(survey, model):
+        return desk
+    count = survey.given_count or _limited(survey.count_in_room.sources, survey)
+    return _Candidate(survey, models.fit_room(survey, count))
 
 
-def _fit_frames(survey: Survey, is_room: bool) -> SoundFilter:
-    sound, count, rate = survey.stretches, survey.count, survey.sample_rate
-    levels, shows_progress = survey.levels / survey.levels.max(), survey.stream.shows_progress
-    if not is_room:
-        window, mixing = fit_panning(sound, count, rate)
-        mixing = torch.nn.functional.normalize(levels[:, None] * mixing, dim=0)
-        return _filter(survey, "instantaneous", window, mixing=mixing[None])
-    if count <= survey.rank:
-        # A few spare microphones help. More only add unknowns.
-        room = unmix_room(sound, count, min(survey.rank, 2 * count), rate, shows_progress)
-        mixing, unmixing = levels[:, None] * room.mixing, room.unmixing / levels
-        return _filter(survey, "room", room.window, mixing=mixing, unmixing=unmixing)
-    window = windows(sound.shape[1], rate)[0]
-    bins = Bins.of(spectrogram(sound, window), survey.rank)
-    coloring = (levels[:, None] * bins.coloring)[:, None]
-    covariances = coloring @ fit_clusters(bins, count, rate)[1] @ coloring.mH
-    return _filter(survey, "room", window, covariances=covariances)
+def _fitting_desk(survey: Survey, model: str) -> _Candidate | None:
+    """The fit with no delays, which is the simpler model, if it explains the sound."""
+    if model == "room":
+        return None
+    if model == "instantaneous" or not survey.shows_delays:
+        return _Candidate(survey, models.fit_desk(survey, _desk_count(survey)))
+    # Held notes can look like delays, so the fit decides: it must be free of doubt, or have a sharp
+    # direction for each source, and its outputs must be unlike.
+    count = _desk_count(survey)
+    is_plausible = survey.panning.sources >= count if count > survey.rank else not survey.plain[1]
+    if count == 1 or not is_plausible:
+        return None
+    desk = _Candidate(survey, models.fit_desk(survey, count))
+    return desk if desk.likeness <= MOST_LIKENESS else None
 
 
-def _undivided(survey: Survey) -> SoundFilter:
-    """Where there is only one signal, the first source is all of it."""
-    shape = (1, len(survey.live), survey.count)
-    mixing = torch.zeros(shape, dtype=torch.float64, device=survey.device)
-    unmixing = mixing.mT.clone()
-    if survey.live:
-        mixing[0, :, 0], unmixing[0, 0, 0] = survey.gains, 1
-    return _filter(survey, "instantaneous", None, mixing=mixing, unmixing=unmixing)
+def _desk_count(survey: Survey) -> int:
+    return survey.given_count or _limited(survey.count_on_desk, survey)
 
 
-def _filter(survey: Survey, model: str, window: int | None, **matrices: Tensor) -> SoundFilter:
-    """Gives the live channels' matrices a row or a column of zeros for each dead one."""
-    channels = len(survey.offsets)
-    spread: dict[str, Any] = {}
-    for name, matrix in matrices.items():
-        placing = torch.eye(channels, dtype=matrix.dtype, device=matrix.device)[survey.live]
-        matrix = matrix if name == "unmixing" else placing.T @ matrix
-        spread[name] = matrix if name == "mixing" else matrix @ placing
-    return SoundFilter(
-        model=model,
-        window=window,
-        sample_rate=survey.sample_rate,
-        offsets=tuple(survey.offsets),
-        reference=min(survey.live, default=0),
-        **spread,
-    )
+def _limited(counted: int, survey: Survey) -> int:
+    """The default has only a row for each channel."""
+    return min(counted, survey.rank) if survey.n_sources is None else counted
 
 
-def _loudest_first(fitted: SoundFilter, loudness: Tensor) -> SoundFilter:
-    order = loudness.argsort(descending=True, stable=True)
-    axes = {"mixing": 2, "unmixing": 1, "covariances": 1}
-    ordered: dict[str, Any] = {
-        name: matrix.index_select(axes[name], order) for name, matrix in fitted.matrices().items()
+def _reordered(fitted: SoundFilter, order: Tensor) -> SoundFilter:
+    matrices: dict[str, Any] = {
+        name: matrix.index_select(_SOURCE_AXES[name], order)
+        for name, matrix in fitted.matrices().items()
+        if name in _SOURCE_AXES
     }
-    return replace(fitted, **ordered)
+    return replace(fitted, **matrices)
+
+
+def _padded(fitted: SoundFilter, rows: int) -> SoundFilter:
+    """A linear filter, with silent sources after its own."""
+    if rows == fitted.n_sources:
+        return fitted
+    assert fitted.mixing is not None and fitted.unmixing is not None
+    placing = torch.eye(
+        fitted.n_sources, rows, dtype=fitted.mixing.dtype, device=fitted.mixing.device
+    )
+    return replace(fitted, mixing=fitted.mixing @ placing, unmixing=placing.T @ fitted.unmixing)

@@ -3,34 +3,48 @@
 from __future__ import annotations
 
 from itertools import combinations
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, normalize, pad
+from torch.nn.functional import avg_pool2d, normalize
 
 from .._core.spectra import eigh
 from .._core.stft import spectrogram, waveform, window_of
 from .._core.tensors import diagonal, in_double, mix, squared
+from .counting import MOST_SOURCES
+from .wiener import local_mean
 
 _SECONDS = (0.032, 0.064, 0.128, 0.256)
 _PURE_TILES = 2000
 # The angle, in radians, within which a tile's direction counts towards a source's.
 _SPREAD = 0.03
+# A peak's surroundings are this many times as wide. An even spread has a sharpness of its inverse.
+_SURROUNDINGS = 3
+# A source's peak holds this share of the pure tiles, and this share of those in its surroundings.
+_LEAST_HEIGHT = 0.02
+_LEAST_SHARPNESS = 0.55
 # The window of each pass, as a multiple of the chosen one. A change of window adds evidence.
 _PASSES = (2, 1, 2, 1)
-_NEIGHBOUR_WEIGHT = 0.15
 
 
-def fit_panning(sound: Tensor, count: int, sample_rate: float) -> tuple[int, Tensor]:
-    """The window in which the fewest tiles are mixed, and the mixing (p, s)."""
+class Panning(NamedTuple):
+    """The directions of a mix with no delays, the densest first."""
+
+    window: int  # in which the fewest tiles are mixed
+    mixing: Tensor  # (p, `MOST_SOURCES`)
+    sources: int  # how many of them are those of a source
+
+
+def fit_panning(sound: Tensor, sample_rate: float) -> Panning:
     variances, axes = eigh(in_double(sound).cov())
     spreads = (variances + 1e-10 * variances[-1]).sqrt()
     white = mix((axes / spreads).T, sound)
     candidates = {window_of(seconds, sample_rate) for seconds in _SECONDS}
     tilings = {window: _tiles(spectrogram(white, window)) for window in sorted(candidates)}
     window = min(tilings, key=lambda each: _mixed_share(tilings[each]))
-    directions = _peaks(tilings[window], count)
-    return window, normalize(axes * spreads @ in_double(directions).T, dim=0)
+    directions, count = _peaks(tilings[window])
+    return Panning(window, normalize(axes * spreads @ in_double(directions).T, dim=0), count)
 
 
 def panned_sources(sound: Tensor, mixing: Tensor, window: int) -> Tensor:
@@ -69,10 +83,7 @@ def _explanations(mixing: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _log_energies(spectra: Tensor) -> Tensor:
-    """Of the 3×3 points around each, of which the nearer count for more."""
-    energy = pad(squared(spectra), (1, 1, 0, 0, 1, 1))
-    energy = energy[1:-1].add(energy[:-2] + energy[2:], alpha=_NEIGHBOUR_WEIGHT)
-    energy = energy[..., 1:-1].add(energy[..., :-2] + energy[..., 2:], alpha=_NEIGHBOUR_WEIGHT)
+    energy = local_mean(squared(spectra))
     return energy.add_(torch.finfo(energy.dtype).tiny).log_()
 
 
@@ -95,18 +106,25 @@ def _mixed_share(tiles: Tensor) -> float:
     return float(_impurity(tiles).sqrt() @ energy / energy.sum())
 
 
-def _peaks(tiles: Tensor, count: int) -> Tensor:
-    """The densest directions (s, p) among those of the purest tiles."""
-    purest = _impurity(tiles).argsort(stable=True)[: max(len(tiles) // 3, count)]
+def _peaks(tiles: Tensor) -> tuple[Tensor, int]:
+    """The densest directions (s, p) among those of the purest tiles, and how many are sources."""
+    purest = _impurity(tiles).argsort(stable=True)[: max(len(tiles) // 3, MOST_SOURCES)]
     pure = tiles[purest[:: max(len(purest) // _PURE_TILES, 1)]]
     directions = eigh(pure)[1][..., -1]
     squared_sines = (1 - (directions @ directions.T).square()).clamp(min=0)
-    nearness = (-squared_sines / (2 * _SPREAD**2)).exp()
-    weights = (_impurity(pure) + _SPREAD**2).reciprocal()
-    peaks = []
-    for _ in range(count):
-        top = (nearness @ weights).argmax()
-        near = nearness[top] * weights
-        peaks.append(eigh(directions.T * near @ directions)[1][:, -1])
-        weights = weights * (1 - nearness[top] ** 0.1)
-    return torch.stack(peaks)
+
+    def nearness(index: Tensor | slice, spread: float) -> Tensor:
+        return (-squared_sines[index] / (2 * spread**2)).exp()
+
+    near = nearness(slice(None), _SPREAD)
+    weights = normalize((_impurity(pure) + _SPREAD**2).reciprocal(), p=1, dim=0)
+    unclaimed, peaks, count = weights, [], 0
+    for _ in range(MOST_SOURCES):
+        height, top = (near @ unclaimed).max(0)
+        members = near[top] * unclaimed
+        peaks.append(eigh(directions.T * members @ directions)[1][:, -1])
+        around = nearness(top, _SURROUNDINGS * _SPREAD)
+        sharpness = (near[top] @ weights) / (around @ weights)
+        count += bool(height > _LEAST_HEIGHT and sharpness > _LEAST_SHARPNESS)
+        unclaimed = unclaimed * (1 - around)
+    return torch.stack(peaks), count

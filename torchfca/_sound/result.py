@@ -12,16 +12,21 @@ from torch import Tensor
 
 from .._core.checks import as_float_tensor, check_finite
 from .._core.precision import full_precision
-from .._core.stft import spectrogram, waveform
-from .._core.tensors import at_least_single, mix
+from .._core.stft import spectrogram, waveform, window_of
+from .._core.tensors import at_least_single, mix, squared
 from .._result import leave_out
 from .._statistics.stream import Stream
 from ..errors import InputError
-from .clusters import cluster_shares
+from .bands import at_window
 from .panning import panned_sources
+from .wiener import denoise, share_out
 
-# The passes over panned sources reach this many windows; a room's filter reaches one.
+# Each pass over a spectrogram reaches a little over one of its windows, and none need more in all.
 _MARGIN = 6
+# The windows of the Wiener passes, in seconds. A change of window adds evidence.
+_DENOISING_SECONDS = (0.064, 0.128, 0.064)
+# The relative gain from the reference to another microphone is at most half the inverse of this.
+_LEAST_AT_REFERENCE = 0.01
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,6 +46,8 @@ class SoundFilter:
     unmixing: Tensor | None = field(default=None, repr=False)
     #: (frequencies, s, p, p), for more sources than microphones in a room.
     covariances: Tensor | None = field(default=None, repr=False)
+    #: (frequencies, p, p), at frames of about 64 ms: the steady noise that is taken out, if any.
+    noise: Tensor | None = field(default=None, repr=False)
 
     @property
     def n_sources(self) -> int:
@@ -50,7 +57,9 @@ class SoundFilter:
         return self.mixing.shape[2]
 
     def matrices(self) -> dict[str, Tensor]:
-        named = {"mixing": self.mixing, "unmixing": self.unmixing, "covariances": self.covariances}
+        named = {
+            name: getattr(self, name) for name in ("mixing", "unmixing", "covariances", "noise")
+        }
         return {name: matrix for name, matrix in named.items() if matrix is not None}
 
     def source_blocks(self, stream: Stream, activity: str = "unmixing") -> Iterator[Tensor]:
@@ -76,43 +85,92 @@ class SoundFilter:
         """The sources, or all channels with the `kept` ones, at these times of the reference."""
         lined_up, window = stream.shifted(self.offsets), self.window or 1
         # Frames lie on one grid, so that blocks join without a seam.
-        margin = _MARGIN if self.model == "instantaneous" else 1
+        margin = 1 if self.unmixing is not None and self.noise is None else _MARGIN
         first = (start // window - margin) * window
         sound = lined_up.read(first, stop + margin * window)
         with full_precision(sound.device):
-            outputs = self.filtered(at_least_single(sound), kept).to(sound.dtype)
+            precise = at_least_single(sound)
+            outputs = self.sources_of(precise) if kept is None else self._rebuilt(precise, kept)
+        outputs = outputs.to(sound.dtype)
         begin, end = -min(self.offsets), min(lined_up.lengths)
         if any(self.offsets):
             # While a recorder is not running, nothing tells the sources apart, so they share alike.
             times = torch.arange(first, first + sound.shape[1], device=sound.device)
-            share = 1 / self.n_sources if kept is None else float(kept.mean())
-            even = share * (sound[self.reference] if kept is None else sound)
+            shares = self._even_shares().to(sound)
+            if kept is None:
+                even = shares[:, None] * sound[self.reference]
+            else:
+                even = (shares @ kept.to(sound)) * sound
             outputs = outputs.where((begin <= times) & (times < end), even)
         return outputs[:, start - first : stop - first]
 
-    def filtered(self, sound: Tensor, kept: Tensor | None) -> Tensor:
-        """Of channels that are lined up, all at once."""
-        device, length = sound.device, sound.shape[1]
+    def sources_of(self, sound: Tensor) -> Tensor:
+        """(s, T), of channels (p, T) that are lined up, all at once."""
         if self.covariances is not None:
-            assert self.window is not None
-            spectra = spectrogram(sound, self.window)
-            shares = cluster_shares(spectra, self.covariances.to(device), self.sample_rate)
-            shares = shares.to(sound.dtype)
-            shares = shares / shares.sum(1, keepdim=True)
-            if kept is None:
-                return waveform(shares * spectra[:, self.reference, None], length)
-            return waveform((kept.to(shares) @ shares)[:, None] * spectra, length)
-
+            return self._shared_out(sound)[:, self.reference]
         assert self.mixing is not None
-        mixing = self.mixing.to(device)
-        heard = mixing[:, self.reference].diag_embed() if kept is None else mixing * kept.to(mixing)
+        at_reference = self.mixing[:, self.reference, :, None].to(sound.device)
         if self.unmixing is None:
-            assert self.window is not None
-            return mix(heard[0], panned_sources(sound, mixing[0], self.window))
-        matrices = heard @ self.unmixing.to(device)
+            return at_reference[0].to(sound) * self._panned(sound)
+        filters = at_reference * self.unmixing.to(sound.device)
+        outputs = self._through(filters, sound)
+        if self.noise is None:
+            return outputs
+        assert self.window is not None
+        noise = filters @ at_window(self.noise.to(filters), self.window) @ filters.mH
+        sources = outputs
+        for seconds in _DENOISING_SECONDS:
+            window = min(window_of(seconds, self.sample_rate), self.window)
+            sources = denoise(outputs, sources, noise, window)
+        return sources
+
+    def _rebuilt(self, sound: Tensor, kept: Tensor) -> Tensor:
+        """All channels, with the sources for which `kept` (s,) is 1.
+
+        What belongs to no source, such as noise or late echoes, is shared evenly among them.
+        """
+        share = self._even_shares().to(kept) @ kept
+        return float(share) * sound + self._sum_of_images(sound, kept - share)
+
+    def _sum_of_images(self, sound: Tensor, weights: Tensor) -> Tensor:
+        """Σₖ weightₖ × source k as all microphones hear it: (p, T)."""
+        if self.covariances is not None:
+            return mix(weights[None].to(sound), self._shared_out(sound))[0]
+        assert self.mixing is not None
+        mixing = self.mixing.to(sound.device)
+        weighted = mixing * weights.to(mixing)
+        if self.unmixing is None:
+            return mix(weighted[0], self._panned(sound))
+        if self.noise is None:
+            return self._through(weighted @ self.unmixing.to(sound.device), sound)
+        at_reference = mixing[:, self.reference, None]
+        least = _LEAST_AT_REFERENCE**2 * squared(mixing).sum(1, keepdim=True)
+        inverse = at_reference.conj() / (squared(at_reference) + least)
+        return self._through(weighted * inverse.nan_to_num(), self.sources_of(sound))
+
+    def _even_shares(self) -> Tensor:
+        """(s,): they sum to 1, and are 0 for the silent rows."""
+        if self.mixing is None:
+            sounds = torch.ones(self.n_sources, dtype=torch.bool, device="cpu")
+        else:
+            sounds = (self.mixing != 0).flatten(0, 1).any(0)
+        return sounds / sounds.sum().clamp(min=1)
+
+    def _through(self, filters: Tensor, signals: Tensor) -> Tensor:
+        """Applies a matrix at each frequency."""
         if self.window is None:
-            return mix(matrices[0], sound)
-        return waveform(mix(matrices, spectrogram(sound, self.window)), length)
+            return mix(filters[0], signals)
+        return waveform(mix(filters, spectrogram(signals, self.window)), signals.shape[1])
+
+    def _panned(self, sound: Tensor) -> Tensor:
+        assert self.mixing is not None and self.window is not None
+        return panned_sources(sound, self.mixing[0].to(sound.device), self.window)
+
+    def _shared_out(self, sound: Tensor) -> Tensor:
+        assert self.covariances is not None and self.window is not None
+        noise = None if self.noise is None else self.noise.to(sound.device)
+        covariances = self.covariances.to(sound.device)
+        return share_out(sound, covariances, noise, self.window, self.sample_rate)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -15,12 +15,10 @@ from .._core.progress import progress
 from .._core.stft import OVERLAP, spectrogram, waveform, window_of
 from .._core.tensors import identity, in_double, mix, row_norms, squared
 from .._solvers.tiled import Stage, solve_tiles
-from .bands import over_hertz
+from .bands import SPARSE_SECONDS, over_hertz
 from .bins import Bins
 from .clusters import fit_clusters
 
-#: In frames this long, voices and instruments are at their sparsest.
-SPARSE_SECONDS = 0.064
 _FIRST_SECONDS, _LONGEST_SECONDS = 0.256, 2.0
 _FRAMES_TO_CLUSTER, _FRAMES_TO_UNMIX = 100, 30
 _FLOOR = 0.02
@@ -47,13 +45,19 @@ def windows(length: int, sample_rate: float) -> list[int]:
 
 
 def unmix_room(
-    sound: Tensor, count: int, dimensions: int, sample_rate: float, shows_progress: bool
+    sound: Tensor,
+    count: int,
+    dimensions: int,
+    noise: Tensor,
+    sample_rate: float,
+    shows_progress: bool,
 ) -> Unmixed:
     """Stops at the window that leaves the sources least overlap."""
     best, length, short = None, sound.shape[1], window_of(SPARSE_SECONDS, sample_rate)
     first, *longer = windows(length, sample_rate)
     spectra = spectrogram(sound, first)
-    guide = fit_clusters(Bins.of(spectra, dimensions), count, sample_rate)[0] * spectra[:, :1]
+    clusters = fit_clusters(Bins.of(spectra, dimensions), count, noise, sample_rate)
+    guide = clusters.shares * spectra[:, :1]
     heard = spectrogram(sound[:1], short)
     # Spare microphones can cancel echoes that outlast the window, so the first may be the best.
     candidates = [first, *longer] if dimensions > count else longer
@@ -76,6 +80,13 @@ def unmix_room(
     best.unmixing[:2] = identity(best.unmixing)[:count]
     best.mixing[:2] = best.unmixing[:2].mT
     return best
+
+
+def unmixed_once(bins: Bins, guide: Tensor) -> Tensor:
+    """A quick answer (frequencies, s, frames), at the window of a rough `guide` to the sources."""
+    weights = _guided(bins, guide)
+    heard = bins.coloring[:, :1] @ _right_inverse(weights)
+    return mix(heard.mT * weights, bins.white)
 
 
 def overlap(spectra: Tensor) -> float:

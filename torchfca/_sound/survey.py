@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from functools import cached_property
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -20,22 +21,26 @@ from .._statistics.rounding import rounding_steps
 from .._statistics.stream import Stream
 from .._statistics.whitening import whiten
 from ..errors import RankWarning
-from .bands import hearing
-from .room import SPARSE_SECONDS
+from .bands import SPARSE_SECONDS, hearing
+from .counting import Count, count_in_room
+from .noise import mean_power, steady_noise
+from .panning import Panning, fit_panning
 from .stretches import choose_stretches
 
 # A microphone with less than this share of the loudest one's amplitude may hold only its own hiss.
 _FAINT = 0.3
-# Mixes with no delays measure below 0.003, and rooms above 0.05.
-_LEAST_DELAY, _SECONDS_FOR_DELAY = 0.01, 8
-# In a short clip, echoes may show only as an error that is large for a mix with no delays.
-_MOST_PLAIN_ERROR = 0.02
+# Ten seconds with no delays measure below 0.001, and rooms above 0.01 even in strong noise.
+_LEAST_DELAY = 0.005
+_SECONDS_FOR_DELAY = 8
+
+#: A number of sources; "auto" to count them; or None, to count but keep a row a channel.
+Wanted = int | Literal["auto"] | None
 
 
 class Survey:
     """Each finding is made when it is first asked for."""
 
-    def __init__(self, stream: Stream, sample_rate: float, n_sources: int | None) -> None:
+    def __init__(self, stream: Stream, sample_rate: float, n_sources: Wanted) -> None:
         self.stream, self.sample_rate, self.n_sources = stream, sample_rate, n_sources
         self.device = stream.read(0, 1).device
 
@@ -69,27 +74,50 @@ class Survey:
             return whiten(sound[None, :, None, None], None, steps=steps).data.shape[1]
 
     @property
-    def count(self) -> int:
-        return self.n_sources or max(self.rank, 1)
+    def given_count(self) -> int | None:
+        return None if self.n_sources is None or self.n_sources == "auto" else int(self.n_sources)
 
     @cached_property
-    def is_room(self) -> bool:
-        if self.rank < 2 or _delay(self._lined_up, self.sample_rate) < _LEAST_DELAY:
-            return False
-        if self.count != self.rank:
-            return True
-        # Two tones of one pitch look like a delay, so `separate` has the last word.
-        result, doubt = self.plain
-        return doubt is not None or (result.error_estimate or 0) > _MOST_PLAIN_ERROR
+    def shows_delays(self) -> bool:
+        return self.rank >= 2 and _delay(self._lined_up, self.sample_rate) > _LEAST_DELAY
 
     @cached_property
     def plain(self) -> tuple[Result, Doubt | None]:
         """The answer of `separate`, for the live channels."""
-        return unmix(self._lined_up, min(self.count, self.rank))
+        return unmix(self._lined_up, min(self.given_count or self.rank, self.rank))
+
+    @cached_property
+    def panning(self) -> Panning:
+        return fit_panning(self.stretches, self.sample_rate)
+
+    @cached_property
+    def count_on_desk(self) -> int:
+        """The sources, if there are no delays. One too many leaves `separate` in doubt."""
+        if self.rank < 2 or self.plain[1] is None:
+            return max(self.rank, 1)
+        return max(self.rank, self.panning.sources)
+
+    @cached_property
+    def count_in_room(self) -> Count:
+        return count_in_room(self.stretches, self.rank, self.sample_rate)
+
+    @cached_property
+    def noise(self) -> Tensor:
+        """The `steady_noise` of the `stretches`."""
+        return steady_noise(self.stretches, self.sample_rate)
+
+    @property
+    def noise_share(self) -> float:
+        """Of the channels' power."""
+        return float(mean_power(self.noise) / self.stretches.square().mean())
 
     @cached_property
     def levels(self) -> Tensor:
         return in_double(self._lined_up).std(1)
+
+    @property
+    def relative_levels(self) -> Tensor:
+        return self.levels / self.levels.max()
 
     @cached_property
     def gains(self) -> Tensor:
@@ -107,6 +135,12 @@ class Survey:
             return ((sound - sound.mean(1, keepdim=True)) / self.levels[:, None]).float()
 
         return choose_stretches(read, stream.length, self.sample_rate)
+
+    def stretches_as_recorded(self) -> Tensor:
+        """The `stretches` at their own levels, with silence for the dead channels."""
+        sound = self.stretches.new_zeros(len(self.offsets), self.stretches.shape[1])
+        sound[self.live] = self.stretches * self.levels.float()[:, None]
+        return sound
 
     @cached_property
     def excerpt(self) -> Tensor:

@@ -1,0 +1,119 @@
+"""Fits each model of a recording, and gives its filter in the units of the channels."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from .._core.stft import spectrogram
+from .._core.tensors import diagonal, identity, in_double, mix, squared
+from .bands import at_window
+from .bins import Bins
+from .clusters import fit_clusters
+from .result import SoundFilter
+from .room import unmix_room, windows
+from .survey import Survey
+
+# Noise is taken out if it would have this share of the outputs' power. Below, the filter stays
+# linear, and the sources add up to the recording.
+_AUDIBLE_NOISE = 0.01
+
+
+def undivided(survey: Survey) -> SoundFilter:
+    """Where there is only one signal, the one source is all of it."""
+    mixing = torch.zeros(1, len(survey.live), 1, dtype=torch.float64, device=survey.device)
+    unmixing = mixing.mT.clone()
+    if survey.live:
+        mixing[0, :, 0] = survey.gains
+        unmixing[0, 0, 0] = 1
+    return _filter(survey, "instantaneous", None, mixing=mixing, unmixing=unmixing)
+
+
+def fit_desk(survey: Survey, count: int) -> SoundFilter:
+    """A mix with no delays."""
+    if count > survey.rank:
+        mixing = normalize(survey.levels[:, None] * survey.panning.mixing[:, :count], dim=0)
+        return _filter(survey, "instantaneous", survey.panning.window, mixing=mixing[None])
+    result = survey.plain[0]
+    mixing, unmixing = in_double(result.mixing)[None], in_double(result.unmixing)[None]
+    return _filter(survey, "instantaneous", None, mixing=mixing, unmixing=unmixing)
+
+
+def fit_room(survey: Survey, count: int) -> SoundFilter:
+    if count == 1:
+        return _lone_source(survey)
+    return _linear(survey, count) if count <= survey.rank else _crowded(survey, count)
+
+
+def _lone_source(survey: Survey) -> SoundFilter:
+    """The source is the first microphone's signal. The mixing predicts the others from it."""
+    window = windows(survey.stretches.shape[1], survey.sample_rate)[0]
+    spectra = in_double(spectrogram(survey.stretches, window))
+    cross = spectra @ spectra[:, :1].mH
+    levels = survey.levels[:, None] / survey.levels[0]
+    mixing = levels * (cross / cross[:, :1]).nan_to_num(0, 0, 0)
+    mixing[:, 0] = 1
+    unmixing = identity(mixing.mT)[:1].repeat(len(mixing), 1, 1)
+    return _filter(survey, "room", window, mixing=mixing, unmixing=unmixing)
+
+
+def _linear(survey: Survey, count: int) -> SoundFilter:
+    sound, levels = survey.stretches, survey.relative_levels
+    # A few spare microphones help. More only add unknowns.
+    dimensions = min(survey.rank, 2 * count)
+    room = unmix_room(
+        sound, count, dimensions, survey.noise, survey.sample_rate, survey.stream.shows_progress
+    )
+    filters = room.mixing[:, :1].mT * room.unmixing
+    return _filter(
+        survey,
+        "room",
+        room.window,
+        mixing=levels[:, None] * room.mixing,
+        unmixing=room.unmixing / levels,
+        noise=_noise_if_audible(survey, filters),
+    )
+
+
+def _crowded(survey: Survey, count: int) -> SoundFilter:
+    """More sources than microphones."""
+    window = windows(survey.stretches.shape[1], survey.sample_rate)[0]
+    bins = Bins.of(spectrogram(survey.stretches, window), survey.rank)
+    white = fit_clusters(bins, count, survey.noise, survey.sample_rate).covariances
+    coloring = (survey.relative_levels[:, None] * bins.coloring)[:, None]
+    unfiltered = identity(survey.noise).expand(len(white), -1, -1)
+    noise = _noise_if_audible(survey, unfiltered)
+    return _filter(survey, "room", window, covariances=coloring @ white @ coloring.mH, noise=noise)
+
+
+def _noise_if_audible(survey: Survey, filters: Tensor) -> Tensor | None:
+    """The channels' noise, if much of it would pass these filters (frequencies, s, p)."""
+    window = 2 * (len(filters) - 1)
+    noise = filters @ at_window(survey.noise, window) @ filters.mH
+    outputs = mix(filters, spectrogram(survey.stretches, window))
+    noise_power = window * diagonal(noise).real.sum()
+    if noise_power < _AUDIBLE_NOISE * squared(outputs).mean(2).sum():
+        return None
+    return survey.levels[:, None] * survey.noise * survey.levels
+
+
+def _filter(survey: Survey, model: str, window: int | None, **given: Tensor | None) -> SoundFilter:
+    """Gives the live channels' matrices a row or a column of zeros for each dead one."""
+    channels = len(survey.offsets)
+    matrices: dict[str, Any] = {}
+    for name, matrix in given.items():
+        if matrix is not None:
+            placing = torch.eye(channels, dtype=matrix.dtype, device=matrix.device)[survey.live]
+            matrix = matrix if name == "unmixing" else placing.T @ matrix
+            matrices[name] = matrix if name == "mixing" else matrix @ placing
+    return SoundFilter(
+        model=model,
+        window=window,
+        sample_rate=survey.sample_rate,
+        offsets=tuple(survey.offsets),
+        reference=min(survey.live, default=0),
+        **matrices,
+    )
