@@ -229,7 +229,7 @@ def test_no_label_becomes_a_formula(note, z, cli, tmp_path):
         "".join(f"{a},{b},{note if n == 9 else 'x'}\n" for n, (a, b) in enumerate(z.T[:300]))
     )
     cli("separate", tmp_path / "a.csv", "--method", "ica", "--out", tmp_path / "o")
-    assert [*csv.reader((tmp_path / "o/source_1.csv").read_text().splitlines())][10][0][0] == "'"
+    assert [*csv.reader((tmp_path / "o/source_1.csv").read_text().splitlines())][9][0][0] == "'"
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,7 @@ LAYERS = [
     {"evaluation", "sklearn", "mne"},
     {"training"},
     {"_data"},
-    {"_factorization", "_separation", "_sound", "_pages", "nn", "_result"},
+    {"_factorization", "_separation", "_sound", "_pages", "_recordings", "nn", "_result"},
     {"_optics"},
     {"_solvers"},
     {"contrasts", "embeddings", "_statistics"},

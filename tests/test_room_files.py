@@ -82,3 +82,12 @@ def test_filters_that_do_not_fit_are_refused(cli, tmp_path):
     content["filter"]["window"] //= 2
     stored.write_text(json.dumps(content))
     cli("apply", stored, wav, "--out", tmp_path / "p", fails="its filter is damaged")
+
+
+@pytest.mark.parametrize(
+    ("make", "count"), [(lambda: room(1, 2), 1), (lambda: room(2, 4), 2), (SCENES["panned"], 3)]
+)
+def test_the_command_counts_and_writes_only_the_sources(make, count, cli, tmp_path):
+    wav = save(tmp_path / "z.wav", make().sum(0) / 20)
+    assert f"counted {count} source(s)" in cli("separate", wav, "--out", tmp_path / "o")
+    assert len(read(tmp_path / "o", "source")) == count

@@ -15,6 +15,8 @@ from torchfca._data import samples
 from torchfca._separation import choice
 from torchfca._separation.evidence import Evidence
 from torchfca._separation.terms import Tails
+from torchfca._statistics import sampling
+from torchfca._statistics.bandwidth import oversampling
 from torchfca.errors import (
     FCAWarning,
     IdentifiabilityWarning,
@@ -288,3 +290,32 @@ def test_a_finest_scale_that_is_far_off_does_not_blind_the_coarser_ones(photos):
         pair = pair / pair.std((1, 2), keepdim=True)
         z = as_saved(torch.tensordot(BLEND, pair, 1), quality=50)
         assert error(BLEND, separate(z, method="tiles")) < 0.1
+
+
+def test_an_average_reference_in_single_precision_costs_a_source():
+    generator = torch.Generator().manual_seed(0)
+    z = (
+        samples.gaussian(24, 24, generator=generator) @ samples.voices(24, 8000, generator)
+    ).float()
+    referenced = (z - z.mean(0)).double()
+    with pytest.warns(FCAWarning) as caught:
+        assert len(separate(referenced).sources) == 23
+    assert "rank 23" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("factor", [1, 4, 10])
+def test_oversampled_signals_are_thinned_to_their_band(factor):
+    noise = np.random.default_rng(0).laplace(size=(2, 20_000))
+    white = torch.from_numpy(scipy.signal.resample(noise, factor * 20_000, axis=1))
+    assert oversampling(white) in (max(factor // 2 - 1, 1), max(factor // 2, 1))
+    assert oversampling(torch.from_numpy(noise.cumsum(1))) == 1
+
+
+def test_chunks_change_neither_the_answer_nor_its_errors(monkeypatch):
+    generator = torch.Generator().manual_seed(0)
+    z = samples.gaussian(4, 4, generator=generator) @ samples.voices(4, 32_832, generator)
+    whole = separate(z, method="joint")
+    monkeypatch.setattr(sampling, "_CHUNK_ENTRIES", 1)
+    chunked = separate(z, method="joint")
+    torch.testing.assert_close(chunked.unmixing, whole.unmixing, atol=0.01, rtol=0.01)
+    torch.testing.assert_close(chunked.source_errors, whole.source_errors, atol=0, rtol=0.1)

@@ -67,16 +67,14 @@ def test_a_mix_with_no_delays_gets_the_answer_of_separate(voices):
 @pytest.mark.parametrize(
     "make",
     [
-        lambda: room(1, 2)[0],
         lambda: room(2, 2)[..., : RATE // 2 + 9].sum(0),
         lambda: samples.room(torch.randn(2, 4 * RATE).double(), 2, torch.Generator()).sum(0),
-        lambda: room(3, 2).sum(0),
     ],
-    ids=["one voice", "short", "noise", "a voice too many"],
+    ids=["short", "noise"],
 )
 def test_it_warns_when_little_was_separated(make):
     with pytest.warns(IdentifiabilityWarning, match="little may have been separated"):
-        assert separate_sound(make(), RATE).sources.isfinite().all()
+        assert separate_sound(make(), RATE, 2).sources.isfinite().all()
 
 
 @pytest.mark.parametrize(

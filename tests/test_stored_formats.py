@@ -134,3 +134,10 @@ def test_version_4_objects_and_pages(cli, tmp_path):
     cli(
         "apply", folder / "page.json", folder / "mixtures.npy", "--out", tmp_path, fails="one sheet"
     )
+
+
+def test_version_4_of_a_sound_filter_with_noise(cli, tmp_path):
+    folder = ROOT / "tests/stored/v4-sound"
+    cli("apply", folder / "report.json", folder / "mixtures.flac", "--out", tmp_path)
+    expected = soundfile.read(folder / "source_1.flac")[0]
+    np.testing.assert_allclose(soundfile.read(tmp_path / "source_1.flac")[0], expected, atol=1e-3)

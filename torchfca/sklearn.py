@@ -12,9 +12,9 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 from ._core.checks import as_float_tensor, check_channels, check_choice, check_count, warn
 from ._result import Result
 from ._separation import unmix
-from ._separation.doubts import Caller
+from ._separation.doubts import Caller, Doubt
 from ._separation.inputs import FEWEST_SAMPLES
-from ._statistics.whitening import ConstantChannelError
+from ._statistics.whitening import without_constant_channels
 from .errors import InputError
 
 __all__ = ["FreeComponentAnalysis"]
@@ -100,20 +100,21 @@ class FreeComponentAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         shape = tuple(self.image_shape or (len(X),))
         if math.prod(shape) != len(X):
             raise InputError(f"image_shape {shape} does not hold the {len(X)} samples; correct it")
-        while True:
-            mixtures = as_float_tensor(X.T[varies].reshape(-1, *shape), "X")
+        features = np.flatnonzero(varies)
+
+        def fit(live: list[int]) -> tuple[Result, Doubt | None]:
+            mixtures = as_float_tensor(X.T[features[live]].reshape(-1, *shape), "X")
             check_channels(mixtures.shape, 0)
             count = None if self.whiten is False else self.n_components
             if count is None and len(mixtures) >= len(X):
                 count = len(X) - 1
-            try:
-                result, doubt = unmix(mixtures, count, self.method, most_steps=self.max_iter)
-            except ConstantChannelError as error:
-                varies[np.flatnonzero(varies)[error.channel]] = False
-                continue
-            if doubt is not None:
-                warn(doubt.warning(result, Caller(align="see align=True in torchfca.separate")))
-            return result
+            return unmix(mixtures, count, self.method, most_steps=self.max_iter)
+
+        (result, doubt), live = without_constant_channels(fit, len(features))
+        varies[np.delete(features, live)] = False
+        if doubt is not None:
+            warn(doubt.warning(result, Caller(align="see align=True in torchfca.separate")))
+        return result
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An estimator from an earlier release gets the arguments and attributes added since."""

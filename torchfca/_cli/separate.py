@@ -20,7 +20,7 @@ from .._data.stored_optics import pack_blur, pack_curves
 from .._result import Result
 from .._separation import inputs, unmix
 from .._separation.doubts import Doubt
-from .._statistics.whitening import ConstantChannelError
+from .._statistics.whitening import without_constant_channels
 from ..errors import FCAWarning, InputError
 from .arguments import read_options
 from .pages import separate_sides
@@ -33,7 +33,7 @@ def run(arguments: Namespace) -> None:
     given = [*arguments.files, *filter(None, [arguments.mask])]
     with result_folder(arguments.out, arguments.force, "source", given) as folder:
         how = (separate_sides if arguments.two_sided else _separate)(arguments, folder)
-        count = len(list(folder.glob("source_*")))
+        count = len({path.stem for path in folder.glob("source_*")})
     print(f"{count} source(s) in {arguments.out}, {how}")
 
 
@@ -70,7 +70,7 @@ def _fit(mixtures: Mixtures, arguments: Namespace) -> Report:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FCAWarning)
         try:
-            z, mask = inputs.read(z, mask)
+            z, mask = inputs.read(z, mask, allows_gaps=mixtures.has_gaps)
             inputs.check_layout(z, mask)
             result, doubt, live = _unmix_live(z, mask, mixtures, arguments)
         except InputError as error:
@@ -121,24 +121,25 @@ def _unmix_live(
     z: Tensor, mask: Tensor | None, mixtures: Mixtures, arguments: Namespace
 ) -> tuple[Result, Doubt | None, list[int]]:
     """Leaves constant channels out, and tells which ones remain."""
-    live = list(range(len(z)))
-    while True:
-        part = z if len(live) == len(z) else z[live]
-        try:
-            result, doubt = unmix(
-                part,
-                arguments.components,
-                arguments.method,
-                mask=mask,
-                align=arguments.align,
-                curves=arguments.curves,
-                blur=arguments.blur,
+
+    def fit(live: list[int]) -> tuple[Result, Doubt | None]:
+        if len(live) < min(2, len(z)):
+            constant = ", ".join(name for k, name in enumerate(mixtures.names) if k not in live)
+            raise InputError(
+                f"{constant} is constant, which leaves one channel; give at least 2 mixtures"
             )
-            return result, doubt, live
-        except ConstantChannelError as error:
-            name = mixtures.names[live.pop(error.channel)]
-            if len(live) < 2:
-                raise InputError(
-                    f"{name} is constant, which leaves one channel; give at least 2 mixtures"
-                ) from error
+        return unmix(
+            z if len(live) == len(z) else z[live],
+            arguments.components,
+            arguments.method,
+            mask=mask,
+            align=arguments.align,
+            curves=arguments.curves,
+            blur=arguments.blur,
+        )
+
+    (result, doubt), live = without_constant_channels(fit, len(z))
+    for channel, name in enumerate(mixtures.names):
+        if channel not in live:
             mixtures.notes.append(f"left out {name}, which is constant")
+    return result, doubt, live

@@ -98,7 +98,7 @@ def check_count(value: object, name: str, least: int = 1, most: int | None = Non
     whole = isinstance(value, Integral) and not isinstance(value, bool)
     if not whole or int(value) < least or (most is not None and int(value) > most):  # type: ignore[call-overload]
         bounds = f"at least {least}" if most is None else f"from {least} to {most}"
-        raise InputError(f"{name} must be a whole number {bounds}, not {value!r}")
+        raise InputError(f"{name} must be a whole number {bounds}, not {value!r:.60}")
 
 
 def check_matrices(x: Tensor, self_adjoint: bool) -> None:
@@ -143,7 +143,9 @@ def build(
     try:
         return maker(**options)
     except TypeError as error:
-        raise InputError(f"the {name} {kind} cannot take {dict(options)}: {error}") from error
+        raise InputError(
+            f"the {name} {kind} cannot take {dict(options)!r:.99}: {error!s:.99}"
+        ) from error
 
 
 def look_up(name: str, choices: Mapping[str, _Choice], kind: str) -> _Choice:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterable
-from typing import TypeVar
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 _Item = TypeVar("_Item")
 
@@ -12,9 +13,20 @@ _Item = TypeVar("_Item")
 def progress(
     items: Iterable[_Item], activity: str, total: int | None = None, *, shown: bool = True
 ) -> Iterable[_Item]:
+    bar: Iterable[_Item] = _bar(items, activity, total, shown)
+    return bar
+
+
+@contextmanager
+def ticking(activity: str) -> Iterator[Callable[[], object]]:
+    """For work of unknown length: gives a function to call at each step."""
+    with _bar(None, activity, None, shown=True) as bar:
+        yield bar.update
+
+
+def _bar(items: Iterable[Any] | None, activity: str, total: int | None, shown: bool) -> Any:
     from tqdm import tqdm
 
     interval = 0.1 if sys.stderr.isatty() else 2.0  # a log file wants few updates
-    return tqdm(
-        items, activity, total, leave=False, mininterval=interval, delay=1, disable=not shown
-    )
+    hidden = {} if shown else {"disable": True}  # if left out, TQDM_DISABLE=1 can set it
+    return tqdm(items, activity, total, leave=False, mininterval=interval, delay=1, **hidden)

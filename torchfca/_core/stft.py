@@ -24,7 +24,12 @@ def torchaudio_functional() -> ModuleType | None:
 
 def window_of(seconds: float, sample_rate: float) -> int:
     """The power of two that is nearest to this duration."""
-    return 1 << round(math.log2(seconds * sample_rate))
+    return 1 << max(round(math.log2(seconds * sample_rate)), 1)
+
+
+def window_at(spectra: Tensor) -> int:
+    """The window that has as many frequencies as (frequencies, ...)."""
+    return 2 * (len(spectra) - 1)
 
 
 def spectrogram(sound: Tensor, window: int) -> Tensor:
@@ -42,7 +47,7 @@ def spectrogram(sound: Tensor, window: int) -> Tensor:
 
 def waveform(spectra: Tensor, length: int) -> Tensor:
     """The inverse of `spectrogram`."""
-    window, frames = 2 * (len(spectra) - 1), spectra.transpose(0, 1)
+    window, frames = window_at(spectra), spectra.transpose(0, 1)
     taper = torch.hann_window(window, dtype=spectra.real.dtype, device=spectra.device)
     hop = window // OVERLAP
     if audio := torchaudio_functional():

@@ -1,27 +1,26 @@
-"""NumPy, PyTorch and MATLAB files as mixtures. Nothing in them is ever run."""
+"""NumPy, PyTorch and MATLAB files as mixtures."""
 
 from __future__ import annotations
 
 import math
-import pickle
-import zipfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._core.checks import as_float_tensor, check_finite, check_signal_layout
-from .._core.memory import check_memory
 from .._optics.motion import aligned
 from ..errors import InputError
+from .array_codec import ArrayFile, MatlabFile, open_array_file
 from .column_roles import roles
 from .mixtures import NAN_REMEDY, Mixtures, choose_columns, reading
 from .options import ReadOptions
 
-_NOT_NUMBERS = ("char", "cell", "struct", "object", "sparse", "function", "opaque", "unknown")
+# A matrix that is this many times as long as it is wide holds signals, and is no image.
+_NARROW = 8
 
 
 class ArrayFiles(Mixtures):
@@ -32,11 +31,19 @@ class ArrayFiles(Mixtures):
 
     def __init__(self, paths: Sequence[Path], options: ReadOptions) -> None:
         super().__init__(paths, options)
-        contents = [read_array(path, options) for path in paths]
-        files = [content.array for content in contents]
-        self.notes += [content.note for content in contents if content.note]
-        self._keys = contents[0].keys if len(paths) == 1 else []
+        self.contents = [read_array(path, options) for path in paths]
+        first, files = self.contents[0], [content.array for content in self.contents]
+        self.notes += [content.note for content in self.contents if content.note]
+        self._keys = first.keys if len(paths) == 1 and first.keys[1:] else []
         self.has_named_channels = bool(self._keys)
+
+        is_lone_matrix = len(paths) == len(first.keys) == 1 and first.array.ndim == 2
+        is_matlab = isinstance(first.file, MatlabFile)
+        self._is_transposed = is_lone_matrix and is_matlab and len(files[0]) > files[0].shape[1]
+        if self._is_transposed:
+            files = [first.array.T]
+            columns = f"{len(files[0])} columns of {first.keys[0]}"
+            self.notes.append(f"{paths[0]}: read the {columns} as channels")
         if len(files) > 1 or files[0].ndim == 1:
             files = [array.squeeze()[None] for array in files]
         if len({array.ndim for array in files}) > 1 or not 2 <= files[0].ndim <= 4:
@@ -63,58 +70,84 @@ class ArrayFiles(Mixtures):
     def write_sources(
         self, unmixing: Tensor, folder: Path, units: Sequence[int] | None = None
     ) -> None:
+        first = self.contents[0]
+        stored = first.file.arrays[first.keys[0]]
+        is_matlab = isinstance(first.file, MatlabFile)
+        in_columns = self.array.ndim == 2 and is_matlab and len(stored) > stored.shape[1]
         for name, source in self._sources(unmixing):
-            self._write(source[0], folder / name)
+            with _path_like(first, folder / name).open("wb") as file:
+                first.file.write_source(source.T if in_columns else source[0], name, file)
 
     def write_rebuilt(self, projection: Tensor, folder: Path) -> None:
-        for name, channels in self._rebuilt(projection):
-            self._write(channels.squeeze(0), folder / name)
+        for content, (name, channels) in zip(self.contents, self._rebuilt(projection), strict=True):
+            channels = channels.T if self._is_transposed else channels
+            parts = channels.squeeze(0).unbind() if content.keys[1:] else [channels]
+            replaced = {
+                key: self._stored_like(part, content.file.arrays[key], name)
+                for key, part in zip(content.keys, parts, strict=True)
+            }
+            with _path_like(content, folder / name).open("wb") as file:
+                lost = content.file.write_with(replaced, file)
+            self.notes += [f"{name} lacks {each}, which cannot be copied" for each in lost]
 
-    def _write(self, array: Tensor, stem: Path) -> None:
-        path = stem.with_suffix(self.paths[0].suffix.lower())
-        with path.open("wb") as file:
-            if path.suffix == ".npy":
-                np.save(file, array.numpy())
-            elif path.suffix == ".npz":
-                np.savez(file, array.numpy())
-            elif path.suffix == ".mat":
-                from scipy.io import savemat  # slow to import
+    def _stored_like(self, values: Tensor, original: Any, name: str) -> Any:
+        """With the original's axes of length 1, and in its type if that holds the values."""
+        sides = iter(values.squeeze().shape)
+        values = values.reshape([1 if side == 1 else next(sides, 1) for side in original.shape])
+        is_tensor = isinstance(original, Tensor)
+        if is_tensor and (original.is_floating_point() or original.is_complex()):
+            return values.to(original.dtype, copy=True)
+        dtype = original.numpy().dtype if is_tensor else original.dtype
+        array = values.numpy()
+        if dtype.kind in "fc" and not (array.dtype.kind == "c" and dtype.kind == "f"):
+            array = array.astype(dtype)
+        elif dtype.kind in "iu" and _holds(dtype, array):
+            array = array.round().astype(dtype)
+        else:
+            self.notes.append(f"{name} is in {array.dtype}, since {dtype} cannot hold its values")
+        return torch.tensor(array) if is_tensor else array
 
-                savemat(file, {stem.name: array.numpy()})
-            else:
-                save_tensors(array.clone(), file)
+
+def _holds(dtype: np.dtype, array: np.ndarray) -> bool:
+    limits = np.iinfo(dtype)
+    is_real = array.dtype.kind == "f"
+    return is_real and bool(limits.min - 0.5 < array.min() and array.max() < limits.max + 0.5)
 
 
-def save_tensors(content: object, file: IO[bytes]) -> None:
-    try:
-        torch.save(content, file)
-    except RuntimeError as error:  # how its zip writer reports a failed write
-        raise OSError(f"cannot write {file.name}; is the disk full?") from error
+def _path_like(content: Content, stem: Path) -> Path:
+    return stem.with_suffix(content.file.path.suffix.lower())
 
 
 class Content(NamedTuple):
-    array: Tensor  # the file's one array, or its several stacked
-    keys: list[str]  # of those several
+    file: ArrayFile
+    keys: list[str]  # of the arrays that hold channels
+    array: Tensor  # the one of them, or the several stacked
     note: str
 
 
 def read_array(path: Path, options: ReadOptions) -> Content:
-    readers = {".pt": _torch_arrays, ".pth": _torch_arrays, ".mat": _matlab_arrays}
     with reading(path, "an array"):
-        named = readers.get(path.suffix.lower(), _numpy_arrays)(path, options)
-        # A scalar is a rate or the like.
-        named = {key: value for key, value in named.items() if math.prod(value.shape) > 1}
+        file = open_array_file(path, options)
+        named = {key: array for key, array in file.arrays.items() if math.prod(array.shape) > 1}
+        if isinstance(file, MatlabFile):  # where even a vector has two axes
+            named = {key: array.squeeze() for key, array in named.items()}
         if not named:
             raise InputError(f"{path} holds no arrays; save the mixtures in it")
         keys, note = _channels_among(named, path, options) if len(named) > 1 else ([*named], "")
         parts = [named[key] for key in keys]
         array = as_float_tensor(parts if parts[1:] else parts[0], str(path)).detach()
-    is_tall = not parts[1:] and array.ndim == 2 and len(array) > 8 * array.shape[1]
-    if is_tall and path.suffix.lower() == ".mat":
-        array, note = array.T, f"{path}: read the {array.shape[1]} columns of {keys[0]} as channels"
+    if parts[1:] and "{" in keys[0] and _is_narrow(parts[0].shape):
+        raise InputError(
+            f"{path} seems to hold {len(keys)} trials; join them in one matrix, or choose one, as "
+            f"with --columns '{keys[0]}'"
+        )
     if not options.allow_nan:
         check_finite(array, str(path), NAN_REMEDY)
-    return Content(array, keys if parts[1:] else [], note)
+    return Content(file, keys, array, note)
+
+
+def _is_narrow(shape: tuple[int, ...]) -> bool:
+    return len(shape) == 2 and max(shape) > _NARROW * min(shape)
 
 
 def _channels_among(
@@ -141,68 +174,3 @@ def _channels_among(
     others = [f"{key} ({found.get(key) or 'not chosen'})" for key in keys if key not in chosen]
     left_out = f"; left out: {', '.join(others)}" if others else ""
     return chosen, f"{path}: channels: {', '.join(chosen)}{left_out}"
-
-
-def _check_size(entries: int, path: Path, options: ReadOptions) -> None:
-    options.check_limit("samples", entries, path)
-    check_memory(8 * entries, path)
-
-
-def _numpy_arrays(path: Path, options: ReadOptions) -> dict[str, Any]:
-    if not zipfile.is_zipfile(path):
-        with path.open("rb") as file:
-            entries = _entries(file)
-        if entries is None:
-            raise InputError(f"{path} holds objects or text, not numbers; save a numeric array")
-        _check_size(entries, path, options)
-        return {"": np.load(path, allow_pickle=False)}
-    with zipfile.ZipFile(path) as archive:
-        sizes = {
-            name.removesuffix(".npy"): _entries(archive.open(name)) for name in archive.namelist()
-        }
-    if not any(sizes.values()):
-        raise InputError(f"{path} holds objects or text, not numbers; save a numeric array")
-    _check_size(sum(filter(None, sizes.values())), path, options)
-    with np.load(path, allow_pickle=False) as arrays:
-        return {key: arrays[key] for key, size in sizes.items() if size}
-
-
-def _matlab_arrays(path: Path, options: ReadOptions) -> dict[str, Any]:
-    from scipy.io import loadmat, whosmat  # slow to import
-
-    try:
-        sizes = {
-            name: math.prod(shape)
-            for name, shape, kind in whosmat(path)
-            if kind not in _NOT_NUMBERS
-        }
-    except NotImplementedError as error:
-        raise InputError(
-            f"{path} is in MATLAB's format 7.3; save it with the option -v7"
-        ) from error
-    _check_size(sum(sizes.values()), path, options)
-    content = loadmat(path, variable_names=list(sizes))
-    return {name: content[name].squeeze() for name in sizes}
-
-
-def _entries(file: IO[bytes]) -> int | None:
-    """None if they are not numbers."""
-    npy = np.lib.format
-    is_first_version = npy.read_magic(file) == (1, 0)
-    read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
-    shape, _, dtype = read_header(file)
-    return math.prod(shape) if dtype.kind in "biufc" else None
-
-
-def _torch_arrays(path: Path, options: ReadOptions) -> dict[str, Any]:
-    try:
-        content = torch.load(path, "cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
-    except pickle.UnpicklingError as error:
-        raise InputError(
-            f"{path} holds more than tensors, and loading it could run code; save the tensor alone"
-        ) from error
-    if not isinstance(content, dict):
-        content = dict(enumerate(content if isinstance(content, list | tuple) else [content], 1))
-    tensors = {str(key): part for key, part in content.items() if isinstance(part, Tensor)}
-    _check_size(sum(tensor.numel() for tensor in tensors.values()), path, options)
-    return tensors

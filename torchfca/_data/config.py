@@ -114,5 +114,5 @@ def _as_number(value: Any) -> Any:
 
 def _checked(value: Any, kind: type, key: str) -> Any:
     if type(value) is not kind:
-        raise InputError(f"{key} must be of type {kind.__name__}, not {reprlib.repr(value)}")
+        raise InputError(f"{key} must be of type {kind.__name__}, not {reprlib.repr(value):.60}")
     return value

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import shutil
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,13 +16,35 @@ from .._core.tensors import finite_range
 from .._optics.motion import aligned
 from .._statistics.sampling import ENOUGH_SAMPLES, thinning_stride
 from ..errors import InputError
-from .image_codec import decode, encode
+from .image_codec import decode, describe, encode
 from .mixtures import Mixtures, size_text
 from .options import ReadOptions
-from .picture import Picture, full_scale
+from .picture import Picture, Stack, full_scale
 from .pixels import as_pixels, as_planes, linear_light, srgb_curve, to_grey, type_range
 
 _STRAY_SHARE, _SAMPLES_FOR_RANGE = 0.002, 200_000
+# A rebuilt image is clipped if it leaves its type's range by less than this share, and else scaled.
+_CLIPPED_RANGE = 0.02
+# Files of the same stem that give a map's place.
+_WORLD_FILES = (".tfw", ".pgw", ".jgw", ".wld", ".prj")
+
+
+class _Original(NamedTuple):
+    """How an input file was stored."""
+
+    path: Path
+    dtype: np.dtype
+    suffix: str
+    stack: Stack
+    colours: int
+    alpha: np.ndarray | None
+
+    @classmethod
+    def of(cls, picture: Picture, path: Path) -> _Original:
+        is_named_right = path.suffix.lower().replace("jpeg", "jpg").startswith(picture.suffix)
+        suffix = path.suffix.lower() if is_named_right else picture.suffix
+        pixels = picture.pixels
+        return cls(path, pixels.dtype, suffix, picture.stack, pixels.shape[-1], picture.alpha)
 
 
 class ImageFiles(Mixtures):
@@ -31,16 +55,22 @@ class ImageFiles(Mixtures):
         self, paths: Sequence[Path], options: ReadOptions, is_one_channel: bool = False
     ) -> None:
         super().__init__(paths, options)
-        files, styles = [], []
+        files = []
+        self.originals: list[_Original] = []
         for path in progress(paths, "reading"):
             picture = self._read(path)
-            files.append(as_planes(picture.pixels, path, options.allow_nan))
-            same_format = path.suffix.lower().replace("jpeg", "jpg").startswith(picture.suffix)
-            suffix = path.suffix.lower() if same_format else picture.suffix
-            styles.append((picture.pixels.dtype, suffix, picture.stack))
-        self.dtypes, _, stacks = zip(*styles, strict=True)
-        self.dtype, self.suffix, _ = max(styles, key=lambda style: style[0].itemsize)
+            files.append(as_planes(picture.pixels, path, options.allow_nan, picture.stack.nodata))
+            self.originals.append(_Original.of(picture, path))
+        self.dtypes = [each.dtype for each in self.originals]
+        deepest = max(self.originals, key=lambda each: each.dtype.itemsize)
+        self.dtype, self.suffix = deepest.dtype, deepest.suffix
+        stacks = [each.stack for each in self.originals]
         self.stack = next((stack for stack in stacks if stack.resolution or stack.axes), stacks[0])
+        gaps = [stack.nodata for stack in (deepest.stack, *stacks) if stack.nodata is not None]
+        self.has_gaps = bool(gaps)
+        if gaps:
+            self.stack = self.stack._replace(nodata=gaps[0])
+            self.notes.append(f"left out the pixels that are marked as missing, by {gaps[0]:g}")
         if len({file.shape[1] for file in files}) > 1:
             counts = ", ".join(f"{p} has {x.shape[1]}" for p, x in zip(paths, files, strict=True))
             raise InputError(f"unequal numbers of planes: {counts}; save the same slices of each")
@@ -62,15 +92,16 @@ class ImageFiles(Mixtures):
         self.images = linear_light(stacked) if options.srgb else stacked
 
     def _read(self, path: Path) -> Picture:
-        picture = decode(path, self.options)
+        picture = decode(path, self.options, is_alone=len(self.paths) == 1)
         pixels, stack = picture.pixels, picture.stack
         self.notes += picture.notes
         if len(self.paths) == 1 and len(pixels) == pixels.shape[-1] == 1 and len(stack.axes) == 1:
             # ImageJ calls the planes of any plain stack slices.
             self.options.check_limit("channels", pixels.shape[1], path)
             self.notes.append(f"{path} has no axis of channels, so its {stack.axes} axis serves")
-            flat = stack._replace(axes="", shape=())
-            return picture._replace(pixels=pixels.swapaxes(0, 1), stack=flat)
+            order = stack.order.replace(stack.axes, "C")
+            flat = stack._replace(axes="", shape=(), order=order, channel_axis=stack.axes)
+            return picture._replace(pixels=pixels.swapaxes(0, 1), stack=flat, alpha=None)
         if stack.axes:
             planes = " × ".join(
                 f"{n} {axis}" for n, axis in zip(stack.shape, stack.axes, strict=True)
@@ -120,6 +151,8 @@ class ImageFiles(Mixtures):
 
     def align(self, motion: Tensor) -> None:
         self.images = aligned(self.images, motion)
+        place = self.originals[0].stack.place
+        self.originals = [o._replace(stack=o.stack._replace(place=place)) for o in self.originals]
 
     def write_sources(
         self, unmixing: Tensor, folder: Path, units: Sequence[int] | None = None
@@ -127,7 +160,7 @@ class ImageFiles(Mixtures):
         sources = progress(self._sources(unmixing), "writing", len(unmixing))
         for index, (name, source) in enumerate(sources):
             if units is None:
-                self._write(self._stretched(source, unmixing, index), self.dtype, folder / name)
+                self._write_source(self._stretched(source, unmixing, index), None, folder / name)
                 continue
             dtype = self._channel_dtypes[units[index]]
             least, most = type_range(dtype)
@@ -136,7 +169,7 @@ class ImageFiles(Mixtures):
                 self.notes.append(
                     f"clipped {clipped / source.numel():.2%} of {name}, which {dtype} cannot hold"
                 )
-            self._write(source, dtype, folder / name)
+            self._write_source(source, units[index], folder / name)
 
     def preview_sources(self, unmixing: Tensor) -> Tensor:
         sources = super().preview_sources(unmixing)
@@ -165,32 +198,59 @@ class ImageFiles(Mixtures):
 
     def write_as_read(self, stem: Path) -> None:
         """The one channel, in the tones and the type of its file."""
-        self._write(self.images, self.dtype, stem)
+        self._write_source(self.images, 0, stem)
 
     def write_rebuilt(self, projection: Tensor, folder: Path) -> None:
-        # Types of one depth differ in range, so there each file keeps its own.
-        dtypes = [own if own.itemsize == self.dtype.itemsize else self.dtype for own in self.dtypes]
         below, above = 0.0, 0.0
-        for (_, images), dtype in zip(self._rebuilt(projection), dtypes, strict=True):
+        for (_, images), dtype in zip(self._rebuilt(projection), self.dtypes, strict=True):
             (least, most), (low, high) = finite_range(images), type_range(dtype)
             below, above = max(below, low - float(least)), max(above, float(most) - high)
-        if below + above > 0.02:
+        if below + above > _CLIPPED_RANGE:
             self.notes.append(
                 f"scaled the range {-below:.2f} to {1 + above:.2f} down, so that none clips"
             )
         else:
             below, above = 0.0, 0.0
-        for (name, images), dtype in zip(self._rebuilt(projection), dtypes, strict=True):
-            fitted = images.add_(below).div_(1 + below + above)
-            self._write(fitted, dtype, folder / name, self.colours_are_channels)
+        for (name, images), original in zip(self._rebuilt(projection), self.originals, strict=True):
+            self._write_like(original, images.add_(below).div_(1 + below + above), folder / name)
 
-    def _write(self, images: Tensor, dtype: np.dtype, stem: Path, as_colours: bool = False) -> None:
+    def _write_source(self, image: Tensor, channel: int | None, stem: Path) -> None:
+        """In the type of the `channel` that it is measured in, if any."""
+        dtype = self.dtype if channel is None else self._channel_dtypes[channel]
+        stack = self.stack.of_a_source(channel if len(self.paths) == 1 else None)
+        pixels = as_pixels(self._stored_planes(image), dtype, stack.nodata)
+        suffix = self.suffix if pixels.shape[:2] == (1, 1) or self.suffix == ".tiff" else ".tif"
+        encode(pixels, stack, stem.with_suffix(suffix))
+        _copy_world_files(self.paths[0], stem)
+
+    def _write_like(self, original: _Original, images: Tensor, stem: Path) -> None:
+        planes = self._stored_planes(images)
+        planes = planes.transpose(0, 2) if self.colours_are_channels else planes
+        stack = original.stack
+        if self.has_gaps and stack.nodata is None:
+            stack = stack._replace(nodata=np.nan if original.dtype.kind == "f" else 0)
+        pixels = as_pixels(planes, original.dtype, stack.nodata)
+        if pixels.shape[-1] < original.colours:
+            pixels = pixels.repeat(original.colours, -1)
+        if original.alpha is not None:
+            height, width = pixels.shape[2:4]
+            pixels = np.concatenate([pixels, original.alpha[:, :, :height, :width]], -1)
+        path = stem.with_suffix(original.suffix)
+        encode(pixels, stack, path)
+        _copy_world_files(original.path, stem)
+        before, after = describe(original.path), describe(path)
+        if before != after:
+            self.notes.append(f"{path.name} is stored as {after}, but {original.path} as {before}")
+
+    def _stored_planes(self, images: Tensor) -> Tensor:
         planes = images.reshape(len(images), -1, self.colours, *images.shape[-2:])
-        planes = planes.transpose(0, 2) if as_colours else planes
-        if self.options.srgb:
-            planes = srgb_curve(planes)
-        suffix = self.suffix if planes.shape[:2] == (1, 1) or self.suffix == ".tiff" else ".tif"
-        encode(as_pixels(planes, dtype), self.stack, stem.with_suffix(suffix))
+        return srgb_curve(planes) if self.options.srgb else planes
+
+
+def _copy_world_files(image: Path, stem: Path) -> None:
+    for suffix in _WORLD_FILES:
+        if image.with_suffix(suffix).is_file():
+            shutil.copyfile(image.with_suffix(suffix), stem.with_suffix(suffix))
 
 
 def read_grey(path: Path) -> Tensor:

@@ -29,6 +29,8 @@ class Mixtures(ABC):
     suffixes: ClassVar[tuple[str, ...]]
     #: Whether the names come from inside the files, so that new files should have the same.
     has_named_channels = False
+    #: Whether the files mark missing samples, which are then loaded as NaN.
+    has_gaps = False
 
     def __init__(self, paths: Sequence[Path], options: ReadOptions) -> None:
         self.paths, self.options = paths, options

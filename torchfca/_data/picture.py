@@ -10,15 +10,46 @@ import numpy as np
 ORIENTATION_TAG = 274
 
 
+#: A TIFF tag, as tifffile writes it: code, type, count, value, and whether on the first page only.
+Tag = tuple[int, int, int, Any, bool]
+
+
 class Stack(NamedTuple):
-    """What a TIFF says of its planes and of its pixels' size, to be written back."""
+    """What a file says beside its pixels, to be written back."""
 
     kind: str = "plain"  # or "imagej", or "ome"
-    axes: str = ""  # such as "TZ"
+    #: The axes of the planes, such as "TZ", and their sizes.
+    axes: str = ""
     shape: tuple[int, ...] = ()
     resolution: tuple[float, float] | None = None
     unit: int | None = None
+    #: ImageJ's or OME's sizes of a pixel and a step.
     scales: dict[str, Any] = {}  # noqa: RUF012, as it is never changed
+    #: The order of all axes in a TIFF, with C for the channels; and what the TIFF calls that axis.
+    order: str = ""
+    channel_axis: str = "C"
+    #: OME's name, colour and wavelengths of each channel.
+    channels: tuple[dict[str, Any], ...] = ()
+    #: ImageJ's labels and colour tables, which fit only the same channels.
+    display: dict[str, Any] = {}  # noqa: RUF012
+    #: An ICC colour profile, or PNG's simpler chunks on colour.
+    profile: bytes | None = None
+    colour_chunks: bytes = b""
+    exif: bytes = b""
+    #: A map's place on the earth, what it says of its bands, and the value that marks a gap in it.
+    place: tuple[Tag, ...] = ()
+    bands: tuple[Tag, ...] = ()
+    nodata: float | None = None
+
+    def of_a_source(self, channel: int | None = None) -> Stack:
+        """Without what describes the channels, but for the one that the source is measured in."""
+        own = () if channel is None else self.channels[channel : channel + 1]
+        return self._replace(channels=own, display={}, bands=())
+
+    def profile_for(self, colours: int) -> bytes | None:
+        """The profile, if it suits pixels of this many colours, with or without transparency."""
+        space = b"GRAY" if colours < 3 else b"RGB "
+        return self.profile if self.profile and self.profile[16:20] == space else None
 
 
 class Picture(NamedTuple):
@@ -26,18 +57,22 @@ class Picture(NamedTuple):
     suffix: str  # of the format that the file really has
     notes: list[str]
     stack: Stack = Stack()
+    #: (channels, planes, H, W, 1)
+    alpha: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, pixels: np.ndarray, suffix: str, stack: Stack, path: Path) -> Picture:
+        """From pixels whose last axis may end with the transparency."""
+        if pixels.shape[-1] not in (2, 4):
+            return cls(pixels, suffix, [], stack)
+        alpha = pixels[..., -1:].copy()
+        is_opaque = alpha.min() >= full_scale(pixels.dtype)
+        notes = [] if is_opaque else [f"ignored the transparency of {path}"]
+        return cls(pixels[..., :-1], suffix, notes, stack, alpha)
 
 
 def full_scale(dtype: np.dtype[Any]) -> float:
     return float(np.iinfo(dtype).max) if dtype.kind in "ui" else 1.0
-
-
-def without_alpha(pixels: np.ndarray, path: Path) -> tuple[np.ndarray, list[str]]:
-    """(..., 1 to 4) -> (..., 1 or 3), and a note if anything was transparent."""
-    if pixels.shape[-1] not in (2, 4):
-        return pixels, []
-    is_opaque = pixels[..., -1].min() >= full_scale(pixels.dtype)
-    return pixels[..., :-1], [] if is_opaque else [f"ignored the transparency of {path}"]
 
 
 def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:

@@ -23,8 +23,10 @@ def to_grey(images: Tensor) -> Tensor:
     return (images * images.new_tensor(_LUMA)[:, None, None]).sum(-3, keepdim=True)
 
 
-def as_planes(pixels: np.ndarray, path: Path, allow_nan: bool = False) -> Tensor:
-    """-> (channels, planes, 1 or 3, H, W)."""
+def as_planes(
+    pixels: np.ndarray, path: Path, allow_nan: bool = False, nodata: float | None = None
+) -> Tensor:
+    """-> (channels, planes, 1 or 3, H, W), with NaN where a pixel has the value `nodata`."""
     pixels = np.moveaxis(pixels, -1, 2)
     # A few rows settle it for most pictures in colour.
     if pixels.shape[2] == 3 and _is_grey(pixels[..., ::32, :]) and _is_grey(pixels):
@@ -33,18 +35,24 @@ def as_planes(pixels: np.ndarray, path: Path, allow_nan: bool = False) -> Tensor
         raise InputError(f"{path} holds complex values; save them as .npy")
     precision = np.float32 if _precision(pixels.dtype) == torch.float32 else np.float64
     planes = torch.from_numpy(pixels.astype(precision, order="C")).div_(full_scale(pixels.dtype))
+    if nodata is not None:
+        return planes.masked_fill_(torch.from_numpy(pixels == nodata), torch.nan)
     if not allow_nan:
         check_finite(planes.flatten(1, 2), str(path), NAN_REMEDY)
     return planes
 
 
-def as_pixels(planes: Tensor, dtype: np.dtype) -> np.ndarray:
+def as_pixels(planes: Tensor, dtype: np.dtype, nodata: float | None = None) -> np.ndarray:
     """The inverse of `as_planes`. It clips, and may overwrite `planes`."""
     if dtype.kind != "f":
         # The largest 64-bit integer has no float, and would round up and overflow.
         beyond = 2.0 ** (8 * dtype.itemsize - (dtype.kind == "i"))
         counts = planes.to(_precision(dtype)).mul_(full_scale(dtype)).round_()
         planes = counts.clamp_(np.iinfo(dtype).min, min(full_scale(dtype), np.nextafter(beyond, 0)))
+        if nodata is not None:  # a true value must not pass for a gap
+            planes[planes == nodata] += 1 if nodata < full_scale(dtype) else -1
+    if nodata is not None:
+        planes = planes.masked_fill(planes.isnan(), nodata)
     return planes.movedim(2, -1).numpy().astype(dtype, order="C")
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import soundfile
 import torch
@@ -34,6 +35,12 @@ _DEPTHS = {
 }
 
 
+class _Output(NamedTuple):
+    like: Recording  # whose format it takes
+    channels: int
+    length: int
+
+
 class SoundFiles(Mixtures):
     kind = "sound"
     suffixes = (".wav", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff")
@@ -54,7 +61,6 @@ class SoundFiles(Mixtures):
         if options.crop or not options.allow_unequal_lengths:
             self.equalize_lengths()
         self.model = max(recordings, key=lambda each: _DEPTHS.get(each.subtype, 0))
-        self.suffix = self.model.path.suffix.lower()
         self.dtype = "float64" if self.model.subtype in ("PCM_32", "DOUBLE") else "float32"
         self._preview: Tensor | None = None
 
@@ -116,12 +122,17 @@ class SoundFiles(Mixtures):
         self, blocks: Blocks, count: int, folder: Path, length: int | None = None
     ) -> Tensor:
         """Writes them as they are, unless they would clip. Returns their preview."""
-        return self._write(
-            blocks, [1] * count, [length or max(self.lengths)] * count, folder / "source"
-        )
+        output = _Output(self.model, 1, length or max(self.lengths))
+        return self._write(blocks, [output] * count, folder / "source")
 
     def write_rebuilt_blocks(self, blocks: Blocks, folder: Path) -> Tensor:
-        return self._write(blocks, self.groups, self.lengths, folder / "rebuilt")
+        for number, each in enumerate(self.recordings, 1):
+            if each.has_markers:
+                self.notes.append(
+                    f"rebuilt_{number} lacks the markers and time code of {each.path}"
+                )
+        outputs = list(map(_Output, self.recordings, self.groups, self.lengths))
+        return self._write(blocks, outputs, folder / "rebuilt")
 
     def _mixed(self, matrix: Tensor) -> Blocks:
         return lambda: (mix(matrix, self._linear(block)) for block in self._blocks("writing"))
@@ -131,25 +142,24 @@ class SoundFiles(Mixtures):
             raise InputError(f"only images have a blur, but {self.paths[0]} holds sound")
         return self.optics.corrected(block)
 
-    def _write(self, blocks: Blocks, groups: list[int], lengths: list[int], stem: Path) -> Tensor:
+    def _write(self, blocks: Blocks, outputs: list[_Output], stem: Path) -> Tensor:
         # Clipping is rare, so a second pass is cheaper than measuring first.
-        preview, peak = self._write_once(blocks(), groups, lengths, stem)
-        if peak > 1 and self.model.subtype not in ("FLOAT", "DOUBLE"):
+        preview, peak = self._write_once(blocks(), outputs, stem)
+        if peak > 1 and any(each.like.subtype not in ("FLOAT", "DOUBLE") for each in outputs):
             self.notes.append(f"turned the result down by {peak / _PEAK:.2f}, so that none clips")
-            self._write_once((block * (_PEAK / peak) for block in blocks()), groups, lengths, stem)
+            self._write_once((block * (_PEAK / peak) for block in blocks()), outputs, stem)
         return preview
 
     def _write_once(
-        self, blocks: Iterator[Tensor], groups: list[int], lengths: list[int], stem: Path
+        self, blocks: Iterator[Tensor], outputs: list[_Output], stem: Path
     ) -> tuple[Tensor, float]:
-        style = {"format": self.model.format, "subtype": self.model.subtype}
-        create = partial(soundfile.SoundFile, mode="w", samplerate=self.rate, **style)
+        groups, lengths = [each.channels for each in outputs], [each.length for each in outputs]
         sketch, peak = _Sketch(sum(groups), max(self.lengths), self.rate), 0.0
         try:
             with ExitStack() as stack:
                 files = [
-                    stack.enter_context(create(f"{stem}_{n}{self.suffix}", channels=count))
-                    for n, count in enumerate(groups, 1)
+                    stack.enter_context(each.like.create(f"{stem}_{n}", each.channels, self.rate))
+                    for n, each in enumerate(outputs, 1)
                 ]
                 for block in blocks:
                     for file, part, length in zip(files, block.split(groups), lengths, strict=True):
@@ -179,7 +189,7 @@ class _Sketch:
     def __init__(self, channels: int, length: int, rate: int) -> None:
         self.starts = torch.linspace(0, length - 1, _SKETCHED_FRAMES, dtype=torch.float64).long()
         # Filled in place: small tensors kept between the blocks would fragment the heap.
-        self.frames = torch.zeros(channels, _SKETCHED_FRAMES, max(window_of(0.032, rate), 2))
+        self.frames = torch.zeros(channels, _SKETCHED_FRAMES, window_of(0.032, rate))
         self.seen = 0
 
     def add(self, block: Tensor) -> None:

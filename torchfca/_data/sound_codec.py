@@ -7,7 +7,7 @@ import os
 import re
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +31,8 @@ class Recording:
         with self._open() as file:
             self.format, self.subtype = file.format, file.subtype
             self.rate, self.channels, self.length = file.samplerate, file.channels, file.frames
+            self.tags = file.copy_metadata()
+            self.has_markers = bool(re.search("^(bext|iXML|cue |MARK)", file.extra_info, re.M))
             if self.format == "FLAC" and self.length >= 1 << 62:
                 self._decoded = _decode_piped(file, path, options)
                 self.length = len(self._decoded)
@@ -63,6 +65,16 @@ class Recording:
         frames = self._frames(first * old, min(last * old, self.length), dtype)
         resampled = resample(frames, old, new, _RESAMPLING_REACH, rolloff=1.0)
         return resampled[:, start - first * new : stop - first * new]
+
+    def create(self, stem: str, channels: int, rate: int) -> soundfile.SoundFile:
+        """An empty file of this one's format, with its tags."""
+        name = stem + self.path.suffix.lower()
+        file = soundfile.SoundFile(name, "w", rate, channels, self.subtype, format=self.format)
+        for tag, text in self.tags.items():
+            if tag != "software":
+                with suppress(soundfile.LibsndfileError):  # some it reads, but cannot write
+                    setattr(file, tag, text)
+        return file
 
     def _frames(self, start: int, stop: int, dtype: str) -> Tensor:
         # An MP3 frame leans on those before it, so a jump needs a run-up.

@@ -38,7 +38,7 @@ def unpack_filter(content: dict[str, Any]) -> SoundFilter:
     shapes = {
         "mixing": (bins, channels, count),
         "unmixing": (bins, count, channels),
-        "covariances": (bins, count, channels, channels),
+        "covariances": (_frequencies(fitted, bins), count, channels, channels),
         "noise": (window_of(SPARSE_SECONDS, fitted.sample_rate) // 2 + 1, channels, channels),
     }
     for name, matrix in fitted.matrices().items():
@@ -49,3 +49,10 @@ def unpack_filter(content: dict[str, Any]) -> SoundFilter:
         ):
             raise ValueError("its filter is damaged")
     return fitted
+
+
+def _frequencies(fitted: SoundFilter, bins: int) -> int:
+    """Of the covariances. Beside a linear filter, theirs may be any shorter window."""
+    own = 0 if fitted.covariances is None else len(fitted.covariances)
+    is_shorter = fitted.mixing is not None and 2 < own <= bins and (own - 1).bit_count() == 1
+    return own if is_shorter else bins

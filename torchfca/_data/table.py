@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,7 +28,7 @@ class Table:
         options.check_limit("samples", path.stat().st_size // 32, path)
         check_memory(3 * path.stat().st_size, path)
         with reading(path, "a table"), _uncollected():
-            self.body, self.delimiter, left_out = _read(path, options)
+            self.body, self.rows, left_out = _read(path, options)
         body, headings = self.body, self.body.layout.headings
         options.check_limit("samples", len(headings) * len(body.lines), path)
         self.names = [name or f"column {index + 1}" for index, name in enumerate(headings)]
@@ -49,19 +48,12 @@ class Table:
         self.signals = np.stack([self._channel(i, bool(chosen)) for i in self.channels])
         self.clock = self._clock()
         #: The other columns that hold only numbers, and so no formula.
-        self._plain = {
+        self.plain = {
             i for i in self.labels if i in body.values and np.isfinite(body.values[i]).all()
         }
         for index in self.channels:  # to save memory
             body.texts[index] = Cells()
             body.values.pop(index, None)
-
-    def write(self, names: list[str], signals: np.ndarray, stem: Path) -> None:
-        """Writes new channels beside this table's other columns, in its style."""
-        headings = [as_text(name) for name in (*(self.names[i] for i in self.labels), *names)]
-        # Without its preamble, a LabVIEW file is plain text.
-        path = stem.with_suffix(self.path.suffix.lower().replace(".lvm", ".txt"))
-        (self._write_sheet if path.suffix == ".xlsx" else self._write_text)(headings, signals, path)
 
     def _summarize(self, other_lines: list[str], is_chosen: bool) -> str:
         columns = [f"{self.names[i]} ({self.roles[i] or 'not chosen'})" for i in self.labels]
@@ -73,54 +65,11 @@ class Table:
             summary += "; --columns chooses otherwise"
         return summary
 
-    def _write_text(self, headings: list[str], signals: np.ndarray, path: Path) -> None:
-        kept: list[bytes | bytearray]
-        kept = [self.body.layout.mark.encode(), *(cells.raw for cells in self.body.texts)]
-        is_ascii = all(text.isascii() for text in (*kept, "".join(headings).encode()))
-        needs_quotes = any(
-            sign in text for text in kept for sign in f'{self.delimiter}"\n'.encode()
-        )
-        if self.delimiter == " ":  # an empty cell would vanish
-            needs_quotes |= any(index not in self._plain for index in self.labels)
-        with path.open("w", encoding="utf-8" if is_ascii else "utf-8-sig", newline="") as file:
-            writer = csv.writer(file, delimiter=self.delimiter)
-            writer.writerow(headings)
-            for labels, values in self._blocks(signals):
-                texts = ("%.14g " * len(row) % tuple(row) for row in values)
-                numbers = (text.replace(".", self.body.layout.mark).split() for text in texts)
-                rows = zip(*labels, *numbers, strict=False)
-                if needs_quotes:
-                    writer.writerows(rows)
-                else:  # in a third of the time
-                    file.write("\r\n".join(chain(map(self.delimiter.join, rows), [""])))
-
-    def _write_sheet(self, headings: list[str], signals: np.ndarray, path: Path) -> None:
-        from openpyxl import Workbook  # slow to import
-
-        def typed(cells: list[str]) -> list[str | float]:
-            numbers = parse_column(cells, self.body.layout.mark)
-            return [n if np.isfinite(n) else cell for cell, n in zip(cells, numbers, strict=True)]
-
-        book = Workbook(write_only=True)
-        sheet = book.create_sheet()
-        sheet.append(headings)
-        for labels, values in self._blocks(signals):
-            columns = zip(self.labels, labels, strict=True)
-            cells = [typed(column) if i in self.body.values else column for i, column in columns]
-            for row in zip(*cells, *values, strict=False):
-                sheet.append(row)
-        book.save(path)
-
-    def _blocks(self, signals: np.ndarray) -> Iterator[tuple[list[list[str]], list[list[float]]]]:
-        def safe(column: int, block: int) -> list[str]:
-            cells = self.body.texts[column].block(block)
-            return cells if column in self._plain else [as_text(tidy(cell)) for cell in cells]
-
-        start = 0
-        for number, size in enumerate(self.body.sizes):
-            labels = [safe(index, number) for index in self.labels]
-            yield labels, signals[:, start : start + size].tolist()
-            start += size
+    def label_blocks(self, column: int) -> Iterator[list[str]]:
+        """The cells of a column that is no channel, made safe for a spreadsheet."""
+        for number in range(len(self.body.sizes)):
+            cells = self.body.texts[column].block(number)
+            yield cells if column in self.plain else [as_text(tidy(cell)) for cell in cells]
 
     def _channel(self, column: int, is_chosen: bool) -> np.ndarray:
         body = self.body
@@ -161,8 +110,8 @@ def _uncollected() -> Iterator[None]:
             gc.enable()
 
 
-def _read(path: Path, options: ReadOptions) -> tuple[Body, str, list[str]]:
-    """The samples, the delimiter, and what else the file held."""
+def _read(path: Path, options: ReadOptions) -> tuple[Body, TextRows | SheetRows, list[str]]:
+    """The samples, their reader, and what else the file held."""
     source = SheetRows(path) if path.suffix.lower() == ".xlsx" else TextRows(path, options.decimal)
     blocks = source.blocks()
     head = next(blocks, Block([], []))
@@ -175,4 +124,4 @@ def _read(path: Path, options: ReadOptions) -> tuple[Body, str, list[str]]:
     notes = [
         f"{len(lines)} {kind} from line {lines[0]}" for kind, lines in skipped.items() if lines
     ]
-    return body, source.delimiter, notes + source.notes
+    return body, source, notes + source.notes

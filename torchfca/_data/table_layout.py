@@ -140,14 +140,21 @@ def _is_faulty_sample(rows: list[list[str]], index: int, dense: list[int]) -> bo
         return False
     above = _heading_row(rows, index, dense)
     words = [cell for cell in cells if not is_number(cell) and not is_missing(cell)]
+    if not any(cells):  # only its label tells, by having the form of the next one
+        following = rows[index + 1][:1]
+        return bool(row[0]) and list(map(_form, following)) == [_form(row[0])]
     if not words:  # an empty corner with no headings above is the headings' own
-        return any(cells) and (bool(row[0]) or above is not None)
+        return bool(row[0]) or above is not None
     if above is None or not any(map(is_number, cells)) or names_time(words[0]):
         return False
     # Words among numbers are typos only under a whole row of headings.
     headings = rows[above]
     is_whole = len(headings) >= len(row) and not is_comment(headings, [0])
     return is_whole and not any(map(is_number, headings))
+
+
+def _form(label: str) -> str:
+    return re.sub(r"\d+", "0", label)
 
 
 def _heading_row(rows: list[list[str]], first: int, dense: list[int]) -> int | None:

@@ -65,6 +65,15 @@ class TextRows:
         with self.path.open(encoding=self.encoding, errors="replace") as file:
             yield from file
 
+    def style(self) -> tuple[str, str]:
+        """The encoding that writes the file's byte-order mark, or none; and its line ending."""
+        with self.path.open("rb") as file:
+            is_marked = file.read(3) == codecs.BOM_UTF8
+        with self.path.open(encoding=self.encoding, errors="replace", newline="") as text:
+            line = text.readline()
+        is_plain = self.encoding == "utf-8-sig" and not is_marked
+        return "utf-8" if is_plain else self.encoding, line[len(line.rstrip("\r\n")) :] or "\n"
+
     def _check_quotes(self, starts: list[int], ends: list[int], rows: list[list[str]]) -> None:
         """A note may run over lines, but not over lines that hold samples."""
         mark = re.escape(self.delimiter)
@@ -87,6 +96,7 @@ class SheetRows:
 
     def __init__(self, path: Path) -> None:
         self.path, self.head, self.notes = path, list[str](), list[str]()
+        self.title = ""  # of the sheet that was read
 
     def blocks(self) -> Iterator[Block]:
         from openpyxl import load_workbook  # slow to import
@@ -102,6 +112,7 @@ class SheetRows:
                         yield Block(list(range(done + 1, done + len(block) + 1)), block)
                         done += len(block)
                 if done:
+                    self.title = sheet.title
                     if len(book.worksheets) > 1:
                         self.notes.append(f"all sheets but {sheet.title}")
                     return

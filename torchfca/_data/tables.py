@@ -12,6 +12,7 @@ from torch import Tensor
 from .mixtures import Mixtures
 from .options import ReadOptions
 from .table import Table
+from .table_writing import write_rebuilt, write_source
 
 
 class TableFiles(Mixtures):
@@ -44,13 +45,12 @@ class TableFiles(Mixtures):
         self, unmixing: Tensor, folder: Path, units: Sequence[int] | None = None
     ) -> None:
         for name, source in self._sources(unmixing):
-            self.tables[0].write([name], source.numpy(), folder / name)
+            write_source(self.tables[0], source[0].numpy(), folder / name)
 
     def write_rebuilt(self, projection: Tensor, folder: Path) -> None:
         for table, (name, signals) in zip(self.tables, self._rebuilt(projection), strict=True):
-            table.write(
-                [table.names[column] for column in table.channels], signals.numpy(), folder / name
-            )
+            lost = write_rebuilt(table, signals.numpy(), folder / name)
+            self.notes += [f"{name} lacks {each}" for each in lost]
 
 
 def _keep_time(first: np.ndarray | list[str] | None, second: np.ndarray | list[str] | None) -> bool:

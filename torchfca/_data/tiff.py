@@ -1,9 +1,10 @@
-"""TIFF files, read by their own axes and written back with them."""
+"""TIFF files, read by their own axes."""
 
 from __future__ import annotations
 
 import logging
 import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,15 +16,15 @@ import tifffile
 from .._core.memory import check_memory
 from ..errors import InputError
 from .options import ReadOptions
-from .picture import ORIENTATION_TAG, Picture, Stack, full_scale, upright, without_alpha
+from .picture import ORIENTATION_TAG, Picture, full_scale, upright
+from .tiff_style import open_tiff, read_style
 
-_IMAGEJ_SCALES = ("unit", "spacing", "finterval", "fps", "tunit", "yunit", "zunit")
 _DAMAGE = ("invalid offset", "corrupted", "missing", "failed to")
-_OME_SCALES = ("PhysicalSize", "TimeIncrement")
 
 
-def read_tiff(path: Path, options: ReadOptions) -> Picture:
-    with _damage_raises(), tifffile.TiffFile(path) as tiff:
+def read_tiff(path: Path, options: ReadOptions, is_alone: bool) -> Picture:
+    is_member = _is_member(path, is_alone)
+    with _damage_raises(), open_tiff(path, without_ome=is_member) as tiff:
         page = tiff.pages.first
         options.check_limit("pixels", page.imagewidth * page.imagelength, path)
         series = tiff.series[0]
@@ -42,14 +43,32 @@ def read_tiff(path: Path, options: ReadOptions) -> Picture:
             arrays = [(plane, page) for plane in series.asarray().reshape(-1, *page.shape)]
         else:
             arrays = [(page.asarray(), page) for page in pages]
-        is_measured = tiff.is_imagej or tiff.is_ome
+        is_measured = tiff.is_imagej or tiff.is_ome or is_member
         images = [
             image for array, page in arrays for image in _colours(array, page, is_measured, path)
         ]
         if len({image.shape for image in images}) > 1:
             raise InputError(f"{path} has pages of unequal sizes; save them as separate files")
-        pixels, notes = without_alpha(np.stack(images), path)
-        return Picture(pixels[:, None], ".tif", notes, _style(tiff, "", ()))
+        style, pixels = read_style(tiff), np.stack(images)
+        if is_member and not is_alone and len(pages) > 1:  # each member is one channel
+            style = style._replace(axes="Z", shape=(len(pixels),))
+            return Picture.of(pixels[None], ".tif", style, path)
+        if len(arrays) == 1:
+            has_bands = len(images) > 1
+            order = page.axes.replace("S", "C") if has_bands else page.axes
+            style = style._replace(order=order, channel_axis="S")
+        elif style.kind == "plain":
+            style = style._replace(channel_axis="Q")
+        return Picture.of(pixels[:, None], ".tif", style, path)
+
+
+def _is_member(path: Path, is_alone: bool) -> bool:
+    """Whether to read only the file's own pages, though it is part of an OME set of files."""
+    with tifffile.TiffFile(path) as tiff:
+        header = tiff.ome_metadata or ""
+    names = set(re.findall(r'FileName="([^"]+)"', header))
+    is_whole = all((path.parent / name).exists() for name in names)
+    return "BinaryOnly" in header or (len(names) > 1 and not (is_alone and is_whole))
 
 
 def _is_stack(tiff: tifffile.TiffFile) -> bool:
@@ -70,51 +89,15 @@ def _stack(tiff: tifffile.TiffFile, path: Path, options: ReadOptions) -> Picture
     has_colours = page.photometric == tifffile.PHOTOMETRIC.RGB and page.samplesperpixel <= 4
     if "C" not in axes and not has_colours:
         axes = axes.replace("S", "C")  # the samples of a pixel are bands
+    style = read_style(tiff)._replace(order=axes, channel_axis="C" if axes == series.axes else "S")
     for axis in set("CS") - set(axes):
         array, axes = array[..., None], axes + axis
     others = "".join(axis for axis in axes if axis not in "CYXS")
     array = array.transpose([axes.index(axis) for axis in f"C{others}YXS"])
     shape = array.shape[1:-3]
     planes = array.reshape(len(array), math.prod(shape), *array.shape[-3:])
-    pixels, more = without_alpha(planes, path)
-    return Picture(pixels, ".tif", notes + more, _style(tiff, others, shape))
-
-
-def _style(tiff: tifffile.TiffFile, axes: str, shape: tuple[int, ...]) -> Stack:
-    page, kind, scales = tiff.pages.first, "plain", {}
-    if tiff.is_imagej:
-        stored = tiff.imagej_metadata or {}
-        kind, scales = "imagej", {key: stored[key] for key in _IMAGEJ_SCALES if key in stored}
-    elif tiff.is_ome:
-        images = tifffile.xml2dict(tiff.ome_metadata or "")["OME"]["Image"]
-        stored = (images[0] if isinstance(images, list) else images)["Pixels"]
-        kind, scales = "ome", {key: stored[key] for key in stored if key.startswith(_OME_SCALES)}
-    has_size = "XResolution" in page.tags and all(0 < each < 2**32 for each in page.resolution)
-    return Stack(
-        kind, axes, shape, page.resolution if has_size else None, page.resolutionunit, scales
-    )
-
-
-def write_tiff(pixels: np.ndarray, stack: Stack, path: Path) -> None:
-    """Writes (channels, planes, H, W, 1 or 3)."""
-    # ImageJ knows only this order of the axes.
-    array = np.moveaxis(
-        pixels.reshape(len(pixels), *stack.shape, *pixels.shape[2:]), 0, len(stack.shape)
-    )
-    axes = f"{stack.axes}{'Q' if stack.kind == 'plain' and not stack.axes else 'C'}YXS"
-    kept = [index for index, axis in enumerate(axes) if axis in "YX" or array.shape[index] > 1]
-    is_grey = pixels.shape[-1] == 1
-    suits_imagej = array.dtype.char in ("BHhf" if is_grey else "B") and stack.axes in "TZ"
-    tifffile.imwrite(
-        path,
-        array.reshape([array.shape[index] for index in kept]),
-        imagej=stack.kind == "imagej" and suits_imagej,
-        ome=stack.kind == "ome",
-        photometric="minisblack" if is_grey else "rgb",
-        resolution=stack.resolution,
-        resolutionunit=stack.unit if stack.resolution else None,
-        metadata={"axes": "".join(axes[index] for index in kept), **stack.scales},
-    )
+    picture = Picture.of(planes, ".tif", style._replace(axes=others, shape=shape), path)
+    return picture._replace(notes=notes + picture.notes)
 
 
 def _colours(array: np.ndarray, page: Any, is_measured: bool, path: Path) -> list[np.ndarray]:

@@ -19,6 +19,7 @@ from .._result import Result
 from . import inputs
 from .choice import METHODS
 from .doubts import Doubt, find_doubt
+from .evidence import USUAL_STEPS
 from .problem import Correction, Problem
 
 
@@ -72,7 +73,7 @@ def unmix(
     embedding: str | Callable[[Tensor], Tensor] | None = None,
     mask: Tensor | None = None,
     align: bool = False,
-    most_steps: int = 200,
+    most_steps: int = USUAL_STEPS,
     *,
     curves: bool = False,
     blur: bool = False,
@@ -91,7 +92,7 @@ def unmix(
             mask = inputs.overlap(motion, mask, mixtures.shape[-2:])
             mixtures = aligned(mixtures, motion)
         problem = Problem(
-            mixtures, mask, given.dtype, n_components, method, embed, most_steps, align
+            mixtures, given.dtype, mask, n_components, method, embed, most_steps, align
         )
         answer, optics = problem.solve(), Optics()
         if wanted and (corrected := problem.corrected(answer, wanted)):

@@ -30,13 +30,15 @@ def best_fit(evidence: Evidence) -> Fit:
         fit = _tails_or_free(evidence)
         return _better(fit, Joint(evidence).fit()) if fit.is_doubtful else fit
 
-    tiled = Tiled(evidence)
+    excerpt = evidence.excerpt()
+    tiled = Tiled(excerpt)
     contrasts, steadiness = tiled.fine.rough_answer.contrasts()
     least_contrast, *each = torch.cat([contrasts.min()[None], steadiness]).tolist()
     is_weak, steady_sources = least_contrast < WEAK_CONTRAST, sum(x > _STEADY for x in each)
     if is_weak and evidence.is_signal and len(evidence.white) > _FEW:
+        del tiled, excerpt  # to free their memory
         return Joint(evidence).fit()
-    fit = tiled.fit()
+    fit = (tiled if excerpt is evidence else Tiled(evidence)).fit()
     if is_weak or steady_sources or fit.is_doubtful:
         fit = _better(fit, Joint(evidence).fit())
     return _or_free(fit, evidence) if steady_sources >= 2 else fit

@@ -13,6 +13,7 @@ from .._solvers.geometry import relative_move
 from .._solvers.refinement import LONGEST_STEP, Refinement, transformed
 from .._solvers.scales import Estimate
 from .._solvers.smooth import SMOOTH_FLOOR, SmoothLikelihood, default_steps
+from .._statistics.matching import best_matches
 from .._statistics.pyramid import MOST_SCALES, Level, TileCovariances
 from .._statistics.tiles import FLOOR
 from .._statistics.whitening import cholesky_whitening
@@ -122,10 +123,7 @@ def weighed_with_coarser_scales(fine: Fit, evidence: Evidence) -> Fit:
 
 def _in_order_of(reference: Tensor, weights: Tensor) -> Tensor:
     """The rows of `weights`, each in the place of the nearest row of the `reference`."""
-    from scipy.optimize import linear_sum_assignment  # slow to import
-
-    likeness = (reference @ weights.T).abs().nan_to_num().numpy(force=True)
-    return weights[linear_sum_assignment(likeness, maximize=True)[1].tolist()]
+    return weights[best_matches((reference @ weights.T).abs())]
 
 
 def _coarser_tiles(evidence: Evidence, weights: Tensor) -> TileCovariances:

@@ -74,9 +74,9 @@ def chance_correlation(sources: Tensor) -> Tensor:
     return ((overlap - 1).clamp(min=0) / sources[0].numel()).sqrt().nan_to_num()
 
 
-def into_parts(x: Tensor) -> Tensor:
+def into_parts(x: Tensor, parts: int = PARTS) -> Tensor:
     """(..., n) -> (..., parts, n / parts): runs of neighbours, padded with zeros."""
-    return pad(x, (0, -x.shape[-1] % PARTS)).unflatten(-1, (PARTS, -1))
+    return pad(x, (0, -x.shape[-1] % parts)).unflatten(-1, (parts, -1))
 
 
 def products_by_part(a: Tensor, b: Tensor) -> Tensor:

@@ -12,11 +12,16 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._core.tensors import cosine_basis, mix
+from .._statistics.bandwidth import oversampling
 from .._statistics.pyramid import Level
+from .._statistics.sampling import SIGNAL_PIECE
 from ..embeddings import Embedding
 from ..errors import InputError
 
 _SAMPLES_FOR_NEIGHBOURS = 4096
+_EXCERPT_ENTRIES = 1 << 21
+#: Beyond this many steps, a fit mostly turns sources that cannot be told apart.
+USUAL_STEPS = 60
 #: Whitened samples that differ by less than this are equal, but for single-precision rounding.
 EQUAL = 1e-6
 
@@ -32,7 +37,9 @@ class Evidence:
     #: (planes, H, W): False where `white` holds 0 in place of a masked sample.
     valid: Tensor | None = None
     #: The user's limit on the steps of a method.
-    most_steps: int = 200
+    most_steps: int = USUAL_STEPS
+    #: Whether a fit that takes long shows a bar.
+    shows_progress: bool = False
     #: What both the fit and the checks of its answer read: tiles, and coarser copies.
     memo: dict[object, Any] = field(default_factory=dict, init=False, repr=False)
 
@@ -89,6 +96,22 @@ class Evidence:
         samples = near.repeat_interleave(side[0], 1).repeat_interleave(side[1], 2)
         ragged = (0, white.shape[-1] % side[1], 0, white.shape[-2] % side[0])
         return pad(samples, ragged, mode="replicate").bool()
+
+    def in_band(self) -> Evidence:
+        """Of oversampled signals, only as many samples as their band needs."""
+        if not self.is_signal or self.embedding is not None:
+            return self
+        stride = oversampling(self.white)
+        return self if stride == 1 else replace(self, white=self.white[..., ::stride].contiguous())
+
+    def excerpt(self) -> Evidence:
+        """Of many long signals, a few pieces from all over them. That is enough for any test."""
+        if not self.is_signal or self.white.numel() <= 2 * _EXCERPT_ENTRIES:
+            return self
+        length = min(SIGNAL_PIECE, self.white.shape[-1])
+        pieces = self.white[:, :, 0].unfold(-1, length, length).flatten(1, 2)
+        stride = min(math.ceil(pieces.numel() / _EXCERPT_ENTRIES), pieces.shape[1])
+        return replace(self, white=pieces[:, stride // 2 :: stride, None].contiguous())
 
     def coarser(self, factor: int) -> Evidence:
         """Means of `factor` neighbours along each axis."""

@@ -29,7 +29,7 @@ class Findings(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, answer: Answer) -> Findings:
-        fit, evidence = answer.fit, answer.evidence
+        fit, evidence = answer.fit, answer.evidence.excerpt()
         sources = replace(evidence, white=mix(fit.weights, evidence.white), embedding=None)
         copies, shift = find_copy(sources)
         unchanged = _unchanged(sources, answer.unmixing * answer.deviations, fit.error)

@@ -22,9 +22,11 @@ _MANY_CHANNELS = 5
 _MOST_FOR_OPTICS = 16
 
 
-def read(z: Any, mask: Any) -> tuple[Tensor, Tensor | None]:
-    """The mixtures, and the mask in the shape of one channel."""
+def read(z: Any, mask: Any, allows_gaps: bool = False) -> tuple[Tensor, Tensor | None]:
+    """The mixtures, and the mask in the shape of one channel. It leaves out any allowed NaN."""
     mixtures, missing = checks.as_masked_tensor(z, "z")
+    if allows_gaps:
+        missing = mixtures.isnan()
     if not 2 <= mixtures.ndim <= 4:
         raise InputError(
             f"z must have shape (p, T), (p, H, W) or (p, C, H, W), not {tuple(mixtures.shape)}; "

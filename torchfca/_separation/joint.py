@@ -5,27 +5,38 @@ With the tails alone it is classical ICA, for sources that no free statistic tel
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
+from .._core.progress import ticking
 from .._core.tensors import diagonal, identity, mix, real_view
-from .._solvers import MOST_FOR_JACOBI, Stopping, orthogonal
+from .._solvers import MOST_FOR_JACOBI, Solution, Stopping, orthogonal
 from .._solvers.quasi_newton import Point, quasi_newton
 from .._solvers.scan import scan_planes
 from .._solvers.tiled import GEOMETRY
+from .._statistics.sampling import PARTS
 from ..contrasts._classical import ClassicalKurtosis, EntryEntropy
+from .bands import band_coefficients
 from .equations import Equations, chance_correlation, into_parts, products_by_part
 from .evidence import Evidence
 from .method import Fit
-from .terms import Changes, Spectrum, Tails, Term, band_coefficients
+from .terms import Changes, Spectrum, Tails, Term
 
-# The most steps in each round. Between rounds, the scores and the trust are fitted anew.
-_ROUNDS = (10, 10, 10, 30)
+# The most steps in each round but the last. Between rounds, the scores and trust are fitted anew.
+_EARLY_ROUNDS = (10, 10, 10)
 # The trust in the tails, the spectrum and the changing energy, before the data are heard.
 _PRIOR = (0.5, 0.1, 0.4)
 # How far the trust moves from there to what the data suggest, which is itself an estimate.
 _ADAPTATION = 0.35
-_SAMPLES_FOR_START = 1 << 15
+# A round ends once its steps are this share of a source's usual error.
+_SHARE_OF_ERROR = 0.1
+# With this many entries, a fit takes seconds.
+_LONG_WORK = 1 << 22
+_SAMPLES_FOR_START, _ENTRIES_FOR_START = 1 << 15, 1 << 20
 _LEAST_KURTOSIS = 8.0  # standard errors
 _MOST_FOR_SCAN = 6  # sources
 
@@ -35,32 +46,43 @@ class Joint:
         self.evidence, self.name = evidence, "ica" if tails_only else "joint"
         self.tails = Tails(evidence)
         self.terms: list[Term] = [self.tails]
-        if not tails_only and (bands := band_coefficients(evidence)) is not None:
+        if not tails_only and (bands := band_coefficients(evidence)):
             self.terms += [Spectrum(bands), Changes(bands)]
         self.has_only_tails = len(self.terms) == 1
         prior = evidence.rounding.new_tensor(_PRIOR[: len(self.terms)])
         self.prior = (prior / prior.sum()).expand(len(evidence.white), -1)
         self.trust = self.prior  # (s, terms); each row sums to 1
+        self.tick: Callable[[], object] | None = None  # of the progress bar
 
     def fit(self) -> Fit:
-        sample = self.tails.sample(_SAMPLES_FOR_START)
-        weights = self._start(sample)
+        size = min(_SAMPLES_FOR_START, _ENTRIES_FOR_START // len(self.evidence.white))
+        sample = self.tails.sample(size).contiguous()
+        is_long = self.evidence.shows_progress and self.tails.entries.numel() > _LONG_WORK
+        with ticking("fitting") if is_long else nullcontext() as tick:
+            self.tick = tick
+            solution = self._solve(self._start(sample))
+            weights = solution.weights[0]
+            errors = self._errors(weights)
+        values = EntryEntropy()(mix(weights, sample[:, None]))
+        return Fit.of(self.name, weights, values, errors, solution)
+
+    def _solve(self, weights: Tensor) -> Solution:
         count, samples = self.tails.entries.shape
-        tolerance, steps = 0.1 * (count / samples) ** 0.5, 0  # a tenth of a source's usual error
-        for round_number, most_steps in enumerate(_ROUNDS):
-            stopping = Stopping(min(most_steps, self.evidence.most_steps - steps), tolerance)
+        tolerance = _SHARE_OF_ERROR * (count / samples) ** 0.5
+        steps = 0
+        for round_number, most_steps in enumerate([*_EARLY_ROUNDS, self.evidence.most_steps]):
             self.tails.adapt(weights[0])
             if round_number and not self.has_only_tails:
                 residual, curvature, _ = self._by_part(weights[0])
                 self.trust = self.prior.lerp(_best_trust(residual, curvature), _ADAPTATION)
+            stopping = Stopping(min(most_steps, self.evidence.most_steps - steps), tolerance)
             solution = quasi_newton(self._evaluate, GEOMETRY, self._evaluate(weights), stopping)
-            weights, steps = solution.weights, steps + solution.iterations
+            weights = solution.weights
+            steps += solution.iterations
             is_settled = solution.iterations <= 2 and (round_number or self.has_only_tails)
             if is_settled or steps >= self.evidence.most_steps:
                 break
-        weights, errors = weights[0], self._errors(weights[0])
-        values = EntryEntropy()(mix(weights, sample[:, None]))
-        return Fit.of(self.name, weights, values, errors, solution._replace(iterations=steps))
+        return solution._replace(iterations=steps)
 
     def _start(self, sample: Tensor) -> Tensor:
         # With more terms to come, a few sweeps will do to leave the saddles of the tails behind.
@@ -75,6 +97,8 @@ class Joint:
         return scan_planes(sample, start.weights[0], members)[None]
 
     def _evaluate(self, weights: Tensor) -> Point:
+        if self.tick:
+            self.tick()
         locals_ = [term(weights[0]) for term in self.terms]
         entropies, slopes, curvature = (self._weighed(each) for each in zip(*locals_, strict=True))
         # The terms assume variance 1. Scaling a source back to it adds a Gaussian term.
@@ -91,11 +115,17 @@ class Joint:
     def _weighed(self, each_term: tuple[Tensor, ...]) -> Tensor:
         return torch.einsum("ik,ki...->i...", self.trust, torch.stack(each_term).double())
 
+    @cached_property
+    def _covariances(self) -> Tensor:
+        """(parts, s, s): each part's sum of the white channels' products."""
+        white = self.evidence.white.transpose(1, 2).flatten(1)
+        chunks = white.tensor_split(len(self.tails.chunks), 1)
+        parted = (into_parts(chunk, PARTS // len(chunks)) for chunk in chunks)
+        return torch.cat([products_by_part(parts, parts) for parts in parted])
+
     def _by_part(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each term's residual and curvature (terms, parts, s, s), and coupling (..., s, 1)."""
-        white = self.evidence.white.transpose(1, 2).flatten(1)
-        sources = into_parts(mix(weights, white))
-        covariance = products_by_part(sources, sources)
+        covariance = weights @ self._covariances @ weights.T
         covariance = covariance / diagonal(covariance).sum(0).mean()
         _, slopes, curvature = zip(*(term(weights, True) for term in self.terms), strict=True)
         residual, bends = torch.stack(slopes), torch.stack(curvature)

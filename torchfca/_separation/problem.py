@@ -13,11 +13,11 @@ from .._optics.fit import fit_optics
 from .._result import standard_form
 from .._statistics.rounding import rounding_steps
 from .._statistics.sampling import ENOUGH_SAMPLES, thinning_stride
-from .._statistics.whitening import whiten
+from .._statistics.whitening import Whitened, whiten
 from ..embeddings import Embedding
 from . import inputs
 from .choice import METHODS, best_fit
-from .evidence import Evidence
+from .evidence import USUAL_STEPS, Evidence
 from .method import Fit
 from .views import disagreement
 
@@ -38,17 +38,26 @@ class Answer(NamedTuple):
 @dataclass(frozen=True)
 class Problem:
     channels: Tensor
-    mask: Tensor | None
     dtype: torch.dtype  # in which they were given
-    n_components: int | float | None
-    method: str
-    embedding: Embedding | None
-    most_steps: int
-    is_resampled: bool
+    mask: Tensor | None = None
+    n_components: int | float | None = None
+    method: str = "auto"
+    embedding: Embedding | None = None
+    most_steps: int = USUAL_STEPS
+    is_resampled: bool = False
+    shows_progress: bool = True
     #: Those of the channels' rounding, once a correction has hidden their grid.
     steps: Tensor | None = None
 
     def solve(self) -> Answer:
+        evidence, whitened, steps = self._gather()
+        fit = (best_fit if self.method == "auto" else METHODS[self.method])(evidence).in_order()
+        mixing, unmixing = standard_form(whitened, fit.weights[None], fit.values[None])
+        deviations = whitened.coloring[0].norm(dim=-1)
+        return Answer(fit, evidence, mixing[0], unmixing[0], deviations, steps)
+
+    def _gather(self) -> tuple[Evidence, Whitened, Tensor]:
+        """The evidence, the matrices that whitened it, and the steps of the channels' rounding."""
         pieces, valid = inputs.pieces_to_fit(self.channels, self.mask)
         counted = pieces.flatten(1, 2) if valid is None else pieces[:, valid][:, None, None]
         steps = rounding_steps(counted.flatten(1), self.dtype) if self.steps is None else self.steps
@@ -58,12 +67,14 @@ class Problem:
         else:
             white = whitened.data.new_zeros(whitened.data.shape[1], *valid.shape)
             white[:, valid] = whitened.data[0].flatten(1)
-        evidence = Evidence.gather(white, whitened.whitening[0] * steps / 12**0.5, valid)
-        evidence = replace(evidence, embedding=self.embedding, most_steps=self.most_steps)
-        fit = (best_fit if self.method == "auto" else METHODS[self.method])(evidence).in_order()
-        mixing, unmixing = standard_form(whitened, fit.weights[None], fit.values[None])
-        deviations = whitened.coloring[0].norm(dim=-1)
-        return Answer(fit, evidence, mixing[0], unmixing[0], deviations, steps)
+        evidence = replace(
+            Evidence.gather(white, whitened.whitening[0] * steps / 12**0.5, valid),
+            embedding=self.embedding,
+            most_steps=self.most_steps,
+            shows_progress=self.shows_progress,
+        )
+        # The evidence has its own copy of the data, in single precision.
+        return evidence.in_band(), whitened._replace(data=white.new_empty(0)), steps
 
     def bounded(self) -> Problem:
         """Of large images, only the pieces that are fitted, one below the other."""

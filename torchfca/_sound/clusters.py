@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._core.stft import window_at
 from .._core.tensors import diagonal, identity
 from .bands import over_octaves
 from .bins import Bins, conditioned, working_channels
@@ -29,10 +30,11 @@ _STAGES = (_Stage(None, 6), _Stage(0.3, 3), _Stage(0.1, 3))
 # Lets a source claim a point although it is silent at the neighbouring frequencies.
 _LEAST_PRIOR = 0.02
 # A point with this many times the energy of the noise has half the say of a clean one.
-_HALF_HEARD = 5.0
+_HALF_HEARD = 7.0
 # How firmly the first shares follow the nearest starting direction.
 _START_SHARPNESS = 6.0
-_TINY = 1e-30
+# Smaller likelihoods would lead to subnormal numbers, which are slow.
+_UNDERFLOW = -25.0
 
 
 class Clusters(NamedTuple):
@@ -73,8 +75,7 @@ def cluster_shares(
 
 def _clarity(bins: Bins, noise: Tensor) -> Tensor:
     """(frequencies, 1, frames): near 1 where a point stands out of the noise, and else near 0."""
-    window = 2 * (len(bins.white) - 1)
-    white_noise = bins.whitened(noise_in_frames(noise, window)[:, None])
+    white_noise = bins.whitened(noise_in_frames(noise, window_at(bins.white))[:, None])
     precision = torch.linalg.inv(white_noise + 1e-6 * identity(white_noise))
     over_noise = bins.quadratic(precision) / bins.white.shape[1]
     return over_noise / (over_noise + _HALF_HEARD)
@@ -103,8 +104,8 @@ def _compare(bins: Bins, covariances: Tensor, clarity: Tensor | float) -> tuple[
     distances = bins.quadratic(torch.cholesky_inverse(root))
     log_volumes = 2 * diagonal(root).real.log().sum(-1, keepdim=True).float()
     costs = distances.log().mul_(root.shape[-1]).add_(log_volumes)
-    likelihoods = (costs.amin(1, keepdim=True) - costs).mul_(clarity).exp_()
-    return distances, likelihoods.clamp_(min=_TINY)
+    log_likelihoods = torch.sub(costs.amin(1, keepdim=True), costs, out=costs).mul_(clarity)
+    return distances, log_likelihoods.clamp_(min=_UNDERFLOW).exp_()
 
 
 def _posterior(

@@ -21,7 +21,9 @@ from .survey import Survey
 # The mean amplitude of steady noise is 0.89 of its root mean square, and that of speech about 0.6.
 _STEADY = 0.85
 # Sources that keep still drift by about 0.001, and a talker who walks by far more.
-_MOST_DRIFT = 0.0025
+_MOST_DRIFT = 0.004
+# The noise that outputs share makes even good ones more alike.
+_MOST_LIKENESS_IN_NOISE = 0.13
 # In a clip shorter than this, likeness is low even when separation failed.
 _LEAST_SECONDS = 3
 # In a clip shorter than this, echoes are a likely cause of failure.
@@ -29,7 +31,7 @@ _SHORT_SECONDS = 5
 # Noise with this share of the power is a likely cause of failure.
 _MARKED_NOISE = 0.01
 # In noise with this share of the power, likeness is low even when separation failed.
-_STRONG_NOISE = 0.1
+_STRONG_NOISE = 0.15
 # A source with less than this share of its greatest gain at the first channel is all but lost.
 _BARELY_HEARD = 0.05
 _LITTLE = "little may have been separated"
@@ -90,7 +92,7 @@ def about_movement(
 ) -> list[FCAWarning]:
     """Whether the `sources` of the survey's stretches have directions that change."""
     # Talkers who take turns seem to drift too, but a linear filter leaves them unlike.
-    is_separate = fitted.unmixing is not None and likeness <= MOST_LIKENESS
+    is_separate = fitted.unmixing is not None and not _are_alike(likeness, fitted)
     if fitted.model != "room" or is_separate:
         return []
     if _drift(sources / sources.std(), survey.stretches, survey.sample_rate) <= _MOST_DRIFT:
@@ -124,7 +126,7 @@ def about_outputs(
         return too_short
     if noise > _STRONG_NOISE:
         return too_noisy
-    if likeness <= MOST_LIKENESS:
+    if not _are_alike(likeness, fitted):
         return []
     if is_room and seconds < _SHORT_SECONDS:
         return too_short
@@ -147,6 +149,10 @@ def about_panning(fitted: SoundFilter, survey: Survey, caller: Caller) -> list[F
         return []
     message = f"source {', '.join(map(str, faint.tolist()))} hardly reaches the first channel"
     return [RankWarning(f"{message}, so it comes out faint; rebuild without the others to hear it")]
+
+
+def _are_alike(likeness: float, fitted: SoundFilter) -> bool:
+    return likeness > (MOST_LIKENESS if fitted.noise is None else _MOST_LIKENESS_IN_NOISE)
 
 
 def _steady_outputs(sources: Tensor, sample_rate: float) -> int:

@@ -29,7 +29,11 @@ class _Candidate:
     @cached_property
     def sources(self) -> Tensor:
         """(s, T), of the survey's stretches."""
-        return self.filter.sources_of(self.survey.stretches_as_recorded())
+        # Beside a linear filter, sharing out makes even good outputs alike, so it is left out.
+        judged = (
+            self.filter if self.filter.mixing is None else replace(self.filter, covariances=None)
+        )
+        return judged.sources_of(self.survey.stretches_as_recorded())
 
     @cached_property
     def likeness(self) -> float:

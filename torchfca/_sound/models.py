@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from .._core.stft import spectrogram
+from .._core.stft import spectrogram, window_at
 from .._core.tensors import diagonal, identity, in_double, mix, squared
 from .bands import at_window
 from .bins import Bins
-from .clusters import fit_clusters
+from .clusters import Clusters, fit_clusters
 from .result import SoundFilter
 from .room import unmix_room, windows
 from .survey import Survey
@@ -61,37 +61,45 @@ def _lone_source(survey: Survey) -> SoundFilter:
 
 
 def _linear(survey: Survey, count: int) -> SoundFilter:
-    sound, levels = survey.stretches, survey.relative_levels
     # A few spare microphones help. More only add unknowns.
     dimensions = min(survey.rank, 2 * count)
-    room = unmix_room(
-        sound, count, dimensions, survey.noise, survey.sample_rate, survey.stream.shows_progress
-    )
-    filters = room.mixing[:, :1].mT * room.unmixing
+    shares, covariances = _clusters(survey, count, dimensions)
+    shows_progress = survey.stream.shows_progress
+    room = unmix_room(survey.stretches, shares, dimensions, survey.sample_rate, shows_progress)
+    noise = _noise_if_audible(survey, room.mixing[:, :1].mT * room.unmixing)
+    # With no spare microphone, a linear filter raises the noise, so the Wiener filter joins it.
+    shares_out = noise is not None and count == survey.rank
     return _filter(
         survey,
         "room",
         room.window,
-        mixing=levels[:, None] * room.mixing,
-        unmixing=room.unmixing / levels,
-        noise=_noise_if_audible(survey, filters),
+        mixing=survey.relative_levels[:, None] * room.mixing,
+        unmixing=room.unmixing / survey.relative_levels,
+        covariances=covariances if shares_out else None,
+        noise=noise,
     )
 
 
 def _crowded(survey: Survey, count: int) -> SoundFilter:
     """More sources than microphones."""
-    window = windows(survey.stretches.shape[1], survey.sample_rate)[0]
-    bins = Bins.of(spectrogram(survey.stretches, window), survey.rank)
-    white = fit_clusters(bins, count, survey.noise, survey.sample_rate).covariances
-    coloring = (survey.relative_levels[:, None] * bins.coloring)[:, None]
-    unfiltered = identity(survey.noise).expand(len(white), -1, -1)
+    covariances = _clusters(survey, count, survey.rank).covariances
+    unfiltered = identity(survey.noise).expand(len(covariances), -1, -1)
     noise = _noise_if_audible(survey, unfiltered)
-    return _filter(survey, "room", window, covariances=coloring @ white @ coloring.mH, noise=noise)
+    return _filter(survey, "room", window_at(covariances), covariances=covariances, noise=noise)
+
+
+def _clusters(survey: Survey, count: int, dimensions: int) -> Clusters:
+    """With covariances in the channels' units."""
+    window = windows(survey.stretches.shape[1], survey.sample_rate)[0]
+    bins = Bins.of(spectrogram(survey.stretches, window), dimensions)
+    shares, white = fit_clusters(bins, count, survey.noise, survey.sample_rate)
+    coloring = (survey.relative_levels[:, None] * bins.coloring)[:, None]
+    return Clusters(shares, coloring @ white @ coloring.mH)
 
 
 def _noise_if_audible(survey: Survey, filters: Tensor) -> Tensor | None:
     """The channels' noise, if much of it would pass these filters (frequencies, s, p)."""
-    window = 2 * (len(filters) - 1)
+    window = window_at(filters)
     noise = filters @ at_window(survey.noise, window) @ filters.mH
     outputs = mix(filters, spectrogram(survey.stretches, window))
     noise_power = window * diagonal(noise).real.sum()

@@ -20,6 +20,8 @@ _QUIET_SHARE = 0.03
 _STEADY_RATIO = 0.8
 # So few frames are quiet that the estimate must also be averaged over frequency.
 _SMOOTHING_HERTZ = 100.0
+# Of white noise, the least eigenvalue at the quietest points is this share of the true variance.
+_LOW_BY_CHANCE = 0.62
 # The mean square of the STFT's taper.
 _HANN_POWER = 3 / 8
 
@@ -40,7 +42,7 @@ def steady_noise(sound: Tensor, sample_rate: float) -> Tensor:
     covariance, steadiness = _quietest(sound, sample_rate)
     floor = _smoothed(steadiness * covariance, sample_rate)
     least = eigh(floor)[0][:, :1, None].clamp(min=0)
-    return least * identity(floor)
+    return least / _LOW_BY_CHANCE * identity(floor)
 
 
 def _quietest(sound: Tensor, sample_rate: float) -> tuple[Tensor, Tensor]:

@@ -40,11 +40,11 @@ class SoundFilter:
     offsets: tuple[int, ...]
     #: The microphone that the sources are heard at: the first that is not dead.
     reference: int = 0
-    #: (frequencies, p, s); with no delays, one real matrix serves all. None with `covariances`.
+    #: (frequencies, p, s); with no delays, one real matrix serves all. None in a crowded room.
     mixing: Tensor | None = field(default=None, repr=False)
     #: (frequencies, s, p). None if there are more sources than channels.
     unmixing: Tensor | None = field(default=None, repr=False)
-    #: (frequencies, s, p, p), for more sources than microphones in a room.
+    #: (frequencies, s, p, p), for a room with more sources than microphones, or with noise.
     covariances: Tensor | None = field(default=None, repr=False)
     #: (frequencies, p, p), at frames of about 64 ms: the steady noise that is taken out, if any.
     noise: Tensor | None = field(default=None, repr=False)
@@ -106,9 +106,8 @@ class SoundFilter:
 
     def sources_of(self, sound: Tensor) -> Tensor:
         """(s, T), of channels (p, T) that are lined up, all at once."""
-        if self.covariances is not None:
+        if self.mixing is None:
             return self._shared_out(sound)[:, self.reference]
-        assert self.mixing is not None
         at_reference = self.mixing[:, self.reference, :, None].to(sound.device)
         if self.unmixing is None:
             return at_reference[0].to(sound) * self._panned(sound)
@@ -122,7 +121,9 @@ class SoundFilter:
         for seconds in _DENOISING_SECONDS:
             window = min(window_of(seconds, self.sample_rate), self.window)
             sources = denoise(outputs, sources, noise, window)
-        return sources
+        if self.covariances is None:
+            return sources
+        return (sources + self._shared_out(sound)[:, self.reference]) / 2
 
     def _rebuilt(self, sound: Tensor, kept: Tensor) -> Tensor:
         """All channels, with the sources for which `kept` (s,) is 1.
@@ -134,9 +135,8 @@ class SoundFilter:
 
     def _sum_of_images(self, sound: Tensor, weights: Tensor) -> Tensor:
         """Σₖ weightₖ × source k as all microphones hear it: (p, T)."""
-        if self.covariances is not None:
+        if self.mixing is None:
             return mix(weights[None].to(sound), self._shared_out(sound))[0]
-        assert self.mixing is not None
         mixing = self.mixing.to(sound.device)
         weighted = mixing * weights.to(mixing)
         if self.unmixing is None:
@@ -167,10 +167,10 @@ class SoundFilter:
         return panned_sources(sound, self.mixing[0].to(sound.device), self.window)
 
     def _shared_out(self, sound: Tensor) -> Tensor:
-        assert self.covariances is not None and self.window is not None
+        assert self.covariances is not None
         noise = None if self.noise is None else self.noise.to(sound.device)
         covariances = self.covariances.to(sound.device)
-        return share_out(sound, covariances, noise, self.window, self.sample_rate)
+        return share_out(sound, covariances, noise, self.sample_rate)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

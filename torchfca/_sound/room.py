@@ -17,7 +17,6 @@ from .._core.tensors import identity, in_double, mix, row_norms, squared
 from .._solvers.tiled import Stage, solve_tiles
 from .bands import SPARSE_SECONDS, over_hertz
 from .bins import Bins
-from .clusters import fit_clusters
 
 _FIRST_SECONDS, _LONGEST_SECONDS = 0.256, 2.0
 _FRAMES_TO_CLUSTER, _FRAMES_TO_UNMIX = 100, 30
@@ -46,18 +45,16 @@ def windows(length: int, sample_rate: float) -> list[int]:
 
 def unmix_room(
     sound: Tensor,
-    count: int,
+    shares: Tensor,
     dimensions: int,
-    noise: Tensor,
     sample_rate: float,
     shows_progress: bool,
 ) -> Unmixed:
-    """Stops at the window that leaves the sources least overlap."""
-    best, length, short = None, sound.shape[1], window_of(SPARSE_SECONDS, sample_rate)
+    """From the clusters' `shares`. It stops at the window that leaves the sources least overlap."""
+    count, length = shares.shape[1], sound.shape[1]
+    best, short = None, window_of(SPARSE_SECONDS, sample_rate)
     first, *longer = windows(length, sample_rate)
-    spectra = spectrogram(sound, first)
-    clusters = fit_clusters(Bins.of(spectra, dimensions), count, noise, sample_rate)
-    guide = clusters.shares * spectra[:, :1]
+    guide = shares * spectrogram(sound[:1], first)
     heard = spectrogram(sound[:1], short)
     # Spare microphones can cancel echoes that outlast the window, so the first may be the best.
     candidates = [first, *longer] if dimensions > count else longer

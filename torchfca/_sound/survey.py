@@ -93,7 +93,8 @@ class Survey:
     @cached_property
     def count_on_desk(self) -> int:
         """The sources, if there are no delays. One too many leaves `separate` in doubt."""
-        if self.rank < 2 or self.plain[1] is None:
+        doubt = self.plain[1] if self.rank >= 2 else None
+        if doubt is None or doubt.kind == "copy":  # delays scatter the directions
             return max(self.rank, 1)
         return max(self.rank, self.panning.sources)
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._core.stft import spectrogram, waveform
+from .._core.stft import spectrogram, waveform, window_at
 from .._core.tensors import identity, mix, squared
 from .bands import at_window
 from .bins import Bins, conditioned, working_channels
@@ -28,15 +28,16 @@ _LEAST_POWER = 1e-6
 
 
 def share_out(
-    sound: Tensor, covariances: Tensor, noise: Tensor | None, window: int, sample_rate: float
+    sound: Tensor, covariances: Tensor, noise: Tensor | None, sample_rate: float
 ) -> Tensor:
     """(p, T) -> (s, p, T): each source's image, which is the source as all microphones hear it.
 
-    The `covariances` (frequencies, s, p, p) are at this `window`, which holds more of the echoes.
+    The `covariances` (frequencies, s, p, p) are at a window that holds more of the echoes.
     In one half as long the sources overlap less, so the estimates from both are averaged.
     """
     # The estimates are rough, so single precision is enough until they are made to add up.
     single = sound.float()
+    window = window_at(covariances)
     half = window // 2
     spectra = spectrogram(single, half)
     shares = cluster_shares(spectra, at_window(covariances, half), noise, sample_rate)

@@ -29,11 +29,12 @@ def rounding_steps(channels: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def looks_like_rounding(signals: Tensor, loudness: Tensor) -> Tensor:
-    """(k, n), (n,) -> (k,): whether the steps between samples are as near Gaussian as rounding's.
+    """(k, n) twice -> (k,): whether the steps between samples are as near Gaussian as rounding's.
 
     Floating point rounds loud samples more coarsely, so the steps may also follow the loudness.
     """
     steps = signals.diff()
-    steps = torch.stack([steps, steps / (loudness[1:] + loudness[:-1] + 0.2 * loudness.mean())])
+    around = loudness[..., 1:] + loudness[..., :-1] + 0.2 * loudness.mean(-1, keepdim=True)
+    steps = torch.stack([steps, steps / around])
     flatness = steps.abs().mean(-1) / steps.square().mean(-1).sqrt()  # 0.80 if Gaussian
     return ((flatness > 0.7) & (flatness < 0.85)).any(0)

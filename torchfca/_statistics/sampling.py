@@ -16,6 +16,8 @@ SIGNAL_PIECE = 1 << 14
 #: For the jackknife. Neighbouring samples are correlated, but parts this large hardly are.
 PARTS = 32
 _IMAGE_PIECE = 512
+# A few arrays of this many entries fit in a processor's cache.
+_CHUNK_ENTRIES = 1 << 18
 GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -62,6 +64,12 @@ def select(pieces: Iterable[Tensor], share: float) -> list[Tensor]:
 def thinning_stride(length: int, wanted: int) -> int:
     """Keeps about `wanted` items. It is odd, so it cannot fall into step with blocks or tiles."""
     return max(length // wanted, 1) | 1
+
+
+def chunk_count(entries: int, most: int) -> int:
+    """Into how many chunks to cut this many entries. It divides `PARTS`."""
+    count = max(min(entries // _CHUNK_ENTRIES, most, PARTS), 1)
+    return 1 << (count.bit_length() - 1)
 
 
 def _is_novel(covariance: Tensor, seen: Tensor) -> bool:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -19,6 +20,10 @@ _ILL_CONDITIONED = 1e-9
 # A component counts as rounding if that explains this share of its variance.
 _ROUNDING_SHARE = 0.7
 _EXCERPT = 1 << 16
+_PIECE = 1 << 13
+_SINGLE_EPS = torch.finfo(torch.float32).eps
+
+_Fitted = TypeVar("_Fitted")
 
 
 class Whitened(NamedTuple):
@@ -90,11 +95,12 @@ def _is_above_rounding(flat: Tensor, whitening: Tensor, spreads: Tensor, steps: 
     is_above = (whitening * steps).square().sum(-1) / 12 < _ROUNDING_SHARE
     is_above[0] = True
     # Data that were once in float32 hide their grid after any scaling or filtering in float64.
-    is_faint = is_above & (spreads < 4 * torch.finfo(torch.float32).eps)
+    is_faint = is_above & (spreads < 4 * _SINGLE_EPS)
     if is_faint[1:].any():
-        excerpt = flat[:, :_EXCERPT]
-        loudness = whitening[is_faint].abs().mean(0) @ excerpt.abs()
-        is_above[is_faint] = ~looks_like_rounding(whitening[is_faint] @ excerpt, loudness)
+        excerpt, rows = flat[:, :_EXCERPT], whitening[is_faint]
+        is_coarse = (steps > _SINGLE_EPS / 2 * excerpt.abs().mean(-1)).all()
+        loudness = (rows.square() @ excerpt.square()).sqrt()
+        is_above[is_faint] = ~(is_coarse | looks_like_rounding(rows @ excerpt, loudness))
     return is_above
 
 
@@ -104,7 +110,7 @@ def _check_no_residue(
     """A channel counts as constant if it only flickers in its last bits, or in those of others."""
     eps = torch.finfo(dtype).eps
     is_residue = deviations <= 2 * steps
-    is_residue &= steps <= 2 * torch.finfo(torch.float32).eps * offsets
+    is_residue &= steps <= 2 * _SINGLE_EPS * offsets
     is_tiny = deviations <= 4 * eps * (deviations + offsets).max()
     if not (is_residue | is_tiny).any():
         return
@@ -130,7 +136,10 @@ def _principal_axes(flat: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor, Tens
             return deviations, axes.flip(-1), variances.flip(-1).sqrt()
     lengths = flat.norm(dim=-1)
     deviations = _checked(lengths / entries**0.5, offsets)
-    axes, spreads, _ = torch.linalg.svd(real_view(flat) / lengths[..., None], full_matrices=False)
+    # The triangular factors of the pieces have the data's axes and spreads, in far less memory.
+    pieces = real_view(flat).split(max(_PIECE, 4 * channels), -1)
+    factors = [torch.linalg.qr((piece / lengths[..., None]).mT, mode="r").R for piece in pieces]
+    axes, spreads, _ = torch.linalg.svd(torch.cat(factors, -2).mT, full_matrices=False)
     return deviations, axes, spreads
 
 
@@ -153,6 +162,20 @@ class ConstantChannelError(InputError):
 
     def __str__(self) -> str:
         return "channel {}{} is constant and holds no source; leave it out".format(*self.args)
+
+
+def without_constant_channels(
+    fit: Callable[[list[int]], _Fitted], channels: int
+) -> tuple[_Fitted, list[int]]:
+    """Calls `fit` with a list of channels, until none is constant. Returns that list too."""
+    live = list(range(channels))
+    while True:
+        try:
+            return fit(live), live
+        except ConstantChannelError as error:
+            del live[error.channel]
+            if not live:
+                raise InputError("every channel is constant; check the data") from error
 
 
 def _component_count(ranks: Tensor, channels: int, n_components: int | None) -> int:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from .._core.devices import rank
-from .._data.arrays import save_tensors
+from .._data.array_codec import save_tensors
 from .._data.atomic import atomic_file
 from .._data.mixtures import reading
 from .._data.versions import check_same_settings, check_stamp, stamp

@@ -11,7 +11,7 @@ import yaml
 from torch import nn
 
 from .._core.devices import rank
-from .._data.arrays import save_tensors
+from .._data.array_codec import save_tensors
 from .._data.atomic import Output, atomic_file, is_among, unused_name, write_text
 from .._data.config import load_config
 from .._data.report import Report
