@@ -42,7 +42,7 @@ class Clusters(NamedTuple):
     covariances: Tensor  # (frequencies, s, d, d), of the white channels, with trace 1
 
 
-def fit_clusters(bins: Bins, count: int, noise: Tensor, sample_rate: float) -> Clusters:
+def fit_clusters(bins: Bins, count: int, noise: Tensor | None, sample_rate: float) -> Clusters:
     """`noise` is from `steady_noise`."""
     clarity = _clarity(bins, noise)
     weights = clarity.square()
@@ -65,7 +65,7 @@ def cluster_shares(
 ) -> Tensor:
     """The shares of any spectra, given the channels' covariances (frequencies, s, p, p)."""
     bins = Bins.of(spectra, working_channels(covariances), covariances.sum(1))
-    clarity = 1.0 if noise is None else _clarity(bins, noise)
+    clarity = _clarity(bins, noise)
     likelihoods = _compare(bins, conditioned(bins.whitened(covariances)), clarity)[1]
     shares = likelihoods / likelihoods.sum(1, keepdim=True)
     for band, _ in _STAGES[1:]:
@@ -73,8 +73,10 @@ def cluster_shares(
     return shares
 
 
-def _clarity(bins: Bins, noise: Tensor) -> Tensor:
+def _clarity(bins: Bins, noise: Tensor | None) -> Tensor:
     """(frequencies, 1, frames): near 1 where a point stands out of the noise, and else near 0."""
+    if noise is None:
+        return torch.ones_like(bins.energy)
     white_noise = bins.whitened(noise_in_frames(noise, window_at(bins.white))[:, None])
     precision = torch.linalg.inv(white_noise + 1e-6 * identity(white_noise))
     over_noise = bins.quadratic(precision) / bins.white.shape[1]
@@ -94,7 +96,7 @@ def _far_apart(bins: Bins, weights: Tensor, count: int) -> Tensor:
     return (_START_SHARPNESS * torch.cat(cosines, 1)).softmax(1)
 
 
-def _compare(bins: Bins, covariances: Tensor, clarity: Tensor | float) -> tuple[Tensor, Tensor]:
+def _compare(bins: Bins, covariances: Tensor, clarity: Tensor) -> tuple[Tensor, Tensor]:
     """xᴴR⁻¹x, and the likelihood of x's direction, up to a factor that all sources share.
 
     The likelihood is raised to the power `clarity`, so a point that is mostly noise follows its

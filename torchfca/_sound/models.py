@@ -83,7 +83,7 @@ def _linear(survey: Survey, count: int) -> SoundFilter:
 def _crowded(survey: Survey, count: int) -> SoundFilter:
     """More sources than microphones."""
     covariances = _clusters(survey, count, survey.rank).covariances
-    unfiltered = identity(survey.noise).expand(len(covariances), -1, -1)
+    unfiltered = identity(covariances).expand(len(covariances), -1, -1)
     noise = _noise_if_audible(survey, unfiltered)
     return _filter(survey, "room", window_at(covariances), covariances=covariances, noise=noise)
 
@@ -99,6 +99,8 @@ def _clusters(survey: Survey, count: int, dimensions: int) -> Clusters:
 
 def _noise_if_audible(survey: Survey, filters: Tensor) -> Tensor | None:
     """The channels' noise, if much of it would pass these filters (frequencies, s, p)."""
+    if survey.noise is None:
+        return None
     window = window_at(filters)
     noise = filters @ at_window(survey.noise, window) @ filters.mH
     outputs = mix(filters, spectrogram(survey.stretches, window))

@@ -32,6 +32,8 @@ _FAINT = 0.3
 # Ten seconds with no delays measure below 0.001, and rooms above 0.01 even in strong noise.
 _LEAST_DELAY = 0.005
 _SECONDS_FOR_DELAY = 8
+# A floor with less than this share of the power may well be the sources' own, as breath is.
+_LEAST_NOISE = 1e-3
 
 #: A number of sources; "auto" to count them; or None, to count but keep a row a channel.
 Wanted = int | Literal["auto"] | None
@@ -102,15 +104,19 @@ class Survey:
     def count_in_room(self) -> Count:
         return count_in_room(self.stretches, self.rank, self.sample_rate)
 
-    @cached_property
-    def noise(self) -> Tensor:
-        """The `steady_noise` of the `stretches`."""
-        return steady_noise(self.stretches, self.sample_rate)
-
     @property
+    def noise(self) -> Tensor | None:
+        """The `steady_noise` of the `stretches`, unless it is too faint to matter."""
+        return self._floor if self.noise_share > _LEAST_NOISE else None
+
+    @cached_property
     def noise_share(self) -> float:
         """Of the channels' power."""
-        return float(mean_power(self.noise) / self.stretches.square().mean())
+        return float(mean_power(self._floor) / self.stretches.square().mean())
+
+    @cached_property
+    def _floor(self) -> Tensor:
+        return steady_noise(self.stretches, self.sample_rate)
 
     @cached_property
     def levels(self) -> Tensor:
