@@ -12,7 +12,7 @@ import torch
 from common import header, mixed, parse, row, seconds
 
 import torchfca
-from torchfca._data import samples
+from torchfca import _samples as samples
 
 IMPORT = (
     "import time, torch; start = time.perf_counter(); from torchfca import *; "

@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from ._factorization import factorize
     from ._factorization.patches import patch_bases
     from ._result import Result
-    from ._separation import separate
+    from ._separate import separate
     from ._sound import separate_sound
     from ._statistics.metrics import freeness, unmixing_error
     from .nn import FCA
@@ -34,7 +34,7 @@ _HOMES = {
     "factorize": "_factorization",
     "freeness": "_statistics.metrics",
     "patch_bases": "_factorization.patches",
-    "separate": "_separation",
+    "separate": "_separate",
     "separate_sound": "_sound",
     "unmixing_error": "_statistics.metrics",
 }

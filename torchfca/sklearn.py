@@ -10,9 +10,9 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from ._core.checks import as_float_tensor, check_channels, check_choice, check_count, warn
+from ._diagnostics.doubts import Caller, Doubt
 from ._result import Result
-from ._separation import unmix
-from ._separation.doubts import Caller, Doubt
+from ._separate import unmix
 from ._separation.inputs import FEWEST_SAMPLES
 from ._statistics.whitening import without_constant_channels
 from .errors import InputError

@@ -7,10 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from .._core.checks import check_count
-from .._data.formats import TooFewChannelsError, open_mixtures
-from .._data.mixtures import Mixtures
-from .._data.report import Report
-from .._data.sound import SoundFiles
+from .._files.formats import TooFewChannelsError, open_mixtures
+from .._files.mixtures import Mixtures
+from .._files.report import Report
+from .._files.sound.files import SoundFiles
 from .._result import leave_out
 from ..errors import InputError
 from .arguments import read_options

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
-from .._data.options import ReadOptions
+from .._files.options import ReadOptions
 
 EXPERIMENTS = (
     "self-adjoint", "rectangular", "denoising", "size", "waveforms", "speech", "images",

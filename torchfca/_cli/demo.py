@@ -9,11 +9,12 @@ from pathlib import Path
 import soundfile
 import torch
 
+from .. import _plotting as plotting
+from .. import _samples as samples
 from .._core.stft import spectrogram
 from .._core.tensors import mix
-from .._data import plotting, samples
-from .._data.atomic import Output, signed_files
-from .._separation import separate
+from .._files.atomic import Output, signed_files
+from .._separate import separate
 from .._sound import separate_sound
 from .._statistics.metrics import unmixing_error
 

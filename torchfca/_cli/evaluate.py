@@ -7,7 +7,7 @@ from dataclasses import fields, replace
 from pathlib import Path
 
 from .._core.devices import barrier, process_group, rank, resolve_device
-from .._data.config import load_config
+from .._files.config import load_config
 from ..errors import InputError
 from ..evaluation import ImagePairs, evaluate
 from ..evaluation._caltech import download_caltech256

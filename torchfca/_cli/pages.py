@@ -6,8 +6,8 @@ from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 
-from .._data.formats import open_side
-from .._data.report import Report
+from .._files.formats import open_side
+from .._files.report import Report
 from .._pages import clean_page
 from ..errors import InputError
 from .arguments import read_options

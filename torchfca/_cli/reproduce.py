@@ -5,7 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 from pathlib import Path
 
-from .._data.atomic import Output, signed_files
+from .._files.atomic import Output, signed_files
 from ..errors import InputError
 from ..evaluation._experiments import EXPERIMENTS, Setup, reproduce
 

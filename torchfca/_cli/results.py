@@ -9,10 +9,10 @@ from pathlib import Path
 
 from torch import Tensor
 
-from .._data import plotting
-from .._data.atomic import Output, is_among
-from .._data.mixtures import Mixtures
-from .._data.report import Report
+from .. import _plotting as plotting
+from .._files.atomic import Output, is_among
+from .._files.mixtures import Mixtures
+from .._files.report import Report
 from ..errors import InputError
 from .messages import say
 

@@ -12,14 +12,15 @@ from torch import Tensor
 
 from .._core.devices import resolve_device
 from .._core.tensors import at_least_single
-from .._data.formats import open_mixtures, read_mask
-from .._data.mixtures import Mixtures
-from .._data.report import Report
-from .._data.sound import SoundFiles
-from .._data.stored_optics import pack_blur, pack_curves
+from .._diagnostics.doubts import Doubt
+from .._files.formats import open_mixtures, read_mask
+from .._files.mixtures import Mixtures
+from .._files.report import Report
+from .._files.sound.files import SoundFiles
+from .._files.stored_optics import pack_blur, pack_curves
 from .._result import Result
-from .._separation import inputs, unmix
-from .._separation.doubts import Doubt
+from .._separate import unmix
+from .._separation import inputs
 from .._statistics.whitening import without_constant_channels
 from ..errors import FCAWarning, InputError
 from .arguments import read_options

@@ -8,10 +8,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from .._core.devices import resolve_device
-from .._data.report import Report
-from .._data.sound import SoundFiles
-from .._data.stored_filter import pack_filter, unpack_filter
-from .._separation.doubts import Caller
+from .._diagnostics.doubts import Caller
+from .._files.report import Report
+from .._files.sound.files import SoundFiles
+from .._files.stored_filter import pack_filter, unpack_filter
 from .._sound import why_unfit
 from .._sound.fit import fit_sound, is_one_matrix
 from .._sound.result import SoundFilter

@@ -6,7 +6,7 @@ import os
 from argparse import Namespace
 from pathlib import Path
 
-from .._data.config import load_config
+from .._files.config import load_config
 from ..training._config import TrainConfig
 from ..training._run import train
 

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import at_least_single
-from .._data.mixtures import Mixtures
-from .._data.report import Report
-from .._data.stored_model import TrainedModel
-from .._separation import inputs, unmix
+from .._files.mixtures import Mixtures
+from .._files.report import Report
+from .._files.stored_model import TrainedModel
+from .._separate import unmix
+from .._separation import inputs
 from .._statistics.sampling import representative_pieces
 from ..errors import FCAWarning, InputError
 from .sound import CALLER

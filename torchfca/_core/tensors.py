@@ -117,7 +117,9 @@ def seeded_permutation(count: int, seed: int) -> Tensor:
 
 def is_transformed() -> bool:
     """Whether this runs inside `vmap`, `jvp` or another `torch.func` transform."""
-    return not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
+    if torch.compiler.is_compiling():
+        return False
+    return torch._C._are_functorch_transforms_active()  # noqa: SLF001, as torch has no public one
 
 
 def finite_range(x: Tensor) -> tuple[Tensor, Tensor]:

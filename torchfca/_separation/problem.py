@@ -19,7 +19,6 @@ from . import inputs
 from .choice import METHODS, best_fit
 from .evidence import USUAL_STEPS, Evidence
 from .method import Fit
-from .views import disagreement
 
 Correction = Literal["curves", "blur"]
 
@@ -94,11 +93,6 @@ class Problem:
 
     def corrected(self, answer: Answer, wanted: set[Correction]) -> tuple[Problem, Optics] | None:
         """With these corrections fitted, starting from the `answer`. None if it needs none."""
-        if (
-            "blur" in wanted
-            and not disagreement(answer.evidence, answer.fit.weights).across_scales.any()
-        ):
-            wanted = wanted - {"blur"}  # its many coefficients could still fit chance
         optics = fit_optics(
             self.channels, self.mask, answer.mixing, "curves" in wanted, "blur" in wanted
         )

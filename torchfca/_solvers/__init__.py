@@ -61,7 +61,7 @@ def _start(grams: Grams, contrast: Contrast, geometry: Rotations | Invertible) -
     if starter is None:
         return off_the_axes(grams.count, white.device).expand(len(white), -1, -1)
     nudge, rough = off_the_axes(grams.count, white.device, angle=1e-3), Stopping(100, 1e-3)
-    has_products = contrast._gram_form() is not None and grams.are_worthwhile
+    has_products = contrast.gram_form() is not None and grams.are_worthwhile
     if not (has_products and type(starter) is Kurtosis and grams.count <= MOST_FOR_JACOBI):
         return nudge @ orthogonal(white, starter, rough).weights
     grams = grams.roughened()

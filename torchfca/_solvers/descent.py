@@ -35,7 +35,7 @@ class _Measures(NamedTuple):
 
 
 def grams_for(contrast: Contrast, white: Tensor) -> Grams:
-    form = contrast._gram_form()
+    form = contrast.gram_form()
     return Grams(white, needs_double=form is None or form.needs_double)
 
 
@@ -48,7 +48,7 @@ def descend(
     counted: int | None = None,
 ) -> Solution:
     """Minimises the summed contrast of the first `counted` sources; by default, of all."""
-    form = contrast._gram_form() if grams.are_worthwhile else None
+    form = contrast.gram_form() if grams.are_worthwhile else None
     start = start.double()
 
     def measure(weights: Tensor) -> _Measures:

@@ -43,9 +43,7 @@ def scan_rotation(grams: Grams, start: Tensor) -> Tensor:
     """By the log-det contrast of a few rows. A `start` (problems, 2, 2) that is near stays."""
     few = grams.thinned(thinning_stride(grams.rows, _ROWS))
     rows = (_all_turns(start) @ start[:, None]).flatten(1, 2)
-    values = (
-        LogDet()._value_of_grams(few.of(rows), few.columns).view(len(start), _TURNS, -1).sum(-1)
-    )
+    values = LogDet().value_of_grams(few.of(rows), few.columns).view(len(start), _TURNS, -1).sum(-1)
     best = values.argmin(1, keepdim=True)
     before, least, after = (values.gather(1, (best + k) % _TURNS).double() for k in (-1, 0, 1))
     vertex = ((before - after) / (2 * (before + after - 2 * least))).nan_to_num()  # of a parabola

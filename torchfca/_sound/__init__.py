@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.tensors import at_least_single
-from .._separation.doubts import MOST_MICROPHONES
+from .._diagnostics.doubts import MOST_MICROPHONES
 from .._statistics.stream import Stream
 from ..errors import InputError
 from .counting import MOST_SOURCES

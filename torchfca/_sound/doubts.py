@@ -10,7 +10,7 @@ from torch.nn.functional import avg_pool1d
 
 from .._core.stft import spectrogram, window_of
 from .._core.tensors import identity, squared
-from .._separation.doubts import Caller
+from .._diagnostics.doubts import Caller
 from ..errors import FCAWarning, IdentifiabilityWarning, ModelMismatchWarning, RankWarning
 from .bands import SPARSE_SECONDS, hearing
 from .bins import Bins

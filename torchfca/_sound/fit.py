@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._core.precision import solving
-from .._separation.doubts import PYTHON, Caller
+from .._diagnostics.doubts import PYTHON, Caller
 from ..errors import FCAWarning
 from . import doubts, models
 from .likeness import MOST_LIKENESS, likeness

@@ -13,9 +13,9 @@ from torch import Tensor
 from .._core.spectra import eigh
 from .._core.stft import spectrogram, window_of
 from .._core.tensors import at_least_single, in_double
+from .._diagnostics.doubts import Doubt
 from .._result import Result
-from .._separation import unmix
-from .._separation.doubts import Doubt
+from .._separate import unmix
 from .._statistics.offsets import find_offsets, share_sound
 from .._statistics.rounding import rounding_steps
 from .._statistics.stream import Stream

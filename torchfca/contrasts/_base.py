@@ -83,7 +83,7 @@ class Contrast(ABC):
         """Whether a source and a mixture of this shape look alike to the contrast."""
         return rows * columns == 1
 
-    def _gram_form(self) -> GramForm | None:
+    def gram_form(self) -> GramForm | None:
         """What can stand in for `value_and_score` and `curvature`."""
         return None
 

@@ -50,7 +50,7 @@ class Entropy(OfSingularValues, name="entropy"):
     def starter(self) -> Contrast:
         return Kurtosis()
 
-    def _gram_form(self) -> GramForm | None:
+    def gram_form(self) -> GramForm | None:
         is_own = type(self).__call__ is Entropy.__call__  # a subclass may compute something else
         has_form = is_own and self.smoothing > 0 and not self.self_adjoint
         return GramForm(self._of_grams) if has_form else None
@@ -98,7 +98,7 @@ class Spectral(OfSingularValues, name="spectral"):
         least = values.shape[-1] * torch.finfo(values.dtype).eps
         return self._function((values / columns).clamp(min=least)).mean(-1)
 
-    def _gram_form(self) -> GramForm | None:
+    def gram_form(self) -> GramForm | None:
         return GramForm(self._of_grams) if type(self).__call__ is Spectral.__call__ else None
 
     def _of_grams(self, grams: Tensor, columns: int) -> GramScores:
@@ -122,7 +122,7 @@ class LogDet(Spectral, name="log-det"):
 
     def __call__(self, x: Tensor) -> Tensor:
         with full_precision(x.device):
-            return self._value_of_grams(*_grams(x)).to(x.real.dtype)
+            return self.value_of_grams(*_grams(x)).to(x.real.dtype)
 
     def curvature(self, sources: Tensor, scores: Tensor) -> Tensor:
         return _free_information(scores)
@@ -130,11 +130,11 @@ class LogDet(Spectral, name="log-det"):
     def log_det_weight(self, rows: int, columns: int) -> float:
         return 1.0
 
-    def _gram_form(self) -> GramForm | None:
+    def gram_form(self) -> GramForm | None:
         form = GramForm(self._of_grams, needs_double=False, has_curvature=True)
         return form if type(self).__call__ is LogDet.__call__ else None
 
-    def _value_of_grams(self, grams: Tensor, columns: int) -> Tensor:
+    def value_of_grams(self, grams: Tensor, columns: int) -> Tensor:
         return self._value(self._root(grams), columns)
 
     def _root(self, grams: Tensor) -> Tensor:

@@ -8,9 +8,9 @@ from pathlib import Path
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from .._data.formats import files_under
-from .._data.images import ImageFiles, read_grey
-from .._data.stored_model import file_mark
+from .._files.formats import files_under
+from .._files.images.files import ImageFiles, read_grey
+from .._files.stored_model import file_mark
 from ..errors import InputError
 
 

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from .._core.checks import check_choice
-from .._data.stored_model import TrainedModel
 from .._factorization import factorize
-from .._separation import separate
+from .._files.stored_model import TrainedModel
+from .._separate import separate
 from ..errors import InputError
 from ..nn import InstanceFCA
 

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 def plot_freeness(a: Any, b: Any) -> Figure:
     """The squared overlaps of two matrices' singular vectors, under their `freeness`."""
-    from .._data import plotting  # matplotlib is slow to import
+    from .. import _plotting as plotting  # matplotlib is slow to import
 
     figure, (panels,) = plotting.grid(1, 2, 4, 4.2)
     plotting.show_overlaps(panels, singular_vector_overlaps(a, b))

@@ -15,9 +15,9 @@ from torch.utils.data import Dataset
 from .._core.checks import as_float_tensor, check_count, check_finite
 from .._core.memory import is_out_of_memory
 from .._core.tensors import mix
-from .._data.pixels import to_grey
-from .._data.recorder import Recorder
-from .._data.samples import ROTATION, standardized
+from .._files.images.pixels import to_grey
+from .._optics.recorder import Recorder
+from .._samples import ROTATION, standardized
 from ..errors import InputError
 from ._images import ImageDirectory
 
@@ -80,13 +80,13 @@ class ImagePairs(Dataset[Pair]):
             return Pair(number, names, ROTATION, None, "out of memory while reading this pair")
         return Pair(number, names, ROTATION, mixtures)
 
-    def _settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, Any]:
         names = "\n".join(map(self._name, range(len(self.images))))
         digest = hashlib.sha256(names.encode(errors="backslashreplace")).hexdigest()
         images = f"{len(self.images)} ({digest[:12]})"
         return {"pairs": self.count, "seed": self.seed, "images": images, **self.recorder._asdict()}
 
-    def _trained_on(self, marks: Container[str]) -> int | None:
+    def count_trained_on(self, marks: Container[str]) -> int | None:
         """How many pairs hold an image with one of these marks; None if they are not files."""
         if not isinstance(self.images, ImageDirectory):
             return None

@@ -17,11 +17,11 @@ from .._core.checks import check_count, warn
 from .._core.devices import barrier, process_group, rank, resolve_device, world_size
 from .._core.memory import is_out_of_memory
 from .._core.progress import progress
-from .._data.atomic import check_folder, write_text
-from .._data.mixtures import reading
-from .._data.report import Report
-from .._data.stored_model import TrainedModel
-from .._data.versions import check_same_settings, check_stamp, stamp
+from .._files.atomic import check_folder, write_text
+from .._files.mixtures import reading
+from .._files.report import Report
+from .._files.stored_model import TrainedModel
+from .._files.versions import check_same_settings, check_stamp, stamp
 from .._statistics.metrics import unmixing_error
 from ..errors import FCAWarning, InputError
 from ._journal import Journal, Record
@@ -68,7 +68,7 @@ def evaluate(
     names = methods or begun.get("methods") or installed_methods()
     trained = None if layer is None else load_run(Path(layer))
     chosen = {name: find_method(name, trained) for name in (*names, *(LAYERS if trained else ()))}
-    settings = pairs._settings() | {"methods": list(chosen), "layer": trained and trained.digest()}
+    settings = pairs.settings() | {"methods": list(chosen), "layer": trained and trained.digest()}
     journal = Journal(out / "journal", len(pairs))
 
     with process_group(place):
@@ -91,7 +91,7 @@ def evaluate(
         barrier()
         if rank() > 0:
             return None
-        seen = None if trained is None else pairs._trained_on(trained.trained_on)
+        seen = None if trained is None else pairs.count_trained_on(trained.trained_on)
         summary = summarize(journal, list(chosen), settings, seen, out)
     if seen:
         message = f"{seen} of the {len(pairs)} pairs hold an image that the layer was trained on"

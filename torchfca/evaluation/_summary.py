@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from .._data.atomic import atomic_file, write_text
-from .._data.table_text import as_text
-from .._data.versions import stamp
+from .._files.atomic import atomic_file, write_text
+from .._files.tables.text import as_text
+from .._files.versions import stamp
 from ._journal import Journal
 from ._methods import RIVALS
 
@@ -94,7 +94,7 @@ def _write_table(journal: Journal, methods: Sequence[str], path: Path) -> None:
 
 
 def _plot(errors: dict[str, np.ndarray], ratios: dict[str, np.ndarray], path: Path) -> None:
-    from .._data import plotting  # matplotlib is slow to import
+    from .. import _plotting as plotting  # matplotlib is slow to import
 
     figure, ((*panels, last),) = plotting.grid(
         1, len(ratios) + 1, 4.4 + 1.6 / (len(ratios) + 1), 3.6

@@ -124,10 +124,10 @@ class FCA(nn.Module):
         with full_precision(x.device):
             self._took_matrices = x.ndim >= 4
             if self.whitening.training:
-                centered, whitening = self.whitening._prepare(x, self.embedding)
+                centered, whitening = self.whitening.prepare(x, self.embedding)
                 unmixing = self._weights() @ whitening
             else:
-                centered = self.whitening._centered_as_in_eval(x)
+                centered = self.whitening.centered_as_in_eval(x)
                 unmixing = self._memo.get(self, self.whitening.eps, self._running_unmixing)
             return styled_like(mix_batch(unmixing, centered), x)
 
@@ -140,13 +140,13 @@ class FCA(nn.Module):
         with full_precision(y.device):
             y = at_least_single(y)
             matrices, contrast = self._as_matrices(y)
-            pooled = self.training and self.whitening._is_pooled()
+            pooled = self.training and self.whitening.is_pooled()
             if type(contrast) is Tiles and not self.orthogonal:
                 value = _objective.tiled_entropy(matrices, contrast, pooled)
             elif y.shape[0] == 0:
                 value = y.real.sum()
             else:
-                value = self.criterion._evaluate(contrast, matrices)
+                value = self.criterion.with_contrast(contrast, matrices)
             if not self.orthogonal:
                 weight = contrast.log_det_weight(*matrices.shape[-2:])
                 value = value - weight * _objective.log_volume(matrices, pooled)
@@ -155,16 +155,16 @@ class FCA(nn.Module):
     @property
     def unmixing(self) -> Tensor:
         """(s, p). In training it is that of the latest batch; in `eval()`, of the running ones."""
-        return self._matrices(self.whitening._current()[1])[0].to(self._coordinates.dtype)
+        return self._matrices(self.whitening.current()[1])[0].to(self._coordinates.dtype)
 
     @property
     def mixing(self) -> Tensor:
         """(p, s), the inverse of `unmixing`."""
-        return self._matrices(self.whitening._current()[1])[1].to(self._coordinates.dtype)
+        return self._matrices(self.whitening.current()[1])[1].to(self._coordinates.dtype)
 
     def inverse(self, y: Tensor) -> Tensor:
         """Mixes components back into channels, and restores their means."""
-        mean, factors = self.whitening._current(attached=True)
+        mean, factors = self.whitening.current(attached=True)
         return remix(y, self._matrices(factors)[1], mean, self.self_adjoint)
 
     def initialize(self, start: Tensor | Result) -> FCA:
@@ -173,14 +173,32 @@ class FCA(nn.Module):
             if isinstance(start, Result):
                 self._adopt_result(start)
             else:
-                self.whitening._check_scale(start, self.embedding)
-                self._solve(start)
+                self.whitening.check_scale(start, self.embedding)
+                self.solve(start)
         return self
+
+    def solve(self, x: Tensor, roughly: bool = False) -> None:
+        """`initialize` on a batch that has been checked; `roughly`, by a quicker contrast."""
+        moments, centered = self.whitening.moments(x, self.embedding)
+        white = mix_batch(self.whitening.adopt(moments).whitening, centered)
+        matrices, contrast = self._as_matrices(white)
+        if roughly and self.orthogonal:
+            contrast = contrast.starter() or contrast
+        weights = _objective.solve(matrices, contrast, self.orthogonal)
+        self._set_weights(reachable_signs(self._factored(weights)[0])[:, None] * weights)
+
+    def adopt(self, moments: Moments, keep_unmixing: bool) -> None:
+        """Replaces the whitening's statistics. The weights can follow, to keep the unmixing."""
+        with solving(self._coordinates.device):
+            unmixing = self._running_unmixing()
+            self.whitening.adopt(moments)
+            if keep_unmixing:
+                self._set_weights(unmixing @ self.whitening.running_factors().coloring)
 
     def freeze(self) -> FrozenFCA:
         """What the layer does in `eval()`, as a plain module that pickles."""
         mean = self.whitening.running_mean
-        unmixing, mixing = self._matrices(self.whitening._running_factors())
+        unmixing, mixing = self._matrices(self.whitening.running_factors())
         return FrozenFCA(unmixing.to(mean.dtype), mixing.to(mean.dtype), mean, self.self_adjoint)
 
     def extra_repr(self) -> str:
@@ -200,7 +218,7 @@ class FCA(nn.Module):
         return triangle / triangle.norm(dim=1, keepdim=True) @ rotation
 
     def _running_unmixing(self) -> Tensor:
-        return self._weights() @ self.whitening._running_factors().whitening
+        return self._weights() @ self.whitening.running_factors().whitening
 
     def _matrices(self, factors: Factors) -> tuple[Tensor, Tensor]:
         weights = self._weights()
@@ -209,16 +227,6 @@ class FCA(nn.Module):
     def _as_matrices(self, y: Tensor) -> tuple[Tensor, Contrast]:
         features = embedded(y, self.embedding)
         return _objective.as_matrices(features, self.embedding is not None, self.criterion.contrast)
-
-    def _solve(self, x: Tensor, roughly: bool = False) -> None:
-        x = self.whitening._checked(x)
-        moments, centered = self.whitening._moments(x, self.embedding)
-        white = mix_batch(self.whitening._adopt(moments).whitening, centered)
-        matrices, contrast = self._as_matrices(white)
-        if roughly and self.orthogonal:
-            contrast = contrast.starter() or contrast
-        weights = _objective.solve(matrices, contrast, self.orthogonal)
-        self._set_weights(reachable_signs(self._factored(weights)[0])[:, None] * weights)
 
     def _adopt_result(self, result: Result) -> None:
         expected = (self.n_channels, self.n_components)
@@ -236,7 +244,7 @@ class FCA(nn.Module):
             covariance = covariance * identity(covariance)
         mixing, entries = result.mixing.to(means), means.new_tensor(sources[0, 0].numel())
         moments = Moments(mixing @ means, mixing @ covariance @ mixing.T, entries)
-        whitened = self.whitening._adopt(moments).whitening @ mixing * diagonal(covariance).sqrt()
+        whitened = self.whitening.adopt(moments).whitening @ mixing * diagonal(covariance).sqrt()
         self._set_weights(torch.linalg.inv(whitened))
 
     def _factored(self, weights: Tensor) -> tuple[Tensor, Tensor | None]:

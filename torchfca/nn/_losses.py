@@ -43,9 +43,10 @@ class ContrastLoss(nn.Module):
         self.reduction, self.standardize, self.eps = reduction, standardize, eps
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._evaluate(self.contrast, x)
+        return self.with_contrast(self.contrast, x)
 
-    def _evaluate(self, contrast: contrasts.Contrast, x: Tensor) -> Tensor:
+    def with_contrast(self, contrast: contrasts.Contrast, x: Tensor) -> Tensor:
+        """The loss, by another contrast than its own."""
         check_matrices(x, contrast.self_adjoint)
         warn_if_blind(contrast, x, "give the layer scalars as (B, p), and signals as (B, p, T)")
         with full_precision(x.device):

@@ -125,24 +125,24 @@ class Whitening(Versioned, PreciseBuffers):
 
     def forward(self, x: Tensor) -> Tensor:
         with full_precision(x.device):
-            centered, whitening = self._prepare(x)
+            centered, whitening = self.prepare(x)
             return styled_like(mix_batch(whitening, centered), x)
 
     def extra_repr(self) -> str:
         return f"{self.n_channels}, {self.n_components}, momentum={self.momentum}, eps={self.eps}"
 
-    def _prepare(self, x: Tensor, embedding: Embedding | None = None) -> tuple[Tensor, Tensor]:
+    def prepare(self, x: Tensor, embedding: Embedding | None = None) -> tuple[Tensor, Tensor]:
         """The centred batch, and the matrix that whitens it."""
-        if not self.training or (x.shape[:1] == (0,) and not self._is_pooled()):
-            return self._centered_as_in_eval(x), self._running_factors().whitening
-        moments, centered = self._moments(self._checked(x), embedding)
+        if not self.training or (x.shape[:1] == (0,) and not self.is_pooled()):
+            return self.centered_as_in_eval(x), self.running_factors().whitening
+        moments, centered = self.moments(x, embedding)
         factors = self._factors(moments, follow=self._can_track())
         if self._can_track():
             self._track(moments, factors.variances)
         self._attach(moments)
         return centered, factors.whitening
 
-    def _centered_as_in_eval(self, x: Tensor) -> Tensor:
+    def centered_as_in_eval(self, x: Tensor) -> Tensor:
         return subtract_channel_means(self._checked(x), self.running_mean, self.self_adjoint)
 
     def _checked(self, x: Tensor) -> Tensor:
@@ -150,16 +150,17 @@ class Whitening(Versioned, PreciseBuffers):
         check_batch(x, self.n_channels, self.self_adjoint)
         return in_working_precision(x.to(torch.promote_types(x.dtype, self.running_mean.dtype)))
 
-    def _moments(self, x: Tensor, embedding: Embedding | None) -> tuple[Moments, Tensor]:
-        """In double precision; and the centred batch."""
-        pooled = self._is_pooled()
+    def moments(self, x: Tensor, embedding: Embedding | None) -> tuple[Moments, Tensor]:
+        """A batch's statistics, in double precision; and the centred batch."""
+        x = self._checked(x)
+        pooled = self.is_pooled()
         mean = batch_mean(sample_means(x, self.self_adjoint).double().sum(0), x.shape[0], pooled)
         centered = subtract_channel_means(x, mean, self.self_adjoint)
         entries = mean.new_ones(()) * (x.shape[0] * math.prod(x.shape[2:]))
         covariance = mean_products(embedded(centered, embedding), pooled)
         return Moments(mean, covariance, sum_over_ranks(entries) if pooled else entries), centered
 
-    def _is_pooled(self) -> bool:
+    def is_pooled(self) -> bool:
         return self.sync and is_distributed()
 
     def _can_track(self) -> bool:
@@ -182,10 +183,10 @@ class Whitening(Versioned, PreciseBuffers):
         filled = variances.where(variances > _EMPTY_OUTPUT, 0.0).where(is_finite, 0.0)
         self.running_variances.lerp_(filled.to(weight.dtype), weight)
 
-    def _check_scale(self, x: Tensor, embedding: Embedding | None) -> None:
+    def check_scale(self, x: Tensor, embedding: Embedding | None) -> None:
         """Refuses a batch whose squares do not fit, and warns of channels that count as dead."""
         check_finite(x, "the batch")
-        moments = self._moments(self._checked(x), embedding)[0]
+        moments = self.moments(x, embedding)[0]
         if not self._is_finite(moments):
             raise InputError("the data are too large to square; scale them down, to about 1")
         entries = real_view(entries_of(x))
@@ -205,7 +206,7 @@ class Whitening(Versioned, PreciseBuffers):
         if moments.covariance.requires_grad:
             moments.covariance.register_hook(lambda _: attached.clear())
 
-    def _adopt(self, moments: Moments) -> Factors:
+    def adopt(self, moments: Moments) -> Factors:
         """Replaces all the statistics."""
         if not self._is_finite(moments):
             raise InputError("the data hold NaN, or values too large to square; check them")
@@ -215,7 +216,7 @@ class Whitening(Versioned, PreciseBuffers):
         self._track(moments, torch.ones_like(self.running_variances))  # these do not lag
         return self._factors(self._running(), follow=True)
 
-    def _measure(self, batches: Iterable[Tensor], embedding: Embedding | None) -> Moments:
+    def measure(self, batches: Iterable[Tensor], embedding: Embedding | None) -> Moments:
         """The statistics of all the batches, in one pass.
 
         The batches are centred on a guess, and a channel of ones goes through the embedding with
@@ -235,7 +236,7 @@ class Whitening(Versioned, PreciseBuffers):
             total += means.sum(0) * x.shape[2:].numel()
             products += mean_products(embedded(with_ones, embedding), False) * x[:, 0].numel()
             entries += x[:, 0].numel()
-        pooled = self._is_pooled()
+        pooled = self.is_pooled()
         mean = batch_mean(total, entries, pooled)
         miss = mean if guess is None else mean - guess
         recentring = torch.cat([identity(mean), -miss[:, None]], 1)
@@ -248,10 +249,10 @@ class Whitening(Versioned, PreciseBuffers):
     def _latest(self) -> Moments:
         return Moments(self.batch_mean, self.batch_covariance, self.batch_entries)
 
-    def _current(self, attached: bool = False) -> tuple[Tensor, Factors]:
+    def current(self, attached: bool = False) -> tuple[Tensor, Factors]:
         """The mean and the factors of the latest batch in training, or else the running ones."""
         if not self.training:
-            return self.running_mean, self._running_factors()
+            return self.running_mean, self.running_factors()
         moments = self._attached[0] if attached and self._attached else self._latest()
         if not (torch.compiler.is_compiling() or is_transformed()) and (
             _functorch.is_functorch_wrapped_tensor(moments.mean)
@@ -259,7 +260,7 @@ class Whitening(Versioned, PreciseBuffers):
             moments = self._latest()  # the transform that made them has ended
         return moments.mean, self._factors(moments)
 
-    def _running_factors(self) -> Factors:
+    def running_factors(self) -> Factors:
         """With the outputs that are empty in training turned down to match.
 
         As the layers before this one learn, the empty directions move. The running covariance

@@ -8,7 +8,7 @@ from typing import Any
 
 from .._core.checks import check_count
 from .._core.devices import rank
-from .._data.atomic import write_text
+from .._files.atomic import write_text
 from ..errors import InputError
 from ._trainer import Trainer
 

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 
 from .._core.devices import rank
-from .._data.array_codec import save_tensors
-from .._data.atomic import atomic_file
-from .._data.mixtures import reading
-from .._data.versions import check_same_settings, check_stamp, stamp
+from .._files.arrays.codec import save_tensors
+from .._files.atomic import atomic_file
+from .._files.mixtures import reading
+from .._files.versions import check_same_settings, check_stamp, stamp
 from ._trainer import Trainer
 
 

@@ -11,9 +11,9 @@ from torch.utils.data import DataLoader, Dataset, Sampler
 
 from .. import contrasts, embeddings
 from .._core.devices import sum_over_ranks, world_size
-from .._data.recorder import Recorder
-from .._data.report import Report
-from .._data.stored_model import TrainedModel
+from .._files.report import Report
+from .._files.stored_model import TrainedModel
+from .._optics.recorder import Recorder
 from .._statistics.metrics import unmixing_error
 from ..errors import InputError
 from ..nn import FCA, InstanceFCA, SourceModel, UnmixingLoss

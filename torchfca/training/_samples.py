@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset, Sampler
 
+from .. import _samples as samples
 from .._core.devices import rank, world_size
 from .._core.memory import check_memory
 from .._core.tensors import mix
-from .._data import samples
-from .._data.formats import open_mixtures, recordings_in
-from .._data.options import ReadOptions
-from .._data.sound import SoundFiles
+from .._files.formats import open_mixtures, recordings_in
+from .._files.options import ReadOptions
+from .._files.sound.files import SoundFiles
 from ..errors import InputError
 from ._config import DataConfig
 

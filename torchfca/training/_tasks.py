@@ -146,27 +146,29 @@ class OneMixing(Task):
         is_fresh = not layer.whitening.num_batches_tracked
         with solving(first.device):
             features = self.front(first)
-            layer.whitening._check_scale(features, layer.embedding)
+            layer.whitening.check_scale(features, layer.embedding)
             if layer.self_adjoint:
                 check_self_adjoint(features)
             if warm_start and not is_fresh and (has_trained or not layer.orthogonal):
                 self._keep_the_better_start(batches, features)
             else:
                 if warm_start and is_fresh:
-                    layer._solve(features, roughly=True)
+                    layer.solve(features, roughly=True)
                 if self._keeps_statistics:
-                    self._adopt(self._measure(batches), keep_unmixing=warm_start or not is_fresh)
+                    self.layer.adopt(
+                        self._measure(batches), keep_unmixing=warm_start or not is_fresh
+                    )
         self._hold_statistics()
 
     def resume(self, batches: Batches, is_same_data: bool) -> None:
         if self._keeps_statistics and not is_same_data:
-            self._adopt(self._measure(batches), keep_unmixing=True)
+            self.layer.adopt(self._measure(batches), keep_unmixing=True)
         self._hold_statistics()
 
     def finish(self, batches: Batches) -> None:
         """Replaces running statistics, which lag, with exact ones of all the data."""
         if self.front or not self._keeps_statistics:
-            self._adopt(self._measure(batches), keep_unmixing=False)
+            self.layer.adopt(self._measure(batches), keep_unmixing=False)
 
     @property
     def _keeps_statistics(self) -> bool:
@@ -185,10 +187,10 @@ class OneMixing(Task):
     def _keep_the_better_start(self, batches: Batches, features: Tensor) -> None:
         self.model.eval()
         moments, keep_unmixing = self._measure(batches), not self.layer.orthogonal
-        self._adopt(moments, keep_unmixing)
+        self.layer.adopt(moments, keep_unmixing)
         loss, state = self._total_loss(batches), copy.deepcopy(self.layer.state_dict())
-        self.layer._solve(features, roughly=True)
-        self._adopt(moments, keep_unmixing)
+        self.layer.solve(features, roughly=True)
+        self.layer.adopt(moments, keep_unmixing)
         if loss < self._total_loss(batches):
             self.layer.load_state_dict(state)
         self.model.train()
@@ -201,12 +203,4 @@ class OneMixing(Task):
 
     def _measure(self, batches: Batches) -> Moments:
         with solving(self.device):
-            return self.layer.whitening._measure(map(self.front, batches), self.layer.embedding)
-
-    def _adopt(self, moments: Moments, keep_unmixing: bool) -> None:
-        layer, whitening = self.layer, self.layer.whitening
-        with solving(self.device):
-            unmixing = layer._matrices(whitening._running_factors())[0]
-            whitening._adopt(moments)
-            if keep_unmixing:
-                layer._set_weights(unmixing @ whitening._running_factors().coloring)
+            return self.layer.whitening.measure(map(self.front, batches), self.layer.embedding)

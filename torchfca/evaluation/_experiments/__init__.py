@@ -7,9 +7,9 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
-from ..._data import plotting
-from ..._data.atomic import write_text
-from ..._data.versions import stamp
+from ... import _plotting as plotting
+from ..._files.atomic import write_text
+from ..._files.versions import stamp
 from ...errors import FCAWarning, InputError
 from . import images, matrices, signals
 from .setup import Outcome, Setup

@@ -9,15 +9,16 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from ... import _plotting as plotting
+from ... import _samples as samples
 from ... import contrasts
 from ..._core.progress import progress
 from ..._core.tensors import mix
-from ..._data import plotting, samples
-from ..._data.images import read_grey
-from ..._data.samples import ROTATION
 from ..._factorization import factorize
 from ..._factorization.patches import patch_bases
-from ..._separation import separate
+from ..._files.images.files import read_grey
+from ..._samples import ROTATION
+from ..._separate import separate
 from ..._statistics.metrics import freeness, singular_vector_overlaps
 from .setup import Outcome, Row, Setup, error, matched
 

@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from ... import _plotting as plotting
+from ... import _samples as samples
 from ..._core.progress import progress
 from ..._core.tensors import mix
-from ..._data import plotting, samples
 from ..._factorization import factorize
 from ..._statistics.metrics import unmixing_error
 from .._methods import RIVALS, find_method

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from torch import Tensor
 
+from ... import _plotting as plotting
+from ... import _samples as samples
 from ..._core.tensors import mix
-from ..._data import plotting, samples
-from ..._data.formats import open_mixtures
-from ..._data.options import ReadOptions
-from ..._data.samples import ROTATION
 from ..._factorization import factorize
-from ..._separation import separate
+from ..._files.formats import open_mixtures
+from ..._files.options import ReadOptions
+from ..._samples import ROTATION
+from ..._separate import separate
 from ...errors import InputError
 from .setup import Outcome, Row, Setup, error, matched
 

@@ -1,0 +1,217 @@
+import itertools
+import warnings
+
+import pytest
+import torch
+from helpers import error, mixed, torchrun
+from torch import nn
+from torch.utils.data import DataLoader, IterableDataset, TensorDataset
+
+from torchfca import FCA, Trainer, factorize
+from torchfca import _samples as samples
+from torchfca.embeddings import STFT
+from torchfca.errors import ConvergenceWarning, DivergenceError, FCAWarning, InputError
+from torchfca.nn import InstanceFCA, SourceModel
+from torchfca.training import Checkpoint, EarlyStopping
+
+
+@pytest.mark.parametrize("contrast", ["kurtosis", "entropy"])
+@pytest.mark.parametrize(
+    ("count", "channels", "warm_start"), [(2, 2, False), (3, 5, True), (6, 6, True)]
+)
+def test_it_reaches_factorizes_answer(contrast, count, channels, warm_start, generator, device):
+    z = mixed(samples.free_matrices(count, 60, 80, generator), channels)[1].to(device)
+    layer = FCA(channels, count, contrast, device=device)
+    Trainer(layer, warm_start=warm_start).fit(z[None].float())
+    assert not layer.training
+    assert error(factorize(z, contrast, n_components=count).mixing, layer.mixing) < 2e-3
+
+
+def test_self_adjoint_and_photos(generator, photos):
+    matrices = mixed(samples.wigner_and_wishart(80, generator))[1]
+    for z, self_adjoint in ((matrices, True), (mixed(photos[:2, ::3, ::3])[1], False)):
+        layer = FCA(2, contrast="entropy", self_adjoint=self_adjoint)
+        Trainer(layer).fit(z)
+        assert error(factorize(z, "entropy", self_adjoint).mixing, layer.mixing) < 2e-3
+
+
+def test_a_loader_leaves_the_statistics_of_all_the_data(generator):
+    sources = torch.stack([samples.free_matrices(2, 30, 40, generator) for _ in range(10)], 1)
+    mixing, z = mixed(sources + 0.1 * torch.randn(2, 10, 1, 1))
+    x = z.transpose(0, 1).float()
+    layer = FCA(2)
+    history = Trainer(layer, warm_start=False).fit(DataLoader(TensorDataset(x, torch.zeros(10)), 4))
+    assert history[-1]["loss"] < history[0]["loss"] and error(mixing, layer.mixing) < 0.05
+    torch.testing.assert_close(
+        layer.whitening.running_covariance, z.flatten(1).cov(correction=0).float()
+    )
+
+
+def test_a_sequence_with_an_embedding(voices):
+    mixing, z = mixed(voices)
+    model = nn.Sequential(STFT(), FCA(2))
+    Trainer(model).fit(z[None])
+    assert error(mixing, model[1].mixing) < 0.05
+
+
+@pytest.mark.parametrize("orthogonal", [True, False])
+@pytest.mark.parametrize("is_restored", [False, True])
+def test_a_second_fit_learns_new_data(orthogonal, is_restored, voices):
+    def build():
+        layer = FCA(2, embedding="stft", orthogonal=orthogonal)
+        return Trainer(layer, callbacks=[EarlyStopping(30)])
+
+    trainer, first = build(), mixed(voices)[1]
+    epochs = len(trainer.fit(first))
+    if is_restored:
+        state, trainer = trainer.state_dict(), build()
+        trainer.load_state_dict(state)
+        assert len(trainer.fit(first)) == epochs
+        trainer.load_state_dict(state)
+    mixing, z = mixed(voices, seed=5)
+    assert len(trainer.fit(z)) > epochs + 3 and error(mixing, trainer.layer.mixing) < 0.05
+    assert trainer.history[epochs]["lr"] == trainer.history[0]["lr"]
+
+
+def test_stopping_rules_and_other_optimizers():
+    x = torch.randn(2, 2, 9, 9)
+    with pytest.warns(ConvergenceWarning):
+        assert len(Trainer(FCA(2), max_epochs=2).fit(x)) == 2
+    assert len(Trainer(FCA(2), callbacks=[EarlyStopping(4, min_delta=9)]).fit(x)) == 5
+    layer = FCA(2)
+    optimizer = torch.optim.LBFGS(layer.parameters(), line_search_fn="strong_wolfe")
+    history = Trainer(layer, optimizer=optimizer, warm_start=False).fit(x)
+    assert history[-1]["loss"] < history[0]["loss"]
+
+
+@pytest.mark.parametrize("contrast", ["kurtosis", "entropy"])
+def test_a_bad_loss_keeps_the_last_good_checkpoint(contrast, tmp_path):
+    batches = [torch.randn(2, 2, 9, 9)]
+
+    def poison(trainer):
+        if len(trainer.history) == 3:
+            batches[0][0, 0, 0, 0] = torch.nan
+
+    checkpoint = Checkpoint(tmp_path / "checkpoint.pt")
+    with pytest.raises(DivergenceError, match="epoch 4"):
+        Trainer(FCA(2, contrast=contrast), callbacks=[poison, checkpoint]).fit(batches)
+    restored = Trainer(FCA(2, contrast=contrast))
+    assert checkpoint.restore(restored) and len(restored.history) == 3
+    assert restored.layer.unmixing.isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("layer", "data", "message"),
+    [
+        (FCA(2), [], "no batch"),
+        (FCA(2), iter([torch.randn(1, 2, 5, 5)]), "iterator"),
+        (FCA(2), torch.randn(1, 2, 5, 5).log(), "NaN"),
+        (FCA(2, self_adjoint=True), torch.randn(1, 2, 5, 5), "not self-adjoint"),
+        (nn.Linear(2, 2), None, "FCA layer"),
+        (InstanceFCA(2), None, "with a source_model"),
+        (InstanceFCA(2, source_model=SourceModel()), torch.randn(1, 2, 9, 9), "known sources"),
+        (FCA(2), 1e-25 * torch.randn(1, 2, 5, 5), "scale them up"),
+        (FCA(2), 1e25 * torch.randn(1, 2, 5, 5), "scale them down"),
+    ],
+)
+def test_bad_input(layer, data, message):
+    with pytest.raises(InputError, match=message):
+        Trainer(layer).fit(data)
+
+
+@pytest.mark.parametrize("orthogonal", [True, False])
+@pytest.mark.parametrize("size", [1e-13, 1e-15, 1e12])
+def test_the_size_of_the_data_does_not_matter(orthogonal, size, voices):
+    mixing, z = mixed(voices)
+    layer = FCA(2, embedding="stft", orthogonal=orthogonal)
+    Trainer(layer).fit((size * z).float())
+    assert error(mixing, layer.mixing) < (0.05 if orthogonal else 0.003)
+
+
+def test_channels_in_far_smaller_units_than_others_get_a_warning():
+    x = torch.randn(1, 3, 9, 9) * torch.tensor([1, 1e-13, 0]).view(3, 1, 1)
+    with pytest.warns(FCAWarning, match=r"channels \[1\].*divide each"):
+        Trainer(FCA(3), max_epochs=1, tol=0).fit(x)
+
+
+class Counted(IterableDataset):
+    def __init__(self, samples, is_endless):
+        self.samples, self.is_endless, self.given = samples, is_endless, 0
+
+    def __iter__(self):
+        for sample in itertools.cycle(self.samples) if self.is_endless else self.samples:
+            self.given += 1
+            yield sample
+
+
+@pytest.mark.parametrize(("orthogonal", "passes"), [(True, 2), (False, 3)])
+def test_an_epoch_takes_few_passes(orthogonal, passes):
+    data = Counted(torch.randn(20, 2, 9, 9), is_endless=False)
+    Trainer(FCA(2, orthogonal=orthogonal), max_epochs=1, tol=0).fit(DataLoader(data, 2))
+    assert data.given <= 20 * passes + 2
+
+
+@pytest.mark.parametrize("embedding", [None, "stft", "differences"])
+def test_the_statistics_of_one_pass_are_those_of_all_the_data(embedding):
+    x = torch.randn(6, 2, 2000).double() + torch.arange(6.0).view(6, 1, 1)
+    whole, parts = (FCA(2, embedding=embedding, dtype=torch.float64) for _ in range(2))
+    whole(x)
+    Trainer(parts, max_epochs=1, tol=0).fit(list(x.split(2)))
+    for name in ("running_mean", "running_covariance"):
+        torch.testing.assert_close(*(getattr(each.whitening, name) for each in (whole, parts)))
+
+
+@pytest.mark.parametrize("kind", ["endless", "finite", "generator"])
+def test_steps_per_epoch(kind, voices):
+    mixing, z = mixed(voices)
+    data = Counted(z.float().unflatten(1, (6, -1)).transpose(0, 1), is_endless=kind != "finite")
+    layer, steps = FCA(2, embedding="stft", orthogonal=False), []
+    trainer = Trainer(layer, steps_per_epoch=4, max_epochs=3, tol=0)
+    trainer.optimizer.register_step_post_hook(lambda *_: steps.append(1))
+    trainer.fit(iter(DataLoader(data, 2)) if kind == "generator" else DataLoader(data, 2))
+    assert len(steps) == 12 and error(mixing, layer.mixing) < 0.01
+
+
+def test_a_stream_that_runs_out_or_never_does_names_the_remedy():
+    with pytest.raises(InputError, match="has run out"):
+        Trainer(FCA(2), steps_per_epoch=3).fit(iter(torch.randn(4, 1, 2, 5, 5)))
+    endless = Counted(torch.randn(1, 1, 2, 3, 3), is_endless=True)
+    with warnings.catch_warnings(), pytest.raises(UserWarning, match="steps_per_epoch"):
+        warnings.simplefilter("error")
+        Trainer(FCA(2, orthogonal=False)).fit(endless)
+
+
+def test_a_source_model_from_batches_with_a_mask():
+    sources = torch.randn(4, 2, 16, 16) * torch.rand(4, 2, 16, 1) ** 3
+    batch = (sources + 0.4 * sources.flip(1), sources, torch.rand(4, 16, 16) < 0.9)
+    history = Trainer(InstanceFCA(2, source_model=SourceModel()), max_epochs=15).fit([batch])
+    assert history[-1]["loss"] < history[0]["loss"] - 0.1
+
+
+TWO_RANKS = """
+import sys, torch, torchfca
+from torch import distributed, nn
+
+def fit(shares, **options):
+    torch.manual_seed(0)
+    x = torch.randn(5, 3, 8, 9, dtype=torch.float64) ** 3
+    layer = torchfca.FCA(4, 2, **options)
+    model = nn.Sequential(nn.Conv2d(3, 4, 3, bias=False), nn.Tanh(), layer).double()
+    optimizer = torch.optim.SGD(model.parameters(), 0.05)
+    batches = [x[shares], x[:1][shares]]  # unequal shares, and then an empty one
+    torchfca.Trainer(model, optimizer=optimizer, max_epochs=5, tol=0).fit(batches)
+    return model.state_dict()
+
+kinds = [{}, {"embedding": "differences", "orthogonal": False}]
+alone = [fit(slice(None), **options) for options in kinds]
+distributed.init_process_group("gloo")
+shares = slice(distributed.get_rank(), None, 2)
+torch.testing.assert_close([fit(shares, **options) for options in kinds], alone)
+distributed.destroy_process_group()
+print("equal")
+"""
+
+
+def test_two_ranks_equal_one_for_the_layers_before_the_whitening_too(tmp_path):
+    (tmp_path / "script.py").write_text(TWO_RANKS)
+    assert torchrun(tmp_path / "script.py").count("equal") == 2

@@ -1,1 +1,0 @@
-"""Reading and writing files, and sources to experiment with."""

@@ -1,0 +1,58 @@
+"""What the tests of the model find in an answer, and how much each adds to its error."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.tensors import mix
+from .._separation.evidence import Evidence
+from .._separation.method import DOUBTFUL, Fit
+from .._separation.problem import Answer, Problem
+from .copies import find_copy
+from .dependence import find_dependence
+from .views import Disagreement, disagreement
+
+
+class Findings(NamedTuple):
+    """(s,) each: what a test adds to the error of each source, or 0."""
+
+    copies: Tensor
+    unchanged: Tensor
+    shared_edges: Tensor
+    coherence: Tensor
+    views: Disagreement
+    shift: str  # of the copies
+
+    @classmethod
+    def of(cls, problem: Problem, answer: Answer) -> Findings:
+        fit, evidence = answer.fit, answer.evidence.excerpt()
+        sources = replace(evidence, white=mix(fit.weights, evidence.white), embedding=None)
+        copies, shift = find_copy(sources)
+        unchanged = _unchanged(sources, answer.unmixing * answer.deviations, fit.error)
+        # What resampling does to fine detail is no sign of dependence.
+        factor = min(max(min(evidence.white.shape[-2:]) // 64, 1), 4) if problem.is_resampled else 1
+        coherence, shared_edges = find_dependence(evidence.coarser(factor), fit.weights)
+        views = disagreement(evidence, fit.weights)
+        return cls(copies, unchanged, shared_edges, coherence, views, shift)
+
+    def table(self) -> Tensor:
+        """(5, s)."""
+        return torch.stack([*self[:4], self.views.largest()])
+
+    def added_to(self, fit: Fit) -> Fit:
+        return fit.with_errors(fit.errors.hypot(self.table().amax(0)).clamp(max=1))
+
+
+def _unchanged(sources: Evidence, unmixing: Tensor, error: float) -> Tensor:
+    """Images that are far out of line look exactly like separate sources."""
+    leaks = (unmixing / unmixing.norm(dim=-1, keepdim=True)).abs().sort().values[:, :-1]
+    if leaks.norm() > min(max(5 * error, DOUBTFUL / 5), DOUBTFUL):
+        return leaks.new_zeros(len(leaks))
+    correlation = sources.white.flatten(1).corrcoef().fill_diagonal_(0).abs().amax(1)
+    if sources.is_signal or sources.looks_independent:  # no sign of a shift, so only correlation
+        return correlation * (correlation > 2 * DOUBTFUL)
+    return correlation.clamp(min=DOUBTFUL)

@@ -1,0 +1,1 @@
+"""Users' files and our stored formats: reading, checking and writing them."""

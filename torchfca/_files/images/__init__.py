@@ -1,0 +1,1 @@
+"""Photos, microscope stacks and maps."""

@@ -1,0 +1,147 @@
+"""One sound file: its header, checked against its contents, and its samples at any rate."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+import soundfile
+import torch
+from torch import Tensor
+
+from ..._core.checks import check_finite
+from ...errors import InputError
+from ..mixtures import reading
+from ..options import ReadOptions
+
+_RESAMPLING_REACH = 64
+_MP3_RUN_UP = 8192
+
+
+class Recording:
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        self.path = path
+        self._decoded: np.ndarray | None = None
+        with self._open() as file:
+            self.format, self.subtype = file.format, file.subtype
+            self.rate, self.channels, self.length = file.samplerate, file.channels, file.frames
+            self.tags = file.copy_metadata()
+            self.has_markers = bool(re.search("^(bext|iXML|cue |MARK)", file.extra_info, re.M))
+            if self.format == "FLAC" and self.length >= 1 << 62:
+                self._decoded = _decode_piped(file, path, options)
+                self.length = len(self._decoded)
+            if _log_tells_of_a_cut(file.extra_info) or self.length >= 1 << 62:
+                raise self._truncated()
+            options.check_limit("samples", self.length * self.channels, path)
+            self.is_length_guessed = self.format == "MP3" and not _has_length_tag(path)
+            if self.is_length_guessed:
+                self.length = sum(iter(lambda: len(file.read(1 << 18, "int16")), 0))
+        if self.length == 0:
+            raise InputError(f"{path} holds no samples; save it again")
+
+    def read(self, start: int, stop: int, rate: int, dtype: str) -> Tensor:
+        """(channels, samples) from `start` to `stop`, which are counted at `rate`."""
+        if rate == self.rate:
+            return self._frames(start, stop, dtype)
+        try:
+            from torchaudio.functional import resample  # slow to import
+        except (ImportError, OSError, RuntimeError) as error:
+            raise InputError(
+                f"resampling {self.path} needs torchaudio, which cannot be imported ({error}); "
+                "install the one that matches your torch, or give files of one rate"
+            ) from error
+
+        # Whole periods of the two rates, with a margin, make blocks join without a seam.
+        divisor = math.gcd(self.rate, rate)
+        old, new = self.rate // divisor, rate // divisor
+        first = max((start - 2 * _RESAMPLING_REACH) // new, 0)
+        last = math.ceil((stop + 2 * _RESAMPLING_REACH) / new)
+        frames = self._frames(first * old, min(last * old, self.length), dtype)
+        resampled = resample(frames, old, new, _RESAMPLING_REACH, rolloff=1.0)
+        return resampled[:, start - first * new : stop - first * new]
+
+    def create(self, stem: str, channels: int, rate: int) -> soundfile.SoundFile:
+        """An empty file of this one's format, with its tags."""
+        name = stem + self.path.suffix.lower()
+        file = soundfile.SoundFile(name, "w", rate, channels, self.subtype, format=self.format)
+        for tag, text in self.tags.items():
+            if tag != "software":
+                with suppress(soundfile.LibsndfileError):  # some it reads, but cannot write
+                    setattr(file, tag, text)
+        return file
+
+    def _frames(self, start: int, stop: int, dtype: str) -> Tensor:
+        # An MP3 frame leans on those before it, so a jump needs a run-up.
+        run_up = min(start, _MP3_RUN_UP) if self.format == "MP3" else 0
+        if self._decoded is not None:
+            frames = np.array(self._decoded[start:stop], dtype)
+        else:
+            with self._open() as file:
+                file.seek(start - run_up)
+                frames = file.read(stop - start + run_up, dtype, always_2d=True)[run_up:]
+        if len(frames) < stop - start:
+            raise self._truncated()
+        channels = torch.from_numpy(frames).T
+        check_finite(channels, f"{self.path}, from sample {start} on,")
+        return channels
+
+    @contextmanager
+    def _open(self) -> Iterator[soundfile.SoundFile]:
+        with reading(self.path, "sound"), _muted_stderr():
+            try:
+                file = soundfile.SoundFile(
+                    os.fsencode(self.path) if os.name == "posix" else self.path
+                )
+            except soundfile.LibsndfileError as error:  # its own words often blame a missing file
+                raise ValueError("its header is of no known format") from error
+            with file:
+                yield file
+
+    def _truncated(self) -> InputError:
+        return InputError(f"{self.path} is truncated: it ends before it should; copy it again")
+
+
+def _decode_piped(file: soundfile.SoundFile, path: Path, options: ReadOptions) -> np.ndarray:
+    """A FLAC that was written to a pipe has no length, and allows no seeking. It goes to disk."""
+    file.seekable = lambda: False  # or soundfile would seek after each read
+    with tempfile.TemporaryFile() as spool:
+        while len(block := file.read(1 << 18, "float32")):
+            spool.write(block.tobytes())
+            options.check_limit("samples", spool.tell() // 4, path)
+        spool.flush()
+        return np.memmap(spool, np.float32, "r").reshape(-1, file.channels)
+
+
+def _log_tells_of_a_cut(log: str) -> bool:
+    """libsndfile reads what there is of a cut file, and owns up only in its log."""
+    if sizes := re.search(r"^\s*(?:data|SSND) : (\d+) \(should be (\d+)\)", log, re.MULTILINE):
+        # A file that was streamed out claims the largest size, as its own was not yet known.
+        return int(sizes[2]) + 1 < int(sizes[1]) < 0x7FFF0000
+    return bool(re.search("lacks an end-of-stream|Junk after the last page", log))
+
+
+def _has_length_tag(mp3: Path) -> bool:
+    with mp3.open("rb") as file:
+        head = file.read(10)
+        if head.startswith(b"ID3"):
+            file.seek(10 + sum(byte << 7 * place for place, byte in enumerate(head[:5:-1])))
+        return bool(re.search(b"Xing|Info", file.read(2048)))
+
+
+@contextmanager
+def _muted_stderr() -> Iterator[None]:
+    """The MP3 decoder prints its complaints itself, from C."""
+    saved = os.dup(2)
+    try:
+        with Path(os.devnull).open("wb") as sink:
+            os.dup2(sink.fileno(), 2)
+        yield
+    finally:
+        os.dup2(saved, 2)
+        os.close(saved)

@@ -1,0 +1,163 @@
+"""The rows of a delimited text file or of a workbook, as text."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import re
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+from ...errors import InputError
+from .text import is_missing, is_number, tidy
+
+_BOMS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+#: The layout is judged from this many rows.
+HEAD = 2000
+_ROWS_IN_BLOCK = 500  # few enough to stay in the processor's cache, which halves the time
+
+
+class Block(NamedTuple):
+    lines: list[int]  # where each row begins in the file, from 1
+    rows: list[list[str]]
+
+
+class TextRows:
+    def __init__(self, path: Path, decimal: str | None) -> None:
+        self.path, self.encoding, self.notes = path, _encoding(path), list[str]()
+        self.head = list(islice(self._lines(), HEAD))
+        if any("\0" in line for line in self.head):
+            raise InputError(f"{path} is not a text table; export it as CSV, or as .npy")
+        sample = [line for line in self.head[len(self.head) // 2 :] if line.strip()][:200]
+        self.delimiter = _delimiter(sample, decimal, path)
+
+    def blocks(self) -> Iterator[Block]:
+        """The first has `HEAD` rows."""
+        lines = self._lines()
+        if self.delimiter == " ":
+            lines = (line.strip().replace("\t", " ") for line in lines)
+        reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
+        size, done = HEAD, 0
+        while True:
+            rows: list[list[str]] = []
+            ends = [done]
+            try:
+                for row in islice(reader, size):
+                    rows.append(row)
+                    ends.append(reader.line_num)
+            except csv.Error as error:
+                raise self._unclosed(ends[-1] + 1) from error
+            if not rows:
+                return
+            starts = [end + 1 for end in ends[:-1]]
+            if ends[-1] - done > len(rows):
+                self._check_quotes(starts, ends[1:], rows)
+            yield Block(starts, rows)
+            size, done = _ROWS_IN_BLOCK, ends[-1]
+
+    def _lines(self) -> Iterator[str]:
+        with self.path.open(encoding=self.encoding, errors="replace") as file:
+            yield from file
+
+    def style(self) -> tuple[str, str]:
+        """The encoding that writes the file's byte-order mark, or none; and its line ending."""
+        with self.path.open("rb") as file:
+            is_marked = file.read(3) == codecs.BOM_UTF8
+        with self.path.open(encoding=self.encoding, errors="replace", newline="") as text:
+            line = text.readline()
+        is_plain = self.encoding == "utf-8-sig" and not is_marked
+        return "utf-8" if is_plain else self.encoding, line[len(line.rstrip("\r\n")) :] or "\n"
+
+    def _check_quotes(self, starts: list[int], ends: list[int], rows: list[list[str]]) -> None:
+        """A note may run over lines, but not over lines that hold samples."""
+        mark = re.escape(self.delimiter)
+        samples = re.compile(rf"\d ?{mark} ?[-+]?[.,]?\d")
+        for start, end, row in zip(starts, ends, rows, strict=True):
+            if end > start and any(map(samples.search, row)):
+                raise self._unclosed(start)
+
+    def _unclosed(self, line: int) -> InputError:
+        return InputError(
+            f"{self.path}, row {line}: a quotation mark opens here and swallows the rows below; "
+            "close it or delete it"
+        )
+
+
+class SheetRows:
+    """The first sheet of a workbook that holds anything, with the values last computed."""
+
+    delimiter = ","
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.head, self.notes = path, list[str](), list[str]()
+        self.title = ""  # of the sheet that was read
+
+    def blocks(self) -> Iterator[Block]:
+        from openpyxl import load_workbook  # slow to import
+
+        with self.path.open("rb") as file:
+            book = load_workbook(file, read_only=True, data_only=True)
+            for sheet in book.worksheets:
+                sheet.reset_dimensions()  # some programs store a wrong size, which would cut it
+                cells = sheet.iter_rows(values_only=True)
+                rows, done = (["" if v is None else str(v) for v in row] for row in cells), 0
+                while block := list(islice(rows, HEAD)):
+                    if done or any(map(any, block)):
+                        yield Block(list(range(done + 1, done + len(block) + 1)), block)
+                        done += len(block)
+                if done:
+                    self.title = sheet.title
+                    if len(book.worksheets) > 1:
+                        self.notes.append(f"all sheets but {sheet.title}")
+                    return
+
+
+def _encoding(path: Path) -> str:
+    with path.open("rb") as file:
+        raw = file.read(200)
+    for mark, encoding in _BOMS:
+        if raw.startswith(mark):
+            return encoding
+    if raw.count(0) > len(raw) // 3:
+        return "utf-16-le" if raw[0] else "utf-16-be"
+    try:
+        with path.open(encoding="utf-8") as file_as_text:
+            while file_as_text.read(1 << 16):
+                pass
+    except UnicodeDecodeError:
+        # Every legacy code page writes numbers alike; only the headings could come out wrong.
+        return "cp1252"
+    return "utf-8-sig"
+
+
+def _delimiter(lines: list[str], decimal: str | None, path: Path) -> str:
+    def gives_numbers(delimiter: str) -> bool:
+        rows = [list(map(tidy, next(csv.reader([line], delimiter=delimiter)))) for line in lines]
+        whole = [
+            row for row in rows if len(row) > 1 and not any(re.search(r"\d[;\t|]", c) for c in row)
+        ]
+        numeric = sum(any(map(is_number, row)) or all(map(is_missing, row)) for row in whole)
+        return numeric > len(rows) / 4
+
+    # A comma comes last, since in a table with another delimiter it is the decimal mark.
+    if found := next(filter(gives_numbers, "\t;|"), None):
+        return found
+    words = [line.split() for line in lines]
+    commas = [word for row in words for word in row if "," in word]
+    decimals = [w for w in commas if re.fullmatch(r'"?[-+−]?\d+,\d+([eE][-+]?\d+)?"?', w)]
+    if not commas or len(decimals) < 0.9 * len(commas):
+        return "," if gives_numbers(",") else " "
+    if decimal == "," or 2 * sum(len(row) > 1 for row in words) > len(words):
+        return " "
+    # One column with decimal commas, or two of whole numbers, which no zero would lead.
+    if decimal is None and (odd := next((w for w in commas if re.search(r",0\d|^-0,", w)), None)):
+        raise InputError(
+            f"{path}: {odd} may be one number or two; say which is the decimal mark with --decimal"
+        )
+    return ","
