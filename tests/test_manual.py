@@ -2,6 +2,7 @@
 
 import ast
 import importlib
+import inspect
 import itertools
 import re
 import runpy
@@ -88,6 +89,17 @@ def test_every_public_name_is_in_the_reference(module):
     reference = (ROOT / "docs/api.md").read_text()
     for name in importlib.import_module(f"torchfca{module}").__all__:
         assert re.search(rf"`{name}\b", reference), name
+
+
+@pytest.mark.parametrize("module", [name for name in PUBLIC if name != ".errors"])
+def test_every_public_name_explains_its_arguments_and_has_an_example(module):
+    namespace = importlib.import_module(f"torchfca{module}")
+    for name in namespace.__all__:
+        member = getattr(namespace, name)
+        arguments = set(inspect.signature(member).parameters) - {"args", "kwargs"}
+        assert arguments <= set(re.findall(r"\w+", member.__doc__)), name
+        assert ">>> " in member.__doc__, name
+        assert inspect.isclass(member) or "Returns:" in member.__doc__, name
 
 
 def test_imports_point_down_the_layers():

@@ -51,6 +51,9 @@ def separate(
             has, and leave clipped samples out. The sources are then linear in light.
         blur: let each image hold the sources of the others blurred, as glass or paper makes them.
 
+    Returns:
+        A `Result`, whose `sources` are shaped like z, with the most structured one first.
+
     >>> import torch
     >>> time = torch.linspace(0, 1, 8000)
     >>> sources = torch.stack([(440 * time).sin(), (75 * time).sin().sign()])

@@ -32,7 +32,18 @@ _WINDOWS = {"hamming": torch.hamming_window, "hann": torch.hann_window}
 
 
 class Embedding(nn.Module):
-    """Maps ``(..., T)`` or ``(..., H, W)`` linearly to ``(..., N, M)``."""
+    """Maps ``(..., T)`` or ``(..., H, W)`` linearly to ``(..., N, M)``.
+
+    A subclass writes `forward`, and sets `input_dims` to the number of axes that it takes.
+
+    >>> class Hankel(Embedding):
+    ...     input_dims = 1
+    ...
+    ...     def forward(self, x):
+    ...         return x.unfold(-1, 32, 1)
+    >>> Hankel()(torch.randn(2, 100)).shape
+    torch.Size([2, 69, 32])
+    """
 
     #: 1 for signals, 2 for matrices; None takes signals if the mixtures have only two axes.
     input_dims: int | None = None
@@ -77,6 +88,15 @@ class STFT(Embedding, name="stft"):
     """``(..., T)`` to complex ``(..., frequencies, frames)``, with a "hamming" or a "hann" window.
 
     For a signal shorter than eight hops, all three lengths shrink in proportion.
+
+    Args:
+        window_length: the samples in a frame.
+        hop_length: the samples from one frame to the next.
+        n_fft: the length to which a frame is padded.
+        window: the taper.
+
+    >>> STFT()(torch.randn(2, 4000)).shape
+    torch.Size([2, 129, 30])
     """
 
     input_dims = 1
@@ -134,6 +154,13 @@ class Differences(Embedding, name="differences"):
     ``crossed=True`` takes one of the other instead, which also cancels ramps and straight borders,
     and gives ``(..., H − 1, W − 1)``. A signal ``(..., T)`` gives ``(..., 1, T − 1)``, or, crossed,
     its T − 2 second differences.
+
+    Args:
+        crossed: whether to take differences of differences.
+        input_dims: 1 for signals, or 2 for matrices. By default, input with two axes is signals.
+
+    >>> Differences()(torch.randn(2, 10, 10)).shape
+    torch.Size([2, 9, 18])
     """
 
     def __init__(self, *, crossed: bool = False, input_dims: int | None = None) -> None:
@@ -155,6 +182,12 @@ class BlockDCT(Embedding, name="dct"):
 
     ``(..., H, W)`` gives ``(..., h, (size² − 1)·w)``: the images side by side, without the one of
     block means. h and w count blocks, and are cut to multiples of 4 so that no 4×4 tile spans two.
+
+    Args:
+        size: the side of a block.
+
+    >>> BlockDCT()(torch.randn(2, 32, 32)).shape
+    torch.Size([2, 4, 252])
     """
 
     input_dims = 2
@@ -222,7 +255,14 @@ class _Scattered(Embedding):
 class Rectangular(_Scattered, name="rectangular"):
     """Signals or matrices to matrices of a given `shape`; by default, the smallest near-square one.
 
-    ``triangle=True`` reads only the upper triangle, which is all that self-adjoint input holds.
+    Args:
+        shape: ``(N, M)``, with room for all entries.
+        seed: of the places of the entries among the zeros.
+        input_dims: 1 for signals, or 2 for matrices. By default, input with two axes is signals.
+        triangle: read only the upper triangle, which is all that self-adjoint input holds.
+
+    >>> Rectangular((8, 20))(torch.randn(2, 100)).shape
+    torch.Size([2, 8, 20])
     """
 
     def __init__(
@@ -246,7 +286,13 @@ class Rectangular(_Scattered, name="rectangular"):
 class Symmetric(_Scattered, name="symmetric"):
     """Signals or matrices to self-adjoint ones of a given `size`; by default, the smallest.
 
-    The entries fill the part above the diagonal. The options are those of `Rectangular`.
+    Args:
+        size: N, with room for all entries above the diagonal.
+        seed, input_dims, triangle: as in `Rectangular`.
+
+    >>> matrices = Symmetric(16)(torch.randn(2, 100))
+    >>> torch.equal(matrices, matrices.mT)
+    True
     """
 
     self_adjoint = True

@@ -26,6 +26,13 @@ def free_kurtosis(x: Tensor, self_adjoint: bool = False) -> Tensor:
 
     For a centred self-adjoint matrix this is ``tr(X⁴)/N − 2·(tr(X²)/N)²``. Nothing is centred here.
 
+    Args:
+        x: real or complex matrices ``(..., N, M)``.
+        self_adjoint: whether they are self-adjoint.
+
+    Returns:
+        A real, differentiable tensor ``(...)``.
+
     >>> free_kurtosis(torch.eye(3))
     tensor(-1.)
     """
@@ -40,6 +47,14 @@ def free_entropy(x: Tensor, self_adjoint: bool = False, *, smoothing: float = 0.
 
     The exact value is −∞ at a repeated eigenvalue. With ``smoothing`` ε > 0, gaps under a relative
     size ε are rounded off and λ gets a small ridge, so values and gradients stay finite.
+
+    Args:
+        x: real or complex matrices ``(..., N, M)``.
+        self_adjoint: whether they are self-adjoint.
+        smoothing: ε.
+
+    Returns:
+        A real, differentiable tensor ``(...)``.
 
     >>> free_entropy(torch.diag(torch.tensor([0.0, 1.0])), self_adjoint=True)
     tensor(0.)
@@ -56,6 +71,14 @@ def free_cumulant(x: Tensor, order: int, self_adjoint: bool = False) -> Tensor:
     With M(z) = Σ mₙzⁿ and C(z) = Σ κₙzⁿ, the moments mₙ of a self-adjoint X give
     ``M = C(z(1 + M))``. Otherwise those of XXᴴ give ``M = C(z(1 + M)(1 + M·N/M))``, where κₙ stands
     for the order 2n, and odd orders are zero.
+
+    Args:
+        x: real or complex matrices ``(..., N, M)``.
+        order: n, from 1 up.
+        self_adjoint: whether they are self-adjoint.
+
+    Returns:
+        A real, differentiable tensor ``(...)``.
 
     >>> free_cumulant(torch.diag(torch.tensor([-1.0, 1.0])), 6, self_adjoint=True)
     tensor(2.)

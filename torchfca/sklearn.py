@@ -42,6 +42,10 @@ class FreeComponentAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         components_, mixing_, mean_, n_iter_: as in `FastICA`.
         whitening_: onto the principal components that the sources span, with variance 1.
         method_, error_estimate_, source_errors_: as in `Result`.
+
+    >>> X = np.random.default_rng(0).laplace(size=(5000, 2)) @ [[1, 0.6], [0.4, 1]]
+    >>> FreeComponentAnalysis().fit_transform(X).shape
+    (5000, 2)
     """
 
     def __init__(

@@ -307,7 +307,7 @@ def test_an_average_reference_in_single_precision_costs_a_source():
 def test_oversampled_signals_are_thinned_to_their_band(factor):
     noise = np.random.default_rng(0).laplace(size=(2, 20_000))
     white = torch.from_numpy(scipy.signal.resample(noise, factor * 20_000, axis=1))
-    assert oversampling(white) in (max(factor // 2 - 1, 1), max(factor // 2, 1))
+    assert factor / 2.5 <= oversampling(white) <= max(0.7 * factor, 1)
     assert oversampling(torch.from_numpy(noise.cumsum(1))) == 1
 
 

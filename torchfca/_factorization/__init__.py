@@ -51,6 +51,9 @@ def factorize(
         max_iter: the most iterations, or sweeps, of a solver.
         tol: a solver stops when its step is smaller than this.
 
+    Returns:
+        A `Result`, with no estimate of its error.
+
     >>> import torch
     >>> factorize(torch.rand(5, 2, 30, 40)).mixing.shape
     torch.Size([5, 2, 2])

@@ -25,6 +25,21 @@ def patch_bases(
 
     The `sources` are the bases, ``(n_components, size, size)``; by default there are size² − 1,
     since patches are centred. Flat patches are left out.
+
+    Args:
+        image: ``(H, W)``.
+        size: the side of a patch.
+        n_patches: how many are drawn.
+        n_components: how many bases to find.
+        contrast: as in `factorize`.
+        seed: of the places of the patches.
+
+    Returns:
+        A `Result`.
+
+    >>> image = torch.rand(40, 40).cumsum(0)
+    >>> patch_bases(image, size=4, n_patches=300, n_components=3).sources.shape
+    torch.Size([3, 4, 4])
     """
     pixels = as_float_tensor(image, "image")
     check_count(size, "size", least=2)

@@ -21,6 +21,18 @@ class Result:
     """An unmixing of p channels into s sources, most structured first.
 
     In each column of `mixing`, the weight that is largest against its channel's scale is positive.
+
+    Attributes:
+        sources, mixing, unmixing: z ≈ mixing @ sources, and sources = unmixing @ z.
+        converged, method, n_iter: how the fit went.
+        error_estimate, source_errors: how far it can be trusted.
+        mask, motion, curves, blur: what the options of `separate` used or found.
+
+    >>> from torchfca import factorize
+    >>> z = torch.rand(2, 30, 40).cumsum(2)
+    >>> result = factorize(z)
+    >>> result.apply(z).shape, torch.allclose(result.rebuild(), z, atol=1e-3)
+    (torch.Size([2, 30, 40]), True)
     """
 
     #: Shaped like the mixtures, with s in place of p. They keep their means.

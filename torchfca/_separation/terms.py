@@ -67,13 +67,7 @@ class Tails(_MeanOverChunks):
     """
 
     def __init__(self, evidence: Evidence) -> None:
-        entries = evidence.embedded(evidence.embedding).transpose(1, 2).flatten(1)
-        if evidence.valid is not None:
-            marks = evidence.reach(evidence.embedding, ~evidence.valid)
-            entries = entries[:, marks.transpose(1, 2).flatten().isfinite()]
-        entries = real_view(entries)
-        entries = entries - entries.mean(1, keepdim=True)
-        self.entries = entries.mul_(entries.numel() ** 0.5 / entries.norm(dim=1).norm())
+        self.entries = entries = _standard_entries(evidence)
         self.chunks = entries.tensor_split(chunk_count(entries.numel(), entries.shape[1]), 1)
         #: (1 + steps, s, 1): a, and then each bₖ.
         self.coefficients = entries.new_zeros(len(_STEPS) + 1, len(entries), 1)
@@ -188,6 +182,19 @@ class Changes(_MeanOverChunks):
         weights, frames = _frames(precision.expand_as(sources), parts), _frames(sources, parts)
         slopes = products_by_part(weights * frames, frames)
         return Local(entropies, slopes, kept * products_by_part(weights, frames.square()))
+
+
+def _standard_entries(evidence: Evidence) -> Tensor:
+    """(s, n): the embedded entries that count, with a mean of 0 and a mean square of 1."""
+    entries = evidence.embedded(evidence.embedding).transpose(1, 2).flatten(1)
+    if evidence.embedding is None and evidence.valid is None and evidence.white.shape[1] == 1:
+        return entries  # the white channels themselves, which need no copy
+    if evidence.valid is not None:
+        marks = evidence.reach(evidence.embedding, ~evidence.valid)
+        entries = entries[:, marks.transpose(1, 2).flatten().isfinite()]
+    entries = real_view(entries)
+    centered = entries - entries.mean(1, keepdim=True)
+    return centered / centered.square().mean().sqrt()
 
 
 def _frames(coefficients: Tensor, parts: int) -> Tensor:

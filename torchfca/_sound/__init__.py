@@ -36,6 +36,18 @@ def separate_sound(
         n_sources: up to eight, and may exceed p; or "auto", for as many as it counts. The default
             keeps a row for each working channel: the sources that it counts, then silent ones.
         model: "room" or "instantaneous"; "auto" takes the one that fits better.
+
+    Returns:
+        A result with `sources` ``(s, T)``, the loudest first, each as the first microphone hears
+        it. Its methods `apply` and `rebuild` filter new sound.
+
+    >>> generator = torch.Generator().manual_seed(0)
+    >>> loudness = torch.rand(2, 40, generator=generator).repeat_interleave(800, 1) ** 4
+    >>> a, b = loudness * torch.randn(2, 32_000, generator=generator)
+    >>> z = torch.stack([a + 0.7 * b.roll(9), 0.6 * a.roll(4) + b])
+    >>> sound = separate_sound(z, 8000, n_sources=2)
+    >>> sound.model, sound.sources.shape
+    ('room', torch.Size([2, 32000]))
     """
     sound = checks.as_float_tensor(z, "z").detach()
     if sound.ndim != 2 or sound.is_complex():

@@ -11,7 +11,7 @@ _SEGMENT, _MOST_SEGMENTS = 1024, 8
 # A band is empty if it holds less than this share of the power of the signals' differences.
 _EMPTY = 0.01
 # The share of the new band that the signals may fill.
-_FILL = 0.5
+_FILL = 0.6
 # Thinning a shorter signal saves no time.
 _FEWEST_KEPT = 4096
 

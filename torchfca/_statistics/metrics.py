@@ -19,6 +19,13 @@ def unmixing_error(mixing: Any, estimated_mixing: Any) -> Tensor:
     It is the root of the summed shares of energy that the estimated sources take from wrong ones,
     if the true sources have unit variance. 0.01 is invisible; above 0.1 is a failure.
 
+    Args:
+        mixing: the true A.
+        estimated_mixing: Â.
+
+    Returns:
+        The error of each problem, from 0 to about √s.
+
     >>> unmixing_error(torch.eye(2), torch.tensor([[0.0, 3.0], [-2.0, 0.0]]))
     tensor(0.)
     """
@@ -73,6 +80,16 @@ def freeness(a: Any, b: Any) -> Tensor:
 
     It is the fourth moment that the overlaps of isotropic vectors have, over the one observed,
     for the left or the right vectors, whichever is worse.
+
+    Args:
+        a, b: matrices ``(..., N, M)`` of one shape.
+
+    Returns:
+        A tensor ``(...)``.
+
+    >>> a, b = torch.randn(2, 100, 100, generator=torch.Generator().manual_seed(0))
+    >>> bool(freeness(a, b) > 0.9), bool(freeness(a, 2 * a) < 0.1)
+    (True, True)
     """
     isotropic = 2 if as_float_tensor(a, "a").is_complex() else 3
     moments = torch.stack([side.square().mean() for side in singular_vector_overlaps(a, b)])

@@ -31,6 +31,13 @@ class Contrast(ABC):
     """Maps centred matrices ``(..., N, M)`` with entries of variance 1 to values ``(...)``.
 
     Only ``__call__`` is needed. The other methods let the solvers go faster or further.
+
+    >>> class NuclearNorm(Contrast):
+    ...     def __call__(self, x):
+    ...         return torch.linalg.svdvals(x).mean(-1)
+    >>> value, score = NuclearNorm().value_and_score(2 * torch.eye(2))
+    >>> value, score.diagonal()
+    (tensor(2.), tensor([0.5000, 0.5000]))
     """
 
     name: ClassVar[str] = "custom"

@@ -13,7 +13,11 @@ _GAUSSIAN_LOG_TWO_COSH = 1.067714
 
 
 class ClassicalKurtosis(Contrast, name="ica-kurtosis"):
-    """ICA's −|c₄| of the entries, the baseline for `Kurtosis`."""
+    """ICA's −|c₄| of the entries, the baseline for `Kurtosis`.
+
+    >>> ClassicalKurtosis()(torch.tensor([[1.0, -1.0], [-1.0, 1.0]]))
+    tensor(-2.)
+    """
 
     def __call__(self, x: Tensor) -> Tensor:
         return -_entry_kurtosis(real_view(x)).abs()
@@ -23,7 +27,11 @@ class ClassicalKurtosis(Contrast, name="ica-kurtosis"):
 
 
 class Negentropy(Contrast, name="ica-negentropy"):
-    """ICA's −(skew²/12 + c₄²/48) of the entries, the baseline for `Entropy`."""
+    """ICA's −(skew²/12 + c₄²/48) of the entries, the baseline for `Entropy`.
+
+    >>> Negentropy()(torch.tensor([[1.0, -1.0], [-1.0, 1.0]]))  # c₄ = −2
+    tensor(-0.0833)
+    """
 
     def __call__(self, x: Tensor) -> Tensor:
         entries = real_view(x)

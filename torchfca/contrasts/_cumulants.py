@@ -12,7 +12,12 @@ from ._base import Contrast, OfSingularValues
 
 
 class Kurtosis(OfSingularValues, name="kurtosis"):
-    """−|κ₄|, from the free kurtosis."""
+    """−|κ₄|, from the free kurtosis.
+
+    >>> import torch
+    >>> Kurtosis()(2 * torch.eye(4))  # a flat spectrum
+    tensor(-1.)
+    """
 
     def __call__(self, x: Tensor) -> Tensor:
         return -functional.free_kurtosis(x, self.self_adjoint).abs() / max(x.shape[-2:]) ** 2
@@ -22,7 +27,15 @@ class Kurtosis(OfSingularValues, name="kurtosis"):
 
 
 class Cumulant(OfSingularValues, name="cumulant"):
-    """−|κₙ| for an even order n, which tells apart sources whose free kurtosis is zero."""
+    """−|κₙ| for an even order n, which tells apart sources whose free kurtosis is zero.
+
+    Args:
+        order: n.
+
+    >>> import torch
+    >>> Cumulant(6)(torch.randn(5, 30, 40)).shape
+    torch.Size([5])
+    """
 
     def __init__(self, order: int = 6) -> None:
         check_count(order, "order", least=4)

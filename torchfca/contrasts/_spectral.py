@@ -33,7 +33,14 @@ _FUNCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
 
 
 class Entropy(OfSingularValues, name="entropy"):
-    """The free entropy, smoothed as in `functional.free_entropy`."""
+    """The free entropy, smoothed as in `functional.free_entropy`.
+
+    Args:
+        smoothing: gaps between eigenvalues under this relative size are rounded off.
+
+    >>> Entropy()(torch.randn(5, 30, 40)).shape
+    torch.Size([5])
+    """
 
     def __init__(self, smoothing: float = 0.02) -> None:
         self.smoothing = smoothing
@@ -110,6 +117,14 @@ class LogDet(Spectral, name="log-det"):
     """`Spectral` with G = ½·log(λ + ridge), from a Cholesky factor and with no eigenvalues.
 
     The ridge is a share of the mean eigenvalue, so the contrast can be solved unconstrained.
+
+    Args:
+        ridge: that share.
+
+    >>> noise = torch.randn(30, 40)
+    >>> uneven = noise * torch.linspace(0, 3**0.5, 30)[:, None]
+    >>> bool(LogDet()(uneven) < LogDet()(noise))
+    True
     """
 
     def __init__(self, ridge: float = 0.01) -> None:

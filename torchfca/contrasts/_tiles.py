@@ -17,6 +17,16 @@ class Tiles(Contrast, name="tiles"):
 
     A tile, read as a 1×M matrix, has a free entropy proportional to the log of its energy. The sum
     is the block-Gaussian likelihood of Pham and Cardoso (2001).
+
+    Args:
+        shape: the rows and columns of a tile.
+        floor: a share of the mean energy. It keeps flat tiles from taking over.
+
+    >>> import torch
+    >>> noise = torch.randn(30, 40)
+    >>> uneven = noise * torch.linspace(0, 3**0.5, 30)[:, None]
+    >>> bool(Tiles()(uneven) < Tiles()(noise))
+    True
     """
 
     solver = "unconstrained"

@@ -11,7 +11,18 @@ if TYPE_CHECKING:
 
 
 def plot_freeness(a: Any, b: Any) -> Figure:
-    """The squared overlaps of two matrices' singular vectors, under their `freeness`."""
+    """The squared overlaps of two matrices' singular vectors, under their `freeness`.
+
+    Args:
+        a, b: matrices ``(N, M)`` of one shape.
+
+    Returns:
+        A matplotlib figure.
+
+    >>> import torch
+    >>> type(plot_freeness(torch.randn(20, 30), torch.randn(20, 30))).__name__
+    'Figure'
+    """
     from .. import _plotting as plotting  # matplotlib is slow to import
 
     figure, (panels,) = plotting.grid(1, 2, 4, 4.2)

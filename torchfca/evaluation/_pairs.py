@@ -23,6 +23,21 @@ from ._images import ImageDirectory
 
 
 class Pair(NamedTuple):
+    """An item of `ImagePairs`.
+
+    Attributes:
+        number: its index.
+        names: of the two images.
+        mixing: the true ``(2, 2)``.
+        mixtures: ``(2, H, W)``, or None if the pair cannot be used.
+        problem: why not.
+
+    >>> import torch
+    >>> pairs = ImagePairs([torch.rand(1, 64, 64).cumsum(1) for _ in range(3)], 2)
+    >>> pairs[1].number, pairs[1].mixing.shape
+    (1, torch.Size([2, 2]))
+    """
+
     number: int
     names: tuple[str, str]
     #: (2, 2), a rotation by 45°.
@@ -36,11 +51,20 @@ class Pair(NamedTuple):
 class ImagePairs(Dataset[Pair]):
     """Pairs of distinct images: grey, cut to their common top-left part, standardised and mixed.
 
-    `images` is a folder, or a data set of images or of (image, label), such as torchvision's.
-    A pair depends on the seed and its own number alone.
+    With `noise` or `jpeg`, the mixtures are as a camera saves them: they fill the range from 0 to
+    255, get the noise, are rounded, and are compressed.
 
-    With `noise`, in grey levels, or a `jpeg` quality, the mixtures are as a camera saves them: they
-    fill the range from 0 to 255, get the noise, are rounded, and are compressed.
+    Args:
+        images: a folder, or a data set of images or of (image, label), such as torchvision's.
+        count: the number of pairs.
+        seed: a pair depends on it and on its own number alone.
+        noise: in grey levels.
+        jpeg: a quality, up to 100.
+
+    >>> import torch
+    >>> pairs = ImagePairs([torch.rand(1, 64, 64).cumsum(1) for _ in range(3)], 2)
+    >>> len(pairs), pairs[0].mixtures.shape
+    (2, torch.Size([2, 64, 64]))
     """
 
     def __init__(

@@ -55,12 +55,29 @@ def evaluate(
     workers: int = 0,
     layer: Path | str | None = None,
 ) -> dict[str, Any] | None:
-    """Writes pairs.csv, summary.json and ratios.png to `out`, and returns the summary.
+    """Writes pairs.csv, summary.json and ratios.png to `out`.
 
-    A run that was stopped resumes where it was. Under torchrun the processes share the pairs, and
-    all but the first return None. By default, all installed methods run, or those that a
-    resumed run began with. `layer` is the folder of a trained source model, or its report; it adds
-    the methods "layer" and "layer-blind", and a warning if it was trained on any of the images.
+    A run that was stopped resumes where it was. Under torchrun, the processes share the pairs.
+
+    Args:
+        pairs: the mixtures.
+        out: a folder.
+        methods: by default, all that are installed, or those that a resumed run began with.
+        device: "auto" takes a GPU if there is one.
+        workers: processes that load the images.
+        layer: the folder of a trained source model, or its report. It adds the methods "layer" and
+            "layer-blind", and a warning if it was trained on any of the images.
+
+    Returns:
+        The content of summary.json. Under torchrun, all processes but the first return None.
+
+    >>> import torch
+    >>> pairs = ImagePairs([torch.rand(1, 64, 64).cumsum(1) for _ in range(3)], 2)
+    >>> from tempfile import TemporaryDirectory
+    >>> with TemporaryDirectory() as folder:
+    ...     summary = evaluate(pairs, folder, methods=["separate"])
+    >>> list(summary["methods"])
+    ['separate']
     """
     out, place = Path(out), resolve_device(device)
     check_count(workers, "workers", least=0)

@@ -40,10 +40,11 @@ class FCA(nn.Module):
     """Unmixes ``(B, p, ...)`` into ``(B, s, ...)``, with one learnt mixing for the whole batch.
 
     A sample is a scalar, a signal ``(T)``, a matrix ``(N, M)`` or a stack of them ``(D, N, M)``.
-    Minimising `loss` turns the whitened channels into the sources. The options of `nn.Whitening`
-    apply, and:
+    Minimising `loss` turns the whitened channels into the sources.
 
     Args:
+        n_channels, n_components, self_adjoint, momentum, eps, sync, device, dtype: as in
+            `nn.Whitening`.
         contrast: as in `factorize`. By default "kurtosis"; without the constraint, "tiles" if there
             is an embedding, and "entropy" if not. On scalars and bare signals, the classical
             entropy stands in for the free contrasts.

@@ -9,7 +9,18 @@ from ._batches import remix, unmix
 
 
 class FrozenFCA(Versioned, PreciseBuffers):
-    """``unmixing @ (x − mean)``, with no parameters or statistics. Made by `FCA.freeze`."""
+    """``unmixing @ (x − mean)``, with no parameters or statistics. Made by `FCA.freeze`.
+
+    Args:
+        unmixing, mixing: ``(s, p)`` and ``(p, s)``.
+        mean: ``(p,)``.
+        self_adjoint: subtract the mean from the diagonal alone.
+
+    >>> import torch
+    >>> layer = FrozenFCA(2 * torch.eye(2), torch.eye(2) / 2, torch.ones(2))
+    >>> layer(torch.tensor([[1.0, 3.0]]))
+    tensor([[0., 4.]])
+    """
 
     unmixing: Tensor
     mixing: Tensor

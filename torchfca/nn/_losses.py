@@ -26,6 +26,16 @@ class ContrastLoss(nn.Module):
 
     Each matrix is centred and, unless ``standardize=False``, scaled to variance 1, so that the loss
     cannot be lowered by merely scaling the features. It is computed in at least single precision.
+
+    Args:
+        contrast: as in `factorize`.
+        self_adjoint: whether the matrices are self-adjoint.
+        reduction: "mean", "sum" or "none", over the matrices.
+        standardize: whether to scale each matrix.
+        eps: added to each variance.
+
+    >>> ContrastLoss("log-det", reduction="none")(torch.rand(8, 3, 16, 16)).shape
+    torch.Size([8, 3])
     """
 
     def __init__(
@@ -62,6 +72,10 @@ class ContrastLoss(nn.Module):
 class FreeKurtosisLoss(ContrastLoss):
     """−|κ₄| of each standardised matrix.
 
+    Args:
+        self_adjoint: whether the matrices are self-adjoint.
+        reduction: "mean", "sum" or "none", over the matrices.
+
     >>> FreeKurtosisLoss(reduction="none")(torch.rand(8, 3, 16, 16)).shape
     torch.Size([8, 3])
     """
@@ -71,7 +85,16 @@ class FreeKurtosisLoss(ContrastLoss):
 
 
 class FreeEntropyLoss(ContrastLoss):
-    """The smoothed free entropy of each standardised matrix."""
+    """The smoothed free entropy of each standardised matrix.
+
+    Args:
+        self_adjoint: whether the matrices are self-adjoint.
+        reduction: "mean", "sum" or "none", over the matrices.
+        smoothing: as in `functional.free_entropy`.
+
+    >>> FreeEntropyLoss()(torch.rand(8, 3, 16, 16)).shape
+    torch.Size([])
+    """
 
     def __init__(
         self, self_adjoint: bool = False, *, reduction: str = "mean", smoothing: float = 0.02

@@ -29,6 +29,7 @@ class SourceModel(Versioned):
 
     Args:
         width: the number of hidden maps.
+        device, dtype: as in torch's own modules.
 
     >>> SourceModel()(torch.randn(4, SourceModel.in_channels, 8, 8)).shape
     torch.Size([4, 3, 8, 8])

@@ -65,6 +65,11 @@ class Whitening(Versioned, PreciseBuffers):
         momentum: the weight of each batch in the running statistics; None averages them all.
         eps: a ridge on the channels' correlation matrix.
         sync: pool the statistics of all distributed processes, as `SyncBatchNorm` does.
+        device, dtype: as in torch's own modules.
+
+    >>> y = Whitening(2)(torch.rand(500, 2).cumsum(1))
+    >>> torch.allclose(y.T.cov(correction=0), torch.eye(2), atol=1e-3)
+    True
     """
 
     running_mean: Tensor

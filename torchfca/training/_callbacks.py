@@ -14,7 +14,18 @@ from ._trainer import Trainer
 
 
 class EarlyStopping:
-    """Stops when the loss has not fallen by `min_delta` in `patience` epochs."""
+    """Stops when the loss has not fallen by `min_delta` in `patience` epochs.
+
+    Args:
+        patience: a number of epochs.
+        min_delta: the least fall that counts.
+
+    >>> import torch
+    >>> from torchfca import FCA, Trainer
+    >>> trainer = Trainer(FCA(2), tol=0, callbacks=[EarlyStopping(2, min_delta=100)])
+    >>> len(trainer.fit(torch.rand(1, 2, 20, 20)))
+    3
+    """
 
     def __init__(self, patience: int = 10, min_delta: float = 0.0) -> None:
         check_count(patience, "patience")
@@ -28,7 +39,20 @@ class EarlyStopping:
 
 
 class JsonLines:
-    """Keeps a file with a line of JSON for each epoch. Only the first process writes."""
+    """Keeps a file with a line of JSON for each epoch. Only the first process writes.
+
+    Args:
+        path: the file.
+
+    >>> import torch
+    >>> from torchfca import FCA, Trainer
+    >>> from tempfile import TemporaryDirectory
+    >>> with TemporaryDirectory() as folder:
+    ...     log = Path(folder, "metrics.jsonl")
+    ...     history = Trainer(FCA(2), callbacks=[JsonLines(log)]).fit(torch.rand(1, 2, 20, 20))
+    ...     len(log.read_text().splitlines()) == len(history)
+    True
+    """
 
     def __init__(self, path: Path | str) -> None:
         self.path = Path(path)
@@ -41,7 +65,19 @@ class JsonLines:
 
 
 class TensorBoard:
-    """Logs each epoch for TensorBoard. Only the first process writes."""
+    """Logs each epoch for TensorBoard. Only the first process writes.
+
+    Args:
+        folder: for the event files.
+
+    >>> import torch
+    >>> from torchfca import FCA, Trainer
+    >>> from tempfile import TemporaryDirectory
+    >>> with TemporaryDirectory() as folder:
+    ...     _ = Trainer(FCA(2), callbacks=[TensorBoard(folder)]).fit(torch.rand(1, 2, 20, 20))
+    ...     any(Path(folder).glob("events.*"))
+    True
+    """
 
     def __init__(self, folder: Path | str) -> None:
         try:

@@ -19,7 +19,18 @@ from ._trainer import Trainer
 class Checkpoint:
     """A callback that saves the trainer after each epoch. Put it last, so that it sees a stop.
 
-    `settings` are plain values that must be the same for `restore` to go ahead.
+    Args:
+        path: the file.
+        settings: plain values that must be the same for `restore` to go ahead.
+
+    >>> import torch
+    >>> from torchfca import FCA, Trainer
+    >>> from tempfile import TemporaryDirectory
+    >>> with TemporaryDirectory() as folder:
+    ...     saver = Checkpoint(Path(folder, "checkpoint.pt"))
+    ...     _ = Trainer(FCA(2), callbacks=[saver]).fit(torch.rand(1, 2, 20, 20))
+    ...     saver.path.exists()
+    True
     """
 
     def __init__(self, path: Path | str, settings: Mapping[str, Any] | None = None) -> None:
