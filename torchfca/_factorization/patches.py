@@ -37,6 +37,7 @@ def patch_bases(
     Returns:
         A `Result`.
 
+    >>> import torch
     >>> image = torch.rand(40, 40).cumsum(0)
     >>> patch_bases(image, size=4, n_patches=300, n_components=3).sources.shape
     torch.Size([3, 4, 4])
