@@ -1,4 +1,4 @@
-"""Finds the traces that delays, echoes and misaligned images leave in the sources."""
+"""Finds shifted copies of one source in another, which delays and misaligned images leave."""
 
 from __future__ import annotations
 
@@ -12,116 +12,119 @@ from torch.nn.functional import pad
 from .._core.tensors import squared
 from .._separation.evidence import Evidence
 from .._separation.tiling import CROSSED
+from . import limits
 
+_SHORTEST = 32
 _LONGEST_SIGNAL = 1 << 15
 _LONGEST_SIDE = 512
-_FRAME = 128
-_PATCH = 64
-_MOST_PATCHES = 32
-# A copy counts if it is this strong, and this many standard errors from chance.
-# Unrelated images reach 0.1 through the blocks of their own JPEG files; true copies pass 0.18.
-_LEAST_IN_SIGNALS, _LEAST_IN_IMAGES = 0.05, 0.12
-_LEAST_SIGNIFICANCE = 5.0
+# A copy must show in several stretches of the data. In a signal, the copies of two sources cancel
+# unless one is the louder, so a long one is cut into more, of which half must agree.
+_STRETCHES, _STRETCHES_IF_LONG, _LONG_SIGNAL = 2, 6, 1 << 14
+# Sensor noise correlates the sources at shifts up to this.
 _NOISE_REACH = 3
+# Peaks of the spectrum above this share of its mean are cut down, so that a copy shows sharply.
+_FLATTENING = 0.1
+# Periodic sources match at long shifts too, so a copy must pass those by this factor.
+_OVER_LONG_SHIFTS = 1.3
+_TINY = 1e-20
 
 
-class _Copy(NamedTuple):
-    strengths: Tensor  # (s,): a correlation, which counts as error
+class Copy(NamedTuple):
+    strengths: Tensor  # (s,): a correlation, which counts as error; or 0
     shift: str
 
 
-def find_copy(sources: Evidence) -> _Copy:
+def find_copy(sources: Evidence) -> Copy:
     """Correlates each source with the sum of the others, at every shift."""
-    planes, nothing = sources.white, _Copy(sources.white.new_zeros(len(sources.white)), "")
-    if max(planes.shape[-2:]) < 32:
+    nothing = Copy(sources.white.new_zeros(len(sources.white)), "")
+    if max(sources.white.shape[-2:]) < _SHORTEST:
         return nothing
+    stretches = _stretches(_detail(sources))
+    count, height, width = stretches.shape[1:]
+    correlations = _significant_correlations(stretches)
+    needed = max(count // 2, _STRETCHES)
+    recurs = (correlations > 0).sum(1) >= needed
+    copies = correlations.amax(1) * recurs  # (s or 1, shifts)
+
+    strongest, index = copies.amax(0).max(0)
+    least = limits.COPY_IN_SIGNALS if sources.is_signal else limits.COPY_IN_IMAGES
+    if not strongest > least:
+        return nothing
+    down, across = divmod(int(index), width)
+    down, across = min(down, height - down), min(across, width - across)
+    shift = f"{across} pixel(s) across and {down} down"
+    strengths = copies.amax(1).expand(len(sources.white))
+    return Copy(strengths * (strengths > least), f"{across} sample(s)" if height == 1 else shift)
+
+
+def _detail(sources: Evidence) -> Tensor:
+    """(s, H, W): the plane in which the faintest source is strongest, without its shading."""
+    planes = sources.white
     best = 0 if planes.shape[1] == 1 else int(planes.square().sum((2, 3)).amin(0).argmax())
     plane = planes[:, best]
-    if min(plane.shape[1:]) > _NOISE_REACH * 2:
-        plane = CROSSED(plane)  # drops the smooth shading
-        if sources.valid is not None:
-            plane = plane * sources.reach(CROSSED, ~sources.valid)[:, best].isfinite()
-        plane = pad(plane, (0, 1, 0, 1))
-        plane = plane.abs().sqrt_().copysign_(plane)  # so that one strong edge cannot dominate
-    elif plane.shape[1] == 1:
-        plane = _levelled(plane)
-    return _steady_echo(plane) or _local_echo(plane) or nothing
+    if min(plane.shape[1:]) <= 2 * _NOISE_REACH:
+        return plane
+    edges = CROSSED(plane)
+    if sources.valid is not None:
+        edges = edges * sources.reach(CROSSED, ~sources.valid)[:, best].isfinite()
+    edges = pad(edges, (0, 1, 0, 1))
+    return edges.abs().sqrt_().copysign_(edges)  # so that one strong edge cannot dominate
 
 
-def _levelled(signals: Tensor) -> Tensor:
-    """Evens out the loudness, since two bursts that coincide correlate by chance."""
-    frames = pad(signals, (0, -signals.shape[-1] % _FRAME)).unflatten(-1, (-1, _FRAME))
-    energy = frames.square().mean(-1, keepdim=True)
-    return (frames * (energy + 0.003 * energy.mean(-2, keepdim=True)).rsqrt()).flatten(-2)
-
-
-def _steady_echo(plane: Tensor) -> _Copy | None:
-    """One shift that shows in several separate stretches of the data."""
-    height, is_signal = plane.shape[1], plane.shape[1] == 1
-    # Copies of two sources can cancel over a whole recording, but not while one is the louder.
-    count = 6 if is_signal and plane.shape[2] >= 1 << 14 else 2
-    width, longest = plane.shape[2] // count, _LONGEST_SIGNAL if is_signal else _LONGEST_SIDE
-    down, across = (_quick_fft_size(min(side, longest)) for side in (height, width))
+def _stretches(plane: Tensor) -> Tensor:
+    """(s, H, W) -> (s, stretches, h, w): the middles of equal parts that lie side by side."""
+    height, length = plane.shape[1:]
+    count = _STRETCHES_IF_LONG if height == 1 and length >= _LONG_SIGNAL else _STRETCHES
+    width = length // count
+    longest = _LONGEST_SIGNAL if height == 1 else _LONGEST_SIDE
+    down = _quick_fft_size(min(height, longest))
+    across = _quick_fft_size(min(width, longest))
     top, left = (height - down) // 2, (width - across) // 2
-    stretches = plane[:, top : top + down].unfold(2, width, width).transpose(1, 2)
-    correlations = _significant_correlations(stretches[..., left : left + across])
-    repeated = (correlations > 0).sum(1) >= min(count, 3)
-    copies = correlations.amax(1) * repeated
-    strength, index = copies.amax(0).max(0)
-    least = _LEAST_IN_SIGNALS if is_signal else _LEAST_IN_IMAGES
-    if not strength > least:
-        return None
-    y, x = divmod(int(index), across)
-    y, x = min(y, down - y), min(x, across - x)
-    shift = f"{x} sample(s)" if is_signal else f"{x} pixel(s) across and {y} down"
-    strengths = copies.amax(1).expand(len(plane))
-    return _Copy(strengths * (strengths > least), shift)
-
-
-def _local_echo(plane: Tensor) -> _Copy | None:
-    """Small shifts that vary over an image, as turning or scaling gives, in a quarter of it."""
-    if min(plane.shape[1:]) < 2 * _PATCH:
-        return None
-    patches = plane.unfold(1, _PATCH, _PATCH).unfold(2, _PATCH, _PATCH).flatten(1, 2)
-    patches = patches[:, :: math.ceil(patches.shape[1] / _MOST_PATCHES)]
-    peaks = _significant_correlations(patches).amax((0, 2))
-    strength = peaks.quantile(0.75, interpolation="lower")
-    is_copy = strength > _LEAST_IN_IMAGES
-    return _Copy(strength.expand(len(plane)), "varying amounts") if is_copy else None
+    parts = plane[:, top : top + down].unfold(2, width, width).transpose(1, 2)
+    return parts[..., left : left + across]
 
 
 def _quick_fft_size(most: int) -> int:
+    """The largest power of two times a small odd number."""
     return max(odd << int(math.log2(most / odd)) for odd in (1, 3, 5, 7, 9, 15) if odd <= most)
 
 
-def _significant_correlations(pieces: Tensor) -> Tensor:
-    """(s, pieces, h, w) -> (s or 1, pieces, shifts): |correlation|, or 0 if within chance."""
-    if pieces.shape[-2] == 1:  # cut ends would be a click that all sources share
-        taper = torch.hann_window(pieces.shape[-1], dtype=pieces.dtype, device=pieces.device)
-        pieces = pieces * taper
-    spectra = torch.fft.rfft2(pieces)
-    # With the peaks of the spectrum cut down, a copy shows at one sharp shift.
-    power = squared(spectra)
-    gain = (power + (0.1 * power.mean((-2, -1), keepdim=True) + 1e-20)).reciprocal_()
-    spectra *= (gain / (2 * (power * gain).sum((-2, -1), keepdim=True) + 1e-20)).sqrt_()
+def _significant_correlations(stretches: Tensor) -> Tensor:
+    """(s, stretches, h, w) -> (s or 1, stretches, shifts): |correlation|, or 0 if within chance."""
+    height, width = stretches.shape[-2:]
+    is_signal = height == 1
+    if is_signal:  # cut ends would be a click that all sources share
+        stretches = stretches * torch.hann_window(
+            width, dtype=stretches.dtype, device=stretches.device
+        )
+    spectra = _flattened(torch.fft.rfft2(stretches))
     # Of two sources, the second's correlations only mirror the first's.
     own, others = spectra.split(1) if len(spectra) == 2 else (spectra, spectra.sum(0) - spectra)
     cross = own * others.conj()
-    if pieces.shape[-2] == 1:
+    if is_signal:
         # A source too many lies in both signals, and its echoes and pitch correlate them alike
         # either way. Only a delay gives the spectrum an imaginary part.
         cross = cross - cross.conj()
-    correlation = torch.fft.irfft2(cross, pieces.shape[-2:], norm="forward")
+    correlation = torch.fft.irfft2(cross, (height, width), norm="forward")
 
-    # Sensor noise correlates the sources too, but only at small shifts, and alike either way.
-    near = torch.arange(-_NOISE_REACH, _NOISE_REACH + 1, device=pieces.device)
-    block = (..., (near % pieces.shape[-2])[:, None], near % pieces.shape[-1])
+    # Sensor noise is alike either way too, so small shifts keep only what is not.
+    near = torch.arange(-_NOISE_REACH, _NOISE_REACH + 1, device=stretches.device)
+    block = (..., (near % height)[:, None], near % width)
     correlation[block] = (correlation[block] - correlation[block].flip(-2, -1)) / 2
 
     strength = correlation.flatten(-2).abs_()
-    chance = torch.linalg.vector_norm(strength, dim=-1, keepdim=True) / strength.shape[-1] ** 0.5
-    threshold = _LEAST_SIGNIFICANCE * chance
-    if pieces.shape[-2] == 1:  # periodic sources match at long shifts as well as at short ones
-        quarter = pieces.shape[-1] // 4
-        threshold = threshold.maximum(1.3 * strength[..., quarter:-quarter].amax(-1, keepdim=True))
+    chance = strength.norm(dim=-1, keepdim=True) / strength.shape[-1] ** 0.5
+    threshold = limits.COPY_SIGNIFICANCE * chance
+    if is_signal:
+        at_long_shifts = strength[..., width // 4 : -(width // 4)].amax(-1, keepdim=True)
+        threshold = threshold.maximum(_OVER_LONG_SHIFTS * at_long_shifts)
     return strength.masked_fill_(strength <= threshold, 0).clamp_(max=1)
+
+
+def _flattened(spectra: Tensor) -> Tensor:
+    """One-sided (..., h, w), over √(power + `_FLATTENING`·mean power), and of energy 1 in all."""
+    power = squared(spectra)
+    floor = _FLATTENING * power.mean((-2, -1), keepdim=True) + _TINY
+    gain = (power + floor).reciprocal_()
+    energy = 2 * (power * gain).sum((-2, -1), keepdim=True) + _TINY
+    return spectra.mul_((gain / energy).sqrt_())

@@ -11,6 +11,7 @@ from .._result import Result
 from .._separation.method import DOUBTFUL, Fit
 from .._separation.problem import Answer, Correction, Problem
 from ..errors import ConvergenceWarning, FCAWarning, IdentifiabilityWarning, ModelMismatchWarning
+from . import limits
 from .findings import Findings
 from .remedies import find_remedy
 
@@ -18,8 +19,8 @@ _Kind = Literal[
     "copy", "curves and blur", "curves", "blur", "unchanged", "shared edges", "extra source",
     "views", "alike", "unconverged",
 ]  # fmt: skip
-# An image with less than this share of an even part of the channels' variance is mostly noise.
-_FAINT = 0.05
+# From this many sources on, each leaks a little from so many that twice the error is allowed.
+_MANY = 8
 
 
 class Caller(NamedTuple):
@@ -133,13 +134,12 @@ def _reliable_sources(result: Result, caller: Caller, is_signal: bool) -> str:
     if not is_signal:  # little leaks into noise, but nobody wants it
         shares = result.mixing.double().square()
         shares = (shares / shares.sum(1, keepdim=True)).nan_to_num().amax(0)
-        is_faint = shares < _FAINT / len(errors)
+        is_faint = shares < limits.FAINT_IMAGE / len(errors)
         if is_faint.any():
             errors = errors.masked_fill(is_faint, torch.inf)
             note = f"{listed(is_faint.nonzero().flatten())} are too faint to count; {note}"
 
-    # A source leaks a little from each of many others, so there a failure begins at 0.1.
-    limit = DOUBTFUL if len(errors) < 8 else 2 * DOUBTFUL
+    limit = DOUBTFUL if len(errors) < _MANY else 2 * DOUBTFUL
     reliable = (errors < limit).nonzero().flatten()
     if len(reliable):
         return (

@@ -16,6 +16,10 @@ from .copies import find_copy
 from .dependence import find_dependence
 from .views import Disagreement, disagreement
 
+_SIDE_TO_KEEP, _MOST_SHRINKING = 64, 4
+# A leak within this many times the estimated error may as well be none.
+_WITHIN_ERROR = 5
+
 
 class Findings(NamedTuple):
     """(s,) each: what a test adds to the error of each source, or 0."""
@@ -34,7 +38,8 @@ class Findings(NamedTuple):
         copies, shift = find_copy(sources)
         unchanged = _unchanged(sources, answer.unmixing * answer.deviations, fit.error)
         # What resampling does to fine detail is no sign of dependence.
-        factor = min(max(min(evidence.white.shape[-2:]) // 64, 1), 4) if problem.is_resampled else 1
+        side = min(evidence.white.shape[-2:])
+        factor = min(max(side // _SIDE_TO_KEEP, 1), _MOST_SHRINKING) if problem.is_resampled else 1
         coherence, shared_edges = find_dependence(evidence.coarser(factor), fit.weights)
         views = disagreement(evidence, fit.weights)
         return cls(copies, unchanged, shared_edges, coherence, views, shift)
@@ -49,8 +54,10 @@ class Findings(NamedTuple):
 
 def _unchanged(sources: Evidence, unmixing: Tensor, error: float) -> Tensor:
     """Images that are far out of line look exactly like separate sources."""
-    leaks = (unmixing / unmixing.norm(dim=-1, keepdim=True)).abs().sort().values[:, :-1]
-    if leaks.norm() > min(max(5 * error, DOUBTFUL / 5), DOUBTFUL):
+    unit_rows = unmixing / unmixing.norm(dim=-1, keepdim=True)
+    leaks = unit_rows.abs().sort().values[:, :-1]  # all but each row's largest weight
+    negligible = min(max(_WITHIN_ERROR * error, DOUBTFUL / _WITHIN_ERROR), DOUBTFUL)
+    if leaks.norm() > negligible:
         return leaks.new_zeros(len(leaks))
     correlation = sources.white.flatten(1).corrcoef().fill_diagonal_(0).abs().amax(1)
     if sources.is_signal or sources.looks_independent:  # no sign of a shift, so only correlation

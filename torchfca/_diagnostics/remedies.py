@@ -9,11 +9,9 @@ from torch import Tensor
 
 from .._separation.inputs import can_have_optics
 from .._separation.problem import Answer, Correction, Problem
+from . import limits
 from .findings import Findings
 from .views import Disagreement
-
-# A correction is advised if it leaves less than this share of the estimated error.
-_HELPS = 0.6
 
 
 class Remedy(NamedTuple):
@@ -66,7 +64,7 @@ def _help_of(
     # Either model can bend far enough to hide some true dependence, but not all of it.
     if after.shared_edges.any() or after.coherence.any():
         return None
-    if after.added_to(trial.fit).error >= _HELPS * before.added_to(answer.fit).error:
+    if after.added_to(trial.fit).error >= limits.REMEDY_LEAVES * before.added_to(answer.fit).error:
         return None
     both = torch.cat([problem.sampled(answer.unmixing), corrected[0].sampled(trial.unmixing)])
     count = len(answer.unmixing)

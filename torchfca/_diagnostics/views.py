@@ -18,11 +18,8 @@ from .._separation.coarse import CoarseScales
 from .._separation.evidence import Evidence
 from .._separation.problem import Correction
 from .._statistics.pyramid import scale_count
+from . import limits
 
-# A view's leak counts by what exceeds this many of its standard errors; more, among more pairs.
-_CHANCE = 3.0
-# A smaller leak cannot be seen, and noise or JPEG leave as much.
-_LEAST_LEAK = 0.005
 # In a view with fewer, one tile can decide the answer, and its standard error is too low.
 _TILES_FOR_A_SOURCE = 24
 # Each source gives two views, so among many only the first few do.
@@ -50,16 +47,19 @@ def disagreement(evidence: Evidence, weights: Tensor) -> Disagreement:
     coarse = CoarseScales.of(evidence, weights)
     scales = coarse.refinement.membership[0]  # (tiles, scales)
     # Noise and JPEG also differ between bright and dark, so those views skip a scale if they can.
-    counts = scales[:, int(len(coarse.grids) > 2) :].sum(1, keepdim=True)
+    first_scale = 1 if len(coarse.grids) > 2 else 0
+    is_counted = scales[:, first_scale:].sum(1, keepdim=True)
     is_bright = _tile_means(evidence, weights[:_MOST_SPLITS], coarse.grids) > 0
-    views = torch.cat([scales, counts * is_bright, counts * ~is_bright], 1)
+    views = torch.cat([scales, is_counted * is_bright, is_counted * ~is_bright], 1)
 
     leakage, variance = coarse.estimate(weights, views)
-    chance = math.sqrt(_CHANCE**2 + 4 * math.log(count * (count - 1) / 2))
-    excess = (off_diagonal(leakage).abs() - chance * variance.sqrt()).amax(-1)
+    pairs = count * (count - 1) / 2
+    significant = math.sqrt(limits.VIEW_SIGNIFICANCE**2 + 4 * math.log(pairs))
+    excess = (off_diagonal(leakage).abs() - significant * variance.sqrt()).amax(-1)
     is_large = views.sum(0)[:, None] >= _TILES_FOR_A_SOURCE * count
-    excess = excess.where(is_large & (excess > _LEAST_LEAK), 0).to(weights.dtype)
-    return Disagreement(excess[: len(coarse.grids)].amax(0), excess[len(coarse.grids) :].amax(0))
+    excess = excess.where(is_large & (excess > limits.VIEW_LEAK), 0).to(weights.dtype)
+    of_scales, of_tones = excess.tensor_split([len(coarse.grids)])
+    return Disagreement(of_scales.amax(0), of_tones.amax(0))
 
 
 def _tile_means(evidence: Evidence, weights: Tensor, grids: list[tuple[int, int, int]]) -> Tensor:

@@ -10,10 +10,10 @@ from .._statistics.sampling import chunk_count
 from .._statistics.tiles import real_tiles, split_tiles
 from ..embeddings import STFT, BlockDCT
 from .evidence import Evidence
+from .tiling import SHORTEST_SIGNAL, SMALLEST_SIDE
 
 _WINDOW, _HOP = 128, 64
 _FRAMES_IN_BLOCK, _BINS_IN_BAND = 8, 4
-_SHORTEST_SIGNAL, _SMALLEST_SIDE = 64, 32
 # An 8×8 block of an image has this many cosines, besides its mean.
 _COSINES = 63
 # A block with less than this share of the mean energy is blank.
@@ -46,11 +46,11 @@ def _blocks(evidence: Evidence, planes: Tensor) -> list[Tensor]:
     if evidence.embedding is not None:
         tiles = real_tiles(evidence.embedded(evidence.embedding, planes))
         return [tiles.permute(0, 3, 1, 2).flatten(1, 2)[..., None, None]]
-    if min(planes.shape[-2:]) >= _SMALLEST_SIDE:
+    if min(planes.shape[-2:]) >= SMALLEST_SIDE:
         images = BlockDCT()(planes).unflatten(-1, (_COSINES, -1)).transpose(-3, -2)
         return [split_tiles(images).permute(0, 4, 1, 3, 2).flatten(1, 2)[..., None]]
     signals = planes.flatten(2)
-    if signals.shape[-1] < _SHORTEST_SIGNAL:
+    if signals.shape[-1] < SHORTEST_SIGNAL:
         return []
     step = _FRAMES_IN_BLOCK * _HOP
     length = min(step + _WINDOW - _HOP, signals.shape[-1])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 
@@ -21,33 +22,60 @@ METHODS: dict[str, Callable[[Evidence], Fit]] = {
 }
 # Tiles see next to nothing in a source that is steadier than this.
 _STEADY = 0.5
-# With more sources than this, running the tiled method beside the joint one costs too much.
+# With more signals than this, running the tiled method beside the joint one costs too much.
 _FEW = 6
 
 
-def best_fit(evidence: Evidence) -> Fit:
-    if evidence.looks_independent:  # then there is no spectrum or changing energy to weigh
-        fit = _tails_or_free(evidence)
-        return _better(fit, Joint(evidence).fit()) if fit.is_doubtful else fit
+class _Glance(NamedTuple):
+    """What a rough answer of the tiled method shows."""
 
-    excerpt = evidence.excerpt()
-    tiled = Tiled(excerpt)
+    #: Whether the energies of some two sources vary alike.
+    has_weak_pair: bool
+    steady_sources: int
+
+
+def best_fit(evidence: Evidence) -> Fit:
+    """Of the methods that run, the answer with the lowest estimated error.
+
+    =========================================  ==================
+    The evidence has                           Then these run
+    =========================================  ==================
+    unrelated neighbouring entries             ica, free
+    many signals, and a weak pair among them   joint
+    anything else                              tiles
+      and a steady source, or a doubt            and joint
+      and two steady images                      and free
+    =========================================  ==================
+    """
+    if evidence.looks_independent:
+        return _best_on_entries(evidence)
+    has_many_signals = evidence.is_signal and len(evidence.white) > _FEW
+    if has_many_signals and _glance(Tiled(evidence.excerpt())).has_weak_pair:
+        return Joint(evidence).fit()
+
+    tiled = Tiled(evidence)
+    steady_sources = _glance(tiled).steady_sources
+    fit = tiled.fit()
+    if steady_sources or fit.is_doubtful:
+        fit = _better(fit, Joint(evidence).fit())
+    if steady_sources >= 2 and fit.is_doubtful and _can_be_free(evidence):
+        fit = _better(fit, Free(evidence).fit())
+    return fit
+
+
+def _glance(tiled: Tiled) -> _Glance:
     contrasts, steadiness = tiled.fine.rough_answer.contrasts()
     least_contrast, *each = torch.cat([contrasts.min()[None], steadiness]).tolist()
-    is_weak, steady_sources = least_contrast < WEAK_CONTRAST, sum(x > _STEADY for x in each)
-    if is_weak and evidence.is_signal and len(evidence.white) > _FEW:
-        del tiled, excerpt  # to free their memory
-        return Joint(evidence).fit()
-    fit = (tiled if excerpt is evidence else Tiled(evidence)).fit()
-    if is_weak or steady_sources or fit.is_doubtful:
-        fit = _better(fit, Joint(evidence).fit())
-    return _or_free(fit, evidence) if steady_sources >= 2 else fit
+    return _Glance(least_contrast < WEAK_CONTRAST, sum(x > _STEADY for x in each))
 
 
-def _tails_or_free(evidence: Evidence) -> Fit:
-    """The likelier one runs first, and may make the other needless."""
-    if not (_can_be_free(evidence) and evidence.gaussian_sources >= 2):
-        return _or_free(METHODS["ica"](evidence), evidence)
+def _best_on_entries(evidence: Evidence) -> Fit:
+    """The likelier of ica and free runs first, and may make the other needless."""
+    if not _can_be_free(evidence):
+        return METHODS["ica"](evidence)
+    if evidence.gaussian_sources < 2:
+        fit = METHODS["ica"](evidence)
+        return _better(fit, Free(evidence).fit()) if fit.is_doubtful else fit
     fit = Free(evidence).fit()
     return fit if fit.error <= _by_chance(evidence) else _better(METHODS["ica"](evidence), fit)
 
@@ -58,20 +86,9 @@ def _can_be_free(evidence: Evidence) -> bool:
 
 
 def _by_chance(evidence: Evidence) -> float:
-    """The error that the sources' chance correlations give whitening alone."""
+    """√(s(s − 1)/n): the error that the sources' chance correlations give whitening alone."""
     count = len(evidence.white)
     return math.sqrt(count * (count - 1) / evidence.white[0].numel())
-
-
-def _or_free(fit: Fit, evidence: Evidence) -> Fit:
-    if not _can_be_free(evidence) or fit.error <= _by_chance(evidence):
-        return fit
-    free = Free(evidence)
-    if fit.is_doubtful:
-        return _better(fit, free.fit())
-    # At a trusted answer, one evaluation tells whether the free method would improve on it.
-    can_win = free.errors_at(fit.weights).norm() < fit.error
-    return _better(fit, free.fit(fit.weights)) if can_win else fit
 
 
 def _better(first: Fit, second: Fit) -> Fit:

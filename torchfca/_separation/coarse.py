@@ -35,7 +35,6 @@ _RIDGE, _TINY = 1e-6, 1e-15
 class _Step(NamedTuple):
     leakage: Tensor  # (s, s), on which the scales agree
     errors: Tensor  # (s,)
-    blind_pairs: Tensor  # (): how many pairs the first coarse scale cannot tell apart
 
 
 @dataclass(frozen=True)
@@ -60,15 +59,15 @@ class CoarseScales:
 
     def own_answer(self) -> Tensor:
         """(s, s): the smooth likelihood's minimum, which needs no good start."""
-        covariances, live = self.refinement.covariances.double(), self.refinement.membership.sum(-1)
+        covariances = self.refinement.covariances.double()
+        live = self.refinement.membership.sum(-1)
         shares = (live / live.sum())[:, None].double()
         mean = (covariances * shares[:, None]).sum(-1)
         whitening = cholesky_whitening(mean, _RIDGE * diagonal(mean).mean() + _TINY)[0]
         smooth = transformed(whitening, covariances) + SMOOTH_FLOOR * identity(mean)[..., None]
-        weights = SmoothLikelihood(smooth, shares).minimize(default_steps(mean.shape[-1]), 1.0)[0]
-        weights = torch.linalg.solve_ex(
-            self.from_sources, (weights @ whitening)[0], left=False
-        ).result
+        on_white = SmoothLikelihood(smooth, shares).minimize(default_steps(mean.shape[-1]), 1.0)[0]
+        on_sources = (on_white @ whitening)[0]
+        weights = torch.linalg.solve_ex(self.from_sources, on_sources, left=False).result
         return weights / row_norms(weights)
 
     def estimate(self, weights: Tensor, groups: Tensor | None = None) -> Estimate:
@@ -87,32 +86,27 @@ def weighed_with_coarser_scales(fine: Fit, evidence: Evidence) -> Fit:
     assert fine.variances is not None
     coarse = CoarseScales.of(evidence, fine.weights)
     expected, observed = fine.variances
-    fine_variance = expected.where(observed < 1, 1.0)
+    fine_variance = expected.where(observed < _UNKNOWN, _UNKNOWN)
     from_fine = torch.linalg.inv_ex(fine.weights).inverse
 
     def step_from(weights: Tensor) -> _Step:
+        # The finest scale's answer is the truth as that scale sees it.
         gains = weights @ from_fine
         fine_leakage = off_diagonal(gains / diagonal(gains)[:, None]).nan_to_num().clamp(-1, 1)
         leakage, variance = coarse.estimate(weights)
-        blind_pairs = (variance[0] == _UNKNOWN).triu(1).sum()
         scales = Estimate(
             torch.cat([fine_leakage[None], leakage]),
-            torch.cat([fine_variance[None], variance]).clamp(max=1),
-        ).with_bias()
-        leakage, variance = scales.mean()
-        # The finest scale brings the jackknife's error with it, by its share of the mean.
-        fine_share = variance / scales.variance[0]
-        errors = source_errors(variance + fine_share**2 * (observed - fine_variance).relu())
-        return _Step(leakage.clamp(-LONGEST_STEP, LONGEST_STEP), errors, blind_pairs)
+            torch.cat([fine_variance[None], variance]).clamp(max=_UNKNOWN),
+        )
+        leakage, variance = scales.with_bias().mean()
+        return _Step(leakage.clamp(-LONGEST_STEP, LONGEST_STEP), source_errors(variance))
 
     weights, step = fine.weights, step_from(fine.weights)
-    # From far off, Newton's steps can end in a false minimum, or the sources look alike to them.
-    is_far = step.leakage.abs().max() > DOUBTFUL
-    if is_far or step.blind_pairs:
-        restart = _in_order_of(fine.weights, coarse.own_answer())
-        from_restart = step_from(restart)
-        if is_far or from_restart.blind_pairs < step.blind_pairs:
-            weights, step = restart, from_restart
+    if (
+        step.leakage.abs().max() > DOUBTFUL
+    ):  # from far off, Newton's steps can end in a false minimum
+        weights = _in_order_of(fine.weights, coarse.own_answer())
+        step = step_from(weights)
     for number in range(1, _MOST_STEPS + 1):
         weights = relative_move(weights[None], -step.leakage[None])[0]
         if number == _MOST_STEPS or step.leakage.norm() <= _SETTLED * step.errors.norm():

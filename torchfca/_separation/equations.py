@@ -14,6 +14,10 @@ from .._statistics.sampling import PARTS
 
 # A minimum counts as real if it is this many standard errors sharper than none.
 _SIGNIFICANCE = 4.0
+# Over √samples, the most that Gaussian noise makes the sharpness spread. Real sources may pass it.
+_SPREAD_OF_NOISE = 3.0
+# Up to this many entries of all sources in a tile, matrix products are mostly overhead.
+_FEW_ENTRIES = 16
 
 
 class Equations(NamedTuple):
@@ -48,10 +52,10 @@ class Equations(NamedTuple):
 
         # Noise alone has minima too, so the variance grows as the sharpness nears what noise gives.
         sharpness = _sharpness(curvature, coupling)
-        spread = _jackknife(_sharpness(curvatures, couplings)).sqrt()
-        # Real sources may spread more between parts, but Gaussian noise stays within 3/√samples.
-        chance = _SIGNIFICANCE * spread.nan_to_num(torch.inf).clamp(max=3 / self.samples**0.5)
-        variance = variance / (1 - (chance / sharpness).square()).square()
+        spread = _jackknife(_sharpness(curvatures, couplings)).sqrt().nan_to_num(torch.inf)
+        chance = _SIGNIFICANCE * spread.clamp(max=_SPREAD_OF_NOISE / self.samples**0.5)
+        beyond_chance = 1 - (chance / sharpness).square()
+        variance = variance / beyond_chance.square()
         is_minimum = (curvature > 0) & (sharpness > chance)
         # A pair with no minimum is, on average, an equal blend.
         return variance.where(is_minimum, 1.0).nan_to_num(1.0).clamp(max=1)
@@ -66,7 +70,8 @@ def source_errors(variances: Tensor) -> Tensor:
 def chance_correlation(sources: Tensor) -> Tensor:
     """(s, planes, N, M) -> (s, s): what a shared spectrum adds to correlation by chance (Bartlett).
 
-    It reaches across all parts, so the jackknife cannot see it.
+    With spectra P of mean 1, it is √((⟨Pᵢ·Pⱼ⟩ − 1) / entries). It reaches across all parts, so
+    the jackknife cannot see it.
     """
     power = squared(torch.fft.rfft2(sources)).flatten(1)
     power /= power.mean(-1, keepdim=True)
@@ -90,7 +95,7 @@ def feedback(sources: Tensor, weight: Tensor) -> Tensor:
     (s, entries, parts, tiles), (s, parts, tiles) -> (parts, s, s).
     """
     count, entries = sources.shape[:2]
-    if count * entries <= 16:  # matrix products this small are mostly overhead
+    if count * entries <= _FEW_ENTRIES:
         squares = (sources[:, None] * sources).mean(2).square_()
         return 2 * (squares * weight[:, None]).sum(-1).movedim(-1, 0).double()
     by_tile, weight = sources.permute(2, 3, 0, 1), weight.permute(1, 2, 0)

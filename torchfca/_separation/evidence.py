@@ -19,6 +19,12 @@ from ..embeddings import Embedding
 from ..errors import InputError
 
 _SAMPLES_FOR_NEIGHBOURS = 4096
+# A statistic within this many standard errors of 0 is chance.
+_CHANCE = 4
+# A blank stretch is flat over a block of this shape, in a signal and in an image.
+_SIGNAL_BLOCK, _IMAGE_BLOCK = (1, 32), (8, 8)
+# Where a smaller share of the blocks may be flat, they are not looked for.
+_RARE = 0.01
 _EXCERPT_ENTRIES = 1 << 21
 #: Beyond this many steps, a fit mostly turns sources that cannot be told apart.
 USUAL_STEPS = 60
@@ -68,34 +74,39 @@ class Evidence:
         pairs = torch.cat([pairs, pairs.abs()])
         first, second = (pairs - pairs.mean(-1, keepdim=True)).unbind(1)
         correlations = (first * second).sum(-1) / first.square().sum(-1)
-        return bool(correlations.abs().max() < 4 / math.sqrt(first.shape[1]))
+        return bool(correlations.abs().max() < _CHANCE / math.sqrt(first.shape[1]))
 
     @property
     def gaussian_sources(self) -> int:
-        """How many have no more kurtosis than chance gives, by Cardoso's (1989) fourth moments."""
+        """How many have no more kurtosis than chance gives, by Cardoso's (1989) fourth moments.
+
+        The eigenvalues of ⟨|y|²·yyᵀ⟩ are s + 2, plus each source's kurtosis.
+        """
         entries = self.white.flatten(1)
         count, samples = entries.shape
         moments = (entries * entries.square().sum(0)) @ entries.T / samples
         kurtoses = torch.linalg.eigvalsh(moments.double()) - (count + 2)
-        return int((kurtoses.abs() < 4 * math.sqrt((16 + 8 * count) / samples)).sum())
+        standard_error = math.sqrt((16 + 8 * count) / samples)
+        return int((kurtoses.abs() < _CHANCE * standard_error).sum())
 
     @cached_property
     def blank(self) -> Tensor | None:
         """(planes, H, W): where all channels stay the same, as in silence; None if that is rare."""
         white = self.white
-        side = (1, 32) if white.shape[-2] == 1 else (8, 8)
-        if white.shape[-2] < side[0] or white.shape[-1] < side[1]:
+        down, across = _SIGNAL_BLOCK if self.is_signal else _IMAGE_BLOCK
+        height, width = white.shape[-2:]
+        if height < down or width < across:
             return None
-        corners = white[..., :: side[0], :: side[1]]
-        if (corners.diff().abs_().amax(0) < EQUAL).float().mean() < 0.01:
+        corners = white[..., ::down, ::across]
+        equals_the_next = corners.diff().abs_().amax(0) < EQUAL
+        if equals_the_next.float().mean() < _RARE:
             return None
-        blocks = white.unfold(2, side[0], side[0]).unfold(3, side[1], side[1]).flatten(-2)
+        blocks = white.unfold(2, down, down).unfold(3, across, across).flatten(-2)
         is_flat = (blocks.amax(-1) - blocks.amin(-1)).amax(0) < EQUAL
         # One block further, since a stretch need not end where a block does.
         near = torch.max_pool2d(is_flat.float(), 3, 1, 1)
-        samples = near.repeat_interleave(side[0], 1).repeat_interleave(side[1], 2)
-        ragged = (0, white.shape[-1] % side[1], 0, white.shape[-2] % side[0])
-        return pad(samples, ragged, mode="replicate").bool()
+        samples = near.repeat_interleave(down, 1).repeat_interleave(across, 2)
+        return pad(samples, (0, width % across, 0, height % down), mode="replicate").bool()
 
     def in_band(self) -> Evidence:
         """Of oversampled signals, only as many samples as their band needs."""

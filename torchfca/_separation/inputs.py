@@ -18,6 +18,12 @@ from ..errors import InputError, ModelMismatchWarning
 FEWEST_SAMPLES = 10
 # With fewer entries than this, the first axis is taken for the channels without a second look.
 _MANY_CHANNELS = 5
+# Slices whose detail correlates less than the first are unlike, and more than the second alike.
+_UNLIKE, _ALIKE = 0.1, 0.2
+# Another axis is suspected if its slices are this many times as alike as those along the first.
+_EPOCHS_FACTOR, _BANDS_FACTOR = 2.0, 1.5
+# The slices, rows and columns that are compared.
+_SLICES, _ROWS, _COLUMNS = 16, 64, 512
 # Fitting curves or blur takes a time that grows as the cube of the channels.
 _MOST_FOR_OPTICS = 16
 
@@ -101,11 +107,11 @@ def check_layout(mixtures: Tensor, mask: Tensor | None) -> None:
         cube = at_least_single(mixtures.real if mask is None else mixtures.real.where(mask, 0))
         first, second, third = (_likeness(cube, axis) for axis in range(3))
     count, height, width = mixtures.shape
-    is_suspect = count > min(height, width) and first < 0.1
-    if height < width and (is_suspect or second > max(0.2, 2 * first)):
+    is_suspect = count > min(height, width) and first < _UNLIKE
+    if height < width and (is_suspect or second > max(_ALIKE, _EPOCHS_FACTOR * first)):
         guess = "(epochs, channels, times); join the epochs with z.swapaxes(0, 1).reshape"
         guess += f"({height}, -1), or see torchfca.mne"
-    elif width < height and (is_suspect or third > max(0.2, 1.5 * first)):
+    elif width < height and (is_suspect or third > max(_ALIKE, _BANDS_FACTOR * first)):
         guess = "a cube with its bands last; move that axis to the front"
     else:
         return
@@ -114,12 +120,12 @@ def check_layout(mixtures: Tensor, mask: Tensor | None) -> None:
 
 
 def _likeness(cube: Tensor, axis: int) -> float:
-    """The typical correlation between the detail of about 16 slices, spread along an axis."""
+    """The typical correlation between the detail of some slices, spread along an axis."""
     slices = cube.movedim(axis, 0)
-    slices = slices[:: max(len(slices) // 16, 1)]
+    slices = slices[:: max(len(slices) // _SLICES, 1)]
     # Differences run along the longer side, since the shorter one may be the true channels.
     slices = slices.mT if axis == 0 and slices.shape[2] < slices.shape[1] else slices
-    detail = slices[:, :: thinning_stride(slices.shape[1], 64), :512].diff().flatten(1)
+    detail = slices[:, :: thinning_stride(slices.shape[1], _ROWS), :_COLUMNS].diff().flatten(1)
     rows, columns = torch.triu_indices(len(detail), len(detail), 1, device=cube.device)
     return float(detail.corrcoef()[rows, columns].nan_to_num().square().mean().sqrt())
 

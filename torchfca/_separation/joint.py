@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._core.progress import ticking
 from .._core.tensors import diagonal, identity, mix, real_view
-from .._solvers import MOST_FOR_JACOBI, Solution, Stopping, orthogonal
+from .._solvers import Solution, Stopping, orthogonal
 from .._solvers.quasi_newton import Point, quasi_newton
 from .._solvers.scan import scan_planes
 from .._solvers.tiled import GEOMETRY
@@ -37,8 +37,15 @@ _SHARE_OF_ERROR = 0.1
 # With this many entries, a fit takes seconds.
 _LONG_WORK = 1 << 22
 _SAMPLES_FOR_START, _ENTRIES_FOR_START = 1 << 15, 1 << 20
-_LEAST_KURTOSIS = 8.0  # standard errors
-_MOST_FOR_SCAN = 6  # sources
+# The start need only leave the saddles of the tails behind.
+_START = Stopping(20, 1e-2)
+# A source with less kurtosis, in standard errors, is turned against up to this many of its like.
+_LEAST_KURTOSIS, _MOST_FOR_SCAN = 8.0, 6
+# A rise in the objective that single precision can explain.
+_ROUNDING = 1e-6
+# Keep the trust finite for a flat pair, and for terms that repeat each other.
+_LEAST_CURVATURE, _RIDGE, _TINY = 1e-3, 0.01, 1e-30
+_SWEEPS_FOR_TRUST = 30
 
 
 class Joint:
@@ -85,29 +92,33 @@ class Joint:
         return solution._replace(iterations=steps)
 
     def _start(self, sample: Tensor) -> Tensor:
-        # With more terms to come, a few sweeps will do to leave the saddles of the tails behind.
-        sweeps = 100 if self.has_only_tails else 3 if len(sample) <= MOST_FOR_JACOBI else 20
-        start = orthogonal(sample[None, :, None, None], ClassicalKurtosis(), Stopping(sweeps, 1e-2))
+        """(1, s, s): the rotation of the lowest classical kurtosis, on a `sample` (s, n)."""
+        start = orthogonal(sample[None, :, None, None], ClassicalKurtosis(), _START)
         if not self.has_only_tails:
             return start.weights
         # Sources with no kurtosis come at any angle, and fitted scores can lock in a wrong one.
         kurtoses, order = start.values[0].abs().sort()
-        is_blind = kurtoses < _LEAST_KURTOSIS * (24 / sample.shape[1]) ** 0.5
+        standard_error = (24 / sample.shape[1]) ** 0.5  # of a Gaussian's kurtosis
+        is_blind = kurtoses < _LEAST_KURTOSIS * standard_error
         members = order[is_blind][:_MOST_FOR_SCAN].tolist()
         return scan_planes(sample, start.weights[0], members)[None]
 
     def _evaluate(self, weights: Tensor) -> Point:
+        """Σᵢ Σₖ trustᵢₖ·entropyₖ(yᵢ) − log|det W|, for weights W (1, s, s) with rows of length 1.
+
+        The terms take the variance v to be 1, and an entropy at any v is that of y/√v plus ½·log v.
+        This adds restᵢ = 1 − slopeᵢᵢ times the Gaussian's slopes, WWᵀ, and its curvature, 1.
+        """
         if self.tick:
             self.tick()
         locals_ = [term(weights[0]) for term in self.terms]
         entropies, slopes, curvature = (self._weighed(each) for each in zip(*locals_, strict=True))
-        # The terms assume variance 1. Scaling a source back to it adds a Gaussian term.
         rest = 1 - diagonal(slopes)[:, None]
         return Point(
             weights,
             values=entropies[None],
             objective=entropies.sum() + GEOMETRY.penalty(weights),
-            rounding=weights.new_full((1,), 1e-6),
+            rounding=weights.new_full((1,), _ROUNDING),
             slopes=slopes + rest * (weights @ weights.mT),
             curvature=(curvature + rest)[None],
         )
@@ -151,16 +162,21 @@ class Joint:
 def _best_trust(residual: Tensor, curvature: Tensor) -> Tensor:
     """(s, terms): the weights ≥ 0 under which a source's equations are most precise (Godambe).
 
-    They solve covariance·trust = curvature, pooled over the other sources.
+    The arguments are (terms, parts, s, s). The weights solve covariance·trust = curvature, where
+    the covariance is that of the terms' residuals over the parts. Both sides are pooled over the
+    other sources j, each with the weight 1/curvatureᵢⱼ.
     """
-    curvature = curvature.sum(1).clamp(min=1e-3)
-    scales = (1 - identity(curvature)) / curvature.mean(0)
+    curvature = curvature.sum(1).clamp(min=_LEAST_CURVATURE)
+    pooling = (1 - identity(curvature)) / curvature.mean(0)
     deviations = residual - residual.mean(1, keepdim=True)
-    covariance = torch.einsum("kpij,lpij,ij->ikl", deviations, deviations, scales)
-    covariance = covariance + torch.diag_embed(0.01 * diagonal(covariance) + 1e-30)
-    target = torch.einsum("kij,ij->ik", curvature, scales) + 1e-30
+    covariance = torch.einsum("kpij,lpij,ij->ikl", deviations, deviations, pooling)
+    covariance = covariance + torch.diag_embed(_RIDGE * diagonal(covariance) + _TINY)
+    target = torch.einsum("kij,ij->ik", curvature, pooling) + _TINY
+
     trust = torch.zeros_like(target)
-    for k in list(range(len(residual))) * 30:  # coordinate descent, which keeps them ≥ 0
-        shortfall = target[:, k] - (covariance[:, k] * trust).sum(1)
-        trust[:, k] = (trust[:, k] + shortfall / covariance[:, k, k]).clamp(min=0)
+    for _ in range(_SWEEPS_FOR_TRUST):  # of coordinate descent, which keeps the weights ≥ 0
+        for term in range(len(residual)):
+            shortfall = target[:, term] - (covariance[:, term] * trust).sum(1)
+            step = shortfall / covariance[:, term, term]
+            trust[:, term] = (trust[:, term] + step).clamp(min=0)
     return trust / trust.sum(1, keepdim=True)

@@ -31,6 +31,14 @@ _LEAST_SHARPENING = 4.0
 # Each round sets its tolerance by the curvature at its start, which is higher nearer the answer.
 _EXACT_ROUNDS = 3
 _ENTRIES = 16  # of a tile
+# The start smooths away false minima with a high floor. A pair can afford to look closer too.
+_START_FLOOR, _PAIR_FLOORS = 0.03, (0.03, 1e-3, 1e-4)
+_MOST_STEPS = 30
+# The solver stops at this share of the error that the likelihood's curvature promises.
+_SHARE_OF_ERROR = 0.15
+# A tile is quiet below this share of the source's mean energy, and lopsided below this share of
+# the other sources' energy in it.
+_QUIET, _LOPSIDED = 0.3, 0.01
 
 
 class Outputs:
@@ -59,15 +67,16 @@ class Outputs:
         return (ratios * ratios.T).fill_diagonal_(torch.inf), steady
 
     def trusted_shares(self) -> Tensor:
-        """Less for a tile in which sources move as one, as they do along a shared frame.
+        """The shares times (1 − coherence)³, as sources move as one along a shared frame.
 
-        Quiet tiles, which noise correlates, and lopsided ones, which leakage does, keep theirs.
+        The coherence is the squared correlation of neighbouring sources in a tile. It is damped in
+        quiet tiles, which noise correlates, and in lopsided ones, which leakage does.
         """
         if len(self.tiles) == 1:
             return self.shares
-        loud = (self.energy + 0.3).add_(self.energy.mean(0), alpha=0.01)
+        damped = (self.energy + _QUIET).add_(self.energy.mean(0), alpha=_LOPSIDED)
         covariance = (self.tiles[1:] * self.tiles[:-1]).mean(1)
-        coherence = (covariance.square() / (loud[1:] * loud[:-1])).mean(0)
+        coherence = (covariance.square() / (damped[1:] * damped[:-1])).mean(0)
         shares = self.shares * (1 - coherence) ** 3
         return shares / shares.sum()
 
@@ -94,13 +103,16 @@ class Scale:
         count = self.tiles.shape[1]
         if count == 2:
             tiles, shares = sample_tiles(self.tiles, self.shares)
-            own = scan_pair(tiles[0], shares[0], floors=(0.03, 1e-3, 1e-4))
+            own = scan_pair(tiles[0], shares[0], _PAIR_FLOORS)
         else:
-            stage = Stage(0.03, 20 + count // 2, is_rough=True)
-            own = solve_tiles(self.tiles, [stage], tol=0.002 * min(count, 15)).weights[0]
+            # More sources need more steps, and their steps are longer in all.
+            steps, tolerance = 20 + count // 2, min(0.002 * count, 0.03)
+            stage = Stage(_START_FLOOR, steps, is_rough=True)
+            own = solve_tiles(self.tiles, [stage], tol=tolerance).weights[0]
         return self._outputs(own)
 
     def fit(self) -> Fit:
+        """At the smooth floor, and then at that of the rounding if there are flat tiles."""
         shares, floor = self.rough_answer.trusted_shares(), self.smooth_floor
         solution, outputs = self._solve(self.rough_answer, shares, floor)
         if not self._can_be_exact(outputs, floor):
@@ -127,13 +139,12 @@ class Scale:
         return Outputs(weights / row_norms(weights), self)
 
     def _solve(self, start: Outputs, shares: Tensor, floor: float) -> tuple[Solution, Outputs]:
-        # A small part of the error that the likelihood's curvature promises.
         variance = float(start.ratios(floor).reciprocal().fill_diagonal_(0).sum()) / self.samples
-        stage = Stage(floor, min(30, self.most_steps), fits_noise=True)
+        stage = Stage(floor, min(_MOST_STEPS, self.most_steps), fits_noise=True)
         if floor < _SMOOTH_FLOOR:
             # Flat tiles hold no noise, and their curvature grows so fast that past steps mislead.
             stage = stage._replace(fits_noise=False, remembered=0)
-        tolerance = 0.15 * variance**0.5 + 1e-9
+        tolerance = _SHARE_OF_ERROR * variance**0.5 + 1e-9
         solution = solve_tiles(self.tiles, [stage], start.own[None], shares[None], tolerance)
         return solution, self._outputs(solution.weights[0])
 

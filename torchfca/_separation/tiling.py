@@ -13,7 +13,9 @@ from .equations import into_parts
 from .evidence import EQUAL, Evidence
 
 # Beside the STFT, a signal's differences are only there to find flat stretches; a sample will do.
-_TILES_OF_DIFFERENCES = 512
+_TILES_OF_DIFFERENCES, _LONGEST_STRIDE = 512, 5
+# Smaller data have too few frames, or blocks, for a view by frequency.
+SHORTEST_SIGNAL, SMALLEST_SIDE = 64, 32
 # Plain differences hold less noise than crossed ones. But among more images than this, some two
 # usually share a frame or a slope, which only crossed ones ignore.
 _MOST_FOR_PLAIN = 3
@@ -32,7 +34,8 @@ def cut_tiles(evidence: Evidence) -> Tensor:
     for embedding in _embeddings(evidence):
         tiles = tiles_of(evidence, embedding)
         if evidence.is_signal and embedding is CROSSED:
-            tiles = tiles[..., :: min(thinning_stride(tiles.shape[-1], _TILES_OF_DIFFERENCES), 5)]
+            stride = thinning_stride(tiles.shape[-1], _TILES_OF_DIFFERENCES)
+            tiles = tiles[..., :: min(stride, _LONGEST_STRIDE)]
         views.append(into_parts(condensed(tiles)))
     return torch.cat(views, -1).flatten(-2)[None]
 
@@ -57,9 +60,10 @@ def _embeddings(evidence: Evidence) -> list[Embedding]:
     if evidence.embedding is not None:
         return [evidence.embedding]
     if evidence.is_signal:
-        return [CROSSED, SPECTRA] if evidence.white.shape[-1] >= 64 else [CROSSED]
+        return [CROSSED, SPECTRA] if evidence.white.shape[-1] >= SHORTEST_SIGNAL else [CROSSED]
     differences = CROSSED if uses_crossed_differences(evidence) else PLAIN
-    return [differences, COSINES] if min(evidence.white.shape[-2:]) >= 32 else [differences]
+    has_blocks = min(evidence.white.shape[-2:]) >= SMALLEST_SIDE
+    return [differences, COSINES] if has_blocks else [differences]
 
 
 def _by_place(matrices: Tensor) -> Tensor:

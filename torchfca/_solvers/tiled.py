@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import diagonal, mix
+from .._statistics.sampling import GOLDEN
 from .._statistics.tiles import (
     FLOOR,
     NOISE_CORRECTION,
@@ -28,6 +29,9 @@ from .solution import Solution, Stopping
 
 GEOMETRY = Invertible(log_det_weight=1.0)
 _SAMPLED_TILES = 128  # for each source
+_LEAST_VARIATION = 1e-12
+# Shares are counted in whole parts of this, as CUDA has no deterministic running sum of floats.
+_WHOLE = 2**40
 
 
 class Stage(NamedTuple):
@@ -87,28 +91,47 @@ class TiledLikelihood:
     def _with_noise(
         self, sources: Tensor, energy: Tensor, precision: Tensor, entropies: Tensor
     ) -> Scores:
-        """As `TileMoments.negative_log_likelihood`, with the chain rule through each moment."""
+        """As `TileMoments.negative_log_likelihood`, with its derivatives.
+
+        With rᵢ = 1/eᵢ, and ⟨·⟩ the mean by shares, the value is Σᵢ (½⟨log eᵢ⟩ − ¼·gainᵢ), where
+
+            gainᵢ = Σⱼ kᵢⱼ·|noiseᵢⱼ|²·⟨rᵢrⱼ⟩        noiseᵢⱼ = ⟨cᵢⱼ·rᵢrⱼ⟩ / ⟨rᵢrⱼ⟩
+            kᵢⱼ = 1.5·(1 − σᵢ)·(1 − σⱼ)           σᵢ = (⟨eᵢ⟩·⟨rᵢ⟩)⁻², the steadiness
+
+        Write pullᵢⱼ = kᵢⱼ·noiseᵢⱼ, strengthᵢⱼ = kᵢⱼ·|noiseᵢⱼ|², and explainedᵢ = Σⱼ pullᵢⱼ·rⱼ·yⱼ.
+        In a tile of n entries y, and for each unit of its share, twice the value changes
+
+            with rᵢ, through the noise's moments, by  Σⱼ strengthᵢⱼ·rⱼ − 2·(explainedᵢ·yᵢ)/n
+            with rᵢ, through σᵢ, by                   −uᵢ/⟨rᵢ⟩, where uᵢ = 2·gainᵢ·σᵢ/(1 − σᵢ)
+            with eᵢ, through σᵢ and the log, by       rᵢ − uᵢ/⟨eᵢ⟩
+            with yᵢ, through cᵢⱼ, by                  −2·rᵢ·explainedᵢ/n
+
+        The chain ends with drᵢ/deᵢ = −rᵢ² and deᵢ/dyᵢ = 2yᵢ/n.
+        """
         reciprocal, entries = energy.reciprocal(), sources.shape[2]
         mean_energy = (self.shares * energy).sum(-1, keepdim=True)
         mean_precision = precision.sum(-1, keepdim=True)
         steady = steadiness(mean_energy, mean_precision)
-        quiet, quiet_weight = sources * reciprocal[:, :, None], precision @ reciprocal.mT
+
+        quiet = sources * reciprocal[:, :, None]
         weighted = sources * precision[:, :, None]
+        quiet_weight = precision @ reciprocal.mT
         noise = weighted.flatten(2) @ quiet.flatten(2).mH / (entries * quiet_weight)
         pull = NOISE_CORRECTION * noise_weights(steady[..., 0]) * noise
         strength = (pull.conj() * noise).real
         gains = (strength * quiet_weight).sum(-1, keepdim=True)
+        value = (entropies - gains[..., 0] / 4).sum(-1)
 
         explained = mix(pull, quiet)
-        by_steadiness = 2 * gains * steady / (1 - steady).clamp(min=1e-12)
-        by_reciprocal = (by_steadiness / mean_precision - strength @ reciprocal).add(
-            (explained.conj() * sources).real.sum(2), alpha=2 / entries
-        )
-        by_energy = precision.addcmul(precision * reciprocal, by_reciprocal)
-        by_energy = by_energy.addcmul(self.shares, by_steadiness / mean_energy, value=-1)
+        overlap = (explained.conj() * sources).real.sum(2)
+        through_moments = strength @ reciprocal - (2 / entries) * overlap
+        through_steadiness = 2 * gains * steady / (1 - steady).clamp(min=_LEAST_VARIATION)
+        by_reciprocal = through_moments - through_steadiness / mean_precision
+        by_energy = precision - precision * reciprocal * by_reciprocal
+        by_energy = by_energy - self.shares * (through_steadiness / mean_energy)
         by_entry = sources * by_energy[:, :, None]
         by_entry = by_entry.addcmul(explained, precision[:, :, None], value=-1)
-        return Scores(entropies.sub(gains[..., 0], alpha=1 / 4).sum(-1), by_energy, by_entry)
+        return Scores(value, by_energy, by_entry)
 
 
 def equal_shares(tiles: Tensor) -> Tensor:
@@ -150,11 +173,11 @@ def sample_tiles(tiles: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
     wanted = _SAMPLED_TILES * (tiles.shape[1] + 2)
     if tiles.shape[-1] <= wanted:
         return tiles, shares
-    # In whole numbers, as CUDA has no deterministic running sum of floats.
-    running = (shares * 2**40).long().cumsum(-1)
+    running = (shares * _WHOLE).long().cumsum(-1)
     steps = torch.arange(wanted, dtype=torch.float64, device=tiles.device)
     # An irrational jitter keeps the sample from falling into step with rows or frequencies.
-    marks = ((steps + steps * 0.618034 % 1) * (2**40 / wanted)).long().expand(len(tiles), 1, -1)
+    jitter = steps * GOLDEN % 1
+    marks = ((steps + jitter) * (_WHOLE / wanted)).long().expand(len(tiles), 1, -1)
     chosen = torch.searchsorted(running, marks.contiguous(), right=True)
     chosen = chosen.clamp(max=tiles.shape[-1] - 1)
     sample = tiles.gather(-1, chosen[:, None].expand(*tiles.shape[:-1], -1))

@@ -12,6 +12,8 @@ SPARSE_SECONDS = 0.064
 _EMPTY = 1e-3
 # Bands are even in hertz below this, and even in octaves above.
 _KNEE = 500.0
+#: Keeps silence from being divided by zero.
+TINY = 1e-30
 
 
 def octaves(bins: int, sample_rate: float, device: torch.device) -> Tensor:
@@ -40,8 +42,13 @@ def over_hertz(values: Tensor, width: float, sample_rate: float) -> Tensor:
 def hearing(power: Tensor, sample_rate: float, even_up_to: float = _KNEE) -> Tensor:
     """Weights of the frequencies: each higher octave counts alike, and an empty band not at all."""
     hertz = torch.linspace(0, sample_rate / 2, len(power), dtype=power.dtype, device=power.device)
-    weights = power / (power + _EMPTY * power.mean() + 1e-30) / (hertz + even_up_to)
+    weights = power / (power + _EMPTY * power.mean() + TINY) / (hertz + even_up_to)
     return weights / weights.sum()
+
+
+def power_shares(power: Tensor) -> Tensor:
+    """(frequencies, s, frames), over its sum at each point."""
+    return power / (power.sum(1, keepdim=True) + TINY)
 
 
 def at_window(covariances: Tensor, window: int) -> Tensor:

@@ -13,10 +13,11 @@ from torch import Tensor
 
 from .._core.stft import spectrogram, waveform, window_of
 from .._core.tensors import squared
+from .._diagnostics import limits
 from .bands import SPARSE_SECONDS, hearing
 from .bins import Bins
 from .clusters import fit_clusters
-from .likeness import MOST_LIKENESS, likeness
+from .likeness import likeness
 from .noise import background
 from .room import unmixed_once, windows
 
@@ -58,7 +59,7 @@ def count_in_room(sound: Tensor, rank: int, sample_rate: float) -> Count:
         if parts == rank <= _MOST_DIMENSIONS:
             # A linear filter leaves its outputs alike if there are more sources than microphones.
             unmixed = waveform(unmixed_once(bins, shares * spectra[:, :1]), length)
-            if likeness(unmixed, sample_rate) < MOST_LIKENESS:
+            if likeness(unmixed, sample_rate) < limits.LIKENESS:
                 return Count(parts)
     return Count(MOST_SOURCES)
 

@@ -4,36 +4,17 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d
 
 from .._core.stft import spectrogram, window_of
-from .._core.tensors import identity, squared
+from .._diagnostics import limits
 from .._diagnostics.doubts import Caller
 from ..errors import FCAWarning, IdentifiabilityWarning, ModelMismatchWarning, RankWarning
 from .bands import SPARSE_SECONDS, hearing
-from .bins import Bins
-from .likeness import MOST_LIKENESS
+from .drift import drift
 from .result import SoundFilter
 from .survey import Survey
 
-# The mean amplitude of steady noise is 0.89 of its root mean square, and that of speech about 0.6.
-_STEADY = 0.85
-# Sources that keep still drift by about 0.001, and a talker who walks by far more.
-_MOST_DRIFT = 0.004
-# The noise that outputs share makes even good ones more alike.
-_MOST_LIKENESS_IN_NOISE = 0.13
-# In a clip shorter than this, likeness is low even when separation failed.
-_LEAST_SECONDS = 3
-# In a clip shorter than this, echoes are a likely cause of failure.
-_SHORT_SECONDS = 5
-# Noise with this share of the power is a likely cause of failure.
-_MARKED_NOISE = 0.01
-# In noise with this share of the power, likeness is low even when separation failed.
-_STRONG_NOISE = 0.15
-# A source with less than this share of its greatest gain at the first channel is all but lost.
-_BARELY_HEARD = 0.05
 _LITTLE = "little may have been separated"
 
 
@@ -95,7 +76,7 @@ def about_movement(
     is_separate = fitted.unmixing is not None and not _are_alike(likeness, fitted)
     if fitted.model != "room" or is_separate:
         return []
-    if _drift(sources / sources.std(), survey.stretches, survey.sample_rate) <= _MOST_DRIFT:
+    if drift(sources / sources.std(), survey.stretches, survey.sample_rate) <= limits.DRIFT:
         return []
     cause = "the sources or the microphones seem to move, or two recorders' clocks drift apart"
     remedy = "cut the sound into still parts"
@@ -122,15 +103,15 @@ def about_outputs(
     if _steady_outputs(sources, rate) > 1:
         cause = "several outputs are steady noise, which nothing tells apart"
         return warning(cause, f"lower {caller.n_sources}")
-    if is_room and seconds < _LEAST_SECONDS:
+    if is_room and seconds < limits.LEAST_SECONDS:
         return too_short
-    if noise > _STRONG_NOISE:
+    if noise > limits.STRONG_NOISE:
         return too_noisy
     if not _are_alike(likeness, fitted):
         return []
-    if is_room and seconds < _SHORT_SECONDS:
+    if is_room and seconds < limits.SHORT_SECONDS:
         return too_short
-    if noise > _MARKED_NOISE:
+    if noise > limits.MARKED_NOISE:
         return too_noisy
     if is_room and survey.given_count and (counted := survey.count_in_room.sources) != len(sources):
         cause = f"the outputs resemble each other, as if there were {counted} source(s)"
@@ -144,7 +125,9 @@ def about_panning(fitted: SoundFilter, survey: Survey, caller: Caller) -> list[F
     if fitted.model == "room" or fitted.mixing is None or survey.rank < 2:
         return []
     gains = fitted.mixing[0, survey.live].abs() / survey.levels[:, None]
-    faint = (gains[0] < _BARELY_HEARD * gains.amax(0)).nonzero().flatten() + caller.first_source
+    faint = (
+        gains[0] < limits.BARELY_HEARD * gains.amax(0)
+    ).nonzero().flatten() + caller.first_source
     if not len(faint):
         return []
     message = f"source {', '.join(map(str, faint.tolist()))} hardly reaches the first channel"
@@ -152,7 +135,7 @@ def about_panning(fitted: SoundFilter, survey: Survey, caller: Caller) -> list[F
 
 
 def _are_alike(likeness: float, fitted: SoundFilter) -> bool:
-    return likeness > (MOST_LIKENESS if fitted.noise is None else _MOST_LIKENESS_IN_NOISE)
+    return likeness > (limits.LIKENESS if fitted.noise is None else limits.LIKENESS_IN_NOISE)
 
 
 def _steady_outputs(sources: Tensor, sample_rate: float) -> int:
@@ -160,24 +143,4 @@ def _steady_outputs(sources: Tensor, sample_rate: float) -> int:
     weights = hearing(amplitudes.square().sum((1, 2)), sample_rate)
     root_mean_squares = amplitudes.square().mean(2).sqrt()
     steadiness = weights @ (amplitudes.mean(2) / (root_mean_squares + 1e-30))
-    return int((steadiness > _STEADY).sum())
-
-
-def _drift(sources: Tensor, sound: Tensor, sample_rate: float) -> float:
-    """How much more alike the sources' directions are a second apart than far apart."""
-    window, frames_in_step = window_of(2 * SPARSE_SECONDS, sample_rate), 8
-    power = squared(spectrogram(sources, window))
-    shares = power / (power.sum(1, keepdim=True) + 1e-30)
-    bins = Bins.of(spectrogram(sound, window), min(len(sound), 3))
-    # Pauses count for little, as their noise has a direction of its own.
-    heard = (bins.energy / (bins.energy + 0.1)).sqrt()
-    directions, shares = heard * bins.products / bins.energy, heard * shares
-    overlaps = shares @ shares.mT
-    usual = torch.linalg.solve(overlaps + 1e-3 * identity(overlaps), shares @ directions.mT)
-    weights = hearing(power.sum((1, 2)), sample_rate, even_up_to=8000).sqrt()[:, None, None]
-    departures = ((directions - usual.mT @ shares) * weights).flatten(0, 1)
-    steps = avg_pool1d(departures, frames_in_step)
-    times = torch.arange(steps.shape[1], device=steps.device)
-    lags, likeness = (times[:, None] - times).abs(), steps.T @ steps
-    near, far = likeness[(lags >= 2) & (lags <= 5)], likeness[lags > max(len(times) // 3, 5)]
-    return float(((near.mean() - far.mean()) / departures.square().sum(0).mean()).nan_to_num())
+    return int((steadiness > limits.STEADY_OUTPUT).sum())

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from .._core.precision import solving
+from .._diagnostics import limits
 from .._diagnostics.doubts import PYTHON, Caller
 from ..errors import FCAWarning
 from . import doubts, models
-from .likeness import MOST_LIKENESS, likeness
+from .likeness import likeness
 from .result import SoundFilter
 from .survey import Survey
 
@@ -109,7 +110,7 @@ def _fitting_desk(survey: Survey, model: str) -> _Candidate | None:
     if count == 1 or not is_plausible:
         return None
     desk = _Candidate(survey, models.fit_desk(survey, count))
-    return desk if desk.likeness <= MOST_LIKENESS else None
+    return desk if desk.likeness <= limits.LIKENESS else None
 
 
 def _desk_count(survey: Survey) -> int:

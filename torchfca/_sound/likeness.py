@@ -8,8 +8,6 @@ from torch.nn.functional import normalize
 from .._core.stft import spectrogram, window_of
 from .bands import SPARSE_SECONDS, hearing, over_hertz
 
-#: Outputs that are more alike than this hold the same sources.
-MOST_LIKENESS = 0.085
 # Wider than the gap between a voice's harmonics.
 _ENVELOPE_HERTZ = 400.0
 

@@ -8,10 +8,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from .bands import octaves, over_octaves
+from .bands import octaves
 
 _BAND = 0.2  # octaves
+# The weight that the pattern of the bands above keeps, as each new band joins it.
 _MEMORY = 0.7
+# The top band has no pattern above it, so a trace of its own top frequency starts one.
+_SEED = 0.01
+_ROUNDS = 3
 
 
 def pairing(shares: Tensor, sample_rate: float) -> Tensor:
@@ -20,31 +24,31 @@ def pairing(shares: Tensor, sample_rate: float) -> Tensor:
     It works down from the top, since close microphones tell directions apart best up there.
     """
     activity = normalize(shares - shares.mean(2, keepdim=True), dim=2)
-    bands = (octaves(len(shares), sample_rate, torch.device("cpu")) / _BAND).long()
+    band_of_each = (octaves(len(shares), sample_rate, torch.device("cpu")) / _BAND).long()
+    sizes = band_of_each.unique_consecutive(return_counts=True)[1].tolist()
     above, orders = torch.zeros_like(activity[0]), []
-    for band in reversed(activity.split(bands.unique_consecutive(return_counts=True)[1].tolist())):
-        pattern = above + 0.01 * band[-1]
-        for _ in range(3):
+    for band in reversed(activity.split(sizes)):
+        pattern = above + _SEED * band[-1]
+        for _ in range(_ROUNDS):
             order = _matched(band, pattern)
             pattern = _MEMORY * above + reordered(band, order).mean(0)
         above = pattern
         orders.append(order)
-    order = torch.cat(orders[::-1])
-    for width in (1.0, 0.3):
-        order = _matched(activity, over_octaves(reordered(activity, order), width, sample_rate))
-    return order
+    return torch.cat(orders[::-1])
 
 
 def reordered(values: Tensor, order: Tensor) -> Tensor:
+    """(frequencies, s, ...), with each frequency's sources in its own `order`."""
     return values[torch.arange(len(values), device=values.device)[:, None], order]
 
 
 def _matched(activity: Tensor, patterns: Tensor) -> Tensor:
-    """The output for each pattern, by swapping pairs for as long as that can help."""
-    likeness = normalize(patterns, dim=-1) @ activity.mT
-    count = likeness.shape[1]
-    chosen = [likeness.new_full((len(likeness), 1), k, dtype=torch.long) for k in range(count)]
-    for i, j in list(combinations(range(count), 2)) * min(count - 1, 2):
+    """(frequencies, s): the output for each of the `patterns` (s, frames), by swapping pairs."""
+    likeness = normalize(patterns, dim=-1) @ activity.mT  # (frequencies, patterns, outputs)
+    frequencies, count = likeness.shape[:2]
+    chosen = [likeness.new_full((frequencies, 1), k, dtype=torch.long) for k in range(count)]
+    sweeps = 1 if count == 2 else 2
+    for i, j in list(combinations(range(count), 2)) * sweeps:
         advantage = likeness[:, i] - likeness[:, j]
         swap = advantage.gather(1, chosen[j]) > advantage.gather(1, chosen[i])
         chosen[i], chosen[j] = chosen[j].where(swap, chosen[i]), chosen[i].where(swap, chosen[j])

@@ -16,6 +16,11 @@ from .counting import MOST_SOURCES
 from .wiener import local_mean
 
 _SECONDS = (0.032, 0.064, 0.128, 0.256)
+# A tile's frequencies and frames.
+_TILE = (2, 4)
+# A tile with less than this share of the mean energy shows no clear direction.
+_QUIET = 0.01
+# The directions come from the purest third of the tiles, and at most about this many.
 _PURE_TILES = 2000
 # The angle, in radians, within which a tile's direction counts towards a source's.
 _SPREAD = 0.03
@@ -25,7 +30,7 @@ _SURROUNDINGS = 3
 _LEAST_HEIGHT = 0.02
 _LEAST_SHARPNESS = 0.55
 # The window of each pass, as a multiple of the chosen one. A change of window adds evidence.
-_PASSES = (2, 1, 2, 1)
+_PASSES = (2, 1)
 
 
 class Panning(NamedTuple):
@@ -88,16 +93,16 @@ def _log_energies(spectra: Tensor) -> Tensor:
 
 
 def _tiles(spectra: Tensor) -> Tensor:
-    """(tiles, p, p): the real covariances of the louder tiles of 2×4 points."""
+    """(tiles, p, p): the real covariances of the louder tiles."""
     points = spectra.transpose(0, 1)
     products = (points[:, None] * points.conj()).real
-    tiles = avg_pool2d(products, (2, 4)).flatten(2).permute(2, 0, 1)
+    tiles = avg_pool2d(products, _TILE).flatten(2).permute(2, 0, 1)
     energy = diagonal(tiles).sum(-1)
-    return tiles[energy > 0.01 * energy.mean()]
+    return tiles[energy > _QUIET * energy.mean()]
 
 
 def _impurity(tiles: Tensor) -> Tensor:
-    """0 for a tile of rank one, which holds one source."""
+    """1 − ‖C‖²/tr(C)²: 0 for a tile of rank one, which holds one source."""
     return (1 - tiles.square().sum((1, 2)) / diagonal(tiles).sum(-1).square()).clamp(min=0)
 
 
@@ -117,7 +122,7 @@ def _peaks(tiles: Tensor) -> tuple[Tensor, int]:
         return (-squared_sines[index] / (2 * spread**2)).exp()
 
     near = nearness(slice(None), _SPREAD)
-    weights = normalize((_impurity(pure) + _SPREAD**2).reciprocal(), p=1, dim=0)
+    weights = torch.full_like(near[0], 1 / len(pure))
     unclaimed, peaks, count = weights, [], 0
     for _ in range(MOST_SOURCES):
         height, top = (near @ unclaimed).max(0)

@@ -15,13 +15,22 @@ from .._core.progress import progress
 from .._core.stft import OVERLAP, spectrogram, waveform, window_of
 from .._core.tensors import identity, in_double, mix, row_norms, squared
 from .._solvers.tiled import Stage, solve_tiles
-from .bands import SPARSE_SECONDS, over_hertz
+from .bands import SPARSE_SECONDS, TINY, over_hertz, power_shares
 from .bins import Bins
 
-_FIRST_SECONDS, _LONGEST_SECONDS = 0.256, 2.0
-_FRAMES_TO_CLUSTER, _FRAMES_TO_UNMIX = 100, 30
-_FLOOR = 0.02
+# The shortest and the longest window, and the fewest frames that each must leave.
+_FIRST_SECONDS, _FRAMES_TO_CLUSTER = 0.256, 100
+_LONGEST_SECONDS, _FRAMES_TO_UNMIX = 2.0, 30
+# Added to a point's power, as a share of the mean, so that no silent point takes over.
+_POWER_FLOOR = 0.02
 _NEIGHBOURS_HERTZ = 16.0
+_PROJECTION_SWEEPS, _SHARPENING_STEPS = 2, 2
+# Nothing tells sources apart in the lowest bins, where a constant offset would be blown up.
+_LOWEST_BINS = 2
+# The geometric mean of steady noise's power is this share of its mean.
+_FLATNESS_OF_NOISE = 0.56
+# In an empty band, a trace of a fixed start keeps the rows apart, and a ridge the matrices regular.
+_TRACE, _RIDGE = 1e-4, 1e-6
 
 
 class Unmixed(NamedTuple):
@@ -61,8 +70,7 @@ def unmix_room(
     for window in progress(candidates, "fitting", shown=shows_progress):
         bins = Bins.of(spectrogram(sound, window), dimensions)
         if best is not None:
-            power = squared(best.sparse)
-            guide = power / (power.sum(1, keepdim=True) + 1e-30) * heard
+            guide = power_shares(squared(best.sparse)) * heard
         guide = spectrogram(waveform(guide, length), window)
         weights = _sharpened(bins, _guided(bins, guide), sample_rate)
         mixing = bins.coloring @ _right_inverse(weights)
@@ -73,9 +81,8 @@ def unmix_room(
             break
         best = Unmixed(window, mixing, weights @ bins.whitening, sparse)
     assert best is not None
-    # Nothing tells sources apart in the lowest two bins, where a constant offset would be blown up.
-    best.unmixing[:2] = identity(best.unmixing)[:count]
-    best.mixing[:2] = best.unmixing[:2].mT
+    best.unmixing[:_LOWEST_BINS] = identity(best.unmixing)[:count]
+    best.mixing[:_LOWEST_BINS] = best.unmixing[:_LOWEST_BINS].mT
     return best
 
 
@@ -87,56 +94,63 @@ def unmixed_once(bins: Bins, guide: Tensor) -> Tensor:
 
 
 def overlap(spectra: Tensor) -> float:
-    """The mean product of different sources' amplitudes, over their power, at each frequency."""
+    """⟨(Σ|yᵢ|)² − Σ|yᵢ|²⟩ / ⟨Σ|yᵢ|²⟩, as a mean over frequencies: 0 if no two sources meet."""
     power = squared(spectra)
-    together, alone = power.sqrt().sum(1).square().mean(1), power.sum(1).mean(1)
-    return float(((together - alone) / (alone + 1e-6 * alone.mean())).mean())
+    together = power.sqrt().sum(1).square().mean(1)
+    alone = power.sum(1).mean(1)
+    return float(((together - alone) / (alone + _RIDGE * alone.mean())).mean())
 
 
 def _guided(bins: Bins, guide: Tensor) -> Tensor:
     """The filters (frequencies, s, d) that are quietest where a rough `guide` to each source is.
 
-    This is iterative projection (Ono, 2011), which also puts spare microphones to use.
+    This is iterative projection (Ono, 2011). With Vₖ = ⟨xxᴴ / |guideₖ|²⟩, and aₖ the k-th column of
+    the filters' inverse, filter k becomes (Vₖ⁻¹aₖ)ᴴ. That also puts spare microphones to use.
     """
-    weights = in_double(guide @ bins.white.mH)
-    # A trace of a fixed start keeps the rows apart in an empty band.
-    start = identity(weights)[: weights.shape[1]]
-    weights = _unit(_unit(weights) + 1e-4 * start)
+    count = guide.shape[1]
+    weights = _unit(in_double(guide @ bins.white.mH))
+    weights = _unit(weights + _TRACE * identity(weights)[:count])
     power = squared(guide)
-    quietness = (power / (power.mean(2, keepdim=True) + 1e-30) + _FLOOR).reciprocal()
-    inverses = torch.linalg.inv(bins.covariances(quietness) + 1e-6 * identity(weights))
-    for source in [*range(weights.shape[1])] * 2:
-        row = inverses[:, source] @ _right_inverse(weights)[..., source, None]
-        weights[:, source] = _unit(row[..., 0].conj())
+    relative_power = power / (power.mean(2, keepdim=True) + TINY)
+    covariances = bins.covariances((relative_power + _POWER_FLOOR).reciprocal())
+    inverses = torch.linalg.inv(covariances + _RIDGE * identity(weights))
+    for _ in range(_PROJECTION_SWEEPS):
+        for source in range(count):
+            column = _right_inverse(weights)[..., source, None]
+            weights[:, source] = _unit((inverses[:, source] @ column)[..., 0].conj())
     return weights
 
 
 def _sharpened(bins: Bins, weights: Tensor, sample_rate: float) -> Tensor:
-    """The tiled likelihood at each frequency, with the neighbours' energy as its floor."""
-    start = identity(weights.mT).expand(len(weights), -1, -1)
+    """By the tiled likelihood at each frequency, with the neighbours' energy as its floor."""
+    unchanged = identity(weights.mT).expand(len(weights), -1, -1)
     sources = mix(weights, bins.white)
-    floor = over_hertz(squared(sources), _NEIGHBOURS_HERTZ, sample_rate) + _FLOOR
-    change = solve_tiles(sources[:, :, None], [Stage(floor, steps=2)], start).weights
+    floor = over_hertz(squared(sources), _NEIGHBOURS_HERTZ, sample_rate) + _POWER_FLOOR
+    stage = Stage(floor, _SHARPENING_STEPS)
+    change = solve_tiles(sources[:, :, None], [stage], unchanged).weights
     return _unit(change @ weights)
 
 
 def _with_the_rest(bins: Bins, weights: Tensor, mixing: Tensor) -> Tensor:
-    """Shares out what spare microphones leave over at the first, unless it is steady noise."""
+    """Gives the sources what they leave over at the first microphone, unless it is steady noise.
+
+    Only spare microphones leave a rest. Each source takes a share of it by its power there.
+    """
     if weights.shape[1] == weights.shape[2]:
         return weights
     heard = mixing[:, :1]
     rest = bins.coloring[:, :1] - heard @ weights
-    power = squared(mix(rest, bins.white)) + 1e-30
-    # The geometric mean of steady noise's power is 0.56 of its mean.
-    noise = power.log().mean(2, keepdim=True).exp() / (0.56 * power.mean(2, keepdim=True))
-    shares = heard.mH / (squared(heard).sum(2, keepdim=True) + 1e-30)
-    return weights + (1 - noise).clamp(min=0) * shares * rest
+    power = squared(mix(rest, bins.white)) + TINY
+    flatness = power.log().mean(2, keepdim=True).exp() / power.mean(2, keepdim=True)
+    kept = (1 - flatness / _FLATNESS_OF_NOISE).clamp(min=0)
+    shares = heard.mH / (squared(heard).sum(2, keepdim=True) + TINY)
+    return weights + kept * shares * rest
 
 
 def _unit(rows: Tensor) -> Tensor:
-    return rows / row_norms(rows).clamp(min=1e-30)
+    return rows / row_norms(rows).clamp(min=TINY)
 
 
 def _right_inverse(weights: Tensor) -> Tensor:
     overlaps = weights @ weights.mH
-    return torch.linalg.solve(overlaps + 1e-12 * identity(overlaps), weights).mH
+    return torch.linalg.solve(overlaps + _RIDGE**2 * identity(overlaps), weights).mH

@@ -8,9 +8,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d
 
+# The length of a stretch, and how many of them are taken from a long recording.
 _SECONDS, _FEWEST, _MOST = 4, 4, 16
 _MOST_SAMPLES = 3_200_000  # over all channels
+# Pauses are found in steps of this length. This many steps around any sound hold its echoes.
 _STEP_SECONDS, _STEPS_OF_ECHO = 0.1, 3
+# The floor is the power that this share of the steps stay below.
+_FLOOR_QUANTILE = 0.05
+# Under the first share of the mean power a step is a pause, and over the second it never is.
+_SILENT, _SURELY_HEARD = 1e-4, 0.3
 
 
 def choose_stretches(read: Callable[[int, int], Tensor], length: int, sample_rate: float) -> Tensor:
@@ -21,7 +27,8 @@ def choose_stretches(read: Callable[[int, int], Tensor], length: int, sample_rat
     starts = range(0, length, size)
     powers = [float(read(start, start + size).square().mean()) for start in starts]
     heard = _is_heard(torch.tensor(powers, device="cpu")).nonzero().flatten().tolist()
-    picks = sorted({starts[heard[(2 * k + 1) * len(heard) // (2 * most)]] for k in range(most)})
+    middles = ((2 * k + 1) * len(heard) // (2 * most) for k in range(most))
+    picks = sorted({starts[heard[middle]] for middle in middles})
     faded = [_faded(read(start, start + size), step // 2) for start in picks]
     return _without_pauses(torch.cat(faded, 1), step)
 
@@ -36,8 +43,9 @@ def _without_pauses(sound: Tensor, step: int) -> Tensor:
 
 def _is_heard(powers: Tensor) -> Tensor:
     """False where the sound is both near its floor and well below its mean."""
-    floor = powers.sort().values[len(powers) // 20]
-    return powers >= torch.minimum(2 * floor + 1e-4 * powers.mean(), 0.3 * powers.mean())
+    floor = powers.sort().values[int(_FLOOR_QUANTILE * len(powers))]
+    near_the_floor = 2 * floor + _SILENT * powers.mean()
+    return powers >= torch.minimum(near_the_floor, _SURELY_HEARD * powers.mean())
 
 
 def _faded(sound: Tensor, samples: int) -> Tensor:

@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from functools import cached_property
 from typing import Literal
 
-import torch
 from torch import Tensor
 
-from .._core.spectra import eigh
-from .._core.stft import spectrogram, window_of
 from .._core.tensors import at_least_single, in_double
 from .._diagnostics.doubts import Doubt
 from .._result import Result
@@ -21,17 +17,18 @@ from .._statistics.rounding import rounding_steps
 from .._statistics.stream import Stream
 from .._statistics.whitening import whiten
 from ..errors import RankWarning
-from .bands import SPARSE_SECONDS, hearing
 from .counting import Count, count_in_room
+from .delays import delay
 from .noise import mean_power, steady_noise
 from .panning import Panning, fit_panning
 from .stretches import choose_stretches
 
 # A microphone with less than this share of the loudest one's amplitude may hold only its own hiss.
 _FAINT = 0.3
+# The level of hiss varies by less than this share, among pieces of this many samples.
+_STEADY_LEVEL, _PIECE = 0.3, 1024
 # Ten seconds with no delays measure below 0.001, and rooms above 0.01 even in strong noise.
 _LEAST_DELAY = 0.005
-_SECONDS_FOR_DELAY = 8
 # A floor with less than this share of the power may well be the sources' own, as breath is.
 _LEAST_NOISE = 1e-3
 
@@ -81,7 +78,7 @@ class Survey:
 
     @cached_property
     def shows_delays(self) -> bool:
-        return self.rank >= 2 and _delay(self._lined_up, self.sample_rate) > _LEAST_DELAY
+        return self.rank >= 2 and delay(self._lined_up, self.sample_rate) > _LEAST_DELAY
 
     @cached_property
     def plain(self) -> tuple[Result, Doubt | None]:
@@ -163,23 +160,6 @@ class Survey:
 
 
 def _is_hiss(channel: Tensor, loudest: Tensor) -> bool:
-    pieces = in_double(channel).unfold(0, min(len(channel), 1024), 1024).std(1)
-    is_steady = bool(pieces.std(correction=0) < 0.3 * pieces.mean())
+    levels = in_double(channel).unfold(0, min(len(channel), _PIECE), _PIECE).std(1)
+    is_steady = bool(levels.std(correction=0) < _STEADY_LEVEL * levels.mean())
     return is_steady and not share_sound(channel, loudest)
-
-
-def _delay(sound: Tensor, sample_rate: float) -> float:
-    """The mean squared imaginary part of the coherence, beyond chance: 0 with no delays."""
-    pieces = sound.split(round(sample_rate), 1)
-    sound = in_double(torch.cat(pieces[:: math.ceil(len(pieces) / _SECONDS_FOR_DELAY)], 1))
-    sound = (sound - sound.mean(1, keepdim=True)) / (sound.std(1, keepdim=True) + 1e-300)
-    spectra = spectrogram(sound, window_of(SPARSE_SECONDS, sample_rate))
-    real = (spectra @ spectra.mH).real
-    variances, axes = eigh(real)
-    spreads = (variances.clamp(min=0) + 1e-6 * variances.mean() + 1e-4 * variances[:, -1:]).sqrt()
-    white = (axes / spreads[:, None]).mT.to(spectra.dtype) @ spectra
-    # What is only chance in one half of the frames does not recur in the other.
-    blocks = torch.arange(white.shape[2], device=white.device) // 8 % 2
-    first, second = ((white * (blocks == half)) @ white.mH for half in (0, 1))
-    agreement = 2 * (first.imag * second.imag).sum((1, 2))
-    return float(hearing(variances.sum(1), sample_rate) @ agreement)

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from .._core.tensors import off_diagonal, squared
 
-_SHAPE = (4, 4)
+TILE_SIDE = 4
+_SHAPE = (TILE_SIDE, TILE_SIDE)
 # A tile with less than this share of the mean energy is blank: silence, or a flat border.
 _BLANK = 1e-12
 #: Added to every tile's energy, as a share of the mean, so that no flat tile can take over.
