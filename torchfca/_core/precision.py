@@ -40,7 +40,7 @@ def are_products_rounded() -> bool:
 
 
 # torch.compiler.assume_constant_result sets this, but takes a second to import.
-are_products_rounded._dynamo_marked_constant = True  # noqa: SLF001  # type: ignore[attr-defined]
+are_products_rounded._dynamo_marked_constant = True  # type: ignore[attr-defined]  # noqa: SLF001
 
 
 @contextmanager

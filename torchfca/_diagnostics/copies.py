@@ -16,7 +16,7 @@ from . import limits
 
 _SHORTEST = 32
 _LONGEST_SIGNAL = 1 << 15
-_LONGEST_SIDE = 512
+_LONGEST_SIDE = 192
 # A copy must show in several stretches of the data. In a signal, the copies of two sources cancel
 # unless one is the louder, so a long one is cut into more, of which half must agree.
 _STRETCHES, _STRETCHES_IF_LONG, _LONG_SIGNAL = 2, 6, 1 << 14

@@ -20,7 +20,7 @@ from .._statistics.tiles import TILE_SIDE, energies, pair_sums
 from . import limits
 
 _SHORTEST_SIGNAL, _SMALLEST_SIDE = 2048, 32
-_FEWEST_TILES, _MOST_TILES = 32, 8192
+_FEWEST_TILES, _MOST_TILES = 32, 4096
 # Among many sources, fewer tiles are read, so that all pairs together have this many.
 _MOST_FOR_ALL_PAIRS = 1 << 22
 # A loud tile has this many times the energy of the noise: the first if the noise of the pair is

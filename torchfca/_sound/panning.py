@@ -29,8 +29,8 @@ _SURROUNDINGS = 3
 # A source's peak holds this share of the pure tiles, and this share of those in its surroundings.
 _LEAST_HEIGHT = 0.02
 _LEAST_SHARPNESS = 0.55
-# The window of each pass, as a multiple of the chosen one. A change of window adds evidence.
-_PASSES = (2, 1)
+# The window of each pass, as a multiple of the chosen one. After only two, outputs are still alike.
+_PASSES = (2, 1, 2, 1)
 
 
 class Panning(NamedTuple):
