@@ -13,8 +13,9 @@ from hypothesis import strategies as st
 from torchfca import _samples as samples
 from torchfca import separate
 from torchfca._separation import choice
+from torchfca._separation.bands import band_coefficients
 from torchfca._separation.evidence import Evidence
-from torchfca._separation.terms import Tails
+from torchfca._separation.terms import Changes, Spectrum, Tails
 from torchfca._statistics import sampling
 from torchfca._statistics.bandwidth import oversampling
 from torchfca.errors import (
@@ -280,6 +281,16 @@ def test_the_derivatives_of_the_tails_are_those_of_their_entropy():
     bends = (after.entropies - 2 * here.entropies + before.entropies) / 1e-8
     torch.testing.assert_close(here.slopes.flip(1).diag(), slopes, atol=1e-5, rtol=1e-4)
     torch.testing.assert_close(here.curvature.flip(1).diag(), bends, atol=0, rtol=1e-3)
+
+
+@pytest.mark.parametrize("kind", [Spectrum, Changes])
+def test_the_slopes_of_the_gaussian_terms_are_autograds(kind, voices):
+    white = (BLEND @ voices)[:, None, None]
+    term = kind(band_coefficients(Evidence(white, torch.zeros(2, 2))))
+    weights = torch.eye(2, dtype=torch.float64, requires_grad=True)
+    local = term(weights)
+    torch.testing.assert_close(local.slopes, torch.autograd.grad(local.entropies.sum(), weights)[0])
+    torch.testing.assert_close(term(weights.detach(), by_part=True).slopes.sum(0), local.slopes)
 
 
 @pytest.mark.filterwarnings("ignore::torchfca.errors.FCAWarning")

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .tensors import in_double
 
+# Times smoothing², the share of the mean eigenvalue that is added to each.
 _RIDGE = 1e-3
 _MOST_FOR_EIGH = 1 << 14
 
@@ -65,6 +66,7 @@ def above_zero(scale: Tensor) -> Tensor:
 
 
 def rectangular_entropy(values: Tensor, columns: int, smoothing: float) -> Tensor:
+    """α²·mean log|λᵢ − λⱼ| + (1 − 2α)·α·mean log λᵢ, with α = N/(N + M): (..., N) -> (...)."""
     rows = values.shape[-1]
     alpha = rows / (rows + columns)
     if smoothing:

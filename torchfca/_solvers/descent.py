@@ -18,7 +18,10 @@ from .geometry import Invertible, Rotations
 from .quasi_newton import Point, quasi_newton
 from .solution import Solution, Stopping
 
-_PROBE = 0.3  # radians
+# The angle, in radians, by which a source is mixed with another to see if its contrast rises.
+_PROBE = 0.3
+# A sum of contrasts is rounded by about this many of its last bits.
+_ROUNDED_BITS = 4
 
 
 class _Measures(NamedTuple):
@@ -63,18 +66,21 @@ def descend(
     if isinstance(contrast, Spectral) and isinstance(geometry, Rotations):
         # As in FastICA, the contrast is negated for a source that mixing would lower it for.
         if form is not None and form.has_curvature and not contrast.self_adjoint:
-            rise = (first.curvature[..., 0] - diagonal(first.slopes)) * _PROBE**2 / 2
+            curvature_on_the_sphere = first.curvature[..., 0] - diagonal(first.slopes)
+            rise = curvature_on_the_sphere * _PROBE**2 / 2
         else:
             turned = math.cos(_PROBE) * start + math.sin(_PROBE) * start.roll(1, 1)
             rise = measure(turned).values - first.values
-        signs = signs.masked_fill(rise < -(_PROBE**2) / math.sqrt(grams.rows * grams.columns), -1)
+        by_chance = _PROBE**2 / math.sqrt(grams.rows * grams.columns)
+        signs = signs.masked_fill(rise < -by_chance, -1)
 
     def as_point(weights: Tensor, measures: _Measures) -> Point:
-        values, slopes, curvature, eps = measures
         penalty = geometry.penalty(weights)
-        rounding = 4 * eps * (values.sum(-1) + penalty).abs()
-        values, uncounted = signs * values, (0, 0, 0, weights.shape[1] - slopes.shape[1])
-        slopes, curvature = (pad(signs[..., None] * x, uncounted) for x in (slopes, curvature))
+        rounding = _ROUNDED_BITS * measures.eps * (measures.values.sum(-1) + penalty).abs()
+        values = signs * measures.values
+        uncounted_rows = (0, 0, 0, weights.shape[1] - values.shape[1])
+        slopes = pad(signs[..., None] * measures.slopes, uncounted_rows)
+        curvature = pad(signs[..., None] * measures.curvature, uncounted_rows)
         return Point(weights, values, values.sum(-1) + penalty, rounding, slopes, curvature)
 
     solution = quasi_newton(
@@ -90,6 +96,7 @@ def descend(
 def _from_matrices(
     contrast: Contrast, white: Tensor, weights: Tensor, counted: int | None
 ) -> _Measures:
+    """slopeᵢⱼ = ⟨∇f(Xᵢ), Xⱼ⟩, as a mean over the planes."""
     sources = mix(weights, white)
     values, scores = contrast.value_and_score(sources[:, :counted])
     slopes = inner_products(scores.flatten(2), sources.flatten(2)) / white.shape[2]
@@ -97,6 +104,7 @@ def _from_matrices(
 
 
 def _from_grams(form: GramForm, grams: Grams, weights: Tensor, counted: int | None) -> _Measures:
+    """With Dᵢ the gradient by XᵢXᵢᴴ, slopeᵢⱼ = 2·tr(Dᵢ·XᵢXⱼᴴ) = 2·Σₐᵦ wᵢₐ·tr(Dᵢ·YₐYᵦᴴ)·wⱼᵦ."""
     own = weights[:, :counted]
     values, scores, curvature = form.evaluate(grams.of(own), grams.columns)
     slopes = 2 * (own[:, :, None] @ grams.against(scores))[:, :, 0] @ weights.mT

@@ -19,6 +19,8 @@ from .solution import Solution, Stopping
 
 MEMORY = 7  # steps
 _LONGEST_STEP = 0.5
+# The least and the most by which a step may rescale a curvature that is only a guide.
+_RESCALING = (0.02, 4.0)
 _STRIDE = 10.0  # how much longer each step gets while the objective curves downwards
 _BEST_RATE = 0.05  # no step is expected to be a smaller share of the one before
 
@@ -43,6 +45,15 @@ class _Secant(NamedTuple):
     scaled_step: Tensor
     scaled_change: Tensor
 
+    @classmethod
+    def of(cls, step: Tensor, change: Tensor) -> tuple[_Secant, Tensor]:
+        """Also whether the objective curves downwards along the step."""
+        step, change = _as_row(step), _as_row(change).nan_to_num(0.0, 0.0, 0.0)
+        bend = step.bmm(change.mT)
+        is_concave = bend <= 0
+        divisor = bend.masked_fill(is_concave, torch.inf)
+        return cls(step, change, step.mT / divisor, change.mT / divisor), is_concave
+
 
 def quasi_newton(
     evaluate: Callable[[Tensor], Point],
@@ -61,7 +72,9 @@ def quasi_newton(
     radius = torch.full_like(point.objective, _LONGEST_STEP)
     stretch = unstretched = torch.ones_like(radius)
     converged = torch.zeros_like(radius, dtype=torch.bool)
-    previous, last_steps, iterations = torch.zeros_like(radius), point.slopes.new_zeros(()), 0
+    previous = torch.zeros_like(radius)  # the length of the last step that was kept
+    last_steps = point.slopes.new_zeros(())  # those that ended the converged problems
+    iterations = 0
     gradient = geometry.gradient(point.slopes)
     while True:
         direction = _direction(gradient, point, geometry, memory, is_curvature_known)
@@ -85,12 +98,8 @@ def quasi_newton(
         step = step.masked_fill(converged[:, None, None], 0)
         trial = evaluate(geometry.move(point.weights, step))
         trial_gradient = geometry.gradient(trial.slopes)
-        change = _as_row(trial_gradient - gradient).nan_to_num(0.0, 0.0, 0.0)
-        taken = _as_row(step)
-        bend = taken.bmm(change.mT)
-        is_concave = bend <= 0
-        divisor = bend.masked_fill(is_concave, torch.inf)
-        memory.append(_Secant(taken, change, taken.mT / divisor, change.mT / divisor))
+        secant, is_concave = _Secant.of(step, trial_gradient - gradient)
+        memory.append(secant)
 
         better = trial.objective <= point.objective + point.rounding
         radius = torch.where(better, (2 * radius).clamp(max=_LONGEST_STEP), length / 2)
@@ -120,7 +129,7 @@ def _direction(
     direction = precondition(direction)
     if memory and not is_curvature_known:
         expected = precondition(memory[-1].change) @ memory[-1].scaled_change
-        direction = direction / expected.where(expected > 0, 1.0).clamp(0.02, 4)
+        direction = direction / expected.where(expected > 0, 1.0).clamp(*_RESCALING)
     for secant, share in zip(memory, reversed(shares), strict=True):
         excess = share.baddbmm(direction, secant.scaled_change, alpha=-1)
         direction = direction.addcmul(excess, secant.step)

@@ -13,7 +13,9 @@ from .._statistics.sampling import thinning_stride
 from ..contrasts import LogDet
 from ..contrasts._classical import EntryEntropy
 
+# The angles of a row that are tried over a half turn, and then around the best one.
 _ANGLES, _NEAR_ANGLES = 48, 25
+# The rotations that are tried over a quarter turn, and the rows of a matrix that judge them.
 _TURNS, _ROWS = 24, 40
 _TURN = math.pi / 2 / _TURNS
 
@@ -21,10 +23,12 @@ _TURN = math.pi / 2 / _TURNS
 def scan_pair(tiles: Tensor, shares: Tensor, floors: tuple[float, ...]) -> Tensor:
     """By the tiled likelihood: (2, entries, tiles) and (1, tiles) -> weights (2, 2).
 
-    Each later floor looks more closely.
+    For rows (cos θ, sin θ), twice the objective is Σ⟨log(energy + floor)⟩ − log sin²(θ₁ − θ₂). So
+    the entropies of n angles give all n² pairs. Each later floor looks more closely.
     """
     covariances = (tiles[:, None] * tiles).mean(2).flatten(0, 1)
     step, quarter_turn = math.pi / _ANGLES, tiles.new_tensor([0, math.pi / 2])
+    # At first both rows share one list of angles. Later each has its own.
     angles = (step * torch.arange(_ANGLES, dtype=tiles.dtype, device=tiles.device))[None]
     offsets = torch.linspace(-1, 1, _NEAR_ANGLES, dtype=tiles.dtype, device=tiles.device)
     for floor in floors:
@@ -32,10 +36,14 @@ def scan_pair(tiles: Tensor, shares: Tensor, floors: tuple[float, ...]) -> Tenso
         energy = (rows[..., None] * rows[..., None, :]).flatten(-2) @ covariances
         entropies = energy.clamp_(min=0).add_(floor).log_() @ shares[0]
         volumes = (angles[0, :, None] - angles[-1]).sin_().square_().log_()
-        best, count = (entropies[0, :, None] + entropies[-1] - volumes).argmin(), angles.shape[1]
+        objective = entropies[0, :, None] + entropies[-1] - volumes
+
+        best, count = objective.argmin(), angles.shape[1]
         places = torch.stack([best // count, best % count])[:, None]
         found = angles.expand(2, -1).gather(1, places)
-        angles, step = found.add(offsets, alpha=step), 3 * step / (_NEAR_ANGLES - 1)
+        angles = found.add(offsets, alpha=step)
+        spacing = 2 * step / (_NEAR_ANGLES - 1)
+        step = 1.5 * spacing  # the next scan reaches a little past the neighbours
     return (found - quarter_turn).cos().double()
 
 

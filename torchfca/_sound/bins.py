@@ -11,9 +11,14 @@ from torch import Tensor
 
 from .._core.spectra import eigh
 from .._core.tensors import diagonal, identity, in_double, mix
+from .bands import TINY
 
 # Keeps a source's covariance invertible where all its points have one direction.
 _LEAST_SPREAD = 1e-4
+# Keeps whitening from blowing up an empty band.
+_RIDGE = 1e-10
+# Keeps the direction of a silent point finite.
+_LEAST_ENERGY = 1e-9
 
 
 @dataclass(frozen=True)
@@ -29,8 +34,7 @@ class Bins:
             parts = (in_double(part) for part in spectra.split(1024))  # to bound the memory
             covariance = torch.cat([part @ part.mH for part in parts]) / spectra.shape[2]
         variances, axes = eigh(in_double(covariance))
-        # The ridge keeps an empty band from being blown up.
-        ridge = 1e-10 * (variances.mean() + variances[:, -1:])
+        ridge = _RIDGE * (variances.mean() + variances[:, -1:])
         spreads = (variances[:, -dimensions:].clamp(min=0) + ridge).sqrt()[:, None]
         kept = axes[..., -dimensions:]
         whitening, coloring = (kept / spreads).mH, kept * spreads
@@ -38,7 +42,11 @@ class Bins:
 
     @cached_property
     def products(self) -> Tensor:
-        """(frequencies, d², frames): each xxᴴ, packed. Every step below is one real product."""
+        """(frequencies, d², frames): each H = xxᴴ, packed as the real matrix Re H + Im H.
+
+        The real part is symmetric and the other is antisymmetric, so nothing is lost, and
+        tr(M·H) is the dot product of the packed forms. Every step below is one real product.
+        """
         real, imaginary = self.white.real.contiguous(), self.white.imag.contiguous()
         products = real[:, :, None] * (real - imaginary)[:, None]
         return products.addcmul_(imaginary[:, :, None], (real + imaginary)[:, None]).flatten(1, 2)
@@ -46,7 +54,7 @@ class Bins:
     @cached_property
     def energy(self) -> Tensor:
         """(frequencies, 1, frames): xᴴx."""
-        return self.products[:, :: self.white.shape[1] + 1].sum(1, keepdim=True) + 1e-9
+        return self.products[:, :: self.white.shape[1] + 1].sum(1, keepdim=True) + _LEAST_ENERGY
 
     def whitened(self, covariances: Tensor) -> Tensor:
         """The channels' (frequencies, s, p, p) -> (frequencies, s, d, d)."""
@@ -56,7 +64,7 @@ class Bins:
     def quadratic(self, matrices: Tensor) -> Tensor:
         """xᴴMx for Hermitian (frequencies, s, d, d) -> (frequencies, s, frames)."""
         packed = (matrices.real + matrices.imag).flatten(-2).float()
-        return (packed @ self.products).clamp_(min=1e-9)
+        return (packed @ self.products).clamp_(min=_LEAST_ENERGY)
 
     def covariances(self, weights: Tensor) -> Tensor:
         """The mean of weight·xxᴴ for (frequencies, s, frames) -> (frequencies, s, d, d)."""
@@ -68,7 +76,7 @@ class Bins:
 def conditioned(covariances: Tensor) -> Tensor:
     """White covariances (..., d, d), with a trace of about 1, and invertible."""
     traces = diagonal(covariances).real.sum(-1)[..., None, None]
-    return covariances / traces.clamp(min=1e-30) + _LEAST_SPREAD * identity(covariances)
+    return covariances / traces.clamp(min=TINY) + _LEAST_SPREAD * identity(covariances)
 
 
 def working_channels(covariances: Tensor) -> int:

@@ -31,6 +31,8 @@ _STAGES = (_Stage(None, 6), _Stage(0.3, 3), _Stage(0.1, 3))
 _LEAST_PRIOR = 0.02
 # A point with this many times the energy of the noise has half the say of a clean one.
 _HALF_HEARD = 7.0
+# Of the mean energy. It keeps the noise invertible.
+_LEAST_NOISE = 1e-6
 # How firmly the first shares follow the nearest starting direction.
 _START_SHARPNESS = 6.0
 # Smaller likelihoods would lead to subnormal numbers, which are slow.
@@ -74,11 +76,11 @@ def cluster_shares(
 
 
 def _clarity(bins: Bins, noise: Tensor | None) -> Tensor:
-    """(frequencies, 1, frames): near 1 where a point stands out of the noise, and else near 0."""
+    """(frequencies, 1, frames): r / (r + `_HALF_HEARD`), for r = xᴴN⁻¹x / d and the noise N."""
     if noise is None:
         return torch.ones_like(bins.energy)
     white_noise = bins.whitened(noise_in_frames(noise, window_at(bins.white))[:, None])
-    precision = torch.linalg.inv(white_noise + 1e-6 * identity(white_noise))
+    precision = torch.linalg.inv(white_noise + _LEAST_NOISE * identity(white_noise))
     over_noise = bins.quadratic(precision) / bins.white.shape[1]
     return over_noise / (over_noise + _HALF_HEARD)
 

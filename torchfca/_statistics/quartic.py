@@ -16,6 +16,7 @@ _ENTRIES_AT_ONCE = 1 << 20
 
 
 def free_kurtosis_tensor(white: Tensor) -> Tensor:
+    """With Pᵢⱼ = YᵢYⱼᴴ: K = tr(Pᵢⱼ·Pₖₗ)/N − (1 + N/M)·tr Pᵢⱼ·tr Pₖₗ/N², made symmetric."""
     wide = white.mT if white.shape[-2] > white.shape[-1] else white
     matrices = wide.transpose(1, 2)  # (problems, planes, s, N, M)
     count, rows, columns = matrices.shape[-3:]
@@ -39,6 +40,7 @@ def free_kurtosis_tensor(white: Tensor) -> Tensor:
 
 
 def classical_kurtosis_tensor(white: Tensor) -> Tensor:
+    """K = ⟨yᵢyⱼyₖyₗ⟩ − 3·⟨yᵢyⱼ⟩·⟨yₖyₗ⟩ over the entries, made symmetric."""
     entries = real_view(white.flatten(2))
     problems, count, length = entries.shape
     fourth = entries.new_zeros(problems, count**2, count**2)
@@ -50,6 +52,7 @@ def classical_kurtosis_tensor(white: Tensor) -> Tensor:
 
 
 def symmetric(pairs: Tensor, count: int) -> Tensor:
+    """A symmetric matrix over pairs (problems, s², s²) -> its mean over the orders of ijkl."""
     tensor = pairs.reshape(-1, count, count, count, count)
     tensor = tensor + tensor.transpose(1, 2)
     tensor = tensor + tensor.transpose(3, 4)

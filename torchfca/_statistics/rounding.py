@@ -8,24 +8,36 @@ from torch import Tensor
 from .sampling import thinning_stride
 
 _SAMPLES = 2048
+# A gap of fewer floating-point steps than this is no gap.
+_SAME_VALUE = 4
+# Gaps up to this multiple of the smallest must be whole multiples of it, to within this much.
+_LONGEST_GAP, _OFF_THE_GRID = 20, 0.1
+# Fewer levels are a square wave's, not a converter's.
+_FEWEST_LEVELS = 16
+# The mean size of Gaussian steps is 0.80 of their root mean square.
+_GAUSSIAN_FLATNESS = (0.7, 0.85)
+# Quiet samples are rounded at least as coarsely as ones of this share of the mean loudness.
+_QUIET = 0.2
 
 
 def rounding_steps(channels: Tensor, dtype: torch.dtype) -> Tensor:
     """(p, n) -> (p,): the spacing of each channel's grid, or else that of its floating point."""
     values = channels[:, :: thinning_stride(channels.shape[1], _SAMPLES)].double().sort().values
+    own_eps = torch.finfo(dtype).eps
+    single_eps = max(own_eps, torch.finfo(torch.float32).eps)
+    was_single = (values.float() == values).all(-1)
+    eps = values.new_tensor([own_eps, single_eps])[was_single.long()]
+    floating = eps * values.abs().mean(-1)
+
     gaps = values.diff()
-    is_single = (values.float() == values).all(-1)
-    eps = torch.finfo(dtype).eps
-    spacing = values.new_tensor([eps, max(eps, torch.finfo(torch.float32).eps)])[is_single.long()]
-    floating = spacing * values.abs().mean(-1)
-    distinct = gaps > 4 * floating[:, None]
-    smallest = torch.where(distinct, gaps, torch.inf).amin(-1)
+    is_gap = gaps > _SAME_VALUE * floating[:, None]
+    smallest = torch.where(is_gap, gaps, torch.inf).amin(-1)
     multiples = gaps / smallest[:, None]
-    short = distinct & (multiples < 20)
-    on_grid = ((multiples - multiples.round()).abs() < 0.1) | ~short
-    # A few levels are a square wave's, not a converter's.
-    is_dense = short.sum(-1) >= (distinct.sum(-1) // 2).clamp(min=16)
-    return torch.where(on_grid.all(-1) & is_dense, smallest, floating)
+    is_short = is_gap & (multiples < _LONGEST_GAP)
+    is_whole = (multiples - multiples.round()).abs() < _OFF_THE_GRID
+    is_grid = (is_whole | ~is_short).all(-1)
+    is_dense = is_short.sum(-1) >= (is_gap.sum(-1) // 2).clamp(min=_FEWEST_LEVELS)
+    return torch.where(is_grid & is_dense, smallest, floating)
 
 
 def looks_like_rounding(signals: Tensor, loudness: Tensor) -> Tensor:
@@ -34,7 +46,8 @@ def looks_like_rounding(signals: Tensor, loudness: Tensor) -> Tensor:
     Floating point rounds loud samples more coarsely, so the steps may also follow the loudness.
     """
     steps = signals.diff()
-    around = loudness[..., 1:] + loudness[..., :-1] + 0.2 * loudness.mean(-1, keepdim=True)
-    steps = torch.stack([steps, steps / around])
-    flatness = steps.abs().mean(-1) / steps.square().mean(-1).sqrt()  # 0.80 if Gaussian
-    return ((flatness > 0.7) & (flatness < 0.85)).any(0)
+    around = loudness[..., 1:] + loudness[..., :-1] + _QUIET * loudness.mean(-1, keepdim=True)
+    readings = torch.stack([steps, steps / around])
+    flatness = readings.abs().mean(-1) / readings.square().mean(-1).sqrt()
+    low, high = _GAUSSIAN_FLATNESS
+    return ((flatness > low) & (flatness < high)).any(0)

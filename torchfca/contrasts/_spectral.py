@@ -162,10 +162,17 @@ class LogDet(Spectral, name="log-det"):
         return diagonal(root).real.log().mean(-1) - math.log(columns) / 2
 
     def _of_grams(self, grams: Tensor, columns: int) -> GramScores:
+        """For G = XXᴴ and R = G + ridge·(tr G/N)·I, the value is log det R / 2N − ½·log M.
+
+        As d log det R = tr(R⁻¹·dR), its gradient by G is (R⁻¹ + ridge·(tr R⁻¹/N)·I) / 2N. If
+        another source is free of X, only traces enter the curvature along it:
+
+            M·(tr R⁻¹/N)·(1 − used·N/M),   where used = tr(R⁻¹G)/N
+        """
         rows, root = grams.shape[-1], self._root(grams)
-        inverse, power = torch.cholesky_inverse(root, upper=True), diagonal(grams).real.mean(-1)
+        inverse = torch.cholesky_inverse(root, upper=True)
+        power = diagonal(grams).real.mean(-1)
         precision = diagonal(inverse).real.mean(-1)
-        # If the other source is free of this one, only traces of the inverse enter the curvature.
         used = 1 - self.ridge * power * precision
         curvature = columns * precision * (1 - used * rows / columns)
         diagonal(inverse).add_(self.ridge * precision[..., None])
@@ -179,5 +186,6 @@ def _grams(x: Tensor) -> tuple[Tensor, int]:
 
 
 def _free_information(scores: Tensor) -> Tensor:
+    """N·M·‖∇f‖², which is the entropy's curvature along a free source, as Fisher's is in ICA."""
     squares = torch.linalg.vector_norm(scores, dim=(-2, -1)).square().mean(-1, keepdim=True)
     return squares * scores.shape[-2] * scores.shape[-1]
