@@ -20,6 +20,8 @@ _LONGEST_SIDE = 192
 # A copy must show in several stretches of the data. In a signal, the copies of two sources cancel
 # unless one is the louder, so a long one is cut into more, of which half must agree.
 _STRETCHES, _STRETCHES_IF_LONG, _LONG_SIGNAL = 2, 6, 1 << 14
+# A copy whose shift varies must show in this share of an image's patches.
+_PATCH, _MOST_PATCHES, _SHARE_OF_PATCHES = 64, 32, 0.25
 # Sensor noise correlates the sources at shifts up to this.
 _NOISE_REACH = 3
 # Peaks of the spectrum above this share of its mean are cut down, so that a copy shows sharply.
@@ -39,7 +41,12 @@ def find_copy(sources: Evidence) -> Copy:
     nothing = Copy(sources.white.new_zeros(len(sources.white)), "")
     if max(sources.white.shape[-2:]) < _SHORTEST:
         return nothing
-    stretches = _stretches(_detail(sources))
+    detail = _detail(sources)
+    return _copy_at_one_shift(detail) or _copy_at_varying_shifts(detail) or nothing
+
+
+def _copy_at_one_shift(detail: Tensor) -> Copy | None:
+    stretches = _stretches(detail)
     count, height, width = stretches.shape[1:]
     correlations = _significant_correlations(stretches)
     needed = max(count // 2, _STRETCHES)
@@ -47,14 +54,27 @@ def find_copy(sources: Evidence) -> Copy:
     copies = correlations.amax(1) * recurs  # (s or 1, shifts)
 
     strongest, index = copies.amax(0).max(0)
-    least = limits.COPY_IN_SIGNALS if sources.is_signal else limits.COPY_IN_IMAGES
+    least = limits.COPY_IN_SIGNALS if height == 1 else limits.COPY_IN_IMAGES
     if not strongest > least:
-        return nothing
+        return None
     down, across = divmod(int(index), width)
     down, across = min(down, height - down), min(across, width - across)
-    shift = f"{across} pixel(s) across and {down} down"
-    strengths = copies.amax(1).expand(len(sources.white))
-    return Copy(strengths * (strengths > least), f"{across} sample(s)" if height == 1 else shift)
+    shift = f"{across} sample(s)" if height == 1 else f"{across} pixel(s) across and {down} down"
+    strengths = copies.amax(1).expand(len(detail))
+    return Copy(strengths * (strengths > least), shift)
+
+
+def _copy_at_varying_shifts(detail: Tensor) -> Copy | None:
+    """Turning or scaling shifts each patch differently. Other tests would blame dependence."""
+    if min(detail.shape[1:]) < 2 * _PATCH:
+        return None
+    patches = detail.unfold(1, _PATCH, _PATCH).unfold(2, _PATCH, _PATCH).flatten(1, 2)
+    patches = patches[:, :: math.ceil(patches.shape[1] / _MOST_PATCHES)]
+    peaks = _significant_correlations(patches).amax((0, 2))
+    strength = peaks.quantile(1 - _SHARE_OF_PATCHES, interpolation="lower")
+    if not strength > limits.COPY_IN_IMAGES:
+        return None
+    return Copy(strength.expand(len(detail)), "varying amounts")
 
 
 def _detail(sources: Evidence) -> Tensor:
