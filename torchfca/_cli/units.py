@@ -5,16 +5,16 @@ from __future__ import annotations
 from dataclasses import replace
 
 from .._result import Result
+from .._statistics.matching import best_matches
 
 
 def in_input_units(result: Result) -> tuple[Result, list[int]]:
     """The sources in channel order, and the channel of each."""
-    from scipy.optimize import linear_sum_assignment  # slow to import
-
     # The largest product of weights does not depend on the sources' scales.
     shares = result.mixing.abs().double() / result.mixing.norm(dim=1, keepdim=True)
-    pairs = linear_sum_assignment((shares + 1e-300).log().numpy(force=True), maximize=True)
-    channels, order = (indices.tolist() for indices in pairs)
+    channel_of_each = best_matches((shares.T + 1e-300).log())
+    order = sorted(range(len(channel_of_each)), key=channel_of_each.__getitem__)
+    channels = sorted(channel_of_each)
     gains, errors = result.mixing[channels, order], result.source_errors
     return replace(
         result,

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import diagonal, identity, off_diagonal
+from .._statistics.matching import best_matches
 from .._statistics.pyramid import Level
 from .blur import WIDTHS, Blur, Spectra, gaussians
 from .motion import filled
@@ -89,10 +90,8 @@ def _regression(blur: Blur, spectra: Spectra, sample: TileSample, is_leak: Tenso
 
 def _sharp_leaks(mixing: Tensor) -> Tensor:
     """With each source in the column, and in the units, of the channel that it dominates."""
-    from scipy.optimize import linear_sum_assignment  # slow to import
-
-    order = linear_sum_assignment((mixing.abs() + 1e-300).log().numpy(), maximize=True)[1]
-    ordered = mixing[:, order.tolist()]
+    order = best_matches((mixing.abs() + 1e-300).log())
+    ordered = mixing[:, order]
     return off_diagonal(ordered / diagonal(ordered))
 
 

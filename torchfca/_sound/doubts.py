@@ -10,7 +10,7 @@ from .._core.stft import spectrogram, window_of
 from .._diagnostics import limits
 from .._diagnostics.doubts import Caller
 from ..errors import FCAWarning, IdentifiabilityWarning, ModelMismatchWarning, RankWarning
-from .bands import SPARSE_SECONDS, hearing
+from .bands import SPARSE_SECONDS, TINY, hearing
 from .drift import drift
 from .result import SoundFilter
 from .survey import Survey
@@ -142,5 +142,5 @@ def _steady_outputs(sources: Tensor, sample_rate: float) -> int:
     amplitudes = spectrogram(sources, window_of(SPARSE_SECONDS, sample_rate)).abs()
     weights = hearing(amplitudes.square().sum((1, 2)), sample_rate)
     root_mean_squares = amplitudes.square().mean(2).sqrt()
-    steadiness = weights @ (amplitudes.mean(2) / (root_mean_squares + 1e-30))
+    steadiness = weights @ (amplitudes.mean(2) / (root_mean_squares + TINY))
     return int((steadiness > limits.STEADY_OUTPUT).sum())

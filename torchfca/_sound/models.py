@@ -10,9 +10,9 @@ from torch.nn.functional import normalize
 
 from .._core.stft import spectrogram, window_at
 from .._core.tensors import diagonal, identity, in_double, mix, squared
-from .bands import at_window
 from .bins import Bins
 from .clusters import Clusters, fit_clusters
+from .noise import noise_in_frames
 from .result import SoundFilter
 from .room import unmix_room, windows
 from .survey import Survey
@@ -102,9 +102,9 @@ def _noise_if_audible(survey: Survey, filters: Tensor) -> Tensor | None:
     if survey.noise is None:
         return None
     window = window_at(filters)
-    noise = filters @ at_window(survey.noise, window) @ filters.mH
+    noise = filters @ noise_in_frames(survey.noise, window) @ filters.mH
     outputs = mix(filters, spectrogram(survey.stretches, window))
-    noise_power = window * diagonal(noise).real.sum()
+    noise_power = diagonal(noise).real.sum()
     if noise_power < _AUDIBLE_NOISE * squared(outputs).mean(2).sum():
         return None
     return survey.levels[:, None] * survey.noise * survey.levels

@@ -78,7 +78,7 @@ class Survey:
 
     @cached_property
     def shows_delays(self) -> bool:
-        return self.rank >= 2 and delay(self._lined_up, self.sample_rate) > _LEAST_DELAY
+        return delay(self._lined_up, self.sample_rate) > _LEAST_DELAY
 
     @cached_property
     def plain(self) -> tuple[Result, Doubt | None]:
@@ -92,9 +92,9 @@ class Survey:
     @cached_property
     def count_on_desk(self) -> int:
         """The sources, if there are no delays. One too many leaves `separate` in doubt."""
-        doubt = self.plain[1] if self.rank >= 2 else None
+        doubt = self.plain[1]
         if doubt is None or doubt.kind == "copy":  # delays scatter the directions
-            return max(self.rank, 1)
+            return self.rank
         return max(self.rank, self.panning.sources)
 
     @cached_property
