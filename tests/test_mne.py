@@ -113,11 +113,13 @@ def test_more_sources_than_electrodes_get_a_line_in_the_log_and_no_warning(recor
         fit_ica(recording[0], max_iter=1)
 
 
-def test_components_that_the_halves_do_not_share_have_high_errors(recording):
+@pytest.mark.parametrize("unit", [1e-5, 1.001e-5, 1.002e-5, 1.003e-5])
+def test_components_that_the_halves_do_not_share_have_high_errors(unit, recording):
+    """The likelihood has two minima here. Each unit rounds differently, and so moves the start."""
     _, mixing, sources = recording
     turned = sources.copy()
     turned[4:, 12_000:] = np.array([[1, 1], [-1, 1]]) @ sources[4:, 12_000:] / 2**0.5
-    errors = np.sort(fit_ica(as_raw(mixing @ turned * 1e-5)).source_errors_)
+    errors = np.sort(fit_ica(as_raw(mixing @ turned * unit)).source_errors_)
     assert errors[3] < 0.1 and errors[4] > 0.3
 
 

@@ -134,7 +134,7 @@ def test_the_loss_counts_two_copies_of_a_source_as_a_failure_and_follows_a_mask(
 
 
 WITH_A_SEED_EACH = """
-import torch, torchfca
+import gc, torch, torchfca
 from torch import distributed, nn
 
 distributed.init_process_group("gloo")
@@ -156,6 +156,10 @@ for layer in layers:
     outputs = [torch.empty_like(x), torch.empty_like(x)]
     distributed.all_gather(outputs, layer(probe).detach())
     torch.testing.assert_close(*outputs)
+# A wrapper keeps gloo's threads alive, and one that outlives the interpreter can abort the process.
+del model
+gc.collect()
+distributed.barrier()
 distributed.destroy_process_group()
 print("equal")
 """

@@ -33,7 +33,6 @@ _EXACT_ROUNDS = 3
 _ENTRIES = 16  # of a tile
 # The start smooths away false minima with a high floor. A pair can afford to look closer too.
 _START_FLOOR, _PAIR_FLOORS = 0.03, (0.03, 1e-3, 1e-4)
-_MOST_STEPS = 30
 # The solver stops at this share of the error that the likelihood's curvature promises.
 _SHARE_OF_ERROR = 0.15
 # A tile is quiet below this share of the source's mean energy, and lopsided below this share of
@@ -140,7 +139,7 @@ class Scale:
 
     def _solve(self, start: Outputs, shares: Tensor, floor: float) -> tuple[Solution, Outputs]:
         variance = float(start.ratios(floor).reciprocal().fill_diagonal_(0).sum()) / self.samples
-        stage = Stage(floor, min(_MOST_STEPS, self.most_steps), fits_noise=True)
+        stage = Stage(floor, self.most_steps, fits_noise=True)
         if floor < _SMOOTH_FLOOR:
             # Flat tiles hold no noise, and their curvature grows so fast that past steps mislead.
             stage = stage._replace(fits_noise=False, remembered=0)
