@@ -29,8 +29,8 @@ PUBLIC = [
 # Imports may point only to the same line or a later one.
 LAYERS = [
     {"__main__", "_cli"},
-    {"evaluation", "sklearn", "mne"},
     {"training"},
+    {"evaluation", "sklearn", "mne"},
     {"_files", "_plotting", "_samples"},
     {"_sound", "_pages", "_recordings"},
     {"_separate"},

@@ -20,21 +20,26 @@ import torch
 from torch import Tensor, nn
 
 from ._core.checks import build, check_choice, check_count
+from ._core.patches import block_windows, patch_matrices
 from ._core.precision import full_precision
 from ._core.stft import torchaudio_functional
 from ._core.tensors import at_least_single, cosine_basis, is_transformed, seeded_permutation
 from .errors import InputError
 
-__all__ = ["STFT", "BlockDCT", "Differences", "Embedding", "Rectangular", "Symmetric"]
+__all__ = ["STFT", "BlockDCT", "Differences", "Embedding", "Patches", "Rectangular", "Symmetric"]
 
 _NAMED: dict[str, type[Embedding]] = {}
 _WINDOWS = {"hamming": torch.hamming_window, "hann": torch.hann_window}
+# The default (size, block) of `Patches`. Both give matrices of 8 rows.
+_IMAGE_PATCHES, _SIGNAL_PATCHES = (3, 6), (9, 96)
 
 
 class Embedding(nn.Module):
-    """Maps ``(..., T)`` or ``(..., H, W)`` linearly to ``(..., N, M)``.
+    """Maps ``(..., T)`` or ``(..., H, W)`` linearly to ``(..., N, M)`` or ``(..., K, N, M)``.
 
-    A subclass writes `forward`, and sets `input_dims` to the number of axes that it takes.
+    A subclass writes `forward`, and sets `input_dims` to the number of axes that it takes. If it
+    returns a stack of K matrices for each channel, they are whitened together, and the contrast is
+    averaged over them.
 
     >>> class Hankel(Embedding):
     ...     input_dims = 1
@@ -213,6 +218,72 @@ class BlockDCT(Embedding, name="dct"):
 
     def extra_repr(self) -> str:
         return str(self.size)
+
+
+class Patches(Embedding, name="patches"):
+    """Small matrices of neighbouring patches, in which real images and sounds are nearly free.
+
+    A column is one patch, in the orthonormal cosine basis without the constant pattern. A matrix
+    holds the patches at a block of neighbouring positions, and the K blocks cover the input. By
+    default an image ``(..., H, W)`` gives ``(..., K, 8, 36)``, from 3×3 patches at 6×6 positions. A
+    signal ``(..., T)`` gives ``(..., K, 8, 96)``, from runs of 9 samples at 96 positions.
+
+    Args:
+        size: the side of a patch in an image, or its length in a signal.
+        block: the number of positions along each axis of a block.
+        max_blocks: `factorize` fits a sample of at most this many blocks, so its time and memory
+            are bounded. The default is 200 for each channel, up to 2000. Calling the embedding, as
+            the layers do, always gives all the blocks.
+        input_dims: 1 for signals, 2 for images, or 3 for colour images and stacks
+            ``(..., D, H, W)``. By default, input with two axes is signals, and other input images.
+
+    >>> Patches()(torch.randn(2, 32, 44)).shape
+    torch.Size([2, 35, 8, 36])
+    >>> Patches()(torch.randn(2, 1000)).shape
+    torch.Size([2, 10, 8, 96])
+    """
+
+    def __init__(
+        self,
+        size: int | None = None,
+        block: int | None = None,
+        *,
+        max_blocks: int | None = None,
+        input_dims: int | None = None,
+    ) -> None:
+        super().__init__()
+        for name, value in {"size": size, "block": block, "max_blocks": max_blocks}.items():
+            if value is not None:
+                check_count(value, name, least=2)
+        if input_dims is not None:
+            check_count(input_dims, "input_dims", most=3)
+        self.size, self.block, self.max_blocks = size, block, max_blocks
+        self.input_dims = input_dims
+
+    def forward(self, x: Tensor) -> Tensor:
+        windows, patch = self.windows(x)
+        return patch_matrices(windows, patch).flatten(-5, -3)
+
+    def windows(self, x: Tensor) -> tuple[Tensor, tuple[int, int]]:
+        """The samples under each block as a view (..., D, down, across, h, w); a patch's shape."""
+        sample_dims = self.sample_dims(x)
+        is_signal = sample_dims == 1
+        size, block = _SIGNAL_PATCHES if is_signal else _IMAGE_PATCHES
+        size, block = self.size or size, self.block or block
+        sides = x.shape[-1:] if is_signal else x.shape[-2:]
+        if x.ndim < sample_dims or min(sides) < size:
+            raise InputError(
+                f"patches of size {size} do not fit in an input of shape {tuple(x.shape)}; use a "
+                "smaller size, or pass input_dims=1 if the last axis holds signals"
+            )
+        for _ in range(3 - sample_dims):
+            x = x.unsqueeze(-2 if is_signal else -3)
+        patch = (1 if is_signal else size, size)
+        return block_windows(x, patch, (1 if is_signal else block, block)), patch
+
+    def extra_repr(self) -> str:
+        options = {"size": self.size, "block": self.block, "input_dims": self.input_dims}
+        return ", ".join(f"{name}={value}" for name, value in options.items() if value)
 
 
 def _places(count: int, room: int, seed: int, device: torch.device) -> Tensor:

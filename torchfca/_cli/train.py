@@ -7,12 +7,12 @@ from argparse import Namespace
 from pathlib import Path
 
 from .._files.config import load_config
-from ..training._config import TrainConfig
+from ..training._config import DATA_SOURCES, TrainConfig
 from ..training._run import train
 
 
 def run(arguments: Namespace) -> None:
-    config = load_config(TrainConfig, arguments.config, arguments.overrides)
+    config = load_config(TrainConfig, arguments.config, _with_one_data_source(arguments.overrides))
     out = arguments.out or Path(config.out or Path("runs", arguments.config.stem))
     last = train(config, out, arguments.resume, arguments.force, arguments.config).history[-1]
     if os.environ.get("RANK", "0") == "0":
@@ -20,3 +20,12 @@ def run(arguments: Namespace) -> None:
         if "blind_error" in last:
             error += f" on held-out files, against {last['blind_error']:.2g} when blind"
         print(f"{last['epoch']} epochs, loss {last['loss']:.5g}{error}; results in {out}")
+
+
+def _with_one_data_source(overrides: list[str]) -> list[str]:
+    """Data that the command line names replace those of the config file."""
+    keys = [f"data.{key}" for key in DATA_SOURCES]
+    settings = (override.partition("=") for override in overrides)
+    names_data = any(key in keys and value not in ("", "null") for key, _, value in settings)
+    cleared = [f"{key}=null" for key in keys] if names_data else []
+    return [*cleared, *overrides]

@@ -45,7 +45,9 @@ class GramScores(NamedTuple):
 
     values: Tensor  # (...)
     scores: Tensor  # (..., N, N): the gradient with respect to XXᴴ
-    curvature: Tensor  # (...): roughly the second derivative as a free matrix is added to X
+    #: (...): roughly the second derivative as a free matrix is added to X. None for a stack, where
+    #: it depends on how the other source's energy is spread over the matrices.
+    curvature: Tensor | None
 
 
 def through_eigenvalues(

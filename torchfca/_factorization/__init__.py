@@ -11,13 +11,18 @@ from torch import Tensor
 
 from .. import contrasts, embeddings
 from .._core import checks
+from .._core.patches import patch_matrices
 from .._core.precision import solving
 from .._core.tensors import at_least_single, last_axes, mix
 from .._result import Result, standard_form
 from .._solvers import SOLVERS, Stopping
+from .._statistics.leverage import sample_windows
 from .._statistics.whitening import whiten
-from ..contrasts._base import warn_if_blind
+from ..contrasts._base import for_stacks, warn_if_blind
 from ..errors import ConvergenceWarning, InputError
+
+# On photographs, this many blocks of patches are about as accurate as all of them.
+_BLOCKS_PER_CHANNEL, _MOST_BLOCKS = 200, 2000
 
 
 def factorize(
@@ -42,7 +47,7 @@ def factorize(
         contrast: "kurtosis", "entropy", "log-det", "spectral", "cumulant", "tiles",
             "ica-kurtosis", "ica-negentropy", or a `contrasts.Contrast`.
         self_adjoint: whether the matrices, after any embedding, are self-adjoint.
-        embedding: "stft", "differences", "dct", "rectangular", "symmetric", an
+        embedding: "patches", "stft", "differences", "dct", "rectangular", "symmetric", an
             `embeddings.Embedding`, or a linear function of the last axes.
         n_components: the number of sources, if there are fewer than channels.
         solver: "orthogonal", "deflation" (one component at a time) or "unconstrained". The
@@ -72,13 +77,16 @@ def factorize(
         matrices = part if embedding is None else _embedded(part, embed, len(batch) + 1)
         if objective.self_adjoint:
             checks.check_self_adjoint(matrices)
+        scale = math.sqrt(max(matrices.shape[-2:]))
+        if matrices.ndim == len(batch) + 4:
+            matrices, objective = for_stacks(matrices, objective)
         warn_if_blind(objective, matrices, "for signals, pass embedding='stft'")
-        problems = matrices.reshape(math.prod(batch), -1, 1, *matrices.shape[-2:])
+        channels = matrices.shape[len(batch)]
+        problems = matrices.reshape(math.prod(batch), channels, -1, *matrices.shape[-2:])
         whitened = whiten(problems, n_components, objective.self_adjoint)
         solution = solve(whitened.data.to(problems.dtype), objective, stopping)
 
         mixing, unmixing = standard_form(whitened, solution.weights, solution.values)
-        scale = math.sqrt(max(matrices.shape[-2:]))
         mixing = (mixing * scale).reshape(*batch, *mixing.shape[1:])
         unmixing = (unmixing / scale).reshape(*batch, *unmixing.shape[1:])
         sources = mix(unmixing, mixtures).to(given.dtype)
@@ -125,15 +133,30 @@ def _crop(mixtures: Tensor, region: tuple[slice, ...] | slice | None, sample_dim
 
 
 def _embedded(mixtures: Tensor, embed: embeddings.Embedding, channel_dims: int) -> Tensor:
+    """One matrix, or one stack of them, for each channel."""
+    if type(embed) is embeddings.Patches:
+        return _sampled_patches(mixtures, embed, channel_dims)
     # An embedding would turn the channels' offsets into a pattern that they all share.
     samples = tuple(range(channel_dims, mixtures.ndim))
     first = last_axes(mixtures, [slice(1)] * len(samples))
     shifted = mixtures - first  # a constant becomes exactly 0
     matrices = embed(shifted - shifted.mean(samples, keepdim=True))
-    if matrices.shape[:-2] != mixtures.shape[:channel_dims] or not matrices.numel():
+    keeps_channels = matrices.shape[:channel_dims] == mixtures.shape[:channel_dims]
+    if not keeps_channels or matrices.ndim - channel_dims not in (2, 3) or not matrices.numel():
         raise InputError(
             f"the embedding turned {tuple(mixtures.shape)} into {tuple(matrices.shape)}; it must "
-            "give one matrix for each channel"
+            "give one matrix (N, M) for each channel, or one stack of them (K, N, M)"
         )
     checks.check_finite(matrices, "the embedding of z")
     return matrices
+
+
+def _sampled_patches(mixtures: Tensor, embed: embeddings.Patches, channel_dims: int) -> Tensor:
+    """A bounded sample of the patch matrices, without ever forming the others."""
+    windows, patch = embed.windows(mixtures)
+    problems = windows.unsqueeze(0).flatten(0, channel_dims - 1)
+    default_count = min(_BLOCKS_PER_CHANNEL * problems.shape[1], _MOST_BLOCKS)
+    sample = sample_windows(problems, embed.max_blocks or default_count)
+    sample = sample - sample[..., :1, :1]  # a constant becomes exactly 0
+    matrices = patch_matrices(sample, patch)
+    return matrices.reshape(*mixtures.shape[:channel_dims], *matrices.shape[2:])

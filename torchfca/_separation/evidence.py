@@ -143,8 +143,10 @@ class Evidence:
         if embedding.input_dims == (2 if self.is_signal else 1):
             raise InputError(f"the embedding {embedding} does not take this kind of z; drop it")
         if self.is_signal:
-            return embedding(planes.flatten(0, 2)).unflatten(0, planes.shape[:2])
-        return embedding(planes)
+            matrices = embedding(planes.flatten(0, 2)).unflatten(0, planes.shape[:2])
+        else:
+            matrices = embedding(planes)
+        return matrices.flatten(2, -2) if matrices.ndim > 4 else matrices  # a stack becomes tall
 
     def reach(self, embedding: Embedding | None, samples: Tensor) -> Tensor:
         """(1, planes, N, M): NaN in each embedded entry that draws on one of these samples."""

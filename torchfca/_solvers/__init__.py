@@ -10,6 +10,8 @@ from torch import Tensor
 from .._core.tensors import mix
 from .._statistics.grams import Grams
 from ..contrasts import Contrast, Entropy, Kurtosis, LogDet, Spectral
+from ..contrasts._cumulants import kurtosis_for
+from ..contrasts._spectral import entropy_ridge
 from .descent import descend, grams_for
 from .geometry import Invertible, Rotations, off_the_axes
 from .jacobi import jacobi
@@ -46,7 +48,7 @@ def deflation(white: Tensor, contrast: Contrast, stopping: Stopping) -> Solution
     # The sphere has a local minimum near every source; the joint answer shows which is lowest.
     weights, values, converged, iterations = orthogonal(white, contrast, stopping)
     if isinstance(contrast, Spectral):  # its value does not rank a flat source against a spread one
-        values = Kurtosis()(mix(weights, white)).mean(-1)
+        values = kurtosis_for(contrast)(mix(weights, white)).mean(-1)
     weights = weights.double().take_along_dim(values.argsort(stable=True)[..., None], dim=1)
     grams = grams_for(contrast, white)
     for found in range(white.shape[1] - 1):
@@ -72,10 +74,13 @@ def _start(grams: Grams, contrast: Contrast, geometry: Rotations | Invertible) -
     # The log-det contrast leads nearer to the answer, unless a source is flatter than noise.
     kurtoses = torch.einsum("pabcd,pia,pib,pic,pid->pi", quartic, *[weights] * 4)
     is_spread = kurtoses.amin(1) > -0.1 * kurtoses.amax(1)
-    nearer = scan_rotation(grams, weights) if grams.count == 2 else weights
+    log_det = LogDet()
+    log_det.is_stacked = contrast.is_stacked
+    nearer = scan_rotation(grams, weights, log_det) if grams.count == 2 else weights
     if isinstance(contrast, Entropy):
         geometry = geometry if isinstance(geometry, Rotations) else Invertible(1.0)
-        nearer = descend(grams, LogDet(ridge=1e-3), geometry, nearer, Stopping(30, 1e-3)).weights
+        log_det.ridge = entropy_ridge(contrast)
+        nearer = descend(grams, log_det, geometry, nearer, Stopping(30, 1e-3)).weights
     return nearer.where(is_spread[:, None, None], weights)
 
 

@@ -66,7 +66,7 @@ def descend(
     if isinstance(contrast, Spectral) and isinstance(geometry, Rotations):
         # As in FastICA, the contrast is negated for a source that mixing would lower it for.
         if form is not None and form.has_curvature and not contrast.self_adjoint:
-            curvature_on_the_sphere = first.curvature[..., 0] - diagonal(first.slopes)
+            curvature_on_the_sphere = first.curvature.mean(-1) - diagonal(first.slopes)
             rise = curvature_on_the_sphere * _PROBE**2 / 2
         else:
             turned = math.cos(_PROBE) * start + math.sin(_PROBE) * start.roll(1, 1)
@@ -80,6 +80,8 @@ def descend(
         values = signs * measures.values
         uncounted_rows = (0, 0, 0, weights.shape[1] - values.shape[1])
         slopes = pad(signs[..., None] * measures.slopes, uncounted_rows)
+        if contrast.is_stacked:
+            slopes = geometry.at_unit_variance(slopes, weights)
         curvature = pad(signs[..., None] * measures.curvature, uncounted_rows)
         return Point(weights, values, values.sum(-1) + penalty, rounding, slopes, curvature)
 
@@ -107,5 +109,10 @@ def _from_grams(form: GramForm, grams: Grams, weights: Tensor, counted: int | No
     """With Dᵢ the gradient by XᵢXᵢᴴ, slopeᵢⱼ = 2·tr(Dᵢ·XᵢXⱼᴴ) = 2·Σₐᵦ wᵢₐ·tr(Dᵢ·YₐYᵦᴴ)·wⱼᵦ."""
     own = weights[:, :counted]
     values, scores, curvature = form.evaluate(grams.of(own), grams.columns)
-    slopes = 2 * (own[:, :, None] @ grams.against(scores))[:, :, 0] @ weights.mT
-    return _Measures.of(values, slopes, curvature.mean(-1, keepdim=True), scores)
+    traces = grams.against(scores)
+    slopes = 2 * (own[:, :, None] @ traces)[:, :, 0] @ weights.mT
+    if curvature is None:  # 2·tr(Dᵢ·XⱼXⱼᴴ), which is the leading term
+        curvature = 2 * (weights[:, None] @ traces * weights[:, None]).sum(-1)
+    else:
+        curvature = curvature.mean(-1, keepdim=True)
+    return _Measures.of(values, slopes, curvature, scores)

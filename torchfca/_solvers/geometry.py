@@ -18,6 +18,9 @@ class Rotations:
     def penalty(self, weights: Tensor) -> Tensor | float:
         return 0.0
 
+    def at_unit_variance(self, slopes: Tensor, weights: Tensor) -> Tensor:
+        return slopes  # a rotation keeps the variances
+
     def gradient(self, slopes: Tensor) -> Tensor:
         return slopes - slopes.mT
 
@@ -39,6 +42,14 @@ class Invertible:
 
     def penalty(self, weights: Tensor) -> Tensor | float:
         return -self.log_det_weight * torch.linalg.slogdet(weights).logabsdet
+
+    def at_unit_variance(self, slopes: Tensor, weights: Tensor) -> Tensor:
+        """The slopes of f(x/σ) + c·log σ, where σ is the deviation of x, from those of f.
+
+        A contrast with a fixed floor needs this, since rescaling a row then changes the objective.
+        """
+        shortfall = self.log_det_weight - diagonal(slopes)[..., None]
+        return slopes + shortfall * (weights @ weights.mT)
 
     def gradient(self, slopes: Tensor) -> Tensor:
         return off_diagonal(slopes)  # the scale of a source makes no difference

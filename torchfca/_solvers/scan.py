@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from .._statistics.grams import Grams
-from .._statistics.sampling import thinning_stride
 from ..contrasts import LogDet
 from ..contrasts._classical import EntryEntropy
 
@@ -17,6 +16,8 @@ from ..contrasts._classical import EntryEntropy
 _ANGLES, _NEAR_ANGLES = 48, 25
 # The rotations that are tried over a quarter turn, and the rows of a matrix that judge them.
 _TURNS, _ROWS = 24, 40
+# Of a stack, this many matrices judge them.
+_MATRICES = 32
 _TURN = math.pi / 2 / _TURNS
 
 
@@ -47,11 +48,11 @@ def scan_pair(tiles: Tensor, shares: Tensor, floors: tuple[float, ...]) -> Tenso
     return (found - quarter_turn).cos().double()
 
 
-def scan_rotation(grams: Grams, start: Tensor) -> Tensor:
+def scan_rotation(grams: Grams, start: Tensor, contrast: LogDet) -> Tensor:
     """By the log-det contrast of a few rows. A `start` (problems, 2, 2) that is near stays."""
-    few = grams.thinned(thinning_stride(grams.rows, _ROWS))
+    few = grams.thinned(_ROWS, _MATRICES)
     rows = (_all_turns(start) @ start[:, None]).flatten(1, 2)
-    values = LogDet().value_of_grams(few.of(rows), few.columns).view(len(start), _TURNS, -1).sum(-1)
+    values = contrast.value_of_grams(few.of(rows), few.columns).view(len(start), _TURNS, -1).sum(-1)
     best = values.argmin(1, keepdim=True)
     before, least, after = (values.gather(1, (best + k) % _TURNS).double() for k in (-1, 0, 1))
     vertex = ((before - after) / (2 * (before + after - 2 * least))).nan_to_num()  # of a parabola

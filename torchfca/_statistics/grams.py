@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._core.tensors import diagonal, inner_products, real_view
 from .quartic import symmetric
+from .sampling import thinning_stride
 
 # Beyond this multiple of the data's size, the products are not worth their memory.
 _MOST_GROWTH = 6
@@ -48,10 +49,12 @@ class Grams:
         rough.products = self.products.to(self.single) if rough.is_single else self.products
         return rough
 
-    def thinned(self, stride: int) -> Grams:
-        """Of every `stride`-th row."""
-        thin = Grams(self.wide[..., ::stride, :], needs_double=not self.is_single)
-        thin.products = self.products[..., ::stride, ::stride].contiguous()
+    def thinned(self, rows: int, planes: int) -> Grams:
+        """Of about this many rows and planes, evenly spread."""
+        row = slice(None, None, thinning_stride(self.rows, rows))
+        plane = slice(None, None, thinning_stride(self.wide.shape[2], planes))
+        thin = Grams(self.wide[:, :, plane, row], needs_double=not self.is_single)
+        thin.products = self.products[:, :, plane, row, row].contiguous()
         return thin
 
     def of(self, weights: Tensor) -> Tensor:

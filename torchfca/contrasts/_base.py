@@ -45,6 +45,11 @@ class Contrast(ABC):
     solver: ClassVar[str] = "orthogonal"
     #: Set from the argument of this name that `factorize` and the modules take.
     self_adjoint: bool = False
+    #: Whether the axis before the matrices holds an embedding's stack of them. Their entries then
+    #: have variance 1 over the whole stack, and any one matrix may be flat.
+    is_stacked: bool = False
+    #: Whether the contrast reads entries or tiles, so that a stack can count as one tall matrix.
+    joins_stacks: ClassVar[bool] = False
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         if name is not None:
@@ -97,7 +102,19 @@ class Contrast(ABC):
 
 class OfSingularValues(Contrast):
     def is_blind_to(self, rows: int, columns: int) -> bool:
-        return min(rows, columns) == 1
+        # A matrix of one row shows only its energy, which matters only if it varies over a stack.
+        return rows * columns == 1 if self.is_stacked else min(rows, columns) == 1
+
+
+def for_stacks(stacks: Tensor, contrast: Contrast) -> tuple[Tensor, Contrast]:
+    """Prepares an embedding's stacks (..., K, N, M), and the contrast, for a mean over that axis."""
+    if contrast.joins_stacks and not contrast.self_adjoint:
+        return stacks.flatten(-3, -2).unsqueeze(-3), contrast
+    if stacks.shape[-3] == 1:
+        return stacks, contrast
+    stacked = copy.copy(contrast)
+    stacked.is_stacked = True
+    return stacks, stacked
 
 
 def warn_if_blind(contrast: Contrast, x: Tensor, remedy: str) -> None:

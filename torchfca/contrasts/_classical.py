@@ -19,6 +19,8 @@ class ClassicalKurtosis(Contrast, name="ica-kurtosis"):
     tensor(-2.)
     """
 
+    joins_stacks = True
+
     def __call__(self, x: Tensor) -> Tensor:
         return -_entry_kurtosis(real_view(x)).abs()
 
@@ -32,6 +34,8 @@ class Negentropy(Contrast, name="ica-negentropy"):
     >>> Negentropy()(torch.tensor([[1.0, -1.0], [-1.0, 1.0]]))  # c₄ = −2
     tensor(-0.0833)
     """
+
+    joins_stacks = True
 
     def __call__(self, x: Tensor) -> Tensor:
         entries = real_view(x)

@@ -20,7 +20,8 @@ class Kurtosis(OfSingularValues, name="kurtosis"):
     """
 
     def __call__(self, x: Tensor) -> Tensor:
-        return -functional.free_kurtosis(x, self.self_adjoint).abs() / max(x.shape[-2:]) ** 2
+        kurtosis = functional.free_kurtosis(x, self.self_adjoint)
+        return -_magnitude(kurtosis, self.is_stacked) / max(x.shape[-2:]) ** 2
 
     def quartic(self, white: Tensor) -> Tensor:
         return free_kurtosis_tensor(white) / max(white.shape[-2:]) ** 2
@@ -45,7 +46,25 @@ class Cumulant(OfSingularValues, name="cumulant"):
 
     def __call__(self, x: Tensor) -> Tensor:
         unit = x / max(x.shape[-2:]) ** 0.5
-        return -functional.free_cumulant(unit, self.order, self.self_adjoint).abs()
+        cumulant = functional.free_cumulant(unit, self.order, self.self_adjoint)
+        return -_magnitude(cumulant, self.is_stacked)
 
     def starter(self) -> Contrast:
-        return Kurtosis()
+        return kurtosis_for(self)
+
+
+def kurtosis_for(contrast: Contrast) -> Kurtosis:
+    """The kurtosis contrast for the same matrices as another contrast."""
+    kurtosis = Kurtosis()
+    kurtosis.is_stacked = contrast.is_stacked
+    return kurtosis
+
+
+def _magnitude(cumulants: Tensor, is_stacked: bool) -> Tensor:
+    """|κ| of each matrix. In a stack, terms whose mean is |mean κ|.
+
+    One small matrix estimates κ too poorly to show its sign, so the stack is averaged first.
+    """
+    if is_stacked:
+        return cumulants * cumulants.mean(-1, keepdim=True).sign()
+    return cumulants.abs()

@@ -19,10 +19,10 @@ from .._core.spectra import (
     rectangular_entropy,
     through_eigenvalues,
 )
-from .._core.tensors import at_least_single, diagonal, gram
+from .._core.tensors import at_least_single, diagonal, gram, identity
 from ..errors import InputError
 from ._base import Contrast, GramForm, OfSingularValues
-from ._cumulants import Kurtosis
+from ._cumulants import kurtosis_for
 
 _FUNCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "sqrt": torch.sqrt,
@@ -30,6 +30,13 @@ _FUNCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "tanh": torch.tanh,
     "square": torch.square,
 }
+# In a stack, every eigenvalue of XXᴴ/M is raised by this much, so that flat matrices, whose entropy
+# is −∞, do not dominate. The mean eigenvalue over the whole stack is 1.
+_STACK_FLOOR = 5e-4
+# For the entropy it is also raised by this share of its own matrix's mean eigenvalue, since the
+# smallest eigenvalues of a small matrix are mostly noise.
+_STACK_RIDGE = 0.03
+_SMALL_MATRIX = 16  # rows
 
 
 class Entropy(OfSingularValues, name="entropy"):
@@ -46,7 +53,11 @@ class Entropy(OfSingularValues, name="entropy"):
         self.smoothing = smoothing
 
     def __call__(self, x: Tensor) -> Tensor:
-        return functional.free_entropy(x, self.self_adjoint, smoothing=self.smoothing)
+        if self.self_adjoint or not self.is_stacked:
+            return functional.free_entropy(x, self.self_adjoint, smoothing=self.smoothing)
+        with full_precision(x.device):
+            grams, columns = _grams(x)
+            return self._of_eigenvalues(eigenvalues(grams), columns).to(x.real.dtype)
 
     def curvature(self, sources: Tensor, scores: Tensor) -> Tensor:
         return _free_information(scores) / self.log_det_weight(*sources.shape[-2:])
@@ -55,17 +66,24 @@ class Entropy(OfSingularValues, name="entropy"):
         return 1.0 if self.self_adjoint else 2 * rows * columns / (rows + columns) ** 2
 
     def starter(self) -> Contrast:
-        return Kurtosis()
+        return kurtosis_for(self)
 
     def gram_form(self) -> GramForm | None:
         is_own = type(self).__call__ is Entropy.__call__  # a subclass may compute something else
         has_form = is_own and self.smoothing > 0 and not self.self_adjoint
         return GramForm(self._of_grams) if has_form else None
 
+    def _of_eigenvalues(self, values: Tensor, columns: int) -> Tensor:
+        if self.is_stacked:
+            values = values + _STACK_RIDGE * values.mean(-1, keepdim=True) + _STACK_FLOOR * columns
+        return rectangular_entropy(values, columns, self.smoothing)
+
     def _of_grams(self, grams: Tensor, columns: int) -> GramScores:
         values, scores, information = through_eigenvalues(
-            grams, lambda each: rectangular_entropy(each, columns, self.smoothing)
+            grams, lambda each: self._of_eigenvalues(each, columns)
         )
+        if self.is_stacked:
+            return GramScores(values, scores, None)
         weight = self.log_det_weight(grams.shape[-1], columns)
         return GramScores(values, scores, information * grams.shape[-1] * columns / weight)
 
@@ -94,7 +112,7 @@ class Spectral(OfSingularValues, name="spectral"):
             return self._mean(eigenvalues(grams), columns).to(x.real.dtype)
 
     def starter(self) -> Contrast:
-        return Kurtosis()
+        return kurtosis_for(self)
 
     def _function(self, values: Tensor) -> Tensor:
         function = _FUNCTIONS[self.function] if isinstance(self.function, str) else self.function
@@ -103,7 +121,8 @@ class Spectral(OfSingularValues, name="spectral"):
     def _mean(self, values: Tensor, columns: int) -> Tensor:
         # Rounding can leave an eigenvalue at 0 or below, where a root or a log has no slope.
         least = values.shape[-1] * torch.finfo(values.dtype).eps
-        return self._function((values / columns).clamp(min=least)).mean(-1)
+        floor = _STACK_FLOOR if self.is_stacked else 0
+        return self._function((values / columns).clamp(min=least) + floor).mean(-1)
 
     def gram_form(self) -> GramForm | None:
         return GramForm(self._of_grams) if type(self).__call__ is Spectral.__call__ else None
@@ -150,11 +169,13 @@ class LogDet(Spectral, name="log-det"):
         return form if type(self).__call__ is LogDet.__call__ else None
 
     def value_of_grams(self, grams: Tensor, columns: int) -> Tensor:
-        return self._value(self._root(grams), columns)
+        return self._value(self._root(grams, columns), columns)
 
-    def _root(self, grams: Tensor) -> Tensor:
+    def _root(self, grams: Tensor, columns: int) -> Tensor:
         rounding = grams.shape[-1] * torch.finfo(grams.dtype).eps
         ridge = above_zero(max(self.ridge, rounding) * diagonal(grams).real.mean(-1, keepdim=True))
+        if self.is_stacked:
+            ridge = ridge + _STACK_FLOOR * columns
         ridged = grams.diagonal_scatter(diagonal(grams) + ridge, 0, -2, -1)
         return torch.linalg.cholesky_ex(ridged, upper=True).L  # quicker than the lower one
 
@@ -169,14 +190,27 @@ class LogDet(Spectral, name="log-det"):
 
             M·(tr R⁻¹/N)·(1 − used·N/M),   where used = tr(R⁻¹G)/N
         """
-        rows, root = grams.shape[-1], self._root(grams)
-        inverse = torch.cholesky_inverse(root, upper=True)
+        rows, root = grams.shape[-1], self._root(grams, columns)
+        inverse = _inverse_from_cholesky(root)
         power = diagonal(grams).real.mean(-1)
         precision = diagonal(inverse).real.mean(-1)
         used = 1 - self.ridge * power * precision
-        curvature = columns * precision * (1 - used * rows / columns)
+        curvature = None if self.is_stacked else columns * precision * (1 - used * rows / columns)
         diagonal(inverse).add_(self.ridge * precision[..., None])
         return GramScores(self._value(root, columns), inverse.div_(2 * rows), curvature)
+
+
+def entropy_ridge(entropy: Entropy) -> float:
+    """The ridge with which `LogDet` has its minimum nearest to that of this entropy."""
+    return _STACK_RIDGE if entropy.is_stacked else 1e-3
+
+
+def _inverse_from_cholesky(upper: Tensor) -> Tensor:
+    """(UᴴU)⁻¹. On small matrices, a triangular solve takes half the time of `cholesky_inverse`."""
+    if upper.shape[-1] > _SMALL_MATRIX:
+        return torch.cholesky_inverse(upper, upper=True)
+    inverse_root = torch.linalg.solve_triangular(upper, identity(upper), upper=True)
+    return inverse_root @ inverse_root.mH
 
 
 def _grams(x: Tensor) -> tuple[Tensor, int]:

@@ -30,6 +30,7 @@ class Tiles(Contrast, name="tiles"):
     """
 
     solver = "unconstrained"
+    joins_stacks = True
 
     def __init__(self, shape: tuple[int, int] = (4, 4), floor: float = 1e-6) -> None:
         for side in shape:

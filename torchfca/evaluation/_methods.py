@@ -24,6 +24,10 @@ def _factorize(mixtures: Tensor, contrast: str) -> Tensor:
     return factorize(mixtures, contrast).mixing
 
 
+def _factorize_patches(mixtures: Tensor, contrast: str, solver: str) -> Tensor:
+    return factorize(mixtures, contrast, embedding="patches", solver=solver).mixing
+
+
 def _separate(mixtures: Tensor) -> Tensor:
     return separate(mixtures).mixing
 
@@ -65,6 +69,18 @@ _METHODS: dict[str, tuple[Method, str]] = {
     "fca-entropy": (partial(_factorize, contrast="entropy"), "torch"),
     "fca-log-det": (partial(_factorize, contrast="log-det"), "torch"),
     "ica-negentropy": (partial(_factorize, contrast="ica-negentropy"), "torch"),
+    "patch-kurtosis": (
+        partial(_factorize_patches, contrast="kurtosis", solver="orthogonal"),
+        "torch",
+    ),
+    "patch-entropy": (
+        partial(_factorize_patches, contrast="entropy", solver="unconstrained"),
+        "torch",
+    ),
+    "patch-log-det": (
+        partial(_factorize_patches, contrast="log-det", solver="unconstrained"),
+        "torch",
+    ),
     "separate": (_separate, "torch"),
     "fastica": (_fastica, "sklearn"),
     "picard": (_picard, "picard"),
@@ -77,6 +93,9 @@ RIVALS = {
     "kurtosis": ("fca-kurtosis", "ica-kurtosis"),
     "entropy": ("fca-entropy", "ica-negentropy"),
     "log-det": ("fca-log-det", "ica-negentropy"),
+    "patch-kurtosis": ("patch-kurtosis", "ica-kurtosis"),
+    "patch-entropy": ("patch-entropy", "ica-negentropy"),
+    "patch-log-det": ("patch-log-det", "ica-negentropy"),
 }
 
 

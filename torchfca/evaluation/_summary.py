@@ -96,17 +96,22 @@ def _write_table(journal: Journal, methods: Sequence[str], path: Path) -> None:
 def _plot(errors: dict[str, np.ndarray], ratios: dict[str, np.ndarray], path: Path) -> None:
     from .. import _plotting as plotting  # matplotlib is slow to import
 
-    figure, ((*panels, last),) = plotting.grid(
-        1, len(ratios) + 1, 4.4 + 1.6 / (len(ratios) + 1), 3.6
-    )
-    for axes, (name, ratio) in zip(panels, ratios.items(), strict=True):
-        axes.ecdf(ratio)
+    # A contrast has one panel, with a curve for whole images and one for patches.
+    contrasts = list(dict.fromkeys(name.removeprefix("patch-") for name in ratios))
+    columns = len(contrasts) + 1
+    figure, ((*panels, last),) = plotting.grid(1, columns, 4.4 + 1.6 / columns, 3.6)
+    for axes, contrast in zip(panels, contrasts, strict=True):
+        for name, view in {contrast: "whole image", f"patch-{contrast}": "patches"}.items():
+            if name in ratios:
+                share = percent(float(np.mean(ratios[name] < 1.5)))
+                axes.ecdf(ratios[name], label=f"{view}: {share} below 1.5")
         axes.axvline(1.5, color="grey", linestyle=":")
-        title = f"{name}: {percent(float(np.mean(ratio < 1.5)))} below 1.5"
-        axes.set(xscale="log", xlabel="FCA error / ICA error", ylabel="share of pairs", title=title)
+        axes.legend(fontsize=8, loc="upper left")
+        axes.set(xscale="log", xlabel="FCA error / ICA error", ylabel="share of pairs")
+        axes.set_title(contrast)
     for number, (name, values) in enumerate(errors.items()):
         style = "-" if number < _COLOURS else "--"
         last.ecdf(values.clip(min=1e-9), label=name, linestyle=style)
     last.set(xscale="log", xlabel="unmixing error", ylabel="share of pairs", title="all methods")
-    figure.legend(fontsize=8, loc="outside right upper")
+    figure.legend(handles=last.get_lines(), fontsize=8, loc="outside right upper")
     plotting.save(figure, path)

@@ -94,17 +94,24 @@ def mean_products(x: Tensor, pooled: bool) -> Tensor:
 
 
 def embedded(x: Tensor, embedding: Embedding | None) -> Tensor:
-    """(B, p, ...) -> (B, p, [D], N, M); with no embedding, the batch as it is."""
+    """(B, p, ...) -> (B, p, [planes], N, M); with no embedding, the batch as it is."""
+    return embedded_stacks(x, embedding)[0]
+
+
+def embedded_stacks(x: Tensor, embedding: Embedding | None) -> tuple[Tensor, bool]:
+    """`embedded`, and whether the planes are a stack of matrices that the embedding has made."""
     if embedding is None:
-        return x
-    sample_dims = min(x.ndim - 2, 2)
+        return x, False
+    sample_dims = 3 if embedding.input_dims == x.ndim - 2 == 3 else min(x.ndim - 2, 2)
     if not sample_dims or embedding.input_dims not in (None, sample_dims):
         raise InputError(
             f"the embedding {embedding} does not take a batch of shape {tuple(x.shape)}; use "
-            "'stft' for (B, p, T), 'differences' for images, and none for (B, p)"
+            "'patches' or 'stft' for (B, p, T), 'patches' for images, and none for (B, p)"
         )
     if x.shape[0] == 0:  # an FFT refuses an empty batch
-        return embedded(torch.cat([x, x.new_zeros(1, *x.shape[1:])]), embedding)[:0]
+        one_sample = torch.cat([x, x.new_zeros(1, *x.shape[1:])])
+        matrices, is_stack = embedded_stacks(one_sample, embedding)
+        return matrices[:0], is_stack
     # With two axes, every embedding reads its input as signals.
     matrices = embedding(x.flatten(0, 1) if sample_dims == 1 else x)
     if 0 in matrices.shape:
@@ -112,7 +119,10 @@ def embedded(x: Tensor, embedding: Embedding | None) -> Tensor:
             f"the embedding {embedding} leaves nothing of a batch of shape {tuple(x.shape)}; drop "
             "the axes of length 1"
         )
-    return matrices.unflatten(0, x.shape[:2]) if sample_dims == 1 else matrices
+    if sample_dims == 1:
+        matrices = matrices.unflatten(0, x.shape[:2])
+    is_stack = matrices.ndim > x.ndim - sample_dims + 2
+    return (matrices.flatten(2, -3) if is_stack else matrices), is_stack
 
 
 def mix_batch(matrix: Tensor, x: Tensor) -> Tensor:

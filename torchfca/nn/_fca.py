@@ -13,12 +13,14 @@ from .._core.precision import full_precision, solving
 from .._core.tensors import at_least_single, diagonal, identity, in_double
 from .._result import Result
 from ..contrasts import Contrast, Tiles
+from ..contrasts._base import for_stacks
 from ..errors import InputError
 from . import _objective
 from ._base import Device
 from ._batches import (
     check_batch,
     embedded,
+    embedded_stacks,
     mean_products,
     mix_batch,
     remix,
@@ -52,7 +54,7 @@ class FCA(nn.Module):
             input's domain.
         orthogonal: False also learns correlated sources, such as photographs.
 
-    >>> layer = FCA(3, 2, embedding="differences", orthogonal=False)
+    >>> layer = FCA(3, 2, "entropy", embedding="patches", orthogonal=False)
     >>> y = layer(torch.rand(8, 3, 16, 16))
     >>> layer.loss(y).backward()
     >>> layer.inverse(y).shape
@@ -226,8 +228,11 @@ class FCA(nn.Module):
         return weights @ factors.whitening, factors.coloring @ torch.linalg.inv_ex(weights).inverse
 
     def _as_matrices(self, y: Tensor) -> tuple[Tensor, Contrast]:
-        features = embedded(y, self.embedding)
-        return _objective.as_matrices(features, self.embedding is not None, self.criterion.contrast)
+        features, is_stack = embedded_stacks(y, self.embedding)
+        contrast = self.criterion.contrast
+        if is_stack:
+            features, contrast = for_stacks(features, contrast)
+        return _objective.as_matrices(features, self.embedding is not None, contrast)
 
     def _adopt_result(self, result: Result) -> None:
         expected = (self.n_channels, self.n_components)

@@ -11,6 +11,9 @@ from .._optics.recorder import Recorder
 from ..errors import InputError
 from ..nn._objective import default_contrast
 
+#: The keys that say where the data come from. A config sets exactly one.
+DATA_SOURCES = ("files", "folder", "synthetic", "pair_from", "sources_folder")
+
 
 @dataclass(frozen=True)
 class DataConfig:
@@ -26,14 +29,18 @@ class DataConfig:
     noise: float = 0.0
     jpeg: int | None = None
     validation: float = 0.1
+    pair_from: str | None = None
 
     def __post_init__(self) -> None:
-        if sum(map(bool, (self.files, self.folder, self.synthetic, self.sources_folder))) != 1:
+        if sum(bool(getattr(self, key)) for key in DATA_SOURCES) != 1:
+            keys = ", ".join(f"data.{key}" for key in DATA_SOURCES)
+            raise InputError(f"set exactly one of {keys}")
+        if (self.noise or self.jpeg is not None) and not (self.sources_folder or self.pair_from):
             raise InputError(
-                "set exactly one of data.files, data.folder, data.synthetic and data.sources_folder"
+                "data.noise and data.jpeg need data.sources_folder or data.pair_from; leave them out"
             )
-        if (self.noise or self.jpeg is not None) and not self.sources_folder:
-            raise InputError("data.noise and data.jpeg need data.sources_folder; leave them out")
+        if self.pair_from and self.sources != 2:
+            raise InputError("data.pair_from mixes two images; leave out data.sources")
         Recorder(self.noise, self.jpeg).check("data.")
         if not 0 < self.validation < 1:
             raise InputError(f"data.validation must lie between 0 and 1, not {self.validation}")

@@ -17,6 +17,7 @@ from .._optics.recorder import Recorder
 from .._statistics.metrics import unmixing_error
 from ..errors import InputError
 from ..nn import FCA, InstanceFCA, SourceModel, UnmixingLoss
+from ..nn._batches import embedded_stacks
 from ._config import TrainConfig
 from ._examples import CleanFiles, Examples, Steps
 from ._samples import Samples, ShuffledBatches
@@ -39,7 +40,10 @@ class MixingJob:
         if config.contrast_options:
             contrast = contrasts.named(str(config.contrast), config.contrast_options)
         # Stored runs with a rotation have the embedding in front of the layer, so there it stays.
-        front = [embedding] if embedding is not None and config.orthogonal else []
+        # The layer must make a stack of matrices itself, to know that they belong together.
+        one_channel = torch.zeros(1, 1, *self.samples.shape[1:])
+        goes_in_front = config.orthogonal and not embedded_stacks(one_channel, embedding)[1]
+        front = [embedding] if embedding is not None and goes_in_front else []
         layer = FCA(
             self.samples.shape[0],
             config.n_components,
@@ -86,7 +90,7 @@ class MixingJob:
         if embedding.input_dims != sample_dims:
             raise InputError(
                 f"samples of shape {self.samples.shape} do not suit the embedding "
-                f"{self.config.embedding}; use stft for signals, or differences"
+                f"{self.config.embedding}; use patches, or stft for signals"
             )
         return embedding
 

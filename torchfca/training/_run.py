@@ -97,7 +97,7 @@ def _settings(config: TrainConfig, job: Job) -> dict[str, Any]:
     if not config.data.synthetic:
         settings["the data"] = job.digest()
     free = {"device", "out", "tensorboard", "data.workers"}
-    free |= {"data.files", "data.folder", "data.sources_folder"}
+    free |= {"data.files", "data.folder", "data.pair_from", "data.sources_folder"}
     if config.schedule != "cosine":
         free.add("epochs")
     return {key: value for key, value in settings.items() if key not in free}

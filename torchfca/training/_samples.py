@@ -21,6 +21,7 @@ from .._files.formats import open_mixtures, recordings_in
 from .._files.options import ReadOptions
 from .._files.sound.files import SoundFiles
 from ..errors import InputError
+from ..evaluation import ImagePairs
 from ._config import DataConfig
 
 # The first recordings are kept in memory up to this size, since reading is slower than training.
@@ -76,6 +77,9 @@ class Samples(Dataset[Tensor]):
             self.mixing = samples.random_mixing(config.sources, config.sources, generator)
             mixtures = mix(self.mixing, _synthetic_sources(config, generator))
             self.recordings = [_Made(_cut(mixtures, config.patch))]
+        elif config.pair_from:
+            self.mixing, mixtures = _mixed_pair(config, seed)
+            self.recordings = [_Made(_cut(mixtures, config.patch))]
         else:
             self.recordings = _recordings(config)
         if len(shapes := {tuple(each.shape[1:]) for each in self.recordings}) > 1:
@@ -114,6 +118,17 @@ def _recordings(config: DataConfig) -> list[_Recording]:
         recordings.append(_Recording(paths, config.patch, room, is_alone=len(sets) == 1))
         room -= 0 if recordings[-1].kept is None else recordings[-1].kept.nbytes
     return recordings
+
+
+def _mixed_pair(config: DataConfig, seed: int) -> tuple[Tensor, Tensor]:
+    """The mixing and the mixtures of the first pair that `torchfca evaluate` draws with this seed."""
+    root = Path(str(config.pair_from))
+    if not root.is_dir():
+        raise InputError(f"{root} is not a folder; set data.pair_from to a folder of images")
+    pair = ImagePairs(root, 1, seed=seed, noise=config.noise, jpeg=config.jpeg)[0]
+    if pair.mixtures is None:
+        raise InputError(f"the pair of seed {seed} cannot be used, as {pair.problem}; change seed")
+    return pair.mixing, pair.mixtures
 
 
 def _synthetic_sources(config: DataConfig, generator: torch.Generator) -> Tensor:

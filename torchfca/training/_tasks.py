@@ -13,6 +13,7 @@ from .._core.checks import check_self_adjoint
 from .._core.devices import is_distributed, sum_over_ranks
 from .._core.precision import solving
 from ..contrasts import Tiles
+from ..embeddings import Patches
 from ..errors import InputError
 from ..nn import FCA, InstanceFCA, UnmixingLoss
 from ..nn._whitening import Moments
@@ -125,8 +126,12 @@ class OneMixing(Task):
         self.layer = layer
 
     def default_optimizer(self, warm_start: bool) -> Optimizer:
-        # The tiled start is so close that long steps would only lead away from it.
-        is_close = not self.layer.orthogonal and isinstance(self.layer.criterion.contrast, Tiles)
+        # On tiles or patches, the start is so close that long steps would only lead away from it.
+        layer = self.layer
+        is_local = isinstance(layer.criterion.contrast, Tiles) or isinstance(
+            layer.embedding, Patches
+        )
+        is_close = is_local and not layer.orthogonal
         rate = 0.002 if warm_start and is_close else 0.03
         return Adam(self.model.parameters(), lr=rate, betas=(0.7, 0.9))
 

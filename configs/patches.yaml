@@ -1,0 +1,21 @@
+# Trains the FCA layer on the free entropy of patch matrices. As it stands, it mixes two of
+# scikit-image's photographs. For your own mixtures, or a pair from Caltech-256:
+#   torchfca train configs/patches.yaml "data.files=[a.png, b.png]" --out run
+#   torchfca train configs/patches.yaml data.pair_from=ROOT seed=1 --out run
+version: 1
+data:
+  synthetic: photos
+  patch: [32, 32]  # Each crop holds 5×5 blocks. Crops keep the memory bounded on large images.
+  batch_size: 128
+embedding: patches
+contrast: entropy
+orthogonal: false
+optimizer:
+  name: adam
+  lr: 0.002
+schedule: plateau
+epochs: 300
+steps_per_epoch: 2
+seed: 0
+device: auto
+precision: float32
