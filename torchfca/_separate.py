@@ -101,7 +101,9 @@ def unmix(
         answer, optics = problem.solve(), Optics()
         needed = wanted
         if blur:
-            needed = disagreement(answer.evidence, answer.fit.weights).worth_fitting(wanted)
+            needed = disagreement(answer.evidence.for_tiles, answer.fit.weights).worth_fitting(
+                wanted
+            )
         if needed and (corrected := problem.corrected(answer, needed)):
             problem, optics = corrected
             answer = problem.solve()

@@ -33,7 +33,7 @@ class Findings(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, answer: Answer) -> Findings:
-        fit, evidence = answer.fit, answer.evidence.excerpt()
+        fit, evidence = answer.fit, answer.evidence.excerpt().for_tiles
         sources = replace(evidence, white=mix(fit.weights, evidence.white), embedding=None)
         copies, shift = find_copy(sources)
         unchanged = _unchanged(sources, answer.unmixing * answer.deviations, fit.error)

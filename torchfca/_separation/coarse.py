@@ -49,13 +49,16 @@ class CoarseScales:
     def of(cls, evidence: Evidence, weights: Tensor) -> CoarseScales:
         """Made once, for the first weights that ask."""
         if cls not in evidence.memo:
-            tiles = _coarser_tiles(evidence, weights)
-            live = tiles.live()
-            energy = tiles.values.diagonal(0, 1, 2).sum(1)[..., None] / live.sum().clamp(min=1)
-            refinement = Refinement(tiles.values, tiles.membership(live), FLOOR * energy + _TINY)
-            evidence.memo[cls] = cls(refinement, tiles.grids, torch.linalg.inv_ex(weights).inverse)
+            evidence.memo[cls] = cls.of_tiles(_coarser_tiles(evidence, weights), weights)
         scales: CoarseScales = evidence.memo[cls]
         return scales
+
+    @classmethod
+    def of_tiles(cls, tiles: TileCovariances, weights: Tensor) -> CoarseScales:
+        live = tiles.live()
+        energy = tiles.values.diagonal(0, 1, 2).sum(1)[..., None] / live.sum().clamp(min=1)
+        refinement = Refinement(tiles.values, tiles.membership(live), FLOOR * energy + _TINY)
+        return cls(refinement, tiles.grids, torch.linalg.inv_ex(weights).inverse)
 
     def own_answer(self) -> Tensor:
         """(s, s): the smooth likelihood's minimum, which needs no good start."""
@@ -85,6 +88,10 @@ def weighed_with_coarser_scales(fine: Fit, evidence: Evidence) -> Fit:
     """Moves the finest scale's answer to the mean of all scales' answers, by their precision."""
     assert fine.variances is not None
     coarse = CoarseScales.of(evidence, fine.weights)
+    chroma = None
+    if evidence.chroma is not None:
+        tiles = _image_tiles(evidence.chroma, fine.weights, MOST_SCALES)
+        chroma = CoarseScales.of_tiles(tiles, fine.weights)
     expected, observed = fine.variances
     fine_variance = expected.where(observed < _UNKNOWN, _UNKNOWN)
     from_fine = torch.linalg.inv_ex(fine.weights).inverse
@@ -98,7 +105,10 @@ def weighed_with_coarser_scales(fine: Fit, evidence: Evidence) -> Fit:
             torch.cat([fine_leakage[None], leakage]),
             torch.cat([fine_variance[None], variance]).clamp(max=_UNKNOWN),
         )
-        leakage, variance = scales.with_bias().mean()
+        combined = scales.with_bias().mean()
+        if chroma is not None:
+            combined = combined.joined_with(chroma.estimate(weights))
+        leakage, variance = combined
         return _Step(leakage.clamp(-LONGEST_STEP, LONGEST_STEP), source_errors(variance))
 
     weights, step = fine.weights, step_from(fine.weights)
@@ -122,10 +132,16 @@ def _in_order_of(reference: Tensor, weights: Tensor) -> Tensor:
 
 def _coarser_tiles(evidence: Evidence, weights: Tensor) -> TileCovariances:
     if evidence.is_signal:
-        spectra = evidence.coarser(_SIGNAL_FACTOR).embedded(SPECTRA)
+        slower = evidence.coarser(_SIGNAL_FACTOR)
+        spectra = slower.embedded(SPECTRA)
+        if slower.valid is not None:
+            spectra = spectra * slower.reach(SPECTRA, ~slower.valid).isfinite()
         return TileCovariances.of_matrices(mix(weights, spectra)[None])
-    half = evidence.coarser(2)
-    sources = Level(
-        mix(weights, half.white)[None], None if half.valid is None else half.valid[None, None]
-    )
-    return TileCovariances.of_images(sources, MOST_SCALES - 1, uses_crossed_differences(evidence))
+    return _image_tiles(evidence.coarser(2), weights, MOST_SCALES - 1)
+
+
+def _image_tiles(images: Evidence, weights: Tensor, scales: int) -> TileCovariances:
+    sources = mix(weights, images.white)[None]
+    valid = None if images.valid is None else images.valid[None, None]
+    level = Level(sources if valid is None else sources * valid, valid)
+    return TileCovariances.of_images(level, scales, uses_crossed_differences(images))

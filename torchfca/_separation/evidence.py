@@ -9,11 +9,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from .._core.tensors import cosine_basis, mix
 from .._statistics.bandwidth import oversampling
-from .._statistics.pyramid import Level
+from .._statistics.colour import RGB, decorrelated_planes, luma_suffices
+from .._statistics.margins import blank_regions, interior
+from .._statistics.pyramid import Level, scale_count
 from .._statistics.sampling import SIGNAL_PIECE
 from ..embeddings import Embedding
 from ..errors import InputError
@@ -21,15 +21,9 @@ from ..errors import InputError
 _SAMPLES_FOR_NEIGHBOURS = 4096
 # A statistic within this many standard errors of 0 is chance.
 _CHANCE = 4
-# A blank stretch is flat over a block of this shape, in a signal and in an image.
-_SIGNAL_BLOCK, _IMAGE_BLOCK = (1, 32), (8, 8)
-# Where a smaller share of the blocks may be flat, they are not looked for.
-_RARE = 0.01
 _EXCERPT_ENTRIES = 1 << 21
 #: Beyond this many steps, a fit mostly turns sources that cannot be told apart.
 USUAL_STEPS = 60
-#: Whitened samples that differ by less than this are equal, but for single-precision rounding.
-EQUAL = 1e-6
 
 
 @dataclass(frozen=True)
@@ -40,12 +34,16 @@ class Evidence:
     rounding: Tensor
     #: The user's choice, which replaces a method's own.
     embedding: Embedding | None = None
-    #: (planes, H, W): False where `white` holds 0 in place of a masked sample.
+    #: (planes, H, W): False where a sample is masked. `white` is finite there.
     valid: Tensor | None = None
     #: The user's limit on the steps of a method.
     most_steps: int = USUAL_STEPS
     #: Whether a fit that takes long shows a bar.
     shows_progress: bool = False
+    #: The planes of each piece of an image, which lie next to each other in `white`.
+    colours: int = 1
+    #: The chroma planes of a colour image, if `white` holds only its luma.
+    chroma: Evidence | None = None
     #: What both the fit and the checks of its answer read: tiles, and coarser copies.
     memo: dict[object, Any] = field(default_factory=dict, init=False, repr=False)
 
@@ -55,11 +53,13 @@ class Evidence:
         white = white.float()
         if (colours := white.shape[2]) > 1:
             # Colour planes mostly repeat each other; their sums and differences do not.
-            white = mix(cosine_basis(colours, white)[None, None], white)
+            white = decorrelated_planes(white)
         if valid is not None:
             valid = valid.all(1, keepdim=True).expand_as(valid).flatten(0, 1)
         white = white.flatten(1, 2)
-        return cls(white if valid is None else white * valid, rounding, valid=valid)
+        return cls(
+            white if valid is None else white * valid, rounding, valid=valid, colours=colours
+        )
 
     @property
     def is_signal(self) -> bool:
@@ -90,23 +90,29 @@ class Evidence:
         return int((kurtoses.abs() < _CHANCE * standard_error).sum())
 
     @cached_property
-    def blank(self) -> Tensor | None:
-        """(planes, H, W): where all channels stay the same, as in silence; None if that is rare."""
-        white = self.white
-        down, across = _SIGNAL_BLOCK if self.is_signal else _IMAGE_BLOCK
-        height, width = white.shape[-2:]
-        if height < down or width < across:
-            return None
-        corners = white[..., ::down, ::across]
-        equals_the_next = corners.diff().abs_().amax(0) < EQUAL
-        if equals_the_next.float().mean() < _RARE:
-            return None
-        blocks = white.unfold(2, down, down).unfold(3, across, across).flatten(-2)
-        is_flat = (blocks.amax(-1) - blocks.amin(-1)).amax(0) < EQUAL
-        # One block further, since a stretch need not end where a block does.
-        near = torch.max_pool2d(is_flat.float(), 3, 1, 1)
-        samples = near.repeat_interleave(down, 1).repeat_interleave(across, 2)
-        return pad(samples, (0, width % across, 0, height % down), mode="replicate").bool()
+    def for_tiles(self) -> Evidence:
+        """The part that tiles are cut from, which is no longer exactly white.
+
+        Margins are cut off and blank regions are masked, since their outline is an edge that all
+        sources share. Of a colour image, the chroma is set apart from the luma.
+        """
+        has_own_embedding = self.embedding is not None
+        inner = self if self.is_signal or has_own_embedding else self._inside_margin()
+        if inner.valid is None and (blank := blank_regions(inner.white)) is not None:
+            inner = replace(inner, valid=~blank)
+        is_colour = self.colours == RGB and scale_count(*inner.white.shape[-2:]) > 1
+        if has_own_embedding or not (is_colour and luma_suffices(inner.white[None])):
+            return inner
+        is_luma = torch.arange(self.white.shape[1], device=self.white.device) % RGB == 0
+        return replace(_planes(inner, is_luma), chroma=_planes(inner, ~is_luma))
+
+    def _inside_margin(self) -> Evidence:
+        rows, columns = interior(self.white)
+        white = self.white[..., rows, columns]
+        if white.shape == self.white.shape:
+            return self
+        valid = None if self.valid is None else self.valid[..., rows, columns]
+        return replace(self, white=white.contiguous(), valid=valid)
 
     def in_band(self) -> Evidence:
         """Of oversampled signals, only as many samples as their band needs."""
@@ -131,7 +137,8 @@ class Evidence:
         return self.memo.get(factor, self)
 
     def _pooled(self, factor: int) -> Evidence:
-        white, valid = Level(self.white, self.valid).pooled(factor)
+        counted = self.white if self.valid is None else self.white * self.valid
+        white, valid = Level(counted, self.valid).pooled(factor)
         rounding = self.rounding / (math.sqrt(factor) if self.is_signal else factor)
         return replace(self, white=white, rounding=rounding, valid=valid)
 
@@ -152,3 +159,8 @@ class Evidence:
         """(1, planes, N, M): NaN in each embedded entry that draws on one of these samples."""
         marked = self.white.new_zeros(1, *samples.shape).masked_fill_(samples, torch.nan)
         return self.embedded(embedding, marked)
+
+
+def _planes(evidence: Evidence, chosen: Tensor) -> Evidence:
+    valid = None if evidence.valid is None else evidence.valid[chosen]
+    return replace(evidence, white=evidence.white[:, chosen], valid=valid, colours=1)

@@ -21,8 +21,8 @@ class Tiled:
     """
 
     def __init__(self, evidence: Evidence) -> None:
-        self.evidence = evidence
-        self.fine = Scale(evidence)
+        self.evidence = evidence.for_tiles
+        self.fine = Scale(self.evidence)
 
     def fit(self) -> Fit:
         fit = self.fine.fit()

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from .._statistics.pyramid import without_entries
 from .._statistics.sampling import thinning_stride
-from .._statistics.tiles import condensed, energies, real_tiles
+from .._statistics.tiles import condensed, real_tiles
 from ..embeddings import BlockDCT, Differences, Embedding, default_stft
 from .equations import into_parts
-from .evidence import EQUAL, Evidence
+from .evidence import Evidence
 
 # Beside the STFT, a signal's differences are only there to find flat stretches; a sample will do.
 _TILES_OF_DIFFERENCES, _LONGEST_STRIDE = 512, 5
@@ -41,15 +41,13 @@ def cut_tiles(evidence: Evidence) -> Tensor:
 
 
 def tiles_of(evidence: Evidence, embedding: Embedding) -> Tensor:
-    """(s, entries, tiles), blank where a mask or a blank stretch spoils them."""
+    """(s, entries, tiles), without the entries that draw on a masked sample."""
     if embedding in evidence.memo:
         return evidence.memo[embedding]
     tiles = _by_place(evidence.embedded(embedding))
     if evidence.valid is not None:
         marks = _by_place(evidence.reach(embedding, ~evidence.valid))
         tiles = without_entries(tiles, marks.isfinite())
-    elif evidence.blank is not None:
-        tiles = _without_rims(tiles, _by_place(evidence.reach(embedding, evidence.blank)))
     if embedding in (PLAIN, CROSSED, SPECTRA):  # the tests of dependence read these again
         evidence.memo[embedding] = tiles
     return tiles
@@ -69,13 +67,3 @@ def _embeddings(evidence: Evidence) -> list[Embedding]:
 def _by_place(matrices: Tensor) -> Tensor:
     """(s, planes, N, M) -> (s, entries, tiles), with the planes of one place side by side."""
     return real_tiles(matrices).movedim(1, -1).flatten(-2)
-
-
-def _without_rims(tiles: Tensor, marks: Tensor) -> Tensor:
-    """Drops the tiles that touch a blank stretch, unless most do, as in a drawing.
-
-    They hold less noise than the others, and an edge that all sources share.
-    """
-    is_inside = marks.isfinite().all(1, keepdim=True)
-    is_live = energies(tiles).sum(0) > EQUAL**2
-    return tiles * is_inside if 2 * is_inside.sum() > is_live.sum() else tiles

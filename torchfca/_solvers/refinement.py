@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from .geometry import relative_move
-from .scales import Advice, TileSums
+from .scales import Advice, Estimate, TileSums
 
 # The equations are linear in the leakage only while it is small.
 LONGEST_STEP = 0.3
@@ -19,6 +19,8 @@ class Refinement:
     membership: Tensor  # (B, tiles, scales): 1 for the scale of each tile that is not blank
     floor: Tensor  # (B, 1 or s, 1), added to every energy
     noise_trust: Tensor | float = 1.0  # (B, 1, 1, 1), from 0 to 1: how far the noise is estimated
+    #: Whether `membership` lists the scales twice: for the luma, and then for the chroma.
+    has_chroma: bool = False
 
     def sources(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The sources' covariances (B, s, s, tiles) and energies (B, s, tiles)."""
@@ -32,7 +34,12 @@ class Refinement:
     def step(self, weights: Tensor, advice: Advice | None = None) -> Tensor:
         """(B, s, s) -> the same, with the leakage that the scales agree on taken out."""
         scales = self.sums(weights, advice).estimate(self.noise_trust)
-        leakage = scales.with_bias().mean().leakage
+        if self.has_chroma:
+            leakages, variances = (each.chunk(2, 1) for each in scales)
+            luma, chroma = map(Estimate, leakages, variances)
+            leakage = luma.with_bias().mean().joined_with(chroma).leakage
+        else:
+            leakage = scales.with_bias().mean().leakage
         return relative_move(weights, -leakage.clamp(-LONGEST_STEP, LONGEST_STEP))
 
     def _by_scale(self, x: Tensor) -> Tensor:

@@ -145,11 +145,31 @@ class Estimate(NamedTuple):
             faded.append(next_pair.minimum(_FADING * faded[-1]))
         disagreement = torch.stack(faded, -3)
 
-        scales = torch.arange(count, dtype=excess.dtype, device=excess.device)
-        variance = self.variance * (_REPETITION**scales)[:, None, None]
+        variance = self.discounted_variance()
         variance = variance.add(pad(disagreement, (0, 0, 0, 0, 0, 1)), alpha=_OWN_BIAS)
         variance = variance.add(pad(disagreement, (0, 0, 0, 0, 1, 0)), alpha=_INHERITED_BIAS)
         return Estimate(self.leakage, variance)
+
+    def discounted_variance(self) -> Tensor:
+        """For (..., scales, s, s): raised at each coarser scale, which partly repeats the last."""
+        variance = self.variance
+        scales = torch.arange(variance.shape[-3], dtype=variance.dtype, device=variance.device)
+        return variance * (_REPETITION**scales)[:, None, None]
+
+    def joined_with(self, suspects: Estimate) -> Estimate:
+        """The mean of this estimate (..., s, s) and those of scales that may be damaged.
+
+        The `suspects` (..., scales, s, s) are finest first. Whatever they differ from this estimate
+        beyond chance counts as their bias, and a finer scale has at least that of a coarser one.
+        """
+        own = Estimate(self.leakage.unsqueeze(-3), self.variance.unsqueeze(-3))
+        difference = suspects.leakage - own.leakage
+        excess = difference.square().sub(suspects.variance + own.variance, alpha=_CHANCE)
+        excess = ((excess + excess.mT) / 2).relu()
+        bias = excess.flip(-3).cummax(-3).values.flip(-3)
+        variance = (_REPETITION * suspects.discounted_variance()).add(bias, alpha=_OWN_BIAS)
+        leakages = torch.cat([own.leakage, suspects.leakage], -3)
+        return Estimate(leakages, torch.cat([own.variance, variance], -3)).mean()
 
     def mean(self) -> Estimate:
         """(..., scales, s, s) -> (..., s, s), with the weights 1 / variance."""

@@ -16,6 +16,7 @@ from torch.nn.functional import avg_pool2d, pad
 
 from .._core.tensors import gram, real_view
 from ..embeddings import Differences
+from .colour import RGB
 from .tiles import complex_shape, live_tiles, tile_grid
 
 #: Beyond an eighth of the size, a scale is too imprecise to check the one before.
@@ -89,6 +90,11 @@ class TileCovariances(NamedTuple):
     def membership(self, live: Tensor) -> Tensor:
         """(B, tiles, scales): 1 for the scale of each `live` tile."""
         return live.mT * torch.block_diag(*(live.new_ones(size, 1) for size in self.counts()))
+
+    def is_chroma(self) -> Tensor:
+        """(tiles,), for colour images: False for the first third of each scale, which is luma."""
+        places = (torch.arange(count, device=self.values.device) for count in self.counts())
+        return torch.cat([each >= len(each) // RGB for each in places])
 
     @classmethod
     def of_matrices(cls, matrices: Tensor) -> TileCovariances:

@@ -13,7 +13,8 @@ from .._core.checks import check_count
 from .._core.precision import full_precision
 from .._result import source_signs
 from .._solvers.smooth import default_steps
-from .._statistics.pyramid import Level, TileCovariances
+from .._statistics.colour import RGB, decorrelated_planes, luma_suffices
+from .._statistics.pyramid import Level, TileCovariances, scale_count
 from ..errors import InputError
 from ._batches import check_batch, checked_mask, embedded, mix_batch, styled_like
 from ._samples import WhiteSamples, whiten_samples
@@ -109,8 +110,13 @@ class InstanceFCA(nn.Module):
         with full_precision(x.device):
             flat_valid = None if valid is None else valid.flatten(2)
             white = whiten_samples(x.flatten(2), flat_valid, self.eps)
-            tiles = self._tiles(white.channels.view(x.shape), valid)
-            problem = TileProblem(tiles, white.is_live, self.eps)
+            channels, uses_luma = white.channels.view(x.shape), None
+            if self._reads_luma_and_chroma(x, mask):
+                decorrelated = decorrelated_planes(channels)
+                uses_luma = luma_suffices(decorrelated)
+                channels = decorrelated.where(uses_luma.view(-1, 1, 1, 1, 1), channels)
+            tiles = self._tiles(channels, valid)
+            problem = TileProblem(tiles, white.is_live, self.eps, uses_luma)
             weights, converged = problem.start(self._steps(x.dtype), _tolerance(x.dtype))
             for _ in range(_REFINEMENTS):
                 weights = problem.refinement.step(weights)
@@ -140,12 +146,22 @@ class InstanceFCA(nn.Module):
         in_single = default_steps(self.n_channels)
         return self.steps or (2 * in_single if _is_double(dtype) else in_single)
 
+    @property
+    def _has_default_embedding(self) -> bool:
+        embedding = self.embedding
+        is_plain = type(embedding) is embeddings.Differences and not embedding.crossed
+        return embedding is None or is_plain
+
+    def _reads_luma_and_chroma(self, x: Tensor, mask: Tensor | None) -> bool:
+        """The planes stay as they are for a source model, or if each has a mask of its own."""
+        is_colour = x.ndim == 5 and x.shape[2] == RGB and not x.is_complex()
+        is_blind = self.source_model is None and self._has_default_embedding
+        has_one_mask = mask is None or mask.ndim == 3
+        return is_colour and is_blind and has_one_mask and scale_count(*x.shape[-2:]) > 1
+
     def _tiles(self, white: Tensor, valid: Tensor | None) -> TileCovariances:
         embedding = self.embedding
-        is_plain = embedding is None or (
-            type(embedding) is embeddings.Differences and not embedding.crossed
-        )
-        if is_plain and white.ndim >= 4 and min(white.shape[-2:]) > 1:
+        if self._has_default_embedding and white.ndim >= 4 and min(white.shape[-2:]) > 1:
             return TileCovariances.of_images(_as_level(white, valid))
         if embedding is None:
             is_long = white.ndim == 3 and white.shape[2] >= _SHORTEST_FOR_STFT

@@ -23,7 +23,10 @@ _ROUNDED_BITS = 8
 class TileProblem:
     """Weights apply to the channels after `whitening`, which makes them white in the tiles."""
 
-    def __init__(self, tiles: TileCovariances, is_live: Tensor, eps: float) -> None:
+    def __init__(
+        self, tiles: TileCovariances, is_live: Tensor, eps: float, uses_luma: Tensor | None = None
+    ) -> None:
+        """`uses_luma` (B,) marks the colour images whose chroma is weighed apart from the luma."""
         self.counts, values = tiles.counts(), tiles.values
         # So that rounding makes no energy negative, however much it is amplified below.
         rounding = _ROUNDED_BITS * torch.finfo(values.dtype).eps
@@ -43,8 +46,13 @@ class TileProblem:
         scarcity = is_live.sum(-1, keepdim=True) / count
         self._extra_floor = scarcity**2
         noise_trust = (1 + (_TILES_FOR_NOISE * scarcity) ** 4).reciprocal()
+        self._scales = groups = tiles.membership(self.live)
+        if uses_luma is not None:
+            is_chroma = (uses_luma[:, None] & tiles.is_chroma())[..., None]
+            groups = torch.cat([groups * ~is_chroma, groups * is_chroma], -1)
+        floor = FLOOR + self._extra_floor
         self.refinement = Refinement(
-            white, tiles.membership(self.live), FLOOR + self._extra_floor, noise_trust[..., None]
+            white, groups, floor, noise_trust[..., None], has_chroma=uses_luma is not None
         )
 
     def start(self, steps: int, tolerance: float) -> tuple[Tensor, Tensor]:
@@ -55,7 +63,7 @@ class TileProblem:
         # A tile counts by its area, so that each of the coarser scales counts the same.
         scales = torch.arange(len(self.counts), dtype=smooth.dtype, device=smooth.device)
         areas = 4 ** (scales - 1).relu()
-        shares = self._thinned((self.refinement.membership.double() @ areas)[:, None])
+        shares = self._thinned((self._scales.double() @ areas)[:, None])
         has_tiles = shares.any(-1, keepdim=True)
         shares = shares.where(has_tiles, 1.0)
         shares = shares / shares.sum(-1, keepdim=True)
