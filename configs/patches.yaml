@@ -5,9 +5,11 @@
 version: 1
 data:
   synthetic: photos
-  patch: [32, 32]  # Each crop holds 5×5 blocks. Crops keep the memory bounded on large images.
+  patch: [64, 64]  # Crops keep the memory bounded on large images. Each holds 5×5 blocks.
   batch_size: 128
 embedding: patches
+embedding_options:
+  downsample: 2  # Noise and JPEG bias the finest detail.
 contrast: entropy
 orthogonal: false
 optimizer:

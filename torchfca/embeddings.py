@@ -20,7 +20,7 @@ import torch
 from torch import Tensor, nn
 
 from ._core.checks import build, check_choice, check_count
-from ._core.patches import block_windows, patch_matrices
+from ._core.patches import block_windows, downsampled, patch_matrices
 from ._core.precision import full_precision
 from ._core.stft import torchaudio_functional
 from ._core.tensors import at_least_single, cosine_basis, is_transformed, seeded_permutation
@@ -231,6 +231,8 @@ class Patches(Embedding, name="patches"):
     Args:
         size: the side of a patch in an image, or its length in a signal.
         block: the number of positions along each axis of a block.
+        downsample: first replace each run of this many samples, along each axis, by its mean. That
+            keeps the mixing, and removes most noise and JPEG error, which bias the contrasts.
         max_blocks: `factorize` fits a sample of at most this many blocks, so its time and memory
             are bounded. The default is 200 for each channel, up to 2000. Calling the embedding, as
             the layers do, always gives all the blocks.
@@ -248,6 +250,7 @@ class Patches(Embedding, name="patches"):
         size: int | None = None,
         block: int | None = None,
         *,
+        downsample: int = 1,
         max_blocks: int | None = None,
         input_dims: int | None = None,
     ) -> None:
@@ -255,10 +258,11 @@ class Patches(Embedding, name="patches"):
         for name, value in {"size": size, "block": block, "max_blocks": max_blocks}.items():
             if value is not None:
                 check_count(value, name, least=2)
+        check_count(downsample, "downsample")
         if input_dims is not None:
             check_count(input_dims, "input_dims", most=3)
         self.size, self.block, self.max_blocks = size, block, max_blocks
-        self.input_dims = input_dims
+        self.downsample, self.input_dims = downsample, input_dims
 
     def forward(self, x: Tensor) -> Tensor:
         windows, patch = self.windows(x)
@@ -271,19 +275,18 @@ class Patches(Embedding, name="patches"):
         size, block = _SIGNAL_PATCHES if is_signal else _IMAGE_PATCHES
         size, block = self.size or size, self.block or block
         sides = x.shape[-1:] if is_signal else x.shape[-2:]
-        if x.ndim < sample_dims or min(sides) < size:
+        if x.ndim < sample_dims or min(sides) < size * self.downsample:
             raise InputError(
                 f"patches of size {size} do not fit in an input of shape {tuple(x.shape)}; use a "
-                "smaller size, or pass input_dims=1 if the last axis holds signals"
+                "smaller size or less downsampling, or pass input_dims=1 for a batch of signals"
             )
         for _ in range(3 - sample_dims):
             x = x.unsqueeze(-2 if is_signal else -3)
-        patch = (1 if is_signal else size, size)
-        return block_windows(x, patch, (1 if is_signal else block, block)), patch
+        patch, blocks, runs = ((1 if is_signal else n, n) for n in (size, block, self.downsample))
+        return block_windows(downsampled(x, runs), patch, blocks), patch
 
     def extra_repr(self) -> str:
-        options = {"size": self.size, "block": self.block, "input_dims": self.input_dims}
-        return ", ".join(f"{name}={value}" for name, value in options.items() if value)
+        return f"size={self.size}, block={self.block}, downsample={self.downsample}"
 
 
 def _places(count: int, room: int, seed: int, device: torch.device) -> Tensor:

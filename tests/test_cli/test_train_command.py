@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 import soundfile
 import torch
-from helpers import BLEND, ROOT, error, interrupt, report, torchrun
+from helpers import BLEND, ROOT, as_saved, error, interrupt, report, torchrun
+from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchfca import FCA
@@ -33,6 +34,33 @@ def test_the_shipped_configs(name, cli, tmp_path):
     layer = FCA(len(mixing), orthogonal=name == "matrices").eval()
     layer.load_state_dict(torch.load(tmp_path / "layer.pt", weights_only=True))
     assert error(mixing, layer.mixing) < 1e-4
+
+
+@pytest.mark.parametrize(
+    "extra", [[], ["orthogonal=false"], ["orthogonal=true", "contrast=kurtosis"]]
+)
+def test_the_patch_config_on_a_pair_from_a_folder(extra, cli, tmp_path, photos):
+    for number, photo in enumerate(as_saved(photos[:3, :200, :200])):
+        Image.fromarray(photo.byte().numpy()).save(tmp_path / f"{number}.png")
+    source = [f"data.pair_from={tmp_path}", "data.noise=1"] if extra else ["data.size=[200,200]"]
+    cli("train", CONFIGS / "patches.yaml", *source, *extra, "--out", tmp_path / "run")
+    is_orthogonal = "orthogonal=true" in extra
+    assert metrics(tmp_path / "run")[-1]["error"] < (0.08 if is_orthogonal else 0.01)
+    layer = FCA(2, embedding="patches", orthogonal=is_orthogonal)
+    layer.load_state_dict(torch.load(tmp_path / "run/layer.pt", weights_only=True))
+
+
+@pytest.mark.filterwarnings("default::torchfca.errors.FCAWarning")
+def test_a_layer_that_jpeg_has_misled_gets_a_warning(cli, tmp_path, photos):
+    z = as_saved(torch.tensordot(BLEND, photos[2:, 3:, 5:], 1), quality=80)
+    paths = [str(tmp_path / name) for name in ("a.png", "b.png")]
+    for image, path in zip(z, paths, strict=True):
+        Image.fromarray(image.byte().numpy()).save(path)
+    for downsample in (1, 3):
+        out, option = tmp_path / str(downsample), f"embedding_options.downsample={downsample}"
+        said = cli("train", CONFIGS / "patches.yaml", f"data.files={paths}", option, "--out", out)
+        is_wrong = error(BLEND, report(out)["mixing"]) > 0.05
+        assert is_wrong == (downsample == 1) == bool(report(out)["warnings"]) == ("off by" in said)
 
 
 @pytest.mark.parametrize("layout", ["files", "stereo files", "subfolders"])
@@ -139,7 +167,8 @@ def test_an_earlier_run_is_protected(cli, tmp_path):
         ("epochs", "KEY=VALUE"),
         ("schedule=cosin", "did you mean 'cosine'"),
         ("contrast_options.order=6", "option"),
-        ("data.folder=x", "exactly one"),
+        ("data.synthetic=null", "exactly one"),
+        ("data.pair_from=x", "leave out data.sources"),
         ("data.patch=[900,900]", "does not fit"),
         ("embedding=stft", "do not suit"),
         ("device=cuda:99", "not available"),

@@ -146,6 +146,6 @@ def test_the_scan_of_a_few_rows_finds_the_rotation(angle, generator):
     cos, sin = math.cos(angle), math.sin(angle)
     mixing, start = sources.new_tensor([[cos, -sin], [sin, cos]]), torch.eye(2).double()[None]
     grams = Grams(torch.tensordot(mixing, sources, 1)[None, :, None], needs_double=True)
-    found = scan_rotation(grams, start)
+    found = scan_rotation(grams, start, LogDet())
     assert error(mixing, found[0].inverse()) < 0.05
     assert torch.equal(found, start) == (angle == 0)

@@ -86,11 +86,13 @@ def test_outputs_and_skipped_images(root, cli, tmp_path):
         name: np.array([float(r[f"{name}_error"]) for r in table if not r["skipped"]])
         for name in summary["methods"]
     }
-    assert len(errors) == 5 and summary["evaluated"] == len(errors["separate"])
+    assert len(errors) == 12 and summary["evaluated"] == len(errors["separate"])
     assert summary["methods"]["separate"]["median"] == pytest.approx(
         np.median(errors["separate"]), rel=1e-3
     )
     assert summary["methods"]["separate"]["median"] < 0.02
+    assert summary["methods"]["patch-entropy"]["median"] < 0.02
+    assert summary["fca_over_ica"]["patch-entropy"]["median"] < 0.5
     below = np.mean(errors["fca-kurtosis"] / errors["ica-kurtosis"] < 1.5)
     assert summary["fca_over_ica"]["kurtosis"]["share_below_1.5"] == below
     assert Image.open(out / "ratios.png").width > 1000

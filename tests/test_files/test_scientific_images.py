@@ -151,7 +151,7 @@ def test_units_of_the_input(stack, dyes, cli, tmp_path):
     )
     np.testing.assert_allclose(report(tmp_path / "o")["leaks"], LEAKS, atol=0.01)
     assert "leaks" in said and "uint16, int16" in said
-    dim = save(stack[:, 0] // 10, "c.tif", "d.tif")
+    dim = save(np.round(stack[:, 0] / 10), "c.tif", "d.tif")
     cli("apply", tmp_path / "o/report.json", *dim, "--out", tmp_path / "p")
     for folder, truth in (("o", dyes[:, 1]), ("p", dyes[:, 0] / 10)):
         found = [tifffile.imread(tmp_path / folder / f"source_{n}.tif") for n in (1, 2)]

@@ -100,6 +100,8 @@ def test_version_3_of_the_report(name, cli, tmp_path):
 
 def test_an_evaluation_resumes_with_its_own_methods(stored, cli):
     assert "fca-log-det" not in cli("evaluate", "images", "--pairs", 3, "--out", "evaluation")
+    config = ["--config", ROOT / "configs/caltech256.yaml"]
+    assert "patch" not in cli("evaluate", "images", *config, "--pairs", 3, "--out", "evaluation")
 
 
 def test_pickles_of_version_0_2():

@@ -17,7 +17,8 @@ EXPERIMENTS = (
 )  # fmt: skip
 
 METHODS = (
-    "fca-kurtosis", "ica-kurtosis", "fca-entropy", "fca-log-det", "ica-negentropy", "separate",
+    "fca-kurtosis", "ica-kurtosis", "fca-entropy", "fca-log-det", "ica-negentropy",
+    "patch-kurtosis", "patch-entropy", "patch-log-det", "separate",
     "fastica", "picard", "picard-differences",
 )  # fmt: skip
 

@@ -9,6 +9,15 @@ from .precision import full_precision
 from .tensors import at_least_single, cosine_basis
 
 
+def downsampled(x: Tensor, factors: tuple[int, int]) -> Tensor:
+    """(..., H, W) -> the means of blocks of this shape. `avg_pool2d` refuses complex input."""
+    if factors == (1, 1):
+        return x
+    down, across = factors
+    x = x if x.is_floating_point() else at_least_single(x)
+    return x.unfold(-2, down, down).unfold(-2, across, across).mean((-2, -1))
+
+
 def block_windows(x: Tensor, patch: tuple[int, int], block: tuple[int, int]) -> Tensor:
     """The samples under each block of patches, as a view.
 

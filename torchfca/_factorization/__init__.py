@@ -145,7 +145,7 @@ def _embedded(mixtures: Tensor, embed: embeddings.Embedding, channel_dims: int) 
     if not keeps_channels or matrices.ndim - channel_dims not in (2, 3) or not matrices.numel():
         raise InputError(
             f"the embedding turned {tuple(mixtures.shape)} into {tuple(matrices.shape)}; it must "
-            "give one matrix (N, M) for each channel, or one stack of them (K, N, M)"
+            "give one matrix for each channel, or one stack of them (K, N, M)"
         )
     checks.check_finite(matrices, "the embedding of z")
     return matrices

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -20,13 +21,14 @@ from .._statistics.whitening import cholesky_whitening
 from .equations import source_errors
 from .evidence import Evidence
 from .method import DOUBTFUL, WEAK_CONTRAST, Fit
+from .patch_step import is_small_image, patch_estimate, patches_of
 from .tiling import SPECTRA, uses_crossed_differences
 
 # Lossy audio spares the lowest quarter of the band.
 _SIGNAL_FACTOR = 4
 _MOST_STEPS = 8
-# The steps end once one is this share of the estimated error.
-_SETTLED = 0.5
+# The steps end once one is this share of the estimated error: on tiles, and then on patch matrices.
+_SETTLED, _PATCHES_SETTLED = 0.5, 0.2
 # The variance of a leak between two sources that cannot be told apart.
 _UNKNOWN = 1.0
 _RIDGE, _TINY = 1e-6, 1e-15
@@ -96,33 +98,51 @@ def weighed_with_coarser_scales(fine: Fit, evidence: Evidence) -> Fit:
     fine_variance = expected.where(observed < _UNKNOWN, _UNKNOWN)
     from_fine = torch.linalg.inv_ex(fine.weights).inverse
 
-    def step_from(weights: Tensor) -> _Step:
+    def combined(weights: Tensor, scales: Estimate) -> _Step:
+        estimate = Estimate(scales.leakage, scales.variance.clamp(max=_UNKNOWN)).with_bias().mean()
+        if chroma is not None:
+            estimate = estimate.joined_with(chroma.estimate(weights))
+        leakage = estimate.leakage.clamp(-LONGEST_STEP, LONGEST_STEP)
+        return _Step(leakage, source_errors(estimate.variance))
+
+    def step_on_tiles(weights: Tensor) -> _Step:
         # The finest scale's answer is the truth as that scale sees it.
         gains = weights @ from_fine
         fine_leakage = off_diagonal(gains / diagonal(gains)[:, None]).nan_to_num().clamp(-1, 1)
         leakage, variance = coarse.estimate(weights)
         scales = Estimate(
-            torch.cat([fine_leakage[None], leakage]),
-            torch.cat([fine_variance[None], variance]).clamp(max=_UNKNOWN),
+            torch.cat([fine_leakage[None], leakage]), torch.cat([fine_variance[None], variance])
         )
-        combined = scales.with_bias().mean()
-        if chroma is not None:
-            combined = combined.joined_with(chroma.estimate(weights))
-        leakage, variance = combined
-        return _Step(leakage.clamp(-LONGEST_STEP, LONGEST_STEP), source_errors(variance))
+        return combined(weights, scales)
 
-    weights, step = fine.weights, step_from(fine.weights)
-    if (
-        step.leakage.abs().max() > DOUBTFUL
-    ):  # from far off, Newton's steps can end in a false minimum
+    weights, step = fine.weights, step_on_tiles(fine.weights)
+    if step.leakage.abs().max() > DOUBTFUL:  # From far off, Newton can end in a false minimum.
         weights = _in_order_of(fine.weights, coarse.own_answer())
-        step = step_from(weights)
+        step = step_on_tiles(weights)
+    weights, errors = _newton(step_on_tiles, weights, step, _SETTLED)
+    if is_small_image(evidence):
+        patches = [patches_of(evidence.coarser(2**scale)) for scale in range(len(coarse.grids) + 1)]
+
+        def step_on_patches(weights: Tensor) -> _Step:
+            leakages, variances = zip(*(patch_estimate(weights, x) for x in patches), strict=True)
+            return combined(weights, Estimate(torch.stack(leakages), torch.stack(variances)))
+
+        step = step_on_patches(weights)
+        weights, patch_errors = _newton(step_on_patches, weights, step, _PATCHES_SETTLED)
+        errors = errors.maximum(patch_errors)
+    return fine._replace(weights=weights, variances=None).with_errors(errors)
+
+
+def _newton(
+    step_from: Callable[[Tensor], _Step], weights: Tensor, step: _Step, tolerance: float
+) -> tuple[Tensor, Tensor]:
+    """The weights and their errors, once a step is this share of the estimated error."""
     for number in range(1, _MOST_STEPS + 1):
         weights = relative_move(weights[None], -step.leakage[None])[0]
-        if number == _MOST_STEPS or step.leakage.norm() <= _SETTLED * step.errors.norm():
+        if number == _MOST_STEPS or step.leakage.norm() <= tolerance * step.errors.norm():
             break
         step = step_from(weights)
-    return fine._replace(weights=weights, variances=None).with_errors(step.errors)
+    return weights, step.errors
 
 
 def _in_order_of(reference: Tensor, weights: Tensor) -> Tensor:

@@ -35,9 +35,6 @@ _ENTRIES = 16  # of a tile
 _START_FLOOR, _PAIR_FLOORS = 0.03, (0.03, 1e-3, 1e-4)
 # The solver stops at this share of the error that the likelihood's curvature promises.
 _SHARE_OF_ERROR = 0.15
-# A tile is quiet below this share of the source's mean energy, and lopsided below this share of
-# the other sources' energy in it.
-_QUIET, _LOPSIDED = 0.3, 0.01
 
 
 class Outputs:
@@ -64,20 +61,6 @@ class Outputs:
         ratios = precision @ energy.T
         steady = steadiness(energy @ self.shares[0], precision.sum(-1))
         return (ratios * ratios.T).fill_diagonal_(torch.inf), steady
-
-    def trusted_shares(self) -> Tensor:
-        """The shares times (1 − coherence)³, as sources move as one along a shared frame.
-
-        The coherence is the squared correlation of neighbouring sources in a tile. It is damped in
-        quiet tiles, which noise correlates, and in lopsided ones, which leakage does.
-        """
-        if len(self.tiles) == 1:
-            return self.shares
-        damped = (self.energy + _QUIET).add_(self.energy.mean(0), alpha=_LOPSIDED)
-        covariance = (self.tiles[1:] * self.tiles[:-1]).mean(1)
-        coherence = (covariance.square() / (damped[1:] * damped[:-1])).mean(0)
-        shares = self.shares * (1 - coherence) ** 3
-        return shares / shares.sum()
 
 
 class Scale:
@@ -112,18 +95,18 @@ class Scale:
 
     def fit(self) -> Fit:
         """At the smooth floor, and then at that of the rounding if there are flat tiles."""
-        shares, floor = self.rough_answer.trusted_shares(), self.smooth_floor
-        solution, outputs = self._solve(self.rough_answer, shares, floor)
+        floor = self.smooth_floor
+        solution, outputs = self._solve(self.rough_answer, floor)
         if not self._can_be_exact(outputs, floor):
-            return self._judged(solution, outputs, shares, floor)
+            return self._judged(solution, outputs, floor)
         nearer = outputs
         for _ in range(_EXACT_ROUNDS):
-            last, nearer = self._solve(nearer, shares, self.floor)
-            exact = self._judged(last, nearer, shares, self.floor)
+            last, nearer = self._solve(nearer, self.floor)
+            exact = self._judged(last, nearer, self.floor)
             if exact.converged and not exact.is_doubtful:
                 return exact._replace(variances=None)
         # One of the two floors has misled, so their disagreement counts as error.
-        fit = self._judged(solution, outputs, shares, floor)
+        fit = self._judged(solution, outputs, floor)
         errors = fit.errors.maximum(leaks(fit.weights, exact.weights))
         return fit._replace(variances=None).with_errors(errors)
 
@@ -137,18 +120,18 @@ class Scale:
         weights = own @ self.whitening
         return Outputs(weights / row_norms(weights), self)
 
-    def _solve(self, start: Outputs, shares: Tensor, floor: float) -> tuple[Solution, Outputs]:
+    def _solve(self, start: Outputs, floor: float) -> tuple[Solution, Outputs]:
         variance = float(start.ratios(floor).reciprocal().fill_diagonal_(0).sum()) / self.samples
         stage = Stage(floor, self.most_steps, fits_noise=True)
         if floor < _SMOOTH_FLOOR:
             # Flat tiles hold no noise, and their curvature grows so fast that past steps mislead.
             stage = stage._replace(fits_noise=False, remembered=0)
         tolerance = _SHARE_OF_ERROR * variance**0.5 + 1e-9
-        solution = solve_tiles(self.tiles, [stage], start.own[None], shares[None], tolerance)
+        solution = solve_tiles(self.tiles, [stage], start.own[None], self.shares, tolerance)
         return solution, self._outputs(solution.weights[0])
 
-    def _judged(self, solution: Solution, outputs: Outputs, shares: Tensor, floor: float) -> Fit:
-        equations = self._equations(outputs, shares, floor)
+    def _judged(self, solution: Solution, outputs: Outputs, floor: float) -> Fit:
+        equations = self._equations(outputs, floor)
         curvature = equations.curvature.sum(0).clamp(min=0) * self.samples / _ENTRIES
         variances = Variances(leakage_variance(curvature), equations.variances())
         errors = source_errors(variances.observed)
@@ -158,10 +141,11 @@ class Scale:
         values = solution.values[0] + outputs.sizes[:, 0].log()
         return Fit.of("tiles", weights, values, errors, solution)._replace(variances=variances)
 
-    def _equations(self, outputs: Outputs, shares: Tensor, floor: float) -> Equations:
+    def _equations(self, outputs: Outputs, floor: float) -> Equations:
         """Those of `TileSums`, from matrix products, which need no covariance for each tile."""
         sources, energy, shares = (
-            x.unflatten(-1, (PARTS, -1)) for x in (outputs.tiles, outputs.energy + floor, shares)
+            x.unflatten(-1, (PARTS, -1))
+            for x in (outputs.tiles, outputs.energy + floor, outputs.shares)
         )
         precision, entries = shares / energy, sources.shape[1]
         weighted = sources * (precision / entries)[:, None]

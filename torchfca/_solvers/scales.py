@@ -95,7 +95,9 @@ class TileSums(NamedTuple):
         whole = TileSums(*(part.sum(0) for part in self))
         return whole, TileSums(*(total - part for total, part in zip(whole, self, strict=True)))
 
-    def less_noise(self, noise_trust: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
+    def less_noise(
+        self, noise_trust: Tensor | float = 1.0, reciprocal_bias: float = _RECIPROCAL_BIAS
+    ) -> tuple[Tensor, Tensor]:
         """The residual Σ uᵢ·(cᵢⱼ − noiseᵢⱼ), and the curvature, its derivative by leakageᵢⱼ.
 
         noiseᵢⱼ = quiet_covariance / quiet_weight. It counts by `noise_trust`, from 0 to 1, and
@@ -104,16 +106,18 @@ class TileSums(NamedTuple):
         count = self.tiles.detach() + _TINY
         steady = steadiness(self.own_energy / count, self.precision / count)[..., 0]
         exposure = noise_trust * noise_weights(steady) * self.weight / (self.quiet_weight + _TINY)
-        residual = self.covariance.addcmul(exposure, self.quiet_covariance, value=-_RECIPROCAL_BIAS)
+        residual = self.covariance.addcmul(exposure, self.quiet_covariance, value=-reciprocal_bias)
         lost = torch.minimum(exposure * self.quiet_energy, _MOST_LOST_TO_NOISE * self.energy)
         return residual, self.energy - lost
 
-    def estimate(self, noise_trust: Tensor | float = 1.0) -> Estimate:
+    def estimate(
+        self, noise_trust: Tensor | float = 1.0, reciprocal_bias: float = _RECIPROCAL_BIAS
+    ) -> Estimate:
         """Solves residualᵢⱼ = curvatureᵢⱼ·leakageᵢⱼ + couplingᵢ·leakageⱼᵢ, with coupling Σ uᵢ·eᵢ.
 
         Divided by the curvature, each pair has the determinant 1 − ratioᵢⱼ·ratioⱼᵢ, its sharpness.
         """
-        residual, curvature = self.less_noise(noise_trust)
+        residual, curvature = self.less_noise(noise_trust, reciprocal_bias)
         compliance = (curvature + _TINY).reciprocal()
         alone, ratio = residual * compliance, diagonal(self.energy)[..., None] * compliance
         sharpness = (1 - ratio * ratio.mT).clamp(min=_TINY**0.5)

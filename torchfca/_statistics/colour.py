@@ -1,7 +1,7 @@
 """Colour images as luma and chroma, which are evidence of different precision.
 
-JPEG stores the chroma at half the resolution and quantises it coarsely, so its fine detail is mostly
-compression error. The fit therefore rests on the luma, and uses the chroma as far as the two agree.
+JPEG stores the chroma at half the resolution and quantises it coarsely, so its fine detail is
+mostly compression error. The fit rests on the luma, and uses the chroma as far as the two agree.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ _RIDGE = 1e-5
 
 
 def decorrelated_planes(images: Tensor) -> Tensor:
-    """(..., C, H, W) -> the same, cosine-transformed along C. Of RGB, the first plane is the luma."""
+    """(..., C, H, W) -> its cosine transform along C. For RGB, the first plane is the luma."""
     planes = cosine_basis(images.shape[-3], images) @ images.flatten(-2)
     return planes.view(images.shape)
 

@@ -37,7 +37,7 @@ class DataConfig:
             raise InputError(f"set exactly one of {keys}")
         if (self.noise or self.jpeg is not None) and not (self.sources_folder or self.pair_from):
             raise InputError(
-                "data.noise and data.jpeg need data.sources_folder or data.pair_from; leave them out"
+                "data.noise and data.jpeg need data.sources_folder or data.pair_from; drop them"
             )
         if self.pair_from and self.sources != 2:
             raise InputError("data.pair_from mixes two images; leave out data.sources")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,15 @@ from torch import nn
 from torch.utils.data import DataLoader, Dataset, Sampler
 
 from .. import contrasts, embeddings
+from .._core.checks import warn
 from .._core.devices import sum_over_ranks, world_size
 from .._files.report import Report
 from .._files.stored_model import TrainedModel
 from .._optics.recorder import Recorder
+from .._separate import unmix
+from .._separation.method import DOUBTFUL
 from .._statistics.metrics import unmixing_error
-from ..errors import InputError
+from ..errors import FCAWarning, InputError
 from ..nn import FCA, InstanceFCA, SourceModel, UnmixingLoss
 from ..nn._batches import embedded_stacks
 from ._config import TrainConfig
@@ -79,7 +83,34 @@ class MixingJob:
             unmixing=layer.unmixing.tolist(),
             method=layer.criterion.contrast.name,
             converged=trainer.stopped,
+            warnings=self._check_against_separate(layer),
         )
+
+    def _check_against_separate(self, layer: FCA) -> list[str]:
+        """The layer has no error estimate, so on users' files its answer is compared with one."""
+        z = self.samples.first_recording()
+        if z is None:
+            return []
+        try:
+            with warnings.catch_warnings(action="ignore", category=FCAWarning):
+                result, doubt = unmix(z, layer.n_components)
+            distance = float(unmixing_error(result.mixing, layer.mixing))
+        except InputError:  # as for a constant channel, which the layer can do without
+            return []
+        if doubt is not None:
+            message = (
+                "`torchfca separate` doubts that one matrix unmixes these files, so the trained "
+                "layer may be wrong too; run that command for the cause"
+            )
+        elif distance > DOUBTFUL:
+            message = (
+                f"the trained layer is off by about {distance:.2g}, judged by `torchfca separate`; "
+                "use that command, or for noisy or JPEG images raise embedding_options.downsample"
+            )
+        else:
+            return []
+        warn(FCAWarning(message))
+        return [message]
 
     def _embedding(self) -> embeddings.Embedding | None:
         if not self.config.embedding:

@@ -16,7 +16,7 @@ from torch.utils.data import Dataset, Sampler
 from .. import _samples as samples
 from .._core.devices import rank, world_size
 from .._core.memory import check_memory
-from .._core.tensors import mix
+from .._core.tensors import at_least_single, mix
 from .._files.formats import open_mixtures, recordings_in
 from .._files.options import ReadOptions
 from .._files.sound.files import SoundFiles
@@ -103,6 +103,13 @@ class Samples(Dataset[Tensor]):
             batch[own] = self.recordings[owner].read(within).to(self.dtype)
         return batch
 
+    def first_recording(self) -> Tensor | None:
+        """Enough of the user's first recording to fit one matrix; None for synthetic mixtures."""
+        first = self.recordings[0]
+        if not isinstance(first, _Recording):
+            return None
+        return at_least_single(open_mixtures(first.paths, ReadOptions()).excerpt())
+
     def digest(self) -> str:
         digest, at_once = hashlib.sha256(), max(_BYTES_KEPT // (8 * math.prod(self.shape)), 1)
         for indices in torch.arange(len(self)).split(at_once):
@@ -121,7 +128,7 @@ def _recordings(config: DataConfig) -> list[_Recording]:
 
 
 def _mixed_pair(config: DataConfig, seed: int) -> tuple[Tensor, Tensor]:
-    """The mixing and the mixtures of the first pair that `torchfca evaluate` draws with this seed."""
+    """The mixing and mixtures of the first pair that `torchfca evaluate` draws with this seed."""
     root = Path(str(config.pair_from))
     if not root.is_dir():
         raise InputError(f"{root} is not a folder; set data.pair_from to a folder of images")
