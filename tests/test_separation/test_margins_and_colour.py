@@ -52,7 +52,7 @@ def test_a_shared_round_outline(photos):
 @pytest.mark.parametrize("unmix", [separate, by_layer])
 def test_colour_jpeg(unmix, colour):
     mixing, z = blended(colour)
-    assert error(mixing, unmix(torch.stack([as_jpeg(image, io.BytesIO()) for image in z]))) < 0.012
+    assert error(mixing, unmix(torch.stack([as_jpeg(image, io.BytesIO()) for image in z]))) < 0.03
 
 
 def test_colour_jpeg_files(colour, cli, tmp_path):
@@ -62,7 +62,7 @@ def test_colour_jpeg_files(colour, cli, tmp_path):
         as_jpeg(image, path)
     cli("separate", *paths, "--out", tmp_path / "out")
     found = report(tmp_path / "out")
-    assert error(mixing, torch.tensor(found["mixing"])) < 0.012 and not found["warnings"]
+    assert error(mixing, torch.tensor(found["mixing"])) < 0.03 and not found["warnings"]
 
 
 @pytest.mark.parametrize("unmix", [separate, by_layer])

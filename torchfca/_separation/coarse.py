@@ -95,7 +95,8 @@ def weighed_with_coarser_scales(fine: Fit, evidence: Evidence) -> Fit:
         tiles = _image_tiles(evidence.chroma, fine.weights, MOST_SCALES)
         chroma = CoarseScales.of_tiles(tiles, fine.weights)
     expected, observed = fine.variances
-    fine_variance = expected.where(observed < _UNKNOWN, _UNKNOWN)
+    # The two leakages of a pair are solved together, so if one is unknown, both are.
+    fine_variance = expected.where(observed.maximum(observed.mT) < _UNKNOWN, _UNKNOWN)
     from_fine = torch.linalg.inv_ex(fine.weights).inverse
 
     def combined(weights: Tensor, scales: Estimate) -> _Step:

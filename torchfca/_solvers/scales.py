@@ -145,8 +145,9 @@ class Estimate(NamedTuple):
         excess = ((excess + excess.mT) / 2).relu()  # damage biases both leaks of a pair
         first, *others = excess.minimum(_MOST_BIAS**2 * finer).unbind(-3)
         faded = [first]
-        for next_pair in others:
-            faded.append(next_pair.minimum(_FADING * faded[-1]))
+        for next_pair, variance_before in zip(others, finer.unbind(-3), strict=False):
+            # The scale before may hide a bias as large as its own standard error.
+            faded.append(next_pair.minimum(_FADING * (faded[-1] + variance_before)))
         disagreement = torch.stack(faded, -3)
 
         variance = self.discounted_variance()
