@@ -10,7 +10,8 @@ import soundfile
 import torch
 from helpers import ROOT, report
 
-from torchfca import FCA
+import torchfca
+from torchfca import FCA, evaluation
 from torchfca.nn import InstanceFCA, SourceModel
 
 
@@ -143,3 +144,34 @@ def test_version_4_of_a_sound_filter_with_noise(cli, tmp_path):
     cli("apply", folder / "report.json", folder / "mixtures.flac", "--out", tmp_path)
     expected = soundfile.read(folder / "source_1.flac")[0]
     np.testing.assert_allclose(soundfile.read(tmp_path / "source_1.flac")[0], expected, atol=1e-3)
+
+
+@pytest.fixture
+def objects(stored):
+    """One of every public object that pickles, as version 0.3 stored it."""
+    return torch.load(ROOT / "tests/stored/v4-objects/objects.pt", weights_only=False)
+
+
+def test_pickled_results_of_version_0_3(objects):
+    for result, expected in zip(objects["sound results"], objects["sound outputs"], strict=True):
+        found = result.apply(objects["sound"])[:, ::8]
+        torch.testing.assert_close(found, expected, atol=5e-3, rtol=0)
+    for result in objects["results"]:
+        torch.testing.assert_close(result.apply(objects["images"][0]), result.sources)
+    assert objects["unmixed"].converged.all()
+    assert objects["unmixing loss"].errors(objects["unmixed"].sources, objects["images"]) > 0.1
+
+
+def test_pickled_modules_and_functions_of_version_0_3(objects):
+    for function, expected in zip(objects["callables"], objects["outputs"], strict=True):
+        found = function(objects["images"]).flatten()[:64]
+        torch.testing.assert_close(found, expected, atol=5e-3, rtol=1e-3)
+    for name, function in objects["functions"].items():
+        assert function is getattr(torchfca, name, None) or function is getattr(evaluation, name)
+    assert "channel 1 is constant" in str(objects["errors"][-1])
+
+
+def test_a_pickled_trainer_and_data_set_of_version_0_3(objects, stored):
+    torch.testing.assert_close(objects["pairs"][0].mixtures[:, :8, :8], objects["pair"].mixtures)
+    objects["trainer"].fit([(objects["images"], objects["unmixed"].sources)])
+    assert len((stored / "metrics.jsonl").read_text().splitlines()) == 2
