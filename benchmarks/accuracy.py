@@ -13,7 +13,7 @@ from common import header, mixed, parse, random_photos, row
 from torch import Tensor
 
 import torchfca
-from torchfca import _samples as samples
+from torchfca._io import demo_data as samples
 from torchfca.evaluation._methods import find_method
 
 PEERS = ("fastica", "picard", "picard-differences")

@@ -12,9 +12,9 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchfca import _samples as samples
 from torchfca._core.devices import resolve_device
-from torchfca._files.images.files import read_grey
+from torchfca._io import demo_data as samples
+from torchfca._io.images.files import read_grey
 from torchfca.evaluation._images import ImageDirectory
 
 

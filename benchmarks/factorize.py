@@ -12,7 +12,7 @@ import torch
 from common import header, mixed, parse, row, seconds
 
 import torchfca
-from torchfca import _samples as samples
+from torchfca._io import demo_data as samples
 
 IMPORT = (
     "import time, torch; start = time.perf_counter(); from torchfca import *; "
@@ -44,7 +44,7 @@ def main() -> None:
         solve = partial(torchfca.factorize, problem(count, 200, 300))
         times = []
         for most in (count, 0):
-            with mock.patch("torchfca._solvers.MOST_FOR_JACOBI", most):
+            with mock.patch("torchfca._fca.solvers.MOST_FOR_JACOBI", most):
                 times.append(round(1e3 * seconds(solve, repeats=3)[0]))
         row(count, *times)
 

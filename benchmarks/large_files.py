@@ -18,7 +18,7 @@ from common import header, parse, random_photos, row
 from PIL import Image
 
 import torchfca
-from torchfca import _samples as samples
+from torchfca._io import demo_data as samples
 
 MIXING = torch.tensor([[0.7, 0.3], [0.35, 0.65]], dtype=torch.float64)
 COMMAND = (

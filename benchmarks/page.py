@@ -13,7 +13,7 @@ from common import header, parse, row
 from large_files import run_command
 from PIL import Image
 
-from torchfca import _samples as samples
+from torchfca._io import demo_data as samples
 
 HEIGHT, WIDTH, LETTER_SIZE = 3508, 2480, 42
 PAPER_TINT = np.array([1.0, 0.98, 0.93], np.float32)

@@ -12,8 +12,8 @@ import torch
 from common import header, parse, peak_megabytes, random_photos, row
 
 import torchfca
-from torchfca._files.config import load_config
-from torchfca._optics.recorder import Recorder
+from torchfca._imaging.degradation import Recorder
+from torchfca._io.config import load_config
 from torchfca.embeddings import Patches
 from torchfca.errors import InputError
 from torchfca.training._config import TrainConfig

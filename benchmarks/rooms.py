@@ -21,8 +21,8 @@ from scipy.optimize import linear_sum_assignment
 from scipy.signal import correlate, fftconvolve
 
 import torchfca
-from torchfca import _samples as samples
 from torchfca._core.stft import spectrogram, waveform
+from torchfca._io import demo_data as samples
 
 RATE, LENGTH, TAPS = 16_000, 160_000, 512
 # voices, microphones, and the reverberation time in seconds

@@ -14,7 +14,7 @@ from common import header, mixed, parse, peak_megabytes, random_photos, row
 from torch import Tensor
 
 import torchfca
-from torchfca import _samples as samples
+from torchfca._io import demo_data as samples
 from torchfca.evaluation._methods import find_method
 
 

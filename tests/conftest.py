@@ -4,8 +4,8 @@ import pytest
 import torch
 from hypothesis import settings
 
-from torchfca import _samples as samples
-from torchfca._cli import main
+from torchfca._cli.entry import main
+from torchfca._io import demo_data as samples
 
 settings.register_profile("quick", max_examples=20, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")

@@ -14,7 +14,7 @@ from scipy import ndimage
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchfca
-from torchfca import _samples as samples
+from torchfca._io import demo_data as samples
 
 ROOT = Path(__file__).parent.parent
 BLEND = torch.tensor([[0.7, 0.3], [0.35, 0.65]], dtype=torch.float64)

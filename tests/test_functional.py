@@ -6,8 +6,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchfca import _samples as samples
 from torchfca import functional as F
+from torchfca._io import demo_data as samples
 from torchfca.errors import InputError
 
 STATISTICS = {

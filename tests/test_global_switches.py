@@ -11,8 +11,8 @@ from scipy import ndimage
 
 import torchfca
 from torchfca import FCA, Trainer, embeddings, factorize, separate
-from torchfca import _samples as samples
 from torchfca._core.stft import torchaudio_functional
+from torchfca._io import demo_data as samples
 from torchfca.evaluation import ImagePairs
 from torchfca.nn import InstanceFCA, SourceModel
 

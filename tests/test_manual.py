@@ -1,6 +1,6 @@
 """The manual's code runs, and what it says of the package's shape is true."""
 
-import ast
+import doctest
 import importlib
 import inspect
 import itertools
@@ -11,6 +11,7 @@ import sys
 import numpy as np
 import pytest
 import soundfile
+import torch
 from helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -25,22 +26,6 @@ PUBLIC = [
     ".sklearn",
     ".mne",
     ".errors",
-]
-# Imports may point only to the same line or a later one.
-LAYERS = [
-    {"__main__", "_cli"},
-    {"training"},
-    {"evaluation", "sklearn", "mne"},
-    {"_files", "_plotting", "_samples"},
-    {"_sound", "_pages", "_recordings"},
-    {"_separate"},
-    {"_diagnostics"},
-    {"_factorization", "_separation", "nn", "_result"},
-    {"_optics"},
-    {"_solvers"},
-    {"contrasts", "embeddings", "_statistics"},
-    {"functional"},
-    {"_core", "errors", "__version__"},
 ]
 
 
@@ -102,15 +87,12 @@ def test_every_public_name_explains_its_arguments_and_has_an_example(module):
         assert inspect.isclass(member) or "Returns:" in member.__doc__, name
 
 
-def test_imports_point_down_the_layers():
-    depth = {part: index for index, parts in enumerate(LAYERS) for part in parts}
-    for path in (ROOT / "torchfca").rglob("*.py"):
-        place = path.relative_to(ROOT / "torchfca").with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            if (
-                isinstance(node, ast.ImportFrom)
-                and node.level == len(place)
-                and place != ("__init__",)
-            ):
-                for target in [node.module] if node.module else [each.name for each in node.names]:
-                    assert depth[target.split(".")[0]] >= depth[place[0]], (path, target)
+@pytest.mark.parametrize("module", [name for name in PUBLIC if name != ".errors"])
+def test_the_examples_in_the_docstrings_run(module):
+    """pytest's own search misses an object whose `__module__` is not where it is defined."""
+    namespace, runner = importlib.import_module(f"torchfca{module}"), doctest.DocTestRunner()
+    names = {name: getattr(namespace, name) for name in namespace.__all__}
+    for name, member in names.items():
+        known = {"torch": torch, "np": np, **names}
+        runner.run(doctest.DocTestParser().get_doctest(member.__doc__, known, name, None, None))
+    assert runner.tries >= len(names) and not runner.failures

@@ -7,7 +7,7 @@ import scipy
 import torch
 from helpers import correlation, error
 
-from torchfca import _samples as samples
+from torchfca._io import demo_data as samples
 from torchfca.errors import ConvergenceWarning, InputError, RankWarning
 from torchfca.mne import fit_ica
 

@@ -3,13 +3,15 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ._moved import register_moved_modules
+
 if TYPE_CHECKING:
-    from ._factorization import factorize
-    from ._factorization.patches import patch_bases
+    from ._audio.separate_sound import separate_sound
+    from ._fca.factorize import factorize
+    from ._fca.metrics import freeness, unmixing_error
+    from ._fca.patch_bases import patch_bases
     from ._result import Result
-    from ._separate import separate
-    from ._sound import separate_sound
-    from ._statistics.metrics import freeness, unmixing_error
+    from ._separation.separate import separate
     from .nn import FCA
     from .training import Trainer
 
@@ -28,15 +30,18 @@ __all__ = [
 
 # Names load on first use, so that `torchfca --help` answers without importing torch.
 _HOMES = {
+    "Blur": "_imaging.blur",
+    "Curves": "_imaging.tone_curves",
     "FCA": "nn",
     "Result": "_result",
+    "SoundResult": "_audio.result",
     "Trainer": "training",
-    "factorize": "_factorization",
-    "freeness": "_statistics.metrics",
-    "patch_bases": "_factorization.patches",
-    "separate": "_separate",
-    "separate_sound": "_sound",
-    "unmixing_error": "_statistics.metrics",
+    "factorize": "_fca.factorize",
+    "freeness": "_fca.metrics",
+    "patch_bases": "_fca.patch_bases",
+    "separate": "_separation.separate",
+    "separate_sound": "_audio.separate_sound",
+    "unmixing_error": "_fca.metrics",
 }
 _MODULES = (
     "contrasts",
@@ -48,6 +53,8 @@ _MODULES = (
     "nn",
     "training",
 )
+
+register_moved_modules()
 
 
 def __getattr__(name: str) -> Any:

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from ._core.checks import as_float_tensor, check_count, check_matrices
+from ._core.linalg import above_zero, eigenvalues, mean_log_gap, rectangular_entropy
 from ._core.precision import full_precision
-from ._core.spectra import above_zero, eigenvalues, mean_log_gap, rectangular_entropy
 from ._core.tensors import at_least_single, diagonal, gram, squared
 from .errors import InputError
 

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from ._core.checks import as_float_tensor, check_count, warn
-from ._recordings import RELIABLE, Components, electrode_rank, fit_components
+from ._separation.eeg import RELIABLE, Components, electrode_rank, fit_components
 from .errors import ConvergenceWarning, InputError, RankWarning
 
 if TYPE_CHECKING:

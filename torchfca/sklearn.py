@@ -10,11 +10,11 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from ._core.checks import as_float_tensor, check_channels, check_choice, check_count, warn
-from ._diagnostics.doubts import Caller, Doubt
+from ._fca.whitening import without_constant_channels
 from ._result import Result
-from ._separate import unmix
+from ._separation.diagnostics.diagnosis import Caller, Doubt
 from ._separation.inputs import FEWEST_SAMPLES
-from ._statistics.whitening import without_constant_channels
+from ._separation.separate import unmix
 from .errors import InputError
 
 __all__ = ["FreeComponentAnalysis"]

@@ -12,8 +12,8 @@ import torch
 from helpers import BLEND, interrupt, report
 from PIL import Image
 
-from torchfca import _plotting as plotting
 from torchfca._cli.arguments import parse
+from torchfca._io import plotting
 
 SUFFIXES = ["png", "jpg", "tif", "bmp", "webp", "wav", "flac", "ogg", "mp3", "npy", "npz", "pt"]
 

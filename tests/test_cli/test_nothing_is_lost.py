@@ -16,7 +16,7 @@ from torchfca import Trainer
 from torchfca._cli import separate
 from torchfca._cli.arguments import METHODS, _build_parser
 from torchfca.errors import DivergenceError
-from torchfca.evaluation._caltech import download_caltech256
+from torchfca.evaluation._images import download_caltech256
 from torchfca.evaluation._methods import _METHODS
 
 SHORT = [*QUICK, "epochs=3"]

@@ -10,7 +10,7 @@ from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchfca import FCA
-from torchfca._cli import main
+from torchfca._cli.entry import main
 
 CONFIGS = ROOT / "configs"
 QUICK = [
@@ -108,8 +108,8 @@ def test_data_that_are_read_as_needed_train_as_those_in_memory(
     run = [CONFIGS / "audio.yaml", "data.synthetic=null", f"data.folder={tmp_path / 'data'}"]
     run += ["data.patch=[1900]", "epochs=2", "tol=0", "steps_per_epoch=3"]
     cli("train", *run, "--out", tmp_path / "kept")
-    monkeypatch.setattr("torchfca.training._samples._BYTES_KEPT", 0)
-    monkeypatch.setattr("torchfca._files.sound.files.SoundFiles.load", None)
+    monkeypatch.setattr("torchfca.training._mixture_data._BYTES_KEPT", 0)
+    monkeypatch.setattr("torchfca._io.sound.files.SoundFiles.load", None)
     cli("train", *run, "--out", tmp_path / "read")
     assert metrics(tmp_path / "read") == metrics(tmp_path / "kept")
     cli("train", *run, "--out", tmp_path / "kept", "--resume")

@@ -11,8 +11,8 @@ import torch
 from helpers import BLEND, ROOT, as_saved, correlation, error, report, torchrun
 from PIL import Image
 
-from torchfca import _samples as samples
-from torchfca._cli import main
+from torchfca._cli.entry import main
+from torchfca._io import demo_data as samples
 from torchfca.nn import InstanceFCA, SourceModel
 
 CONFIG = ROOT / "configs/caltech256-train.yaml"

@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchfca import FCA, Trainer, factorize
-from torchfca import _samples as samples
-from torchfca._solvers.scan import scan_rotation
-from torchfca._statistics.grams import Grams
-from torchfca._statistics.quartic import free_kurtosis_tensor
+from torchfca._fca.angle_search import scan_rotation
+from torchfca._fca.gram_products import Grams
+from torchfca._io import demo_data as samples
 from torchfca.contrasts import Contrast, Entropy, LogDet, Negentropy, Spectral
+from torchfca.contrasts._quartic import free_kurtosis_tensor
 from torchfca.errors import InputError
 
 shapes = st.tuples(st.integers(2, 9), st.integers(2, 9))

@@ -12,7 +12,8 @@ from skimage import data
 
 import torchfca
 from torchfca._cli.arguments import EXPERIMENTS
-from torchfca.evaluation import ImagePairs, _experiments, evaluate
+from torchfca.evaluation import ImagePairs, evaluate
+from torchfca.evaluation._experiments import runner as _experiments
 from torchfca.evaluation._summary import percent
 
 QUICK = ["--pairs", 60, "--methods", "fca-kurtosis", "ica-kurtosis", "fca-entropy"]

@@ -9,10 +9,10 @@ from torch import nn
 from torch._subclasses import FakeTensorMode
 
 from torchfca import FCA, factorize, separate
-from torchfca import _samples as samples
 from torchfca import functional as F
-from torchfca._core.spectra import eigh
-from torchfca._solvers.geometry import off_the_axes
+from torchfca._core.geometry import off_the_axes
+from torchfca._core.linalg import eigh
+from torchfca._io import demo_data as samples
 from torchfca.embeddings import STFT
 from torchfca.errors import InputError
 from torchfca.nn import FreeEntropyLoss, FreeKurtosisLoss, Whitening

@@ -8,7 +8,7 @@ from helpers import Operations, error, mixed
 from torch.utils.data import DataLoader
 
 from torchfca import FCA, Trainer, factorize, separate
-from torchfca import _samples as samples
+from torchfca._io import demo_data as samples
 from torchfca.embeddings import Differences
 from torchfca.errors import FCAWarning, IdentifiabilityWarning, InputError
 from torchfca.nn import FreeKurtosisLoss

@@ -8,8 +8,8 @@ import torch
 from helpers import BLEND, error, report
 from PIL import Image
 
-from torchfca import _samples as samples
 from torchfca import separate
+from torchfca._io import demo_data as samples
 from torchfca.nn import InstanceFCA
 
 

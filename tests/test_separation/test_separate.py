@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from PIL import Image
 from skimage import data
 
-from torchfca import _samples as samples
 from torchfca import separate
-from torchfca._statistics import sampling
+from torchfca._core import sampling
+from torchfca._io import demo_data as samples
 from torchfca.errors import FCAWarning, IdentifiabilityWarning, InputError, ModelMismatchWarning
 
 

@@ -10,14 +10,13 @@ from helpers import BLEND, as_saved, correlation, error, mixed, shots
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchfca import _samples as samples
 from torchfca import separate
-from torchfca._separation import choice
-from torchfca._separation.bands import band_coefficients
-from torchfca._separation.evidence import Evidence
-from torchfca._separation.terms import Changes, Spectrum, Tails
-from torchfca._statistics import sampling
-from torchfca._statistics.bandwidth import oversampling
+from torchfca._core import sampling
+from torchfca._core.sampling import oversampling
+from torchfca._io import demo_data as samples
+from torchfca._separation import method_selection as choice
+from torchfca._separation.joint_terms import Changes, Spectrum, Tails, band_coefficients
+from torchfca._separation.whitened_data import Evidence
 from torchfca.errors import (
     FCAWarning,
     IdentifiabilityWarning,

@@ -8,7 +8,7 @@ from torch import nn
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 from torchfca import FCA, Trainer, factorize
-from torchfca import _samples as samples
+from torchfca._io import demo_data as samples
 from torchfca.embeddings import STFT
 from torchfca.errors import ConvergenceWarning, DivergenceError, FCAWarning, InputError
 from torchfca.nn import InstanceFCA, SourceModel

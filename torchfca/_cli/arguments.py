@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from collections.abc import Sequence
 from dataclasses import fields
@@ -9,7 +10,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
-from .._files.options import ReadOptions
+from .._io.options import ReadOptions
 
 EXPERIMENTS = (
     "self-adjoint", "rectangular", "denoising", "size", "waveforms", "speech", "images",
@@ -276,3 +277,7 @@ def _add_input(parser: ArgumentParser) -> None:
             metavar="N",
             help=f"refuse more {kind} than this in {where}; default: {limit:,}",
         )
+
+
+def say(level: str, message: object) -> None:
+    print(f"torchfca: {level}: {' '.join(str(message).splitlines())}", file=sys.stderr)

@@ -9,14 +9,14 @@ from pathlib import Path
 import soundfile
 import torch
 
-from .. import _plotting as plotting
-from .. import _samples as samples
+from .._audio.separate_sound import separate_sound
 from .._core.stft import spectrogram
 from .._core.tensors import mix
-from .._files.atomic import Output, signed_files
-from .._separate import separate
-from .._sound import separate_sound
-from .._statistics.metrics import unmixing_error
+from .._fca.metrics import unmixing_error
+from .._io import demo_data as samples
+from .._io import plotting
+from .._io.atomic import Output, signed_files
+from .._separation.separate import separate
 
 _FILES = ("demo.png", "room.png", "room.wav", "room_source_1.wav", "room_source_2.wav")
 _RATE = 8000

@@ -7,13 +7,12 @@ from dataclasses import fields, replace
 from pathlib import Path
 
 from .._core.devices import barrier, process_group, rank, resolve_device
-from .._files.config import load_config
+from .._io.config import load_config
 from ..errors import InputError
 from ..evaluation import ImagePairs, evaluate
-from ..evaluation._caltech import download_caltech256
-from ..evaluation._images import ImageDirectory
+from ..evaluation._images import ImageDirectory, download_caltech256
 from ..evaluation._run import EvaluationConfig, load_run
-from .messages import say
+from .arguments import say
 
 
 def run(arguments: Namespace) -> None:

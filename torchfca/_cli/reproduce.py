@@ -5,9 +5,9 @@ from __future__ import annotations
 from argparse import Namespace
 from pathlib import Path
 
-from .._files.atomic import Output, signed_files
+from .._io.atomic import Output, signed_files
 from ..errors import InputError
-from ..evaluation._experiments import EXPERIMENTS, Setup, reproduce
+from ..evaluation._experiments.runner import EXPERIMENTS, Setup, reproduce
 
 
 def run(arguments: Namespace) -> None:

@@ -11,23 +11,23 @@ import torch
 from torch import Tensor
 
 from .._core.devices import resolve_device
+from .._core.linalg import best_matches
 from .._core.tensors import at_least_single
-from .._diagnostics.doubts import Doubt
-from .._files.formats import open_mixtures, read_mask
-from .._files.mixtures import Mixtures
-from .._files.report import Report
-from .._files.sound.files import SoundFiles
-from .._files.stored_optics import pack_blur, pack_curves
+from .._fca.whitening import without_constant_channels
+from .._io.formats import open_mixtures, read_mask
+from .._io.mixtures import Mixtures
+from .._io.report import Report
+from .._io.report_sections import pack_blur, pack_curves
+from .._io.sound.files import SoundFiles
 from .._result import Result
-from .._separate import unmix
 from .._separation import inputs
-from .._statistics.whitening import without_constant_channels
+from .._separation.diagnostics.diagnosis import Doubt
+from .._separation.separate import unmix
 from ..errors import FCAWarning, InputError
 from .arguments import read_options
-from .pages import separate_sides
-from .results import finish, result_folder
-from .sound import CALLER, separate_with_filters, survey_for_filters
-from .units import in_input_units, leak_table, leaks
+from .result_folder import finish, result_folder
+from .separate_pages import separate_sides
+from .sound_filters import CALLER, separate_with_filters, survey_for_filters
 
 
 def run(arguments: Namespace) -> None:
@@ -144,3 +144,35 @@ def _unmix_live(
         if channel not in live:
             mixtures.notes.append(f"left out {name}, which is constant")
     return result, doubt, live
+
+
+def in_input_units(result: Result) -> tuple[Result, list[int]]:
+    """The sources in channel order, and the channel of each."""
+    # The largest product of weights does not depend on the sources' scales.
+    shares = result.mixing.abs().double() / result.mixing.norm(dim=1, keepdim=True)
+    channel_of_each = best_matches((shares.T + 1e-300).log())
+    order = sorted(range(len(channel_of_each)), key=channel_of_each.__getitem__)
+    channels = sorted(channel_of_each)
+    gains, errors = result.mixing[channels, order], result.source_errors
+    return replace(
+        result,
+        mixing=result.mixing[:, order] / gains,
+        unmixing=result.unmixing[order] * gains[:, None],
+        source_errors=None if errors is None else errors[order],
+    ), channels
+
+
+def leaks(mixing: list[list[float]], channels: list[int], scales: list[float]) -> list[list[float]]:
+    """The mixing between stored values, whatever the types of the files."""
+    return [
+        [weight * scale / scales[channel] for weight, channel in zip(row, channels, strict=True)]
+        for row, scale in zip(mixing, scales, strict=True)
+    ]
+
+
+def leak_table(matrix: list[list[float]], names: list[str]) -> str:
+    width = max(map(len, names))
+    lines = ["".ljust(width) + "".join(f"source_{n + 1}".rjust(11) for n in range(len(matrix[0])))]
+    for name, row in zip(names, matrix, strict=True):
+        lines.append(name.ljust(width) + "".join(f"{weight:11.4g}" for weight in row))
+    return "\n".join(["leaks, as the part of each source in each channel:", *lines])

@@ -6,7 +6,7 @@ import os
 from argparse import Namespace
 from pathlib import Path
 
-from .._files.config import load_config
+from .._io.config import load_config
 from ..training._config import DATA_SOURCES, TrainConfig
 from ..training._run import train
 

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.precision import full_precision
+from .._core.sampling import representative_pieces, thinning_stride
 from .._core.tensors import at_least_single
-from .._optics.motion import aligned
-from .._statistics.sampling import representative_pieces, thinning_stride
+from .._imaging.resampling import aligned
 from ..errors import InputError, ModelMismatchWarning
 
 FEWEST_SAMPLES = 10

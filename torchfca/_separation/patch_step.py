@@ -18,10 +18,10 @@ from torch import Tensor
 
 from .._core.patches import patch_matrices
 from .._core.tensors import diagonal, gram, identity, mix
-from .._solvers.scales import Estimate, TileSums
-from .._statistics.tiles import live_tiles
-from .evidence import Evidence
-from .method import WEAK_CONTRAST
+from .._core.tiles import live_tiles
+from .._tiles.multiscale import Estimate, TileSums
+from .error_estimate import WEAK_CONTRAST
+from .whitened_data import Evidence
 
 # The side of a patch, and the number of positions along each side of a block.
 _PATCH, _BLOCK = 3, 5

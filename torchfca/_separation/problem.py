@@ -8,17 +8,16 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from .._optics import Optics
-from .._optics.fit import fit_optics
-from .._result import standard_form
-from .._statistics.rounding import rounding_steps
-from .._statistics.sampling import ENOUGH_SAMPLES, thinning_stride
-from .._statistics.whitening import Whitened, whiten
+from .._core.rounding import rounding_steps
+from .._core.sampling import ENOUGH_SAMPLES, thinning_stride
+from .._fca.whitening import Whitened, standard_form, whiten
+from .._imaging.optics import Optics
+from .._imaging.optics_fit import fit_optics
 from ..embeddings import Embedding
 from . import inputs
-from .choice import METHODS, best_fit
-from .evidence import USUAL_STEPS, Evidence
-from .method import Fit
+from .error_estimate import Fit
+from .method_selection import METHODS, best_fit
+from .whitened_data import USUAL_STEPS, Evidence
 
 Correction = Literal["curves", "blur"]
 

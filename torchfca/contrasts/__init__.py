@@ -8,6 +8,7 @@ A new contrast is one class. Naming it makes it known to `factorize`, the layer 
 ...         return torch.linalg.svdvals(x).mean(-1)
 """
 
+from .._moved import set_public_module
 from ._base import Contrast
 from ._base import named as named
 from ._base import resolve as resolve
@@ -27,3 +28,4 @@ __all__ = [
     "Spectral",
     "Tiles",
 ]
+set_public_module(__name__, __all__)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._core.checks import build
-from .._core.spectra import GramScores
+from .._core.linalg import GramScores
 from ..errors import IdentifiabilityWarning, InputError
 
 _NAMED: dict[str, type[Contrast]] = {}

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import real_view, squared
-from .._statistics.quartic import classical_kurtosis_tensor
 from ._base import Contrast
+from ._quartic import classical_kurtosis_tensor
 
 _GAUSSIAN_LOG_TWO_COSH = 1.067714
 

@@ -6,9 +6,9 @@ from torch import Tensor
 
 from .. import functional
 from .._core.checks import check_count
-from .._statistics.quartic import free_kurtosis_tensor
 from ..errors import InputError
 from ._base import Contrast, OfSingularValues
+from ._quartic import free_kurtosis_tensor
 
 
 class Kurtosis(OfSingularValues, name="kurtosis"):

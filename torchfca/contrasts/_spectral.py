@@ -11,14 +11,14 @@ from torch import Tensor
 
 from .. import functional
 from .._core.checks import check_choice, check_matrices
-from .._core.precision import full_precision
-from .._core.spectra import (
+from .._core.linalg import (
     GramScores,
     above_zero,
     eigenvalues,
     rectangular_entropy,
     through_eigenvalues,
 )
+from .._core.precision import full_precision
 from .._core.tensors import at_least_single, diagonal, gram, identity
 from ..errors import InputError
 from ._base import Contrast, GramForm, OfSingularValues

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._core.checks import check_count
 from .._core.tensors import real_view
-from .._statistics.tiles import split_tiles
+from .._core.tiles import split_tiles
 from ..errors import InputError
 from ._base import Contrast
 

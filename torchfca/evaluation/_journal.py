@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._files.mixtures import reading
+from .._io.mixtures import reading
 
 Record = dict[str, Any]
 

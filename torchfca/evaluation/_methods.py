@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from .._core.checks import check_choice
-from .._factorization import factorize
-from .._files.stored_model import TrainedModel
-from .._separate import separate
+from .._fca.factorize import factorize
+from .._io.trained_model import TrainedModel
+from .._separation.separate import separate
 from ..errors import InputError
 from ..nn import InstanceFCA
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from .._statistics.metrics import freeness, singular_vector_overlaps
+from .._fca.metrics import freeness, singular_vector_overlaps
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,7 +23,7 @@ def plot_freeness(a: Any, b: Any) -> Figure:
     >>> type(plot_freeness(torch.randn(20, 30), torch.randn(20, 30))).__name__
     'Figure'
     """
-    from .. import _plotting as plotting  # matplotlib is slow to import
+    from .._io import plotting  # matplotlib is slow to import
 
     figure, (panels,) = plotting.grid(1, 2, 4, 4.2)
     plotting.show_overlaps(panels, singular_vector_overlaps(a, b))

@@ -15,9 +15,9 @@ from torch.utils.data import Dataset
 from .._core.checks import as_float_tensor, check_count, check_finite
 from .._core.memory import is_out_of_memory
 from .._core.tensors import mix
-from .._files.images.pixels import to_grey
-from .._optics.recorder import Recorder
-from .._samples import ROTATION, standardized
+from .._imaging.degradation import Recorder
+from .._io.demo_data import ROTATION, standardized
+from .._io.images.pixels import to_grey
 from ..errors import InputError
 from ._images import ImageDirectory
 

@@ -17,12 +17,12 @@ from .._core.checks import check_count, warn
 from .._core.devices import barrier, process_group, rank, resolve_device, world_size
 from .._core.memory import is_out_of_memory
 from .._core.progress import progress
-from .._files.atomic import check_folder, write_text
-from .._files.mixtures import reading
-from .._files.report import Report
-from .._files.stored_model import TrainedModel
-from .._files.versions import check_same_settings, check_stamp, stamp
-from .._statistics.metrics import unmixing_error
+from .._fca.metrics import unmixing_error
+from .._io.atomic import check_folder, write_text
+from .._io.mixtures import reading
+from .._io.report import Report
+from .._io.trained_model import TrainedModel
+from .._io.versions import check_same_settings, check_stamp, stamp
 from ..errors import FCAWarning, InputError
 from ._journal import Journal, Record
 from ._methods import LAYERS, Method, find_method, installed_methods

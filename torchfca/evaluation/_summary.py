@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from .._files.atomic import atomic_file, write_text
-from .._files.tables.text import as_text
-from .._files.versions import stamp
+from .._io.atomic import atomic_file, write_text
+from .._io.tables.text import as_text
+from .._io.versions import stamp
 from ._journal import Journal
 from ._methods import RIVALS
 
@@ -94,7 +94,7 @@ def _write_table(journal: Journal, methods: Sequence[str], path: Path) -> None:
 
 
 def _plot(errors: dict[str, np.ndarray], ratios: dict[str, np.ndarray], path: Path) -> None:
-    from .. import _plotting as plotting  # matplotlib is slow to import
+    from .._io import plotting  # matplotlib is slow to import
 
     # A contrast has one panel, with a curve for whole images and one for patches.
     contrasts = list(dict.fromkeys(name.removeprefix("patch-") for name in ratios))

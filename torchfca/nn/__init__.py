@@ -1,8 +1,10 @@
 """Modules for use inside larger models. Those in `torchfca.embeddings` fit in with them."""
 
+from .._moved import set_public_module
 from ._fca import FCA
 from ._frozen import FrozenFCA
 from ._instance import InstanceFCA
+from ._instance import Unmixed as Unmixed
 from ._losses import ContrastLoss, FreeEntropyLoss, FreeKurtosisLoss
 from ._source_model import SourceModel
 from ._unmixing_loss import UnmixingLoss
@@ -19,3 +21,4 @@ __all__ = [
     "UnmixingLoss",
     "Whitening",
 ]
+set_public_module(__name__, [*__all__, "Unmixed"])

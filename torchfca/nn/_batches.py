@@ -11,7 +11,7 @@ from .._core.checks import check_matrices
 from .._core.devices import sum_over_ranks
 from .._core.precision import are_products_rounded, full_precision
 from .._core.tensors import at_least_single, gram, in_double, real_view
-from .._statistics.whitening import matrix_mean, subtract_mean
+from .._fca.whitening import matrix_mean, subtract_mean
 from ..embeddings import Embedding
 from ..errors import InputError
 

@@ -16,7 +16,7 @@ from ..contrasts import Contrast, Tiles
 from ..contrasts._base import for_stacks
 from ..errors import InputError
 from . import _objective
-from ._base import Device
+from ._base import Device, Memo
 from ._batches import (
     check_batch,
     embedded,
@@ -30,7 +30,6 @@ from ._batches import (
 )
 from ._frozen import FrozenFCA
 from ._losses import ContrastLoss
-from ._memo import Memo
 from ._rotation import gathered, nearest_rotation, reachable, reachable_signs, register_rotation
 from ._whitening import Factors, Moments, Whitening
 

@@ -11,13 +11,13 @@ from torch import Tensor, nn
 from .. import embeddings
 from .._core.checks import check_count
 from .._core.precision import full_precision
-from .._result import source_signs
-from .._solvers.smooth import default_steps
-from .._statistics.colour import RGB, decorrelated_planes, luma_suffices
-from .._statistics.pyramid import Level, TileCovariances, scale_count
+from .._fca.whitening import source_signs
+from .._tiles.colour import RGB, decorrelated_planes, luma_suffices
+from .._tiles.pyramid import Level, TileCovariances, scale_count
+from .._tiles.smooth_likelihood import default_steps
 from ..errors import InputError
 from ._batches import check_batch, checked_mask, embedded, mix_batch, styled_like
-from ._samples import WhiteSamples, whiten_samples
+from ._instance_whitening import WhiteSamples, whiten_samples
 from ._source_model import consult
 from ._tile_problem import TileProblem
 

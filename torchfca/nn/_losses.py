@@ -11,7 +11,7 @@ from .. import contrasts
 from .._core.checks import check_choice, check_matrices
 from .._core.precision import full_precision
 from .._core.tensors import at_least_single, squared
-from .._statistics.whitening import center
+from .._fca.whitening import center
 from ..contrasts._base import warn_if_blind
 
 REDUCTIONS: dict[str, Callable[[Tensor], Tensor]] = {

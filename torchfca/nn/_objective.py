@@ -5,11 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._core.quasi_newton import Stopping
 from .._core.tensors import diagonal
-from .._solvers import Stopping, orthogonal, unconstrained
-from .._solvers.tiled import annealing, solve_tiles
-from .._statistics.tiles import TileMoments, condensed, energies, live_tiles, real_tiles
-from .._statistics.whitening import center
+from .._core.tiles import TileMoments, condensed, energies, live_tiles, real_tiles
+from .._fca.solvers import orthogonal, unconstrained
+from .._fca.whitening import center
+from .._tiles.likelihood import annealing, solve_tiles
 from ..contrasts import Contrast, Tiles
 from ..contrasts._classical import EntryEntropy
 from ._batches import batch_mean, entries_of, mean_products

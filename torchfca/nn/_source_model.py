@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
 from .._core.checks import check_count
-from .._solvers.scales import Advice
+from .._tiles.multiscale import Advice
 from ..errors import InputError
 from ._base import Device, Versioned
 

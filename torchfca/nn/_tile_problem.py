@@ -5,13 +5,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._core.linalg import cholesky_whitening
 from .._core.tensors import diagonal, identity
-from .._solvers.implicit import solve_differentiably
-from .._solvers.refinement import Refinement, transformed
-from .._solvers.smooth import SMOOTH_FLOOR
-from .._statistics.pyramid import TileCovariances
-from .._statistics.tiles import FLOOR
-from .._statistics.whitening import cholesky_whitening
+from .._core.tiles import FLOOR
+from .._tiles.implicit_gradient import solve_differentiably
+from .._tiles.multiscale import Refinement, transformed
+from .._tiles.pyramid import TileCovariances
+from .._tiles.smooth_likelihood import SMOOTH_FLOOR
 
 # With fewer tiles than this for each source, the noise's estimate does more harm than good.
 _TILES_FOR_NOISE = 20.0

@@ -10,8 +10,8 @@ from .._core.precision import full_precision
 from .._core.tensors import identity, inner_products
 from ..errors import InputError
 from ._batches import check_batch, checked_mask, in_working_precision
+from ._instance_whitening import centered_samples
 from ._losses import REDUCTIONS
-from ._samples import centered_samples
 
 # Keeps the regression finite on sources that are constant, or copies of each other.
 _RIDGE = 1e-9

@@ -12,9 +12,9 @@ from torch._C import _functorch
 
 from .._core.checks import check_count, check_finite, warn
 from .._core.devices import is_distributed, sum_over_ranks
+from .._core.linalg import cholesky_whitening
 from .._core.precision import full_precision
 from .._core.tensors import at_least_single, diagonal, identity, is_transformed, real_view
-from .._statistics.whitening import cholesky_whitening
 from ..embeddings import Embedding
 from ..errors import FCAWarning, InputError
 from ._base import Device, PreciseBuffers, Versioned

@@ -8,7 +8,7 @@ from typing import Any
 
 from .._core.checks import check_count
 from .._core.devices import rank
-from .._files.atomic import write_text
+from .._io.atomic import write_text
 from ..errors import InputError
 from ._trainer import Trainer
 

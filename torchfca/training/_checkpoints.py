@@ -9,10 +9,10 @@ from typing import Any
 import torch
 
 from .._core.devices import rank
-from .._files.arrays.codec import save_tensors
-from .._files.atomic import atomic_file
-from .._files.mixtures import reading
-from .._files.versions import check_same_settings, check_stamp, stamp
+from .._io.arrays.codec import save_tensors
+from .._io.atomic import atomic_file
+from .._io.mixtures import reading
+from .._io.versions import check_same_settings, check_stamp, stamp
 from ._trainer import Trainer
 
 

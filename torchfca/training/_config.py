@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from .._core.checks import check_count
-from .._optics.recorder import Recorder
+from .._imaging.degradation import Recorder
 from ..errors import InputError
 from ..nn._objective import default_contrast
 

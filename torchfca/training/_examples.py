@@ -16,13 +16,13 @@ from torch.utils.data import Dataset, Sampler
 from .._core.checks import warn
 from .._core.devices import rank, world_size
 from .._core.tensors import mix
-from .._files.formats import files_under
-from .._files.images.files import ImageFiles, read_grey
-from .._files.options import ReadOptions
-from .._files.sound.codec import Recording
-from .._files.sound.files import SoundFiles
-from .._files.stored_model import file_mark
-from .._optics.recorder import Recorder
+from .._imaging.degradation import Recorder
+from .._io.formats import files_under
+from .._io.images.files import ImageFiles, read_grey
+from .._io.options import ReadOptions
+from .._io.sound.codec import Recording
+from .._io.sound.files import SoundFiles
+from .._io.trained_model import file_mark
 from ..errors import InputError
 
 _DEFAULT_PATCHES = {"images": [128, 128], "sound": [16_000]}

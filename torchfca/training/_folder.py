@@ -11,11 +11,11 @@ import yaml
 from torch import nn
 
 from .._core.devices import rank
-from .._files.arrays.codec import save_tensors
-from .._files.atomic import Output, atomic_file, is_among, unused_name, write_text
-from .._files.config import load_config
-from .._files.report import Report
-from .._files.versions import stamp
+from .._io.arrays.codec import save_tensors
+from .._io.atomic import Output, atomic_file, is_among, unused_name, write_text
+from .._io.config import load_config
+from .._io.report import Report
+from .._io.versions import stamp
 from ..errors import InputError
 from ._callbacks import JsonLines
 from ._checkpoints import Checkpoint

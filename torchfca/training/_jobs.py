@@ -13,18 +13,18 @@ from torch.utils.data import DataLoader, Dataset, Sampler
 from .. import contrasts, embeddings
 from .._core.checks import warn
 from .._core.devices import sum_over_ranks, world_size
-from .._files.report import Report
-from .._files.stored_model import TrainedModel
-from .._optics.recorder import Recorder
-from .._separate import unmix
-from .._separation.method import DOUBTFUL
-from .._statistics.metrics import unmixing_error
+from .._fca.metrics import unmixing_error
+from .._imaging.degradation import Recorder
+from .._io.report import Report
+from .._io.trained_model import TrainedModel
+from .._separation.error_estimate import DOUBTFUL
+from .._separation.separate import unmix
 from ..errors import FCAWarning, InputError
 from ..nn import FCA, InstanceFCA, SourceModel, UnmixingLoss
 from ..nn._batches import embedded_stacks
 from ._config import TrainConfig
 from ._examples import CleanFiles, Examples, Steps
-from ._samples import Samples, ShuffledBatches
+from ._mixture_data import Samples, ShuffledBatches
 from ._trainer import Trainer
 
 _BATCH_SIZE, _STEPS_PER_EPOCH = 16, 100

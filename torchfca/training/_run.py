@@ -11,7 +11,7 @@ import torch
 from torch import optim
 
 from .._core.devices import barrier, process_group, rank, resolve_device
-from .._files.atomic import check_folder
+from .._io.atomic import check_folder
 from ..errors import DivergenceError
 from ._callbacks import EarlyStopping, JsonLines, TensorBoard
 from ._checkpoints import Checkpoint

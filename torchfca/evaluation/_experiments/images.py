@@ -9,17 +9,17 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ... import _plotting as plotting
-from ... import _samples as samples
 from ... import contrasts
 from ..._core.progress import progress
 from ..._core.tensors import mix
-from ..._factorization import factorize
-from ..._factorization.patches import patch_bases
-from ..._files.images.files import read_grey
-from ..._samples import ROTATION
-from ..._separate import separate
-from ..._statistics.metrics import freeness, singular_vector_overlaps
+from ..._fca.factorize import factorize
+from ..._fca.metrics import freeness, singular_vector_overlaps
+from ..._fca.patch_bases import patch_bases
+from ..._io import demo_data as samples
+from ..._io import plotting
+from ..._io.demo_data import ROTATION
+from ..._io.images.files import read_grey
+from ..._separation.separate import separate
 from .setup import Outcome, Row, Setup, error, matched
 
 _BUNDLED = "scikit-image's photographs"

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from ... import _plotting as plotting
-from ... import _samples as samples
 from ..._core.progress import progress
 from ..._core.tensors import mix
-from ..._factorization import factorize
-from ..._statistics.metrics import unmixing_error
+from ..._fca.factorize import factorize
+from ..._fca.metrics import unmixing_error
+from ..._io import demo_data as samples
+from ..._io import plotting
 from .._methods import RIVALS, find_method
 from .setup import Outcome, Row, Setup, error, matched
 

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from ..._core.checks import check_count
+from ..._fca.metrics import unmixing_error
 from ..._result import Result
-from ..._statistics.metrics import unmixing_error
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from ... import _plotting as plotting
-from ... import _samples as samples
 from ..._core.tensors import mix
-from ..._factorization import factorize
-from ..._files.formats import open_mixtures
-from ..._files.options import ReadOptions
-from ..._samples import ROTATION
-from ..._separate import separate
+from ..._fca.factorize import factorize
+from ..._io import demo_data as samples
+from ..._io import plotting
+from ..._io.demo_data import ROTATION
+from ..._io.formats import open_mixtures
+from ..._io.options import ReadOptions
+from ..._separation.separate import separate
 from ...errors import InputError
 from .setup import Outcome, Row, Setup, error, matched
 

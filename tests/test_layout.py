@@ -1,0 +1,92 @@
+"""Imports point one way only, and pickles name public modules."""
+
+import ast
+import graphlib
+import importlib
+import pickle
+
+import pytest
+import torch
+from helpers import ROOT
+
+import torchfca
+
+# A part may import only from itself and from the lines below its own.
+LAYERS = [
+    {"__main__"},
+    {"_cli"},
+    {"training"},
+    {"evaluation", "sklearn", "mne"},
+    {"_io"},
+    {"_audio"},
+    {"_separation", "nn"},
+    {"_fca"},
+    {"_result"},
+    {"_imaging"},
+    {"_tiles"},
+    {"contrasts"},
+    {"functional", "embeddings"},
+    {"_core"},
+    {"errors", "_moved"},
+]
+DEPTHS = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}
+
+
+def import_graph(package):
+    """Each module's imports from the package, whether relative, absolute or inside a function."""
+    files = {}
+    for path in package.rglob("*.py"):
+        parts = path.relative_to(package.parent).with_suffix("").parts
+        files[".".join(parts).removesuffix(".__init__")] = path, ".".join(parts[:-1])
+    graph = {}
+    for module, (path, parent) in files.items():
+        targets = set()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                targets |= {each.name for each in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                base = importlib.util.resolve_name("." * node.level + (node.module or ""), parent)
+                members = (f"{base}.{each.name}" for each in node.names)
+                targets |= {member if member in files else base for member in members}
+        graph[module] = targets & files.keys()
+    # The root loads its names on first use, so it imports nothing when it is imported.
+    return graph | {package.name: set()}
+
+
+def upward_imports(graph):
+    def part(module):
+        return [*module.split("."), "errors"][1]  # The root counts as the lowest layer.
+
+    edges = ((part(module), part(target)) for module in graph for target in graph[module])
+    return {(a, b) for a, b in edges if a != b and DEPTHS[b] <= DEPTHS[a]}
+
+
+def test_imports_point_down_the_layers_and_form_no_cycle():
+    graph = import_graph(ROOT / "torchfca")
+    assert len(graph) > 100 and not upward_imports(graph)
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_absolute_imports_and_cycles_are_seen(tmp_path):
+    package = tmp_path / "torchfca"
+    (package / "nn").mkdir(parents=True)
+    (package / "functional.py").write_text("def f():\n    import torchfca.nn.a")
+    (package / "nn/a.py").write_text("from . import b")
+    (package / "nn/b.py").write_text("from torchfca.nn.a import name")
+    graph = import_graph(package)
+    assert upward_imports(graph) == {("functional", "nn")}
+    with pytest.raises(graphlib.CycleError):
+        graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_new_pickles_of_results_and_layers_name_no_private_module():
+    old = torch.load(ROOT / "tests/stored/v4-objects/objects.pt", weights_only=False)
+    corrected = torch.load(ROOT / "tests/stored/v4/objects.pt", weights_only=False)["result"]
+    kinds = ("sound results", "results", "unmixed", "unmixing loss", "functions", "pair")
+    objects = [corrected, torchfca.nn.InstanceFCA(2), *old["callables"], *map(old.get, kinds)]
+    stored = pickle.dumps(objects, protocol=2)
+    modules = {
+        line.rpartition(b"ctorchfca")[2] for line in stored.split(b"\n") if b"ctorchfca" in line
+    }
+    assert b".nn" in modules and not any(b"._" in module for module in modules)
+    assert len(pickle.loads(stored)) == len(objects)

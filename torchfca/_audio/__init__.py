@@ -1,0 +1,1 @@
+"""`separate_sound`: convolutive and underdetermined separation, counting and synchronisation."""

@@ -1,0 +1,156 @@
+"""Unmixes a room: at each frequency of a long STFT, its mixing is instantaneous and complex.
+
+A long window holds more of the echoes, but leaves few frames, in which the sources overlap more.
+So the window is doubled step by step, and each answer guides the next.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.progress import progress
+from .._core.stft import OVERLAP, spectrogram, waveform, window_of
+from .._core.tensors import identity, in_double, mix, row_norms, squared
+from .._tiles.likelihood import Stage, solve_tiles
+from .frequency_bands import SPARSE_SECONDS, TINY, over_hertz, power_shares
+from .whitening import Bins
+
+# The shortest and the longest window, and the fewest frames that each must leave.
+_FIRST_SECONDS, _FRAMES_TO_CLUSTER = 0.256, 100
+_LONGEST_SECONDS, _FRAMES_TO_UNMIX = 2.0, 30
+# Added to a point's power, as a share of the mean, so that no silent point takes over.
+_POWER_FLOOR = 0.02
+_NEIGHBOURS_HERTZ = 16.0
+_PROJECTION_SWEEPS, _SHARPENING_STEPS = 2, 2
+# Nothing tells sources apart in the lowest bins, where a constant offset would be blown up.
+_LOWEST_BINS = 2
+# The geometric mean of steady noise's power is this share of its mean.
+_FLATNESS_OF_NOISE = 0.56
+# In an empty band, a trace of a fixed start keeps the rows apart, and a ridge the matrices regular.
+_TRACE, _RIDGE = 1e-4, 1e-6
+
+
+class Unmixed(NamedTuple):
+    window: int
+    mixing: Tensor  # (frequencies, p, s)
+    unmixing: Tensor  # (frequencies, s, p)
+    sparse: Tensor  # the sources at the first microphone, in frames of `SPARSE_SECONDS`
+
+
+def windows(length: int, sample_rate: float) -> list[int]:
+    """Those worth trying on a clip of this length, the shortest first."""
+
+    def longest(seconds: float, frames: int) -> int:
+        with_enough_frames = 1 << ((OVERLAP * length // frames).bit_length() - 1)
+        return min(window_of(seconds, sample_rate), with_enough_frames)
+
+    first = longest(_FIRST_SECONDS, _FRAMES_TO_CLUSTER)
+    last = longest(_LONGEST_SECONDS, _FRAMES_TO_UNMIX)
+    return [first << step for step in range((last // first).bit_length())]
+
+
+def unmix_room(
+    sound: Tensor,
+    shares: Tensor,
+    dimensions: int,
+    sample_rate: float,
+    shows_progress: bool,
+) -> Unmixed:
+    """From the clusters' `shares`. It stops at the window that leaves the sources least overlap."""
+    count, length = shares.shape[1], sound.shape[1]
+    best, short = None, window_of(SPARSE_SECONDS, sample_rate)
+    first, *longer = windows(length, sample_rate)
+    guide = shares * spectrogram(sound[:1], first)
+    heard = spectrogram(sound[:1], short)
+    # Spare microphones can cancel echoes that outlast the window, so the first may be the best.
+    candidates = [first, *longer] if dimensions > count else longer
+    for window in progress(candidates, "fitting", shown=shows_progress):
+        bins = Bins.of(spectrogram(sound, window), dimensions)
+        if best is not None:
+            guide = power_shares(squared(best.sparse)) * heard
+        guide = spectrogram(waveform(guide, length), window)
+        weights = _sharpened(bins, _guided(bins, guide), sample_rate)
+        mixing = bins.coloring @ _right_inverse(weights)
+        weights = _with_the_rest(bins, weights, mixing)
+        sources = waveform(mix(mixing[:, :1].mT * weights, bins.white), length)
+        sparse = spectrogram(sources, short)
+        if best is not None and overlap(sparse) >= overlap(best.sparse):
+            break
+        best = Unmixed(window, mixing, weights @ bins.whitening, sparse)
+    assert best is not None
+    best.unmixing[:_LOWEST_BINS] = identity(best.unmixing)[:count]
+    best.mixing[:_LOWEST_BINS] = best.unmixing[:_LOWEST_BINS].mT
+    return best
+
+
+def unmixed_once(bins: Bins, guide: Tensor) -> Tensor:
+    """A quick answer (frequencies, s, frames), at the window of a rough `guide` to the sources."""
+    weights = _guided(bins, guide)
+    heard = bins.coloring[:, :1] @ _right_inverse(weights)
+    return mix(heard.mT * weights, bins.white)
+
+
+def overlap(spectra: Tensor) -> float:
+    """⟨(Σ|yᵢ|)² − Σ|yᵢ|²⟩ / ⟨Σ|yᵢ|²⟩, as a mean over frequencies: 0 if no two sources meet."""
+    power = squared(spectra)
+    together = power.sqrt().sum(1).square().mean(1)
+    alone = power.sum(1).mean(1)
+    return float(((together - alone) / (alone + _RIDGE * alone.mean())).mean())
+
+
+def _guided(bins: Bins, guide: Tensor) -> Tensor:
+    """The filters (frequencies, s, d) that are quietest where a rough `guide` to each source is.
+
+    This is iterative projection (Ono, 2011). With Vₖ = ⟨xxᴴ / |guideₖ|²⟩, and aₖ the k-th column of
+    the filters' inverse, filter k becomes (Vₖ⁻¹aₖ)ᴴ. That also puts spare microphones to use.
+    """
+    count = guide.shape[1]
+    weights = _unit(in_double(guide @ bins.white.mH))
+    weights = _unit(weights + _TRACE * identity(weights)[:count])
+    power = squared(guide)
+    relative_power = power / (power.mean(2, keepdim=True) + TINY)
+    covariances = bins.covariances((relative_power + _POWER_FLOOR).reciprocal())
+    inverses = torch.linalg.inv(covariances + _RIDGE * identity(weights))
+    for _ in range(_PROJECTION_SWEEPS):
+        for source in range(count):
+            column = _right_inverse(weights)[..., source, None]
+            weights[:, source] = _unit((inverses[:, source] @ column)[..., 0].conj())
+    return weights
+
+
+def _sharpened(bins: Bins, weights: Tensor, sample_rate: float) -> Tensor:
+    """By the tiled likelihood at each frequency, with the neighbours' energy as its floor."""
+    unchanged = identity(weights.mT).expand(len(weights), -1, -1)
+    sources = mix(weights, bins.white)
+    floor = over_hertz(squared(sources), _NEIGHBOURS_HERTZ, sample_rate) + _POWER_FLOOR
+    stage = Stage(floor, _SHARPENING_STEPS)
+    change = solve_tiles(sources[:, :, None], [stage], unchanged).weights
+    return _unit(change @ weights)
+
+
+def _with_the_rest(bins: Bins, weights: Tensor, mixing: Tensor) -> Tensor:
+    """Gives the sources what they leave over at the first microphone, unless it is steady noise.
+
+    Only spare microphones leave a rest. Each source takes a share of it by its power there.
+    """
+    if weights.shape[1] == weights.shape[2]:
+        return weights
+    heard = mixing[:, :1]
+    rest = bins.coloring[:, :1] - heard @ weights
+    power = squared(mix(rest, bins.white)) + TINY
+    flatness = power.log().mean(2, keepdim=True).exp() / power.mean(2, keepdim=True)
+    kept = (1 - flatness / _FLATNESS_OF_NOISE).clamp(min=0)
+    shares = heard.mH / (squared(heard).sum(2, keepdim=True) + TINY)
+    return weights + kept * shares * rest
+
+
+def _unit(rows: Tensor) -> Tensor:
+    return rows / row_norms(rows).clamp(min=TINY)
+
+
+def _right_inverse(weights: Tensor) -> Tensor:
+    overlaps = weights @ weights.mH
+    return torch.linalg.solve(overlaps + _RIDGE**2 * identity(overlaps), weights).mH

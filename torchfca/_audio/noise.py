@@ -1,0 +1,82 @@
+"""The steady noise of a recording: hiss and the like, which goes on while the sources pause."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d
+
+from .._core.linalg import eigh
+from .._core.stft import OVERLAP, spectrogram, window_of
+from .._core.tensors import diagonal, identity, in_double, squared
+from .frequency_bands import SPARSE_SECONDS, at_window, hearing, over_hertz
+
+# A point counts as quiet by the energy around it, since its own would pick out chance lows.
+_TILE_HERTZ = 300.0
+_TILE_FRAMES = 5
+_QUIET_SHARE = 0.03
+# Over steady noise, the quietest points have this share of the energy of the next quietest. Over
+# echoes that are dying away, they have about 0.1.
+_STEADY_RATIO = 0.8
+# So few frames are quiet that the estimate must also be averaged over frequency.
+_SMOOTHING_HERTZ = 100.0
+# Of white noise, the least eigenvalue at the quietest points is this share of the true variance.
+_LOW_BY_CHANCE = 0.62
+# The mean square of the STFT's taper.
+_HANN_POWER = 3 / 8
+
+
+def background(sound: Tensor, sample_rate: float) -> Tensor:
+    """The mean of xxᴴ over the quietest points of each frequency: noise, or echoes dying away.
+
+    (p, T) -> (frequencies, p, p), at the window of `SPARSE_SECONDS`, and divided by its length.
+    """
+    return _smoothed(_quietest(sound, sample_rate)[0], sample_rate)
+
+
+def steady_noise(sound: Tensor, sample_rate: float) -> Tensor:
+    """The `background`, as far as it forms a floor and comes from no direction.
+
+    A fan that stands in one place is a source. Only the least eigenvalue is free of it.
+    """
+    covariance, steadiness = _quietest(sound, sample_rate)
+    floor = _smoothed(steadiness * covariance, sample_rate)
+    least = eigh(floor)[0][:, :1, None].clamp(min=0)
+    return least / _LOW_BY_CHANCE * identity(floor)
+
+
+def _quietest(sound: Tensor, sample_rate: float) -> tuple[Tensor, Tensor]:
+    """The covariance of the quietest points, and how steady they are, from 0 to 1."""
+    window = window_of(SPARSE_SECONDS, sample_rate)
+    padded_frames = OVERLAP // 2
+    spectra = spectrogram(sound, window)[..., padded_frames:-padded_frames]
+    energy = over_hertz(squared(spectra).sum(1, keepdim=True), _TILE_HERTZ, sample_rate)
+    energy = avg_pool1d(energy, _TILE_FRAMES, 1, _TILE_FRAMES // 2, count_include_pad=False)
+
+    count = max(round(_QUIET_SHARE * energy.shape[2]), 1)
+    lowest = energy.topk(4 * count, largest=False)
+    quiet = in_double(spectra.take_along_dim(lowest.indices[..., :count], 2))
+    covariance = quiet @ quiet.mH / (count * window)
+
+    quietest = lowest.values[..., :count].mean(2, keepdim=True)
+    next_quietest = lowest.values[..., 2 * count :].mean(2, keepdim=True)
+    ratio = (quietest / next_quietest).nan_to_num(0)
+    steadiness = (ratio / _STEADY_RATIO).clamp(max=1) ** 3
+    # A floor that shows at some frequencies lies under the louder ones too.
+    overall = hearing(energy.sum((1, 2)), sample_rate) @ steadiness.flatten()
+    return covariance, steadiness.maximum(overall)
+
+
+def _smoothed(covariance: Tensor, sample_rate: float) -> Tensor:
+    smooth = over_hertz(torch.view_as_real(covariance), _SMOOTHING_HERTZ, sample_rate)
+    return torch.view_as_complex(smooth.contiguous())
+
+
+def noise_in_frames(noise: Tensor, window: int) -> Tensor:
+    """The covariance (frequencies, p, p) that `steady_noise` has in frames of this length."""
+    return window * at_window(noise, window)
+
+
+def mean_power(noise: Tensor) -> Tensor:
+    """The variance of `steady_noise` in time, as a mean over the channels."""
+    return diagonal(noise).real.mean() / _HANN_POWER

@@ -1,0 +1,135 @@
+"""More sources than channels, in a mix with no delays."""
+
+from __future__ import annotations
+
+from itertools import combinations
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, normalize
+
+from .._core.linalg import eigh
+from .._core.stft import spectrogram, waveform, window_of
+from .._core.tensors import diagonal, in_double, mix, squared
+from .counting import MOST_SOURCES
+from .wiener import local_mean
+
+_SECONDS = (0.032, 0.064, 0.128, 0.256)
+# A tile's frequencies and frames.
+_TILE = (2, 4)
+# A tile with less than this share of the mean energy shows no clear direction.
+_QUIET = 0.01
+# The directions come from the purest third of the tiles, and at most about this many.
+_PURE_TILES = 2000
+# The angle, in radians, within which a tile's direction counts towards a source's.
+_SPREAD = 0.03
+# A peak's surroundings are this many times as wide. An even spread has a sharpness of its inverse.
+_SURROUNDINGS = 3
+# A source's peak holds this share of the pure tiles, and this share of those in its surroundings.
+_LEAST_HEIGHT = 0.02
+_LEAST_SHARPNESS = 0.55
+# The window of each pass, as a multiple of the chosen one. After only two, outputs are still alike.
+_PASSES = (2, 1, 2, 1)
+
+
+class Panning(NamedTuple):
+    """The directions of a mix with no delays, the densest first."""
+
+    window: int  # in which the fewest tiles are mixed
+    mixing: Tensor  # (p, `MOST_SOURCES`)
+    sources: int  # how many of them are those of a source
+
+
+def fit_panning(sound: Tensor, sample_rate: float) -> Panning:
+    variances, axes = eigh(in_double(sound).cov())
+    spreads = (variances + 1e-10 * variances[-1]).sqrt()
+    white = mix((axes / spreads).T, sound)
+    candidates = {window_of(seconds, sample_rate) for seconds in _SECONDS}
+    tilings = {window: _tiles(spectrogram(white, window)) for window in sorted(candidates)}
+    window = min(tilings, key=lambda each: _mixed_share(tilings[each]))
+    directions, count = _peaks(tilings[window])
+    return Panning(window, normalize(axes * spreads @ in_double(directions).T, dim=0), count)
+
+
+def panned_sources(sound: Tensor, mixing: Tensor, window: int) -> Tensor:
+    """(p, T) -> (s, T), so that `mixing @ sources` is the sound.
+
+    Any p of the sources explain the sound exactly. The answer is a mean of these explanations,
+    weighted first by their tiled likelihood, and then so that it is the Wiener filter's.
+    """
+    unmixings, members, volumes = _explanations(mixing)
+    spread = torch.eye(mixing.shape[1], dtype=sound.dtype, device=sound.device)[members]
+    sources = None
+    for scale in _PASSES:
+        size = window * scale
+        outputs = mix(unmixings.flatten(0, 1)[None], spectrogram(sound, size))
+        if sources is None:
+            costs = _log_energies(outputs).unflatten(1, members.shape).sum(2)
+            scores = -2 * (costs + volumes.to(costs.dtype))
+        else:
+            logs = _log_energies(spectrogram(sources, size))
+            scores = spread.sum(1) @ logs + volumes.to(logs.dtype)
+        weighted = outputs.unflatten(1, members.shape) * scores.softmax(1)[:, :, None]
+        spectra = mix(spread.flatten(0, 1).T[None], weighted.flatten(1, 2))
+        sources = waveform(spectra, sound.shape[1])
+    assert sources is not None
+    return sources
+
+
+def _explanations(mixing: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For each set of as many sources as the rank: its unmixing, its members and its log|det|²."""
+    mixing = in_double(mixing)
+    rank = int(torch.linalg.matrix_rank(normalize(mixing, dim=1), rtol=1e-4))
+    members = torch.tensor([*combinations(range(mixing.shape[1]), rank)], device=mixing.device)
+    columns = mixing.T[members]
+    volumes = torch.linalg.det(columns @ columns.mT).clamp(min=1e-300).log()
+    return torch.linalg.pinv(columns.mT), members, volumes[:, None]
+
+
+def _log_energies(spectra: Tensor) -> Tensor:
+    energy = local_mean(squared(spectra))
+    return energy.add_(torch.finfo(energy.dtype).tiny).log_()
+
+
+def _tiles(spectra: Tensor) -> Tensor:
+    """(tiles, p, p): the real covariances of the louder tiles."""
+    points = spectra.transpose(0, 1)
+    products = (points[:, None] * points.conj()).real
+    tiles = avg_pool2d(products, _TILE).flatten(2).permute(2, 0, 1)
+    energy = diagonal(tiles).sum(-1)
+    return tiles[energy > _QUIET * energy.mean()]
+
+
+def _impurity(tiles: Tensor) -> Tensor:
+    """1 − ‖C‖²/tr(C)²: 0 for a tile of rank one, which holds one source."""
+    return (1 - tiles.square().sum((1, 2)) / diagonal(tiles).sum(-1).square()).clamp(min=0)
+
+
+def _mixed_share(tiles: Tensor) -> float:
+    energy = diagonal(tiles).sum(-1)
+    return float(_impurity(tiles).sqrt() @ energy / energy.sum())
+
+
+def _peaks(tiles: Tensor) -> tuple[Tensor, int]:
+    """The densest directions (s, p) among those of the purest tiles, and how many are sources."""
+    purest = _impurity(tiles).argsort(stable=True)[: max(len(tiles) // 3, MOST_SOURCES)]
+    pure = tiles[purest[:: max(len(purest) // _PURE_TILES, 1)]]
+    directions = eigh(pure)[1][..., -1]
+    squared_sines = (1 - (directions @ directions.T).square()).clamp(min=0)
+
+    def nearness(index: Tensor | slice, spread: float) -> Tensor:
+        return (-squared_sines[index] / (2 * spread**2)).exp()
+
+    near = nearness(slice(None), _SPREAD)
+    weights = torch.full_like(near[0], 1 / len(pure))
+    unclaimed, peaks, count = weights, [], 0
+    for _ in range(MOST_SOURCES):
+        height, top = (near @ unclaimed).max(0)
+        members = near[top] * unclaimed
+        peaks.append(eigh(directions.T * members @ directions)[1][:, -1])
+        around = nearness(top, _SURROUNDINGS * _SPREAD)
+        sharpness = (near[top] @ weights) / (around @ weights)
+        count += bool(height > _LEAST_HEIGHT and sharpness > _LEAST_SHARPNESS)
+        unclaimed = unclaimed * (1 - around)
+    return torch.stack(peaks), count

@@ -1,0 +1,55 @@
+"""Which output at one frequency belongs with which at another (Sawada, Araki and Makino, 2011)."""
+
+from __future__ import annotations
+
+from itertools import combinations
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from .frequency_bands import octaves
+
+_BAND = 0.2  # octaves
+# The weight that the pattern of the bands above keeps, as each new band joins it.
+_MEMORY = 0.7
+# The top band has no pattern above it, so a trace of its own top frequency starts one.
+_SEED = 0.01
+_ROUNDS = 3
+
+
+def pairing(shares: Tensor, sample_rate: float) -> Tensor:
+    """The order (frequencies, s) in which `shares` (frequencies, s, frames) rise and fall together.
+
+    It works down from the top, since close microphones tell directions apart best up there.
+    """
+    activity = normalize(shares - shares.mean(2, keepdim=True), dim=2)
+    band_of_each = (octaves(len(shares), sample_rate, torch.device("cpu")) / _BAND).long()
+    sizes = band_of_each.unique_consecutive(return_counts=True)[1].tolist()
+    above, orders = torch.zeros_like(activity[0]), []
+    for band in reversed(activity.split(sizes)):
+        pattern = above + _SEED * band[-1]
+        for _ in range(_ROUNDS):
+            order = _matched(band, pattern)
+            pattern = _MEMORY * above + reordered(band, order).mean(0)
+        above = pattern
+        orders.append(order)
+    return torch.cat(orders[::-1])
+
+
+def reordered(values: Tensor, order: Tensor) -> Tensor:
+    """(frequencies, s, ...), with each frequency's sources in its own `order`."""
+    return values[torch.arange(len(values), device=values.device)[:, None], order]
+
+
+def _matched(activity: Tensor, patterns: Tensor) -> Tensor:
+    """(frequencies, s): the output for each of the `patterns` (s, frames), by swapping pairs."""
+    likeness = normalize(patterns, dim=-1) @ activity.mT  # (frequencies, patterns, outputs)
+    frequencies, count = likeness.shape[:2]
+    chosen = [likeness.new_full((frequencies, 1), k, dtype=torch.long) for k in range(count)]
+    sweeps = 1 if count == 2 else 2
+    for i, j in list(combinations(range(count), 2)) * sweeps:
+        advantage = likeness[:, i] - likeness[:, j]
+        swap = advantage.gather(1, chosen[j]) > advantage.gather(1, chosen[i])
+        chosen[i], chosen[j] = chosen[j].where(swap, chosen[i]), chosen[i].where(swap, chosen[j])
+    return torch.cat(chosen, 1)

@@ -1,0 +1,201 @@
+"""What `separate_sound` returns, and how it filters sound of any length."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core.checks import as_float_tensor, check_finite
+from .._core.precision import full_precision
+from .._core.stft import spectrogram, waveform, window_of
+from .._core.tensors import at_least_single, mix, squared
+from .._moved import top_level
+from .._result import leave_out
+from ..errors import InputError
+from .frequency_bands import at_window
+from .panning import panned_sources
+from .stream import Stream
+from .wiener import denoise, share_out
+
+# Each pass over a spectrogram reaches a little over one of its windows, and none need more in all.
+_MARGIN = 6
+# The windows of the Wiener passes, in seconds. A change of window adds evidence.
+_DENOISING_SECONDS = (0.064, 0.128, 0.064)
+# The relative gain from the reference to another microphone is at most half the inverse of this.
+_LEAST_AT_REFERENCE = 0.01
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SoundFilter:
+    #: "room", or "instantaneous" for a mix with no delays.
+    model: str
+    #: The samples in a frame of the STFT; None where one matrix does it all.
+    window: int | None
+    sample_rate: float
+    #: For each channel, its sample that was recorded with the reference's first.
+    offsets: tuple[int, ...]
+    #: The microphone that the sources are heard at: the first that is not dead.
+    reference: int = 0
+    #: (frequencies, p, s); with no delays, one real matrix serves all. None in a crowded room.
+    mixing: Tensor | None = field(default=None, repr=False)
+    #: (frequencies, s, p). None if there are more sources than channels.
+    unmixing: Tensor | None = field(default=None, repr=False)
+    #: (frequencies, s, p, p), for a room with more sources than microphones, or with noise.
+    covariances: Tensor | None = field(default=None, repr=False)
+    #: (frequencies, p, p), at frames of about 64 ms: the steady noise that is taken out, if any.
+    noise: Tensor | None = field(default=None, repr=False)
+
+    @property
+    def n_sources(self) -> int:
+        if self.covariances is not None:
+            return self.covariances.shape[1]
+        assert self.mixing is not None
+        return self.mixing.shape[2]
+
+    def matrices(self) -> dict[str, Tensor]:
+        named = {
+            name: getattr(self, name) for name in ("mixing", "unmixing", "covariances", "noise")
+        }
+        return {name: matrix for name, matrix in named.items() if matrix is not None}
+
+    def source_blocks(self, stream: Stream, activity: str = "unmixing") -> Iterator[Tensor]:
+        """(s, samples), one after another."""
+        for start, stop in stream.spans(activity, self._block):
+            yield self._render(stream, start, stop, None)
+
+    def rebuilt_blocks(
+        self, stream: Stream, without: Iterable[int], activity: str = "rebuilding"
+    ) -> Iterator[Tensor]:
+        """(p, samples), with each channel back at its own time."""
+        kept = leave_out(torch.ones(self.n_sources, dtype=torch.float32, device="cpu"), without)
+        rebuilt = Stream(partial(self._render, stream, kept=kept), stream.lengths)
+        rebuilt = rebuilt.shifted([-offset for offset in self.offsets])
+        for start, stop in stream.spans(activity, self._block):
+            yield rebuilt.read(start, stop)
+
+    @property
+    def _block(self) -> int:
+        return 16 * (self.window or 1)
+
+    def _render(self, stream: Stream, start: int, stop: int, kept: Tensor | None) -> Tensor:
+        """The sources, or all channels with the `kept` ones, at these times of the reference."""
+        lined_up, window = stream.shifted(self.offsets), self.window or 1
+        # Frames lie on one grid, so that blocks join without a seam.
+        margin = 1 if self.unmixing is not None and self.noise is None else _MARGIN
+        first = (start // window - margin) * window
+        sound = lined_up.read(first, stop + margin * window)
+        with full_precision(sound.device):
+            precise = at_least_single(sound)
+            outputs = self.sources_of(precise) if kept is None else self._rebuilt(precise, kept)
+        outputs = outputs.to(sound.dtype)
+        begin, end = -min(self.offsets), min(lined_up.lengths)
+        if any(self.offsets):
+            # While a recorder is not running, nothing tells the sources apart, so they share alike.
+            times = torch.arange(first, first + sound.shape[1], device=sound.device)
+            shares = self._even_shares().to(sound)
+            if kept is None:
+                even = shares[:, None] * sound[self.reference]
+            else:
+                even = (shares @ kept.to(sound)) * sound
+            outputs = outputs.where((begin <= times) & (times < end), even)
+        return outputs[:, start - first : stop - first]
+
+    def sources_of(self, sound: Tensor) -> Tensor:
+        """(s, T), of channels (p, T) that are lined up, all at once."""
+        if self.mixing is None:
+            return self._shared_out(sound)[:, self.reference]
+        at_reference = self.mixing[:, self.reference, :, None].to(sound.device)
+        if self.unmixing is None:
+            return at_reference[0].to(sound) * self._panned(sound)
+        filters = at_reference * self.unmixing.to(sound.device)
+        outputs = self._through(filters, sound)
+        if self.noise is None:
+            return outputs
+        assert self.window is not None
+        noise = filters @ at_window(self.noise.to(filters), self.window) @ filters.mH
+        sources = outputs
+        for seconds in _DENOISING_SECONDS:
+            window = min(window_of(seconds, self.sample_rate), self.window)
+            sources = denoise(outputs, sources, noise, window)
+        if self.covariances is None:
+            return sources
+        return (sources + self._shared_out(sound)[:, self.reference]) / 2
+
+    def _rebuilt(self, sound: Tensor, kept: Tensor) -> Tensor:
+        """All channels, with the sources for which `kept` (s,) is 1.
+
+        What belongs to no source, such as noise or late echoes, is shared evenly among them.
+        """
+        share = self._even_shares().to(kept) @ kept
+        return float(share) * sound + self._sum_of_images(sound, kept - share)
+
+    def _sum_of_images(self, sound: Tensor, weights: Tensor) -> Tensor:
+        """Σₖ weightₖ × source k as all microphones hear it: (p, T)."""
+        if self.mixing is None:
+            return mix(weights[None].to(sound), self._shared_out(sound))[0]
+        mixing = self.mixing.to(sound.device)
+        weighted = mixing * weights.to(mixing)
+        if self.unmixing is None:
+            return mix(weighted[0], self._panned(sound))
+        if self.noise is None:
+            return self._through(weighted @ self.unmixing.to(sound.device), sound)
+        at_reference = mixing[:, self.reference, None]
+        least = _LEAST_AT_REFERENCE**2 * squared(mixing).sum(1, keepdim=True)
+        inverse = at_reference.conj() / (squared(at_reference) + least)
+        return self._through(weighted * inverse.nan_to_num(), self.sources_of(sound))
+
+    def _even_shares(self) -> Tensor:
+        """(s,): they sum to 1, and are 0 for the silent rows."""
+        if self.mixing is None:
+            sounds = torch.ones(self.n_sources, dtype=torch.bool, device="cpu")
+        else:
+            sounds = (self.mixing != 0).flatten(0, 1).any(0)
+        return sounds / sounds.sum().clamp(min=1)
+
+    def _through(self, filters: Tensor, signals: Tensor) -> Tensor:
+        """Applies a matrix at each frequency."""
+        if self.window is None:
+            return mix(filters[0], signals)
+        return waveform(mix(filters, spectrogram(signals, self.window)), signals.shape[1])
+
+    def _panned(self, sound: Tensor) -> Tensor:
+        assert self.mixing is not None and self.window is not None
+        return panned_sources(sound, self.mixing[0].to(sound.device), self.window)
+
+    def _shared_out(self, sound: Tensor) -> Tensor:
+        assert self.covariances is not None
+        noise = None if self.noise is None else self.noise.to(sound.device)
+        covariances = self.covariances.to(sound.device)
+        return share_out(sound, covariances, noise, self.sample_rate)
+
+
+@top_level
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SoundResult(SoundFilter):
+    """A separation of p microphones into s sources, the loudest first."""
+
+    #: (s, T), each as the first microphone hears it.
+    sources: Tensor = field(repr=False)
+
+    def apply(self, z: Any) -> Tensor:
+        """The sources of new sound (p, T) from the same places and microphones."""
+        return torch.cat(list(self.source_blocks(self._checked(z))), 1)
+
+    def rebuild(self, z: Any, *, without: Iterable[int] = ()) -> Tensor:
+        """All channels of z, without the sources at these indices."""
+        return torch.cat(list(self.rebuilt_blocks(self._checked(z), without)), 1)
+
+    def _checked(self, z: Any) -> Stream:
+        sound, channels = as_float_tensor(z, "z"), len(self.offsets)
+        if sound.ndim != 2 or len(sound) != channels or not sound.numel() or sound.is_complex():
+            raise InputError(
+                f"z has shape {tuple(sound.shape)}, but this result needs real sound of shape "
+                f"({channels}, T); put the same channels first, in the same order"
+            )
+        check_finite(sound, "z")
+        return Stream.of(sound)

@@ -1,0 +1,95 @@
+"""`separate_sound`: sources that reached the microphones with delays and echoes."""
+
+from __future__ import annotations
+
+import math
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core import checks
+from .._core.tensors import at_least_single
+from .._moved import top_level
+from .._separation.diagnostics.diagnosis import MOST_MICROPHONES
+from ..errors import InputError
+from .analysis import Survey, Wanted
+from .counting import MOST_SOURCES
+from .model_selection import fit_sound
+from .result import SoundResult
+from .stream import Stream
+
+MODELS = ("auto", "instantaneous", "room")
+
+
+@top_level
+def separate_sound(
+    z: Any, sample_rate: float, n_sources: Wanted = None, *, model: str = "auto"
+) -> SoundResult:
+    """Unmixes sound ``(p, T)`` from two to eight microphones in a room, or from a mixing desk.
+
+    A mix with no delays gets the answer of `separate`. If little was separated, there is an
+    `errors.FCAWarning`.
+
+    Args:
+        z: the microphones' signals, channels first.
+        sample_rate: in hertz.
+        n_sources: up to eight, and may exceed p; or "auto", for as many as it counts. The default
+            keeps a row for each working channel: the sources that it counts, then silent ones.
+        model: "room" or "instantaneous"; "auto" takes the one that fits better.
+
+    Returns:
+        A result with `sources` ``(s, T)``, the loudest first, each as the first microphone hears
+        it. Its methods `apply` and `rebuild` filter new sound.
+
+    >>> generator = torch.Generator().manual_seed(0)
+    >>> loudness = torch.rand(2, 40, generator=generator).repeat_interleave(800, 1) ** 4
+    >>> a, b = loudness * torch.randn(2, 32_000, generator=generator)
+    >>> z = torch.stack([a + 0.7 * b.roll(9), 0.6 * a.roll(4) + b])
+    >>> sound = separate_sound(z, 8000, n_sources=2)
+    >>> sound.model, sound.sources.shape
+    ('room', torch.Size([2, 32000]))
+    """
+    sound = checks.as_float_tensor(z, "z").detach()
+    if sound.ndim != 2 or sound.is_complex():
+        raise InputError(f"z must be real sound of shape (p, T), not {tuple(sound.shape)}")
+    checks.check_channels(sound.shape, 0)
+    checks.check_signal_layout(sound.shape)
+    checks.check_choice(model, MODELS, "model")
+    if isinstance(n_sources, str):
+        checks.check_choice(n_sources, ["auto"], "n_sources, if it is not a number,")
+    elif n_sources is not None:
+        checks.check_count(n_sources, "n_sources", most=MOST_SOURCES)
+    stream = Stream.of(sound)
+    if cause := why_unfit(stream, sample_rate, n_sources):
+        raise InputError(cause)
+    checks.check_finite(sound, "z")
+
+    fitted, doubts = fit_sound(Survey(stream, sample_rate, n_sources), model)
+    for doubt in doubts:
+        checks.warn(doubt)
+    matrices = {name: _like(matrix, sound) for name, matrix in fitted.matrices().items()}
+    settings: dict[str, Any] = vars(fitted) | matrices
+    sources = torch.cat(list(type(fitted)(**settings).source_blocks(stream)), 1)
+    return SoundResult(sources=sources, **settings)
+
+
+def why_unfit(stream: Stream, sample_rate: float, n_sources: Wanted) -> str | None:
+    """Why this sound cannot be fitted as a room, if it cannot."""
+    if len(stream.lengths) > MOST_MICROPHONES:
+        return (
+            f"there are {len(stream.lengths)} channels; choose at most {MOST_MICROPHONES} of them"
+        )
+    if isinstance(n_sources, int) and n_sources > MOST_SOURCES:
+        return f"{n_sources} sources are too many; ask for at most {MOST_SOURCES}"
+    if not (isinstance(sample_rate, Real) and 1000 <= sample_rate < math.inf):
+        return f"the sample rate must be in hertz, such as 16000, not {sample_rate!r}"
+    if min(stream.lengths) < sample_rate / 2:
+        return f"there are only {min(stream.lengths)} samples; give at least half a second"
+    return None
+
+
+def _like(matrix: Tensor, sound: Tensor) -> Tensor:
+    precision = at_least_single(sound[:0]).dtype
+    return matrix.to(precision.to_complex() if matrix.is_complex() else precision)

@@ -1,0 +1,123 @@
+"""The multichannel Wiener filter, which shares out a point by the sources' powers and directions.
+
+With a power vₖ at each point, a covariance Rₖ at each frequency, and steady noise N, source k's
+part of the point x is
+
+    vₖ Rₖ (Σⱼ vⱼ Rⱼ + N)⁻¹ x.
+
+The powers come from an earlier estimate, so the filter is run in passes.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._core.stft import spectrogram, waveform, window_at
+from .._core.tensors import identity, mix, squared
+from .cacgmm import cluster_shares
+from .frequency_bands import at_window
+from .noise import noise_in_frames
+from .whitening import Bins, conditioned, working_channels
+
+# Of a point's own power. One point alone gives too rough an estimate.
+_NEIGHBOUR_WEIGHT = 0.15
+# Of all the power at a point. It keeps the system well conditioned.
+_LEAST_POWER = 1e-6
+
+
+def share_out(
+    sound: Tensor, covariances: Tensor, noise: Tensor | None, sample_rate: float
+) -> Tensor:
+    """(p, T) -> (s, p, T): each source's image, which is the source as all microphones hear it.
+
+    The `covariances` (frequencies, s, p, p) are at a window that holds more of the echoes.
+    In one half as long the sources overlap less, so the estimates from both are averaged.
+    """
+    # The estimates are rough, so single precision is enough until they are made to add up.
+    single = sound.float()
+    window = window_at(covariances)
+    half = window // 2
+    spectra = spectrogram(single, half)
+    shares = cluster_shares(spectra, at_window(covariances, half), noise, sample_rate)
+    rough = _images_of(shares[:, :, None] * spectra[:, None], sound.shape[1])
+    short = _refined(single, rough, covariances, noise, half)
+    long = _refined(single, short, covariances, noise, window)
+    images = (short + long).to(sound.dtype) / 2
+    # With no noise to leave out, what is left over is rounding.
+    return images if noise is not None else images + (sound - images.sum(0)) / len(images)
+
+
+def _refined(
+    sound: Tensor, images: Tensor, covariances: Tensor, noise: Tensor | None, window: int
+) -> Tensor:
+    """One pass, from the estimate so far, `images` (s, p, T), to a better one."""
+    covariances = at_window(covariances, window)
+    bins = Bins.of(spectrogram(sound, window), working_channels(covariances), covariances.sum(1))
+    whitening = bins.whitening[:, None].expand(-1, len(images), -1, -1)
+    white_images = mix(whitening, _spectra_of(images, window))
+    powers = local_mean(squared(white_images).sum(2))
+    powers += _LEAST_POWER * powers.sum(1, keepdim=True) + torch.finfo(powers.dtype).tiny ** 0.5
+    directions = conditioned(bins.whitened(covariances)).to(bins.white.dtype)
+
+    # Σⱼ vⱼ Rⱼ + N, of shape (frequencies, d, d, frames)
+    total = mix(directions.flatten(2).mT, powers.to(directions.dtype))
+    total = total.unflatten(1, directions.shape[2:])
+    if noise is not None:
+        white_noise = bins.whitened(noise_in_frames(noise, window)[:, None])
+        total += white_noise[:, 0, :, :, None].to(total.dtype)
+    solved = solve_at_each_point(total, bins.white)
+
+    to_channels = bins.coloring[:, None].to(directions.dtype) @ directions
+    directed = mix(to_channels.flatten(1, 2), solved).unflatten(1, images.shape[:2])
+    return _images_of(powers[:, :, None] * directed, sound.shape[1])
+
+
+def denoise(outputs: Tensor, estimate: Tensor, noise: Tensor, window: int) -> Tensor:
+    """One pass over the outputs (s, T) of a linear filter: each is one source, plus noise.
+
+    Here Rₖ has a single 1, at (k, k). The `noise` is that of the outputs.
+    """
+    spectra = spectrogram(outputs, window)
+    noise = noise_in_frames(noise, window).to(spectra.dtype)
+    powers = local_mean(squared(spectrogram(estimate, window)))
+    # Outputs share their noise, so its covariance is nearly singular.
+    ridge = torch.finfo(powers.dtype).eps ** 0.5 * noise.abs().amax((1, 2), keepdim=True)
+    powers = powers + ridge + torch.finfo(powers.dtype).tiny ** 0.5
+    total = identity(noise)[:, :, None] * powers[:, :, None] + noise[..., None]
+    return waveform(powers * solve_at_each_point(total, spectra), outputs.shape[1])
+
+
+def solve_at_each_point(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """C⁻¹x for positive definite (frequencies, d, d, frames) and (frequencies, d, frames).
+
+    This is Gauss–Jordan elimination. On so many small systems, LAPACK is several times slower.
+    """
+    system = torch.cat([matrices, vectors[:, :, None]], 2)
+    for step in range(vectors.shape[1]):
+        # The columns before this one are done, and have been dropped.
+        column, rest = system[:, :, :1], system[:, :, 1:]
+        row = rest[:, step] * column[:, step].real.reciprocal()
+        system = rest - column * row[:, None]
+        system[:, step] = row
+    return system[:, :, 0]
+
+
+def local_mean(power: Tensor) -> Tensor:
+    """(frequencies, s, frames), averaged over the 3×3 points around each."""
+    padded = pad(power, (1, 1, 0, 0, 1, 1))
+    along_pitch = padded[1:-1].add(padded[:-2] + padded[2:], alpha=_NEIGHBOUR_WEIGHT)
+    before, middle, after = along_pitch[..., :-2], along_pitch[..., 1:-1], along_pitch[..., 2:]
+    return middle.add(before + after, alpha=_NEIGHBOUR_WEIGHT).div_(
+        (1 + 2 * _NEIGHBOUR_WEIGHT) ** 2
+    )
+
+
+def _images_of(spectra: Tensor, length: int) -> Tensor:
+    """(frequencies, s, p, frames) -> (s, p, T)."""
+    return waveform(spectra.flatten(1, 2), length).unflatten(0, spectra.shape[1:3])
+
+
+def _spectra_of(images: Tensor, window: int) -> Tensor:
+    return spectrogram(images.flatten(0, 1), window).unflatten(1, images.shape[:2])

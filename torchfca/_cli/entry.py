@@ -1,0 +1,42 @@
+"""The command line: arguments in, files and messages out."""
+
+from __future__ import annotations
+
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from .._core.memory import is_out_of_memory
+from ..errors import DivergenceError, FCAWarning, InputError
+from .arguments import parse, say
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = parse(argv)
+    # As an exception, SIGTERM lets partial files be cleared away, as Ctrl-C does.
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", FCAWarning)
+            warnings.showwarning = lambda message, *_, **__: say("warning", message)
+            # Imported only now, so that `--help` does not wait for torch.
+            import_module(f".{arguments.command}", __package__).run(arguments)
+    except (InputError, DivergenceError) as error:
+        say("error", error)
+        return 1
+    except Exception as error:
+        if is_out_of_memory(error):
+            say("error", "out of memory; use smaller files, fewer of them, or a smaller batch")
+        elif isinstance(error, OSError):
+            say("error", error)
+        else:
+            raise
+        return 1
+    except KeyboardInterrupt:
+        say("error", "interrupted")
+        return 130
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    return 0

@@ -1,0 +1,73 @@
+"""The folder that `separate` and `apply` leave behind."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+
+from torch import Tensor
+
+from .._io import plotting
+from .._io.atomic import Output, is_among
+from .._io.mixtures import Mixtures
+from .._io.report import Report
+from ..errors import InputError
+from .arguments import say
+
+_REPORT = "report.json"
+
+
+@contextmanager
+def result_folder(out: Path, force: bool, stem: str, inputs: Sequence[Path]) -> Iterator[Path]:
+    """For files named as `stem_1`, with an overview and a report."""
+    names = [_REPORT, "overview.png", f"{stem}_[0-9]*.*"]
+    earlier: list[Path] = []
+    with suppress(InputError):
+        # Forcing clears what the old report lists, lest a stale source_3 pass for a new one.
+        listed = {_REPORT, *Report.load(out / _REPORT).outputs}
+        earlier = [
+            path
+            for name in (*names[:2], "source_*", "rebuilt_*")
+            for path in out.glob(name)
+            if path.name in listed
+        ]
+    # A report that is applied into its own folder stays, and so does what is not made anew.
+    keeps_report = is_among(out / _REPORT, inputs)
+    if keeps_report:
+        names = names[1:]
+        earlier = [path for path in earlier if any(map(path.match, names))]
+    with Output(out, force, names, earlier, inputs).staged() as folder:
+        yield folder
+        if keeps_report:
+            (folder / _REPORT).unlink()
+
+
+def finish(folder: Path, mixtures: Mixtures, outputs: Tensor, stem: str, report: Report) -> None:
+    """Adds the overview and the report to the files of which `outputs` is the preview."""
+    preview = mixtures.preview()
+    report = replace(report, warnings=[*mixtures.warnings, *report.warnings])
+    inputs = {
+        f"{n}: {name}": data
+        for n, (name, data) in enumerate(zip(mixtures.names, preview, strict=True), 1)
+    }
+    panels = plotting.numbered(stem, outputs)
+    if stem == "source" and report.source_errors is not None:
+        labelled = zip(panels.items(), report.source_errors, strict=True)
+        panels = {f"{name}, error {error:.2g}": data for (name, data), error in labelled}
+    report = replace(report, notes=mixtures.notes, channels=mixtures.names)
+    write_overview_and_report(folder, inputs, panels, report)
+
+
+def write_overview_and_report(
+    folder: Path, inputs: Mapping[str, Tensor], outputs: Mapping[str, Tensor], report: Report
+) -> None:
+    remarks = [f"estimated error {report.error_estimate:.2g}"] if report.error_estimate else []
+    remarks += ["see the warning in report.json"] if report.warnings else []
+    plotting.save(plotting.gallery([inputs, outputs], "; ".join(remarks)), folder / "overview.png")
+    replace(report, outputs=sorted(path.name for path in folder.iterdir())).save(folder / _REPORT)
+    for note in report.notes:
+        say("note", note)
+    for warning in report.warnings:
+        say("warning", warning)

@@ -1,0 +1,71 @@
+"""torchfca separate --two-sided"""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+
+from .._imaging.show_through import clean_page
+from .._io.formats import open_side
+from .._io.report import Report
+from ..errors import InputError
+from .arguments import read_options
+from .result_folder import write_overview_and_report
+
+
+def separate_sides(arguments: Namespace, folder: Path) -> str:
+    """Returns what was done, for the last line."""
+    _check_flags(arguments)
+    options = read_options(arguments, allow_nan=False)
+    files = [open_side(path, options) for path in arguments.files]
+    page = clean_page(*(each.images[0] for each in files))
+    scans = {f"{n}: {each.paths[0].name}": each.preview()[0] for n, each in enumerate(files, 1)}
+    sides = {}
+    for number, (each, side) in enumerate(zip(files, page.sides, strict=True), 1):
+        each.images = side[None]
+        sides[f"source {number}"] = each.preview()[0].clone()
+        each.write_as_read(folder / f"source_{number}")
+
+    report = Report(
+        mixing=[],
+        unmixing=[],
+        method="two-sided",
+        converged=True,
+        notes=[note for each in files for note in each.notes],
+        channels=[each.paths[0].name for each in files],
+        page={
+            "leaks": list(page.leaks),
+            "motion": None if page.motion is None else page.motion.tolist(),
+        },
+    )
+    if page.motion is None:
+        warning = (
+            "no show-through was found, so both sides are written as they were; check that they "
+            "are of one sheet, unmirrored, at one resolution, and turned by less than 3°"
+        )
+        report = replace(report, warnings=[warning])
+    write_overview_and_report(folder, scans, sides, report)
+    if page.motion is None:
+        return "unchanged"
+    return "without a ghost of {:.0%} on the front and {:.0%} on the back".format(*page.leaks)
+
+
+def _check_flags(arguments: Namespace) -> None:
+    if len(arguments.files) != 2:
+        raise InputError(
+            f"--two-sided takes a front and a back, not {len(arguments.files)} file(s)"
+        )
+    clashes = {
+        "--components": arguments.components not in (None, 2),
+        "--method": arguments.method != "auto",
+        "--model": arguments.model != "auto",
+        "--mask": arguments.mask is not None,
+        "--crop": arguments.crop,
+        "--device": arguments.device not in ("cpu", "auto"),
+    }
+    for flag, is_given in clashes.items():
+        if is_given:
+            raise InputError(
+                f"--two-sided has a model of its own, which takes no {flag}; leave it out"
+            )

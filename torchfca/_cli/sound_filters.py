@@ -1,0 +1,118 @@
+"""`separate` and `apply` on sound that one matrix does not unmix."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from .._audio.analysis import Survey
+from .._audio.model_selection import fit_sound, is_one_matrix
+from .._audio.result import SoundFilter
+from .._audio.separate_sound import why_unfit
+from .._audio.synchronisation import find_offsets
+from .._core.devices import resolve_device
+from .._io.report import Report
+from .._io.report_sections import pack_filter, unpack_filter
+from .._io.sound.files import SoundFiles
+from .._separation.diagnostics.diagnosis import Caller
+from ..errors import InputError
+from .result_folder import finish
+
+CALLER = Caller(
+    first_source=1,
+    align=None,
+    sound="add --model room",
+    n_sources="--components",
+    curves="add --curves",
+    blur="add --blur, or for a page --two-sided",
+)
+
+
+def survey_for_filters(files: SoundFiles, arguments: Namespace) -> Survey | None:
+    """None if one matrix on the channels as they are will do, or is what the flags ask for."""
+    count, stream = arguments.components, files.stream(resolve_device(arguments.device))
+    flags = {
+        "--mask": arguments.mask is not None,
+        "--align": arguments.align,
+        "--curves": arguments.curves,
+        "--blur": arguments.blur,
+        f"--method {arguments.method}": arguments.method != "auto",
+        f"--components {count}": isinstance(count, float) or count == 0,
+    }
+    clashes = (f"{flag} does not suit it; leave that out" for flag, given in flags.items() if given)
+    obstacle = next(clashes, None) or why_unfit(stream, files.rate, count)
+    is_demanded = arguments.model == "room" or (count or 0) > len(stream.lengths)
+    if obstacle and is_demanded:
+        raise InputError(f"cannot fit a room, or more sources than channels: {obstacle}")
+    survey = None if obstacle else Survey(stream, files.rate, count or "auto")
+    if survey and any(survey.offsets):
+        return survey
+    files.equalize_lengths()
+    if survey and (is_demanded or not is_one_matrix(survey, arguments.model)):
+        return survey
+    return None
+
+
+def separate_with_filters(files: SoundFiles, survey: Survey, model: str, folder: Path) -> str:
+    """Returns what was done, for the last line."""
+    fitted, doubts = fit_sound(survey, model, CALLER)
+    if model == "auto" and fitted.model == "room":
+        files.notes.append("the sound has delays or echoes, so it is unmixed as a room")
+    if survey.n_sources == "auto":
+        files.notes.append(
+            f"counted {fitted.n_sources} source(s); --components sets another number"
+        )
+    packed = pack_filter(fitted)
+    report = Report([], [], fitted.model, True, warnings=[*map(str, doubts)], filter=packed)
+    # From the stored form, so that `apply` gives the very same samples.
+    _write(files, unpack_filter(packed), None, folder, report)
+    window = (
+        f", with a window of {1000 * fitted.window / files.rate:.0f} ms" if fitted.window else ""
+    )
+    return f"by the {fitted.model} model{window}"
+
+
+def apply_filters(
+    files: SoundFiles, report: Report, without: Sequence[int] | None, folder: Path
+) -> None:
+    assert report.filter is not None
+    fitted = unpack_filter(report.filter)
+    if fitted.sample_rate != files.rate:
+        raise InputError(
+            f"the report's filters are for {fitted.sample_rate} Hz, but the files have "
+            f"{files.rate} Hz; resample them, or separate them anew"
+        )
+    if not any(fitted.offsets):
+        files.equalize_lengths()
+    found = find_offsets(files.stream(), files.rate, fitted.reference)
+    if max(abs(a - b) for a, b in zip(found, fitted.offsets, strict=True)) > files.rate / 100:
+        warning = "these recorders did not start as in the report, whose filters therefore do not "
+        report = replace(report, warnings=[*report.warnings, f"{warning}fit; separate them anew"])
+    _write(files, fitted, without, folder, report)
+
+
+def _write(
+    files: SoundFiles,
+    fitted: SoundFilter,
+    without: Sequence[int] | None,
+    folder: Path,
+    report: Report,
+) -> None:
+    stream, names = files.stream(), files.names
+    for name, offset in zip(names, fitted.offsets, strict=True):
+        if offset:
+            when = f"{abs(offset) / files.rate:.3f} s {'before' if offset > 0 else 'after'}"
+            files.notes.append(
+                f"lined up {name}, which starts {when} {names[fitted.reference]}; where only one "
+                "recorder runs, nothing is separated"
+            )
+    if without:
+        preview = files.write_rebuilt_blocks(lambda: fitted.rebuilt_blocks(stream, without), folder)
+    else:
+        length = stream.lengths[fitted.reference]
+        preview = files.write_source_blocks(
+            lambda: fitted.source_blocks(stream), fitted.n_sources, folder, length
+        )
+    finish(folder, files, preview, "rebuilt" if without else "source", report)

@@ -1,0 +1,92 @@
+"""The sets of matrices that the quasi-Newton solver moves in.
+
+Steps are relative: E takes the weights B to about (I + E)·B. In these coordinates the Hessian near
+a solution falls apart into one small block for each pair of sources.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .tensors import diagonal, identity, off_diagonal, row_norms
+
+
+class Rotations:
+    def penalty(self, weights: Tensor) -> Tensor | float:
+        return 0.0
+
+    def at_unit_variance(self, slopes: Tensor, weights: Tensor) -> Tensor:
+        return slopes  # a rotation keeps the variances
+
+    def gradient(self, slopes: Tensor) -> Tensor:
+        return slopes - slopes.mT
+
+    def precondition(self, gradient: Tensor, slopes: Tensor, curvature: Tensor) -> Tensor:
+        one_way = curvature - diagonal(slopes).unsqueeze(-1)
+        blocks = (one_way + one_way.mT).abs()
+        floor = 1e-3 * blocks.mean((-2, -1), keepdim=True) + torch.finfo(blocks.dtype).tiny
+        return gradient / torch.maximum(blocks, floor)
+
+    def move(self, weights: Tensor, step: Tensor) -> Tensor:
+        """Cayley's transform. `solve` would wait for a GPU, to check for an error."""
+        halfway = weights + step @ weights / 2
+        return torch.linalg.solve_ex(identity(step) - step / 2, halfway).result
+
+
+@dataclass(frozen=True)
+class Invertible:
+    log_det_weight: float
+
+    def penalty(self, weights: Tensor) -> Tensor | float:
+        return -self.log_det_weight * torch.linalg.slogdet(weights).logabsdet
+
+    def at_unit_variance(self, slopes: Tensor, weights: Tensor) -> Tensor:
+        """The slopes of f(x/σ) + c·log σ, where σ is the deviation of x, from those of f.
+
+        A contrast with a fixed floor needs this, since rescaling a row then changes the objective.
+        """
+        shortfall = self.log_det_weight - diagonal(slopes)[..., None]
+        return slopes + shortfall * (weights @ weights.mT)
+
+    def gradient(self, slopes: Tensor) -> Tensor:
+        return off_diagonal(slopes)  # the scale of a source makes no difference
+
+    def precondition(self, gradient: Tensor, slopes: Tensor, curvature: Tensor) -> Tensor:
+        coupling = self.log_det_weight
+        curvature = curvature.clamp(min=1e-3 * coupling)
+        # Each block [[hᵢⱼ, c], [c, hⱼᵢ]] is scaled up until it is positive definite.
+        product = curvature * curvature.mT
+        ample = product.clamp(min=(1.02 * coupling) ** 2)
+        partner = curvature.mT * (ample / product).sqrt()
+        return (gradient * partner).sub(gradient.mH, alpha=coupling) / (ample - coupling**2)
+
+    def move(self, weights: Tensor, step: Tensor) -> Tensor:
+        return relative_move(weights, step)
+
+
+def off_the_axes(count: int, device: torch.device, angle: float = 0.2) -> Tensor:
+    """A start near the identity, but not on it: symmetric mixings put a saddle exactly there."""
+    upper = torch.ones(count, count, dtype=torch.float64, device=device).triu(1)
+    return Rotations().move(identity(upper), (upper - upper.T) * 2 * angle / count)
+
+
+def relative_move(weights: Tensor, step: Tensor) -> Tensor:
+    """(I + E)·W for a batch, with rows of length 1."""
+    moved = weights.baddbmm(step, weights)
+    return moved / row_norms(moved)
+
+
+def solve_pairs(curvature: Tensor, coupling: Tensor, target: Tensor) -> Tensor:
+    """The E with curvatureᵢⱼ·Eᵢⱼ + couplingᵢⱼ·Eⱼᵢ = targetᵢⱼ off the diagonal, and 0 on it."""
+    determinant = curvature * curvature.mT - coupling * coupling.mT
+    solution = (curvature.mT * target - coupling * target.mH) / determinant
+    diagonal(solution).zero_()
+    return solution
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """The real inner product of steps: (..., s, s) twice -> (..., 1, 1)."""
+    return (a.conj() * b).real.sum((-2, -1), keepdim=True)

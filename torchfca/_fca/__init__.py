@@ -1,0 +1,1 @@
+"""The paper's algorithm: whitening, the solvers for a contrast, and `factorize`."""

@@ -1,0 +1,78 @@
+"""Starts that are found by trying all the angles of a pair of sources at once."""
+
+from __future__ import annotations
+
+import math
+from itertools import combinations
+
+import torch
+from torch import Tensor
+
+from ..contrasts import LogDet
+from ..contrasts._classical import EntryEntropy
+from .gram_products import Grams
+
+# The angles of a row that are tried over a half turn, and then around the best one.
+_ANGLES, _NEAR_ANGLES = 48, 25
+# The rotations that are tried over a quarter turn, and the rows of a matrix that judge them.
+_TURNS, _ROWS = 24, 40
+# Of a stack, this many matrices judge them.
+_MATRICES = 32
+_TURN = math.pi / 2 / _TURNS
+
+
+def scan_pair(tiles: Tensor, shares: Tensor, floors: tuple[float, ...]) -> Tensor:
+    """By the tiled likelihood: (2, entries, tiles) and (1, tiles) -> weights (2, 2).
+
+    For rows (cos θ, sin θ), twice the objective is Σ⟨log(energy + floor)⟩ − log sin²(θ₁ − θ₂). So
+    the entropies of n angles give all n² pairs. Each later floor looks more closely.
+    """
+    covariances = (tiles[:, None] * tiles).mean(2).flatten(0, 1)
+    step, quarter_turn = math.pi / _ANGLES, tiles.new_tensor([0, math.pi / 2])
+    # At first both rows share one list of angles. Later each has its own.
+    angles = (step * torch.arange(_ANGLES, dtype=tiles.dtype, device=tiles.device))[None]
+    offsets = torch.linspace(-1, 1, _NEAR_ANGLES, dtype=tiles.dtype, device=tiles.device)
+    for floor in floors:
+        rows = (angles[..., None] - quarter_turn).cos()
+        energy = (rows[..., None] * rows[..., None, :]).flatten(-2) @ covariances
+        entropies = energy.clamp_(min=0).add_(floor).log_() @ shares[0]
+        volumes = (angles[0, :, None] - angles[-1]).sin_().square_().log_()
+        objective = entropies[0, :, None] + entropies[-1] - volumes
+
+        best, count = objective.argmin(), angles.shape[1]
+        places = torch.stack([best // count, best % count])[:, None]
+        found = angles.expand(2, -1).gather(1, places)
+        angles = found.add(offsets, alpha=step)
+        spacing = 2 * step / (_NEAR_ANGLES - 1)
+        step = 1.5 * spacing  # the next scan reaches a little past the neighbours
+    return (found - quarter_turn).cos().double()
+
+
+def scan_rotation(grams: Grams, start: Tensor, contrast: LogDet) -> Tensor:
+    """By the log-det contrast of a few rows. A `start` (problems, 2, 2) that is near stays."""
+    few = grams.thinned(_ROWS, _MATRICES)
+    rows = (_all_turns(start) @ start[:, None]).flatten(1, 2)
+    values = contrast.value_of_grams(few.of(rows), few.columns).view(len(start), _TURNS, -1).sum(-1)
+    best = values.argmin(1, keepdim=True)
+    before, least, after = (values.gather(1, (best + k) % _TURNS).double() for k in (-1, 0, 1))
+    vertex = ((before - after) / (2 * (before + after - 2 * least))).nan_to_num()  # of a parabola
+    return _rotations((_TURN * (best + vertex) * (best != 0))[:, 0]) @ start
+
+
+def scan_planes(entries: Tensor, weights: Tensor, members: list[int]) -> Tensor:
+    """Turns each pair of these sources to its lowest classical entropy, on white (s, n)."""
+    turns, weights = _all_turns(weights), weights.clone()
+    for pair in map(list, combinations(members, 2)):
+        turned = turns @ weights[pair]
+        entropies = EntryEntropy()((turned.to(entries.dtype) @ entries)[..., None, :])
+        weights[pair] = turned[entropies.sum(-1).argmin()]
+    return weights
+
+
+def _all_turns(like: Tensor) -> Tensor:
+    return _rotations(_TURN * torch.arange(_TURNS, dtype=like.dtype, device=like.device))
+
+
+def _rotations(angles: Tensor) -> Tensor:
+    cos, sin = angles.cos(), angles.sin()
+    return torch.stack([cos, sin, -sin, cos], -1).unflatten(-1, (2, 2))

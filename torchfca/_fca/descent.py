@@ -1,0 +1,117 @@
+"""A `Contrast` as an objective for the quasi-Newton solver."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._core.geometry import Invertible, Rotations
+from .._core.quasi_newton import Point, Solution, Stopping, quasi_newton
+from .._core.tensors import diagonal, inner_products, mix
+from ..contrasts import Contrast, Spectral
+from ..contrasts._base import GramForm
+from ..errors import InputError
+from .gram_products import Grams
+
+# The angle, in radians, by which a source is mixed with another to see if its contrast rises.
+_PROBE = 0.3
+# A sum of contrasts is rounded by about this many of its last bits.
+_ROUNDED_BITS = 4
+
+
+class _Measures(NamedTuple):
+    values: Tensor  # (problems, counted)
+    slopes: Tensor  # (problems, counted, s)
+    curvature: Tensor  # the same
+    eps: float  # of the precision that they were found in
+
+    @classmethod
+    def of(cls, values: Tensor, slopes: Tensor, curvature: Tensor, like: Tensor) -> _Measures:
+        """With the values averaged over the planes, and all in double precision."""
+        curvature, eps = curvature.double().expand_as(slopes), torch.finfo(like.dtype).eps
+        return cls(values.double().mean(-1), slopes.double(), curvature, eps)
+
+
+def grams_for(contrast: Contrast, white: Tensor) -> Grams:
+    form = contrast.gram_form()
+    return Grams(white, needs_double=form is None or form.needs_double)
+
+
+def descend(
+    grams: Grams,
+    contrast: Contrast,
+    geometry: Rotations | Invertible,
+    start: Tensor,
+    stopping: Stopping,
+    counted: int | None = None,
+) -> Solution:
+    """Minimises the summed contrast of the first `counted` sources; by default, of all."""
+    form = contrast.gram_form() if grams.are_worthwhile else None
+    start = start.double()
+
+    def measure(weights: Tensor) -> _Measures:
+        if form is None:
+            return _from_matrices(contrast, grams.white, weights, counted)
+        return _from_grams(form, grams, weights, counted)
+
+    first = measure(start)
+    if not first.slopes.isfinite().all():
+        raise InputError(f"{contrast} is not finite on these matrices; give it some smoothing")
+    signs = torch.ones_like(first.values)
+    if isinstance(contrast, Spectral) and isinstance(geometry, Rotations):
+        # As in FastICA, the contrast is negated for a source that mixing would lower it for.
+        if form is not None and form.has_curvature and not contrast.self_adjoint:
+            curvature_on_the_sphere = first.curvature.mean(-1) - diagonal(first.slopes)
+            rise = curvature_on_the_sphere * _PROBE**2 / 2
+        else:
+            turned = math.cos(_PROBE) * start + math.sin(_PROBE) * start.roll(1, 1)
+            rise = measure(turned).values - first.values
+        by_chance = _PROBE**2 / math.sqrt(grams.rows * grams.columns)
+        signs = signs.masked_fill(rise < -by_chance, -1)
+
+    def as_point(weights: Tensor, measures: _Measures) -> Point:
+        penalty = geometry.penalty(weights)
+        rounding = _ROUNDED_BITS * measures.eps * (measures.values.sum(-1) + penalty).abs()
+        values = signs * measures.values
+        uncounted_rows = (0, 0, 0, weights.shape[1] - values.shape[1])
+        slopes = pad(signs[..., None] * measures.slopes, uncounted_rows)
+        if contrast.is_stacked:
+            slopes = geometry.at_unit_variance(slopes, weights)
+        curvature = pad(signs[..., None] * measures.curvature, uncounted_rows)
+        return Point(weights, values, values.sum(-1) + penalty, rounding, slopes, curvature)
+
+    solution = quasi_newton(
+        lambda weights: as_point(weights, measure(weights)),
+        geometry,
+        as_point(start, first),
+        stopping,
+        is_curvature_known=False,
+    )
+    return solution._replace(values=signs * solution.values)
+
+
+def _from_matrices(
+    contrast: Contrast, white: Tensor, weights: Tensor, counted: int | None
+) -> _Measures:
+    """slopeᵢⱼ = ⟨∇f(Xᵢ), Xⱼ⟩, as a mean over the planes."""
+    sources = mix(weights, white)
+    values, scores = contrast.value_and_score(sources[:, :counted])
+    slopes = inner_products(scores.flatten(2), sources.flatten(2)) / white.shape[2]
+    return _Measures.of(values, slopes, contrast.curvature(sources, scores), white)
+
+
+def _from_grams(form: GramForm, grams: Grams, weights: Tensor, counted: int | None) -> _Measures:
+    """With Dᵢ the gradient by XᵢXᵢᴴ, slopeᵢⱼ = 2·tr(Dᵢ·XᵢXⱼᴴ) = 2·Σₐᵦ wᵢₐ·tr(Dᵢ·YₐYᵦᴴ)·wⱼᵦ."""
+    own = weights[:, :counted]
+    values, scores, curvature = form.evaluate(grams.of(own), grams.columns)
+    traces = grams.against(scores)
+    slopes = 2 * (own[:, :, None] @ traces)[:, :, 0] @ weights.mT
+    if curvature is None:  # 2·tr(Dᵢ·XⱼXⱼᴴ), which is the leading term
+        curvature = 2 * (weights[:, None] @ traces * weights[:, None]).sum(-1)
+    else:
+        curvature = curvature.mean(-1, keepdim=True)
+    return _Measures.of(values, slopes, curvature, scores)

@@ -1,0 +1,165 @@
+"""The paper's algorithm: embed, whiten, minimise a contrast, sort."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from .. import contrasts, embeddings
+from .._core import checks
+from .._core.patches import patch_matrices
+from .._core.precision import solving
+from .._core.quasi_newton import Stopping
+from .._core.tensors import at_least_single, last_axes, mix
+from .._moved import top_level
+from .._result import Result
+from ..contrasts._base import for_stacks, warn_if_blind
+from ..errors import ConvergenceWarning, InputError
+from .leverage_sampling import sample_windows
+from .solvers import SOLVERS
+from .whitening import standard_form, whiten
+
+# On photographs, this many blocks of patches are about as accurate as all of them.
+_BLOCKS_PER_CHANNEL, _MOST_BLOCKS = 200, 2000
+
+
+@top_level
+def factorize(
+    z: Any,
+    contrast: str | contrasts.Contrast = "kurtosis",
+    self_adjoint: bool = False,
+    embedding: str | Callable[[Tensor], Tensor] | None = None,
+    n_components: int | None = None,
+    *,
+    solver: str | None = None,
+    region: tuple[slice, ...] | slice | None = None,
+    max_iter: int = 500,
+    tol: float = 1e-5,
+) -> Result:
+    """Free component factorisation (Wu and Nadakuditi). For the best answer, see `separate`.
+
+    Sources have the paper's scale: centred and embedded, ``tr(XXᴴ)/N = 1`` with N ≤ M.
+
+    Args:
+        z: mixtures ``(..., p, N, M)``, or ``(..., p, T)`` for an embedding of signals. Leading
+            axes are independent problems, solved together.
+        contrast: "kurtosis", "entropy", "log-det", "spectral", "cumulant", "tiles",
+            "ica-kurtosis", "ica-negentropy", or a `contrasts.Contrast`.
+        self_adjoint: whether the matrices, after any embedding, are self-adjoint.
+        embedding: "patches", "stft", "differences", "dct", "rectangular", "symmetric", an
+            `embeddings.Embedding`, or a linear function of the last axes.
+        n_components: the number of sources, if there are fewer than channels.
+        solver: "orthogonal", "deflation" (one component at a time) or "unconstrained". The
+            default is the contrast's own.
+        region: slices of the last axes to fit on; the result applies to the whole.
+        max_iter: the most iterations, or sweeps, of a solver.
+        tol: a solver stops when its step is smaller than this.
+
+    Returns:
+        A `Result`, with no estimate of its error.
+
+    >>> import torch
+    >>> factorize(torch.rand(5, 2, 30, 40)).mixing.shape
+    torch.Size([5, 2, 2])
+    """
+    given = checks.as_float_tensor(z, "z").detach()
+    embed = embeddings.resolve(embedding)
+    objective = contrasts.resolve(contrast, self_adjoint or embed.self_adjoint)
+    solve = checks.look_up(solver or objective.solver, SOLVERS, "solver")
+    stopping = Stopping(max_iter, tol)
+    sample_dims = embed.sample_dims(given)
+    batch = _checked_batch_shape(given, sample_dims)
+
+    with solving(given.device):
+        mixtures = at_least_single(given)
+        part = _crop(mixtures, region, sample_dims)
+        matrices = part if embedding is None else _embedded(part, embed, len(batch) + 1)
+        if objective.self_adjoint:
+            checks.check_self_adjoint(matrices)
+        scale = math.sqrt(max(matrices.shape[-2:]))
+        if matrices.ndim == len(batch) + 4:
+            matrices, objective = for_stacks(matrices, objective)
+        warn_if_blind(objective, matrices, "for signals, pass embedding='stft'")
+        channels = matrices.shape[len(batch)]
+        problems = matrices.reshape(math.prod(batch), channels, -1, *matrices.shape[-2:])
+        whitened = whiten(problems, n_components, objective.self_adjoint)
+        solution = solve(whitened.data.to(problems.dtype), objective, stopping)
+
+        mixing, unmixing = standard_form(whitened, solution.weights, solution.values)
+        mixing = (mixing * scale).reshape(*batch, *mixing.shape[1:])
+        unmixing = (unmixing / scale).reshape(*batch, *unmixing.shape[1:])
+        sources = mix(unmixing, mixtures).to(given.dtype)
+
+    if unfinished := int((~solution.converged).sum()):
+        warnings.warn(
+            f"{unfinished} of {len(problems)} problem(s) did not converge in {max_iter} "
+            "iterations; raise max_iter, or check that the sources differ in their spectra",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return Result(
+        sources=sources,
+        mixing=mixing.to(given.real.dtype),
+        unmixing=unmixing.to(given.real.dtype),
+        converged=solution.converged.reshape(batch) if batch else not unfinished,
+        method=objective.name,
+        n_iter=solution.iterations,
+    )
+
+
+def _checked_batch_shape(mixtures: Tensor, sample_dims: int) -> tuple[int, ...]:
+    if mixtures.ndim <= sample_dims:
+        expected = "(..., p, T)" if sample_dims == 1 else "(..., p, N, M)"
+        hint = "; for signals (p, T), pass embedding='stft'" if mixtures.ndim == 2 else ""
+        raise InputError(f"z must have shape {expected}, not {tuple(mixtures.shape)}{hint}")
+    checks.check_channels(mixtures.shape, -sample_dims - 1)
+    if sample_dims == 1:
+        checks.check_signal_layout(mixtures.shape)
+    checks.check_finite(mixtures, "z")
+    return tuple(mixtures.shape[: -sample_dims - 1])
+
+
+def _crop(mixtures: Tensor, region: tuple[slice, ...] | slice | None, sample_dims: int) -> Tensor:
+    if region is None:
+        return mixtures
+    slices = region if isinstance(region, tuple) else (region,)
+    if len(slices) != sample_dims or not all(isinstance(side, slice) for side in slices):
+        raise InputError(f"region must be {sample_dims} slice(s), such as numpy.s_[:100, 20:80]")
+    part = last_axes(mixtures, slices)
+    if not part.numel():
+        raise InputError(f"region {region} lies outside z, of shape {tuple(mixtures.shape)}")
+    return part
+
+
+def _embedded(mixtures: Tensor, embed: embeddings.Embedding, channel_dims: int) -> Tensor:
+    """One matrix, or one stack of them, for each channel."""
+    if type(embed) is embeddings.Patches:
+        return _sampled_patches(mixtures, embed, channel_dims)
+    # An embedding would turn the channels' offsets into a pattern that they all share.
+    samples = tuple(range(channel_dims, mixtures.ndim))
+    first = last_axes(mixtures, [slice(1)] * len(samples))
+    shifted = mixtures - first  # a constant becomes exactly 0
+    matrices = embed(shifted - shifted.mean(samples, keepdim=True))
+    keeps_channels = matrices.shape[:channel_dims] == mixtures.shape[:channel_dims]
+    if not keeps_channels or matrices.ndim - channel_dims not in (2, 3) or not matrices.numel():
+        raise InputError(
+            f"the embedding turned {tuple(mixtures.shape)} into {tuple(matrices.shape)}; it must "
+            "give one matrix for each channel, or one stack of them (K, N, M)"
+        )
+    checks.check_finite(matrices, "the embedding of z")
+    return matrices
+
+
+def _sampled_patches(mixtures: Tensor, embed: embeddings.Patches, channel_dims: int) -> Tensor:
+    """A bounded sample of the patch matrices, without ever forming the others."""
+    windows, patch = embed.windows(mixtures)
+    problems = windows.unsqueeze(0).flatten(0, channel_dims - 1)
+    default_count = min(_BLOCKS_PER_CHANNEL * problems.shape[1], _MOST_BLOCKS)
+    sample = sample_windows(problems, embed.max_blocks or default_count)
+    sample = sample - sample[..., :1, :1]  # a constant becomes exactly 0
+    matrices = patch_matrices(sample, patch)
+    return matrices.reshape(*mixtures.shape[:channel_dims], *matrices.shape[2:])

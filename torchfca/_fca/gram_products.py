@@ -1,0 +1,86 @@
+"""The products YᵢYⱼᴴ of few matrices, from which any mixture's Gram matrix is a mere sum."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._core.sampling import thinning_stride
+from .._core.tensors import diagonal, inner_products, real_view
+from ..contrasts._quartic import symmetric
+
+# Beyond this multiple of the data's size, the products are not worth their memory.
+_MOST_GROWTH = 6
+_ROWS_FOR_SINGLE = 128
+
+
+class Grams:
+    """Of white matrices (problems, s, planes, N, M), turned so that N ≤ M."""
+
+    def __init__(self, white: Tensor, needs_double: bool) -> None:
+        self.white = white
+        self.wide = white.mT if white.shape[-2] > white.shape[-1] else white
+        self.count, (self.rows, self.columns) = white.shape[1], self.wide.shape[-2:]
+        self.are_worthwhile = (self.count + 1) * self.rows <= 2 * _MOST_GROWTH * self.columns
+        self.pairs = torch.triu_indices(self.count, self.count, device=white.device)
+        # On large matrices, single precision moves the answer far less than its statistical error.
+        self.single = torch.complex64 if white.is_complex() else torch.float32
+        self.is_single = not needs_double and self.rows > _ROWS_FOR_SINGLE
+
+    @cached_property
+    def products(self) -> Tensor:
+        """(problems, pairs, planes, N, N): (YᵢYⱼᴴ + YⱼYᵢᴴ)/2, for i ≤ j."""
+        wide = self.wide.to(self.single) if self.is_single else self.wide
+        products = wide.new_empty(
+            len(wide), self.pairs.shape[1], wide.shape[2], self.rows, self.rows
+        )
+        done = 0
+        for index in range(self.count):
+            block = wide[:, index:] @ wide[:, index, None].mH
+            torch.add(block, block.mH, out=products[:, done : done + block.shape[1]])
+            done += block.shape[1]
+        return products.mul_(0.5)
+
+    def roughened(self) -> Grams:
+        """The same, for a contrast that needs no double precision."""
+        rough = Grams(self.white, needs_double=False)
+        rough.products = self.products.to(self.single) if rough.is_single else self.products
+        return rough
+
+    def thinned(self, rows: int, planes: int) -> Grams:
+        """Of about this many rows and planes, evenly spread."""
+        row = slice(None, None, thinning_stride(self.rows, rows))
+        plane = slice(None, None, thinning_stride(self.wide.shape[2], planes))
+        thin = Grams(self.wide[:, :, plane, row], needs_double=not self.is_single)
+        thin.products = self.products[:, :, plane, row, row].contiguous()
+        return thin
+
+    def of(self, weights: Tensor) -> Tensor:
+        """(problems, k, s) -> (problems, k, planes, N, N): the mixtures' Gram matrices."""
+        first, second = self.pairs
+        factors = weights[..., first] * weights[..., second] * (1 + (first != second))
+        flat = self.products.flatten(2)
+        return (factors.to(flat.dtype) @ flat).unflatten(2, self.products.shape[2:])
+
+    def against(self, matrices: Tensor) -> Tensor:
+        """(problems, k, planes, N, N) -> (problems, k, s, s): tr(D·YᵢYⱼᴴ), averaged over planes."""
+        # A self-adjoint matrix that is stored by columns is the conjugate of its rows.
+        matrices = matrices.mH if matrices.mT.is_contiguous() else matrices
+        sums = inner_products(matrices.flatten(2), self.products.flatten(2))
+        return self._unpaired(sums.double()) / self.products.shape[2]
+
+    def kurtosis(self) -> Tensor:
+        """As `quartic.free_kurtosis_tensor` gives it."""
+        planes = self.products.transpose(1, 2)
+        flat, second = real_view(planes.flatten(-2)), diagonal(planes).real.mean(-1, keepdim=True)
+        fourth = (flat @ flat.mT).double() / self.rows
+        pairs = (fourth - (1 + self.rows / self.columns) * second.double() * second.mT).mean(1)
+        return symmetric(self._unpaired(self._unpaired(pairs).movedim(1, -1)), self.count)
+
+    def _unpaired(self, values: Tensor) -> Tensor:
+        """(..., pairs) -> (..., s, s)."""
+        table = values.new_empty(*values.shape[:-1], self.count, self.count)
+        table[..., self.pairs[0], self.pairs[1]] = table[..., self.pairs[1], self.pairs[0]] = values
+        return table

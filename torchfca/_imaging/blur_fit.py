@@ -1,0 +1,100 @@
+"""Fits the blur of each leak.
+
+If the leak of source j into channel k is off by θ times a Gaussian G, output i gains about
+θ·Wᵢₖ·(G ∗ source j), with W the unmixing at the frequency 0. These are the regressors.
+"""
+
+from __future__ import annotations
+
+from functools import reduce
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.linalg import best_matches
+from .._core.tensors import diagonal, identity, off_diagonal
+from .._tiles.pyramid import Level
+from .blur import WIDTHS, Blur, Spectra, gaussians
+from .regression import Regression, tile_weights
+from .resampling import filled
+from .tile_sample import TileSample
+
+_FACTORS, _MOST_TILES = (1, 2, 4, 8), 1000
+_MOST_STEPS, _LONGEST_STEP, _SETTLED = 14, 0.25, 0.002
+# Noise and compression also weaken a leak at the highest frequencies, but not yet at this one.
+_TELLING_FREQUENCY = 0.7  # radians a pixel
+# A blur counts if it changes a leak there by this share of a source, and by this many errors.
+_LEAST_CHANGE, _SIGNIFICANT = 0.05, 4.0
+# Beyond this gain at some frequency, undoing the blur would bring up little but noise.
+_MOST_GAIN = 30.0
+
+
+def fit_blur(level: Level, mixing: Tensor) -> Blur | None:
+    """For images (p, planes, H, W), from a sharp `mixing` (p, p). None if the leaks are sharp."""
+    planes, valid = (None if x is None else x.cpu() for x in level)
+    assert planes is not None
+    count = len(planes)
+    # In units of each channel's deviation, where a leak is a share of its source.
+    units = (planes.flatten(1) if valid is None else planes[:, valid]).double().std(1)
+    planes = (planes / units.view(-1, 1, 1, 1)).float()
+    sample = TileSample(Level(planes, valid), _FACTORS, _MOST_TILES)
+    if not sample.is_enough_for(count * len(WIDTHS)):
+        return None
+    spectra = Spectra(_without_holes(planes, valid))
+    leaks = torch.zeros(count, count, len(WIDTHS), dtype=torch.float64, device="cpu")
+    leaks[..., 0] = _sharp_leaks(mixing.double().cpu() / units[:, None])
+    is_leak = off_diagonal(torch.ones_like(leaks[..., 0])).bool()
+    telling = gaussians(leaks.new_tensor([0, _TELLING_FREQUENCY]), WIDTHS)
+
+    for _ in range(_MOST_STEPS):
+        regression = _regression(Blur(leaks), spectra, sample, is_leak)
+        step = regression.coefficients().view(-1, len(WIDTHS))
+        size = float((step @ telling).abs().max())
+        if not size < np.inf:
+            return None
+        leaks[is_leak] += step * _LONGEST_STEP / max(size, _LONGEST_STEP)
+        if size < _SETTLED:
+            break
+
+    softening = telling[:, 0] - telling[:, 1]
+    changes = leaks[is_leak] @ softening
+    deviations = regression.deviations().unflatten(1, step.shape)
+    errors = (deviations @ softening).norm(dim=0)
+    is_blurred = changes.abs() > (_SIGNIFICANT * errors).clamp(min=_LEAST_CHANGE)
+    least_gain = torch.linalg.svdvals(Blur(leaks).mixing()).min()
+    if not is_blurred.any() or least_gain * _MOST_GAIN < 1:
+        return None
+    error = float(deviations.sum(-1).norm(dim=0).max())
+    return Blur(leaks * (units[:, None] / units)[..., None], error=error)
+
+
+def _regression(blur: Blur, spectra: Spectra, sample: TileSample, is_leak: Tensor) -> Regression:
+    unmixing = torch.linalg.inv_ex(blur.mixing()).inverse
+    sources = spectra.mixed(unmixing)
+    # (sources, widths, tiles, 16); the first width is 0
+    blurred = torch.stack(
+        [sample.differences(torch.from_numpy(sources.blurred(w).images())) for w in WIDTHS], 1
+    )
+    outputs, weights = blurred[:, 0], tile_weights(blurred[:, 0])
+    each_output = []
+    for own, gains in enumerate(unmixing[0]):
+        # Source j has the same regressors in every channel k, but for the factor Wᵢₖ.
+        by_source = Regression.of(outputs[own], blurred.flatten(0, 1), weights[own])
+        channels, leaking = is_leak.nonzero().T
+        chain = gains.new_zeros(len(channels), len(gains))
+        chain[torch.arange(len(chain), device="cpu"), leaking] = gains[channels] * (leaking != own)
+        each_output.append(by_source.through(torch.kron(chain, identity(blur.leaks))))
+    return reduce(Regression.plus, each_output)
+
+
+def _sharp_leaks(mixing: Tensor) -> Tensor:
+    """With each source in the column, and in the units, of the channel that it dominates."""
+    order = best_matches((mixing.abs() + 1e-300).log())
+    ordered = mixing[:, order]
+    return off_diagonal(ordered / diagonal(ordered))
+
+
+def _without_holes(planes: Tensor, valid: Tensor | None) -> np.ndarray:
+    marked = planes if valid is None else planes.where(valid, torch.nan)
+    return np.stack([filled(plane) for plane in marked.flatten(0, 1).numpy()]).reshape(planes.shape)

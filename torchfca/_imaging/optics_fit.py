@@ -1,0 +1,37 @@
+"""Fits tone curves and blur, alone or in turns, on a sample of the data."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._core.sampling import with_all_axes
+from .._tiles.pyramid import Level
+from .blur_fit import fit_blur
+from .optics import Optics
+from .tile_sample import crops
+from .tone_curve_fit import fit_curves
+
+_TURNS = 2
+
+
+def fit_optics(
+    mixtures: Tensor, mask: Tensor | None, mixing: Tensor, fits_curves: bool, fits_blur: bool
+) -> Optics:
+    """From any real input of `separate`, and the `mixing` (p, s) that it finds without them."""
+    planes = with_all_axes(mixtures)
+    valid = None if mask is None else with_all_axes(mask.expand(mixtures.shape[1:])[None])[0]
+    low, high = zip(*((x if valid is None else x[valid]).aminmax() for x in planes), strict=True)
+    ends = torch.stack(low), torch.stack(high)
+    level = crops(Level(planes, valid))
+    fits_blur = fits_blur and mixing.shape[0] == mixing.shape[1]
+
+    # A blurred leak feigns a curve more than a curve feigns a blur, so the blur comes first.
+    curves, blur = None, fit_blur(level, mixing) if fits_blur else None
+    for _ in range(_TURNS if fits_curves else 0):
+        mixing = mixing if blur is None else blur.mixing()[0].to(mixing)
+        curves = fit_curves(level, ends, torch.linalg.pinv(mixing), blur)
+        if curves is None or not fits_blur:
+            break
+        blur = fit_blur(level._replace(planes=curves.linearized(level.planes)), mixing)
+    return Optics(curves=curves, blur=blur)

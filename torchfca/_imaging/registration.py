@@ -1,0 +1,164 @@
+"""Finds the shift, turn and scale of each image against the first.
+
+A search gives the rough motion. Gauss-Newton steps then refine it on ever finer copies, against the
+likelihood of the tiles: first with a free covariance in each, and last with the unmixing itself.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from itertools import product
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, conv2d, pad
+
+from .._core.linalg import cholesky_whitening
+from .._core.tensors import identity, mix
+from .._core.tiles import condensed, energies, split_tiles
+from .._tiles.likelihood import annealing, solve_tiles
+from ..embeddings import Differences
+from ..errors import InputError
+from .resampling import aligned
+
+_SHORTEST_SIDE = 32
+_SEARCH_PIXELS, _MOST_PIXELS = 160**2, 1200**2
+_DEGREES = [2.5 * step for step in sorted(range(-8, 9), key=abs)]
+_SCALES = [1.04**step for step in sorted(range(-3, 4), key=abs)]
+_MOST_STEPS = 15
+_SETTLED = 0.01  # pixels
+# Reweighting overrates the curvature, so its steps fall short.
+_STRIDE = 1.5
+_FLOOR = 1e-3
+
+
+def estimate_motion(mixtures: Tensor, mask: Tensor | None) -> Tensor:
+    """(p, [C], H, W) -> (p, 2, 3), as in `Result.motion`."""
+    if mixtures.ndim < 3 or min(mixtures.shape[-2:]) < _SHORTEST_SIDE or mixtures.is_complex():
+        raise InputError(
+            f"aligning needs real images of at least {_SHORTEST_SIDE}×{_SHORTEST_SIDE}, not z of "
+            f"shape {tuple(mixtures.shape)}; leave it out"
+        )
+    levels = _pyramid(mixtures if mask is None else mixtures.where(mask, torch.nan))
+    motion = _search(levels[-1])
+    for depth in reversed(range(len(levels))):
+        images = levels[depth]
+        if images[0].numel() <= _MOST_PIXELS:
+            motion = _refine(images, motion, _free_precisions)
+            if not depth or levels[depth - 1][0].numel() > _MOST_PIXELS:
+                motion = _refine(images, motion, _unmixing_precisions)
+        if depth:
+            motion[:, :2, 2] *= 2
+    return motion[:, :2].to(mixtures.device)
+
+
+def _pyramid(mixtures: Tensor) -> list[Tensor]:
+    """Grey copies on the CPU, each half the size of the one before, with NaN where masked.
+
+    All are blurred a little, or the fit would favour shifts whose interpolation smooths the noise.
+    """
+    grey = (mixtures if mixtures.ndim == 3 else mixtures.mean(1)).cpu()
+    grey = grey - grey.nanmean((1, 2), keepdim=True)
+    grey = (grey / (grey.square().nanmean((1, 2), keepdim=True).sqrt() + 1e-30)).float()
+    taps = grey.new_tensor([1, 4, 6, 4, 1]) / 16
+
+    def blurred(images: Tensor) -> Tensor:
+        known = images.isfinite()
+        both = pad(torch.cat([images.nan_to_num(), known.float()])[:, None], (2,) * 4)
+        smooth = conv2d(conv2d(both, taps.view(1, 1, 1, 5)), taps.view(1, 1, 5, 1))
+        total, share = smooth[:, 0].chunk(2)
+        return (total / share).where(known, torch.nan)
+
+    levels = [blurred(grey)]
+    while (
+        levels[-1][0].numel() > _SEARCH_PIXELS and min(levels[-1].shape[1:]) >= 2 * _SHORTEST_SIDE
+    ):
+        levels.append(blurred(levels[-1][:, ::2, ::2]))
+    return levels
+
+
+def _search(images: Tensor) -> Tensor:
+    """(p, 3, 3): the turn, scale and whole shift under which the images' edges match best."""
+    size = images.shape[1:]
+    edges = torch.hypot(*torch.gradient(images, dim=(1, 2))).sqrt()
+    edges = edges.where(edges.isfinite(), edges.nanmean((1, 2), keepdim=True))
+    edges = edges - avg_pool2d(edges, 7, 1, 3, count_include_pad=False)
+    padded = (3 * size[0] // 2, 3 * size[1] // 2)
+    reference = torch.fft.rfft2(edges[0], padded).conj()
+    motion = torch.eye(3, dtype=torch.float64, device="cpu").repeat(len(images), 1, 1)
+    best = edges.new_zeros(len(images))
+    for degrees, scale in product(_DEGREES, _SCALES):
+        angle = math.radians(degrees)
+        change = motion.new_tensor([scale * math.cos(angle) - 1, scale * math.sin(angle), 0, 0])
+        turn = _similarity(change, size)
+        turned = aligned(edges[1:], turn.expand(len(images) - 1, 3, 3), outside=0.0, order=1)
+        matches = torch.fft.irfft2(torch.fft.rfft2(turned, padded) * reference, padded)
+        peaks, places = (matches / turned.norm(dim=(1, 2), keepdim=True)).flatten(1).max(1)
+        for channel in (peaks > best[1:]).nonzero().flatten().tolist():
+            place = divmod(int(places[channel]), padded[1])
+            shift = [(k + n // 2) % n - n // 2 for k, n in zip(place, padded, strict=True)]
+            motion[channel + 1] = turn @ _similarity(motion.new_tensor([0, 0, *shift]), size)
+            best[channel + 1] = peaks[channel]
+    return motion
+
+
+def _refine(images: Tensor, motion: Tensor, precisions: Callable[[Tensor], Tensor]) -> Tensor:
+    size = images.shape[1:]
+    rows, columns = (torch.arange(n, dtype=images.dtype, device="cpu") - (n - 1) / 2 for n in size)
+    rows, reach = rows[:, None], motion.new_tensor([max(size) / 2] * 2 + [1, 1])
+    for _ in range(_MOST_STEPS):
+        moved = aligned(images, motion, outside=torch.nan)
+        down, across = torch.gradient(moved[1:], dim=(1, 2))
+        slopes = [down * rows + across * columns, across * rows - down * columns, down, across]
+        tiles = split_tiles(Differences(input_dims=2)(moved))
+        jacobian = split_tiles(Differences()(torch.stack(slopes, 1)))  # (p − 1, 4, entries, tiles)
+        is_whole = (tiles.sum((0, 1)) + jacobian.sum((0, 1, 2))).isfinite()
+        if is_whole.sum() < 4 * len(images):
+            break
+        tiles = tiles[..., is_whole]
+        jacobian = jacobian[..., is_whole] / reach.float()[:, None, None]
+
+        precision = precisions(tiles)  # (tiles, p, p)
+        scores = torch.einsum("tkl,let->ket", precision[:, 1:], tiles)
+        gradient = torch.einsum("kaet,ket->ka", jacobian, scores)
+        hessian = torch.stack(
+            [
+                torch.einsum("aet,lbet->alb", own, jacobian * weights.T[:, None, None])
+                for own, weights in zip(jacobian, precision[:, 1:, 1:].unbind(1), strict=True)
+            ]
+        )
+        hessian = hessian.reshape(gradient.numel(), -1).double()
+        ridge = (1e-6 * hessian.trace() + 1e-30) * identity(hessian)
+        step = -_STRIDE * torch.linalg.solve(hessian + ridge, gradient.double().flatten())
+        step = step.view(-1, 4) / step.abs().max().clamp(min=1)  # a pixel at most
+        motion = torch.cat([motion[:1], motion[1:] @ _similarity(step / reach, size)])
+        if step.abs().max() < _SETTLED:
+            break
+    return motion
+
+
+def _free_precisions(tiles: Tensor) -> Tensor:
+    """One source rules in most tiles, so aligned images agree there, whatever the mixing."""
+    covariances = torch.einsum("ket,let->tkl", tiles, tiles) / tiles.shape[1]
+    floor = _FLOOR * covariances.mean(0).trace() + 1e-20
+    return torch.linalg.inv(covariances + floor * identity(covariances))
+
+
+def _unmixing_precisions(tiles: Tensor) -> Tensor:
+    covariance = (tiles.flatten(1) @ tiles.flatten(1).T).double() / tiles[0].numel()
+    whitening = cholesky_whitening(covariance, 1e-6 * covariance.trace() + 1e-20)[0]
+    white = condensed(mix(whitening, tiles))[None]
+    weights = solve_tiles(white, annealing(30), tol=1e-3).weights[0]
+    energy, unmixing = energies(mix(weights, white[0])) + _FLOOR, (weights @ whitening).float()
+    return torch.einsum("ik,it,il->tkl", unmixing, energy.reciprocal(), unmixing)
+
+
+def _similarity(change: Tensor, size: torch.Size) -> Tensor:
+    """(..., 4) of growth, turn, and shifts down and across -> (..., 3, 3), about the centre."""
+    growth, turn = change[..., 0], change[..., 1]
+    linear = torch.stack([1 + growth, -turn, turn, 1 + growth], -1).unflatten(-1, (2, 2))
+    center = (change.new_tensor(size) - 1) / 2
+    offset = center + change[..., 2:] - linear @ center
+    bottom = change.new_tensor([0, 0, 1]).expand(*change.shape[:-1], 1, 3)
+    return torch.cat([torch.cat([linear, offset[..., None]], -1), bottom], -2)

@@ -1,0 +1,132 @@
+"""Takes the ghost of the other side out of a scan.
+
+With paper at 1, let ink = 1 − the other side. Light that crosses the sheet is dimmed by that ink,
+blurred on its way, and the scanner's tone curve bends both of these. So
+
+    scan = side·(1 − dimming) − shade
+
+where `dimming` and `shade` are each a sum of Gaussian blurs of ink and of ink². Blank paper behind
+changes nothing, so the side keeps its tones.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.precision import solving
+from .._core.sampling import PARTS, thinning_stride
+from .._core.tensors import identity
+from .._tiles.pyramid import Level
+from ..errors import InputError
+from .blur import WIDTHS, Spectra, gaussians, tabulated_frequencies
+from .page_registration import CLEAR_PEAK, find_placement, seen_through
+from .regression import Regression, tile_weights
+from .resampling import reversed_motion
+from .tile_sample import TileSample, crops
+
+_SHORTEST_SIDE = 64
+# Paper is taken to be as light as this share of the scan is at most.
+_PAPER_QUANTILE, _SAMPLES_FOR_PAPER = 0.98, 100_000
+_FACTORS, _MOST_TILES = (1, 2, 4), 2500
+_STEPS = 8
+# Print is mostly black or white, which leaves ink² and the shade open. They are held near 0 by this
+# share of their curvature.
+_CAUTION = 0.3
+_MOST_DIMMING = 0.8
+
+
+class Page(NamedTuple):
+    sides: tuple[Tensor, Tensor]  # each shaped like its scan
+    #: (2, 3), from the front to the back; None if no show-through was found, and nothing changed.
+    motion: Tensor | None
+    #: For each side, the share of its light that solid ink behind it took from the paper.
+    leaks: tuple[float, float]
+
+
+def clean_page(front: Tensor, back: Tensor) -> Page:
+    """From scans (C, H, W) with 0 for black, as the scanner gave them. Their sizes may differ."""
+    if min(*front.shape[1:], *back.shape[1:]) < _SHORTEST_SIDE:
+        raise InputError(
+            f"each side needs at least {_SHORTEST_SIDE}×{_SHORTEST_SIDE} pixels; scan larger"
+        )
+    with solving(front.device):
+        scans = [front.float(), back.float()]
+        greys = [scan.mean(0) for scan in scans]
+        motion, strength = find_placement(*(grey.div_(_paper(grey)) for grey in greys))
+        del greys
+        if strength < CLEAR_PEAK:
+            return Page((front, back), None, (0.0, 0.0))
+        sides, motions = [scan.clone() for scan in scans], [motion, reversed_motion(motion)]
+        leaks = [0.0, 0.0]
+        # The back's scan holds a ghost of the front, so the front is done again once that is gone.
+        for own in (0, 1, 0):
+            other = sides[1 - own]
+            leaks[own] = 0.0
+            for colour, scan in enumerate(scans[own]):
+                plane = other[colour] if len(other) == len(scans[own]) else other.mean(0)
+                # It is one sheet, and a side that is all picture does not show how light that is.
+                paper = max(_paper(scan), _paper(plane))
+                behind = seen_through(plane / paper, motions[own], tuple(scan.shape))
+                clean, leak = without_ghost(scan / paper, behind)
+                sides[own][colour] = clean.mul_(paper)
+                leaks[own] += leak / len(scans[own])
+    return Page((sides[0].to(front.dtype), sides[1].to(back.dtype)), motion, (leaks[0], leaks[1]))
+
+
+def _paper(plane: Tensor) -> float:
+    values = plane.flatten()[:: thinning_stride(plane.numel(), _SAMPLES_FOR_PAPER)]
+    return max(float(torch.quantile(values, _PAPER_QUANTILE)), 1e-6)
+
+
+def without_ghost(scan: Tensor, behind: Tensor) -> tuple[Tensor, float]:
+    """The clean side (H, W), and the share of its light that solid ink `behind` took from paper."""
+    from scipy.fft import next_fast_len  # slow to import
+
+    coefficients, (height, width) = _fitted(scan, behind), scan.shape
+    # A4 at 300 dpi has 4·877 rows, for which a transform takes several times as long.
+    margins = [(0, next_fast_len(side, real=True) - side) for side in scan.shape]
+    ink = np.pad((1 - behind).numpy(), margins, mode="symmetric")
+    spectra = Spectra(np.stack([ink, ink * ink]))
+    responses = coefficients @ gaussians(tabulated_frequencies(), WIDTHS)
+    both = spectra.mixed(responses.permute(2, 0, 1)).images()
+    dimming, shade = torch.from_numpy(both)[:, :height, :width]
+    return _cleaned(scan, dimming, shade), float(coefficients.sum())
+
+
+def _cleaned(scan: Tensor, dimming: Tensor, shade: Tensor) -> Tensor:
+    return (scan + shade).div_(1 - dimming.clamp(max=_MOST_DIMMING))
+
+
+def _fitted(scan: Tensor, behind: Tensor) -> Tensor:
+    """(dimming and shade, powers of ink, widths), by the regression of `_optics`."""
+    level = crops(Level(torch.stack([scan, behind])[:, None], None))
+    scanned, ink = level.planes[0], 1 - level.planes[1]
+    sample = TileSample(level, _FACTORS, _MOST_TILES)
+    coefficients = torch.zeros(2, 2, len(WIDTHS), dtype=torch.float64, device="cpu")
+    if not sample.is_enough_for(coefficients.numel()):
+        return coefficients
+    spectra = Spectra(torch.stack([ink, ink * ink]).numpy())
+    blurs = torch.stack([torch.from_numpy(spectra.blurred(w).images()) for w in WIDTHS], 1)
+    ink_edges = sample.differences(blurs.flatten(0, 1))  # the first is that of the sharp ink
+    is_cautious = torch.ones_like(coefficients)
+    is_cautious[0, 0] = 0
+
+    for _ in range(_STEPS):
+        dimming, shade = torch.tensordot(coefficients.float(), blurs, 2)
+        side = _cleaned(scanned, dimming, shade)
+        edges = sample.differences(side)
+        # Only the ink's edges are evidence. With the side's own, the fit would merely flatten them.
+        gain = 1 / (1 - sample.midpoints(dimming).clamp(max=_MOST_DIMMING))
+        regressors = torch.cat([sample.midpoints(side) * ink_edges, ink_edges]) * gain
+        weights = tile_weights(torch.stack([edges, ink_edges[0]]))[0]
+        regression = Regression.of(edges, regressors, weights)
+        caution = _CAUTION * is_cautious.flatten() * regression.curvature.diagonal()
+        prior = Regression(
+            caution * identity(regression.curvature), caution * coefficients.flatten() / PARTS
+        )
+        coefficients = coefficients - regression.plus(prior).coefficients().view_as(coefficients)
+    return coefficients

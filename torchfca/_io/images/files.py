@@ -1,0 +1,258 @@
+"""Image files as mixtures, in units of their type's full scale."""
+
+from __future__ import annotations
+
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._core.progress import progress
+from ..._core.sampling import ENOUGH_SAMPLES, thinning_stride
+from ..._core.tensors import finite_range
+from ..._imaging.resampling import aligned
+from ...errors import InputError
+from ..mixtures import Mixtures, size_text
+from ..options import ReadOptions
+from .codec import decode, describe, encode
+from .picture import Picture, Stack, full_scale
+from .pixels import as_pixels, as_planes, linear_light, srgb_curve, to_grey, type_range
+
+_STRAY_SHARE, _SAMPLES_FOR_RANGE = 0.002, 200_000
+# A rebuilt image is clipped if it leaves its type's range by less than this share, and else scaled.
+_CLIPPED_RANGE = 0.02
+# Files of the same stem that give a map's place.
+_WORLD_FILES = (".tfw", ".pgw", ".jgw", ".wld", ".prj")
+
+
+class _Original(NamedTuple):
+    """How an input file was stored."""
+
+    path: Path
+    dtype: np.dtype
+    suffix: str
+    stack: Stack
+    colours: int
+    alpha: np.ndarray | None
+
+    @classmethod
+    def of(cls, picture: Picture, path: Path) -> _Original:
+        is_named_right = path.suffix.lower().replace("jpeg", "jpg").startswith(picture.suffix)
+        suffix = path.suffix.lower() if is_named_right else picture.suffix
+        pixels = picture.pixels
+        return cls(path, pixels.dtype, suffix, picture.stack, pixels.shape[-1], picture.alpha)
+
+
+class ImageFiles(Mixtures):
+    kind = "images"
+    suffixes = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp")
+
+    def __init__(
+        self, paths: Sequence[Path], options: ReadOptions, is_one_channel: bool = False
+    ) -> None:
+        super().__init__(paths, options)
+        files = []
+        self.originals: list[_Original] = []
+        for path in progress(paths, "reading"):
+            picture = self._read(path)
+            files.append(as_planes(picture.pixels, path, options.allow_nan, picture.stack.nodata))
+            self.originals.append(_Original.of(picture, path))
+        self.dtypes = [each.dtype for each in self.originals]
+        deepest = max(self.originals, key=lambda each: each.dtype.itemsize)
+        self.dtype, self.suffix = deepest.dtype, deepest.suffix
+        stacks = [each.stack for each in self.originals]
+        self.stack = next((stack for stack in stacks if stack.resolution or stack.axes), stacks[0])
+        gaps = [stack.nodata for stack in (deepest.stack, *stacks) if stack.nodata is not None]
+        self.has_gaps = bool(gaps)
+        if gaps:
+            self.stack = self.stack._replace(nodata=gaps[0])
+            self.notes.append(f"left out the pixels that are marked as missing, by {gaps[0]:g}")
+        if len({file.shape[1] for file in files}) > 1:
+            counts = ", ".join(f"{p} has {x.shape[1]}" for p, x in zip(paths, files, strict=True))
+            raise InputError(f"unequal numbers of planes: {counts}; save the same slices of each")
+        if len(set(map(full_scale, self.dtypes))) > 1:
+            self.notes.append(
+                f"the files hold {', '.join(dtype.name for dtype in self.dtypes)}, and the "
+                "report's mixing is in each type's full scale; --units input gives leaks in counts"
+            )
+
+        is_lone_colour_image = [(len(file), file.shape[2]) for file in files] == [(1, 3)]
+        self.colours_are_channels = is_lone_colour_image and not is_one_channel
+        if self.colours_are_channels:
+            files = [files[0].transpose(0, 2)]
+        elif len({file.shape[2] for file in files}) > 1:
+            self.notes.append("some images are grey, so all are read as grey")
+            files = [to_grey(file) for file in files]
+        self.colours = files[0].shape[2]
+        stacked = self._stack([file.flatten(1, 2) for file in files], sample_dims=2)
+        self.images = linear_light(stacked) if options.srgb else stacked
+
+    def _read(self, path: Path) -> Picture:
+        picture = decode(path, self.options, is_alone=len(self.paths) == 1)
+        pixels, stack = picture.pixels, picture.stack
+        self.notes += picture.notes
+        if len(self.paths) == 1 and len(pixels) == pixels.shape[-1] == 1 and len(stack.axes) == 1:
+            # ImageJ calls the planes of any plain stack slices.
+            self.options.check_limit("channels", pixels.shape[1], path)
+            self.notes.append(f"{path} has no axis of channels, so its {stack.axes} axis serves")
+            order = stack.order.replace(stack.axes, "C")
+            flat = stack._replace(axes="", shape=(), order=order, channel_axis=stack.axes)
+            return picture._replace(pixels=pixels.swapaxes(0, 1), stack=flat, alpha=None)
+        if stack.axes:
+            planes = " × ".join(
+                f"{n} {axis}" for n, axis in zip(stack.shape, stack.axes, strict=True)
+            )
+            self.notes.append(f"{path}: read {len(pixels)} channel(s), each of {planes} planes")
+        elif len(pixels) > 1:
+            self.notes.append(
+                f"{path}: read {len(pixels)} channels of {size_text(pixels.shape[2:4])}"
+            )
+        return picture
+
+    @property
+    def scales(self) -> list[float]:
+        return [full_scale(dtype) for dtype in self._channel_dtypes]
+
+    @property
+    def _channel_dtypes(self) -> list[np.dtype]:
+        return [
+            dtype
+            for dtype, count in zip(self.dtypes, self.groups, strict=True)
+            for _ in range(count)
+        ]
+
+    def load(self) -> Tensor:
+        return self.images.squeeze(1)
+
+    def excerpt(self, keeps_frame: bool = False) -> Tensor:
+        """Of a stack, enough planes from all over it."""
+        if not self.stack.axes:
+            return self.load()
+        planes = self.images.unflatten(1, (-1, self.colours))
+        count = planes.shape[1]
+        wanted = min(max(2 * ENOUGH_SAMPLES // planes[0, 0].numel(), 3), count)
+        chosen = planes[:, (2 * torch.arange(wanted) + 1) * count // (2 * wanted)]
+        if keeps_frame:
+            return chosen.flatten(1, 2)
+        # As one tall image: `separate` would take planes for colours, and add them up.
+        return chosen.transpose(1, 2).flatten(2, 3).squeeze(1)
+
+    def _thinned(self, whole: Tensor) -> Tensor:
+        """Of a stack, the middle plane."""
+        planes = super()._thinned(whole)
+        if not self.stack.axes:
+            return planes
+        planes = planes.reshape(len(planes), -1, self.colours, *planes.shape[-2:])
+        return planes[:, planes.shape[1] // 2].squeeze(1)
+
+    def align(self, motion: Tensor) -> None:
+        self.images = aligned(self.images, motion)
+        place = self.originals[0].stack.place
+        self.originals = [o._replace(stack=o.stack._replace(place=place)) for o in self.originals]
+
+    def write_sources(
+        self, unmixing: Tensor, folder: Path, units: Sequence[int] | None = None
+    ) -> None:
+        sources = progress(self._sources(unmixing), "writing", len(unmixing))
+        for index, (name, source) in enumerate(sources):
+            if units is None:
+                self._write_source(self._stretched(source, unmixing, index), None, folder / name)
+                continue
+            dtype = self._channel_dtypes[units[index]]
+            least, most = type_range(dtype)
+            slack = 0.5 / full_scale(dtype)
+            if clipped := int(((source < least - slack) | (source > most + slack)).sum()):
+                self.notes.append(
+                    f"clipped {clipped / source.numel():.2%} of {name}, which {dtype} cannot hold"
+                )
+            self._write_source(source, units[index], folder / name)
+
+    def preview_sources(self, unmixing: Tensor) -> Tensor:
+        sources = super().preview_sources(unmixing)
+        if self.optics.curves is None:
+            return sources
+        return torch.stack([self._stretched(x, unmixing, n) for n, x in enumerate(sources)])
+
+    def _stretched(self, source: Tensor, unmixing: Tensor, index: int) -> Tensor:
+        """From 0 to 1, in place. Linear light looks dark, so it gets a channel's curve."""
+        curves = self.optics.curves
+        if curves is None:
+            low, high = finite_range(source)
+            return source.sub_(low).div_((high - low).clamp(min=1e-30))
+        shares = torch.linalg.pinv(unmixing)[:, index].abs() / (
+            curves.light[:, -1] - curves.light[:, 0]
+        )
+        channel = int(shares.argmax())
+        black, white = float(curves.low[channel]), float(curves.high[channel])
+        darkest, lightest = curves.light[channel, [0, -1]].tolist()
+        # The curve is steep near black, so one stray dark pixel would wash the picture out.
+        sample = source.flatten()[:: thinning_stride(source.numel(), _SAMPLES_FOR_RANGE)]
+        low, high = sample.nanquantile(sample.new_tensor([_STRAY_SHARE, 1 - _STRAY_SHARE]))
+        light = source.sub_(low).div_((high - low).clamp(min=1e-30)).clamp_(0, 1)
+        stored = curves.to_stored(light.mul_(lightest - darkest).add_(darkest), channel)
+        return stored.sub_(black).div_(white - black)
+
+    def write_as_read(self, stem: Path) -> None:
+        """The one channel, in the tones and the type of its file."""
+        self._write_source(self.images, 0, stem)
+
+    def write_rebuilt(self, projection: Tensor, folder: Path) -> None:
+        below, above = 0.0, 0.0
+        for (_, images), dtype in zip(self._rebuilt(projection), self.dtypes, strict=True):
+            (least, most), (low, high) = finite_range(images), type_range(dtype)
+            below, above = max(below, low - float(least)), max(above, float(most) - high)
+        if below + above > _CLIPPED_RANGE:
+            self.notes.append(
+                f"scaled the range {-below:.2f} to {1 + above:.2f} down, so that none clips"
+            )
+        else:
+            below, above = 0.0, 0.0
+        for (name, images), original in zip(self._rebuilt(projection), self.originals, strict=True):
+            self._write_like(original, images.add_(below).div_(1 + below + above), folder / name)
+
+    def _write_source(self, image: Tensor, channel: int | None, stem: Path) -> None:
+        """In the type of the `channel` that it is measured in, if any."""
+        dtype = self.dtype if channel is None else self._channel_dtypes[channel]
+        stack = self.stack.of_a_source(channel if len(self.paths) == 1 else None)
+        pixels = as_pixels(self._stored_planes(image), dtype, stack.nodata)
+        suffix = self.suffix if pixels.shape[:2] == (1, 1) or self.suffix == ".tiff" else ".tif"
+        encode(pixels, stack, stem.with_suffix(suffix))
+        _copy_world_files(self.paths[0], stem)
+
+    def _write_like(self, original: _Original, images: Tensor, stem: Path) -> None:
+        planes = self._stored_planes(images)
+        planes = planes.transpose(0, 2) if self.colours_are_channels else planes
+        stack = original.stack
+        if self.has_gaps and stack.nodata is None:
+            stack = stack._replace(nodata=np.nan if original.dtype.kind == "f" else 0)
+        pixels = as_pixels(planes, original.dtype, stack.nodata)
+        if pixels.shape[-1] < original.colours:
+            pixels = pixels.repeat(original.colours, -1)
+        if original.alpha is not None:
+            height, width = pixels.shape[2:4]
+            pixels = np.concatenate([pixels, original.alpha[:, :, :height, :width]], -1)
+        path = stem.with_suffix(original.suffix)
+        encode(pixels, stack, path)
+        _copy_world_files(original.path, stem)
+        before, after = describe(original.path), describe(path)
+        if before != after:
+            self.notes.append(f"{path.name} is stored as {after}, but {original.path} as {before}")
+
+    def _stored_planes(self, images: Tensor) -> Tensor:
+        planes = images.reshape(len(images), -1, self.colours, *images.shape[-2:])
+        return srgb_curve(planes) if self.options.srgb else planes
+
+
+def _copy_world_files(image: Path, stem: Path) -> None:
+    for suffix in _WORLD_FILES:
+        if image.with_suffix(suffix).is_file():
+            shutil.copyfile(image.with_suffix(suffix), stem.with_suffix(suffix))
+
+
+def read_grey(path: Path) -> Tensor:
+    """The first plane of an image file, as (H, W) from 0 to 1."""
+    return to_grey(as_planes(decode(path, ReadOptions()).pixels[:1, :1], path))[0, 0, 0]

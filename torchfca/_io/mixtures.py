@@ -1,0 +1,172 @@
+"""What every kind of input file offers, and the checks that they share."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from .._core.checks import check_choice
+from .._core.memory import is_out_of_memory
+from .._core.tensors import last_axes, mix
+from .._imaging.optics import Optics
+from ..errors import InputError
+from .options import ReadOptions
+
+NAN_REMEDY = "fill in such values, or leave them out with --mask"
+
+
+class Mixtures(ABC):
+    """The channels of one or more files of one kind."""
+
+    kind: ClassVar[str]
+    suffixes: ClassVar[tuple[str, ...]]
+    #: Whether the names come from inside the files, so that new files should have the same.
+    has_named_channels = False
+    #: Whether the files mark missing samples, which are then loaded as NaN.
+    has_gaps = False
+
+    def __init__(self, paths: Sequence[Path], options: ReadOptions) -> None:
+        self.paths, self.options = paths, options
+        #: What was done to the input that the user should know of.
+        self.notes: list[str] = []
+        #: Why it may not be fit to unmix.
+        self.warnings: list[str] = []
+        #: How many channels each file gave.
+        self.groups: list[int] = []
+        #: The curves and the blur that are undone before a matrix applies.
+        self.optics = Optics()
+
+    @property
+    def names(self) -> list[str]:
+        """One for each channel, for messages and pictures."""
+        return [
+            path.name if count == 1 else f"{path.name} #{index + 1}"
+            for path, count in zip(self.paths, self.groups, strict=True)
+            for index in range(count)
+        ]
+
+    @property
+    def scales(self) -> list[float]:
+        """For each channel, the stored value that is loaded as 1."""
+        return [1.0] * sum(self.groups)
+
+    @abstractmethod
+    def load(self) -> Tensor:
+        """All of the data, channels first, as `separate` takes it."""
+
+    def excerpt(self, keeps_frame: bool = False) -> Tensor:
+        """Enough of the data to fit on. `keeps_frame` leaves every sample in its place."""
+        return self.load()
+
+    def preview(self) -> Tensor:
+        """A thinned copy, for a picture."""
+        return self._thinned(self.load())
+
+    def preview_sources(self, unmixing: Tensor) -> Tensor:
+        return mix(unmixing, self._thinned(self._corrected))
+
+    def preview_rebuilt(self, projection: Tensor) -> Tensor:
+        light = mix(projection, self._thinned(self._corrected))
+        return self.optics._replace(blur=None).restored(light)
+
+    @cached_property
+    def _corrected(self) -> Tensor:
+        whole = self.load()
+        if self.optics.blur is not None and whole.ndim < 3:
+            raise InputError(f"only images have a blur, but {self.paths[0]} holds signals")
+        return self.optics.corrected(whole)
+
+    def _thinned(self, whole: Tensor) -> Tensor:
+        whole = whole.real
+        axes = min(whole.ndim - 1, 2)
+        stride = max(max(whole.shape[-axes:]) // (600 if axes == 2 else 20_000), 1)
+        return last_axes(whole, [slice(None, None, stride)] * axes)
+
+    def align(self, motion: Tensor) -> None:
+        """From now on, the channels are as seen from the first."""
+        raise InputError(f"only images can be aligned, but {self.paths[0]} holds {self.kind}")
+
+    @abstractmethod
+    def write_sources(
+        self, unmixing: Tensor, folder: Path, units: Sequence[int] | None = None
+    ) -> None:
+        """source_1, source_2, … in the input's format.
+
+        They are stretched to suit it, unless `units` names the channel that each is measured in.
+        """
+
+    @abstractmethod
+    def write_rebuilt(self, projection: Tensor, folder: Path) -> None:
+        """rebuilt_1, rebuilt_2, …: `projection @ channels`, laid out as the input files are."""
+
+    def _common_shape(self, shapes: Sequence[tuple[int, ...]], slack: int = 0) -> tuple[int, ...]:
+        """The top-left part that all files have, if their shapes agree or may be cropped."""
+        common = tuple(min(sides) for sides in zip(*shapes, strict=True))
+        excess = [max(a - b for a, b in zip(shape, common, strict=True)) for shape in shapes]
+        if max(excess) > slack:
+            if not self.options.crop:
+                sizes = (f"{p} has {size_text(s)}" for p, s in zip(self.paths, shapes, strict=True))
+                raise InputError(f"unequal sizes: {', '.join(sizes)}; --crop keeps the common part")
+            self.notes.append(f"cropped to the first {size_text(common)}")
+        return common
+
+    def _stack(self, files: Sequence[Tensor], sample_dims: int) -> Tensor:
+        """Joins the channels of each file, cropped to their common part."""
+        self.groups = [len(channels) for channels in files]
+        self.options.check_limit("channels", sum(self.groups), self.paths[-1])
+        common = self._common_shape([tuple(channels.shape[-sample_dims:]) for channels in files])
+        parts = [last_axes(channels, map(slice, common)) for channels in files]
+        return parts[0].contiguous() if len(parts) == 1 else torch.cat(parts)
+
+    def _rebuilt(self, projection: Tensor) -> Iterator[tuple[str, Tensor]]:
+        if self.optics.curves is None and self.optics.blur is None:  # a file at a time saves memory
+            files = (mix(rows, self.load()) for rows in projection.split(self.groups))
+        else:
+            whole = self.optics.restored(mix(projection, self._corrected))
+            files = (part for part in whole.split(self.groups))
+        for number, channels in enumerate(files, 1):
+            yield f"rebuilt_{number}", channels
+
+    def _sources(self, unmixing: Tensor) -> Iterator[tuple[str, Tensor]]:
+        for number, row in enumerate(unmixing.split(1), 1):
+            yield f"source_{number}", mix(row, self._corrected)
+
+
+def choose_columns(names: list[str], options: ReadOptions, path: Path) -> list[int]:
+    """Those that the user names, or else those that a report expects, or else none."""
+    chosen = []
+    for name in options.columns or ():
+        if name not in names and name.isdecimal() and 1 <= int(name) <= len(names):
+            chosen.append(int(name) - 1)
+        else:
+            check_choice(name, names, f"column in {path}:")
+            chosen.append(names.index(name))
+    expected = dict.fromkeys(options.expected_columns)
+    if chosen or any(names.count(name) > 1 for name in expected):
+        return chosen
+    return [names.index(name) for name in expected if name in names]
+
+
+def size_text(shape: tuple[int, ...]) -> str:
+    return f"{shape[0]} samples" if len(shape) == 1 else "×".join(map(str, shape)) + " entries"
+
+
+@contextmanager
+def reading(path: Path, what: str) -> Iterator[None]:
+    """Decoders fail in countless ways; each becomes one line that names the file."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, InputError) or is_out_of_memory(error):
+            raise
+        cause = (str(error).strip().splitlines() or [type(error).__name__])[0][:120]
+        raise InputError(
+            f"{path} cannot be read as {what} ({cause}); it may be truncated or mislabelled"
+        ) from error

@@ -1,0 +1,125 @@
+"""What `factorize` and `separate` return. Users' pickles name this module."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from ._core.checks import as_masked_tensor, check_count, check_finite
+from ._core.tensors import at_least_single, mix
+from ._imaging.blur import Blur
+from ._imaging.optics import Optics
+from ._imaging.tone_curves import Curves
+from ._moved import top_level
+from .errors import InputError
+
+
+@top_level
+@dataclass(frozen=True, eq=False)
+class Result:
+    """An unmixing of p channels into s sources, most structured first.
+
+    In each column of `mixing`, the weight that is largest against its channel's scale is positive.
+
+    Attributes:
+        sources, mixing, unmixing: z ≈ mixing @ sources, and sources = unmixing @ z.
+        converged, method, n_iter: how the fit went.
+        error_estimate, source_errors: how far it can be trusted.
+        mask, motion, curves, blur: what the options of `separate` used or found.
+
+    >>> from torchfca import factorize
+    >>> z = torch.rand(2, 30, 40).cumsum(2)
+    >>> result = factorize(z)
+    >>> result.apply(z).shape, torch.allclose(result.rebuild(), z, atol=1e-3)
+    (torch.Size([2, 30, 40]), True)
+    """
+
+    #: Shaped like the mixtures, with s in place of p. They keep their means.
+    sources: Tensor = field(repr=False)
+    #: (..., p, s), with ``z ≈ mixing @ sources``.
+    mixing: Tensor
+    #: (..., s, p); applies to the mixtures as they were given.
+    unmixing: Tensor = field(repr=False)
+    #: A bool; for a batch, a tensor with one for each problem.
+    converged: bool | Tensor
+    method: str
+    n_iter: int
+    #: The expected `unmixing_error`, from `separate`.
+    error_estimate: float | None = None
+    #: (s,): each source's part of it, as the share of its amplitude that comes from other sources.
+    source_errors: Tensor | None = field(default=None, repr=False)
+    #: True where a sample was fitted, if not all were: inside the mask, and the images' overlap.
+    mask: Tensor | None = field(default=None, repr=False)
+    #: (p, 2, 3), from ``align=True``. It takes (row, column, 1) in the first image to each image.
+    motion: Tensor | None = field(default=None, repr=False)
+    #: From ``curves=True``, if it found any. The matrices then apply to the channels' light.
+    curves: Curves | None = field(default=None, repr=False)
+    #: From ``blur=True``, if it found any. The matrices then apply to channels with sharp leaks.
+    blur: Blur | None = field(default=None, repr=False)
+
+    def apply(self, z: Any) -> Tensor:
+        """The sources of new mixtures from the same channels, of any length or size.
+
+        If the fit had a mask, z may hold NaN, and the sources then do in the same places.
+        """
+        return self._unmixed(self._checked(z))
+
+    def rebuild(
+        self, z: Any = None, *, without: Iterable[int] = (), keep_residual: bool = False
+    ) -> Tensor:
+        """The mixtures, or new ones `z`, without the sources at these indices.
+
+        With `keep_residual`, those sources are taken away and nothing else changes: the channels
+        keep their means, and what the sources do not explain.
+        """
+        mixtures = None if z is None else self._checked(z)
+        sources = self.sources if mixtures is None else self._unmixed(mixtures)
+        kept = leave_out(self.mixing, without)
+        if not keep_residual:
+            return self._mixed(kept, sources)
+        if mixtures is None:
+            if self.mixing.shape[-1] < self.mixing.shape[-2] or self.motion is not None:
+                raise InputError("the result does not hold the residual; pass the mixtures as z")
+            mixtures = self._mixed(self.mixing, sources)
+        unwanted = mix((self.mixing - kept).to(sources.device), sources)
+        samples = tuple(range(self.mixing.ndim - 1, sources.ndim))
+        is_known = unwanted.isfinite()
+        means = at_least_single(unwanted.where(is_known, 0)).sum(samples, True)
+        unwanted = unwanted - (means / is_known.sum(samples, True)).to(unwanted.dtype)
+        return self._optics.without(unwanted, mixtures)
+
+    @property
+    def _optics(self) -> Optics:
+        return Optics(self.motion, self.curves, self.blur)
+
+    def _checked(self, z: Any) -> Tensor:
+        mixtures, missing = as_masked_tensor(z, "z")
+        expected = self.mixing.shape[:-1]
+        if mixtures.shape[: len(expected)] != expected or mixtures.ndim == len(expected):
+            raise InputError(
+                f"z has shape {tuple(mixtures.shape)}, but this result needs one that starts with "
+                f"{tuple(expected)}; put the same channels first, in the same order"
+            )
+        if (self.motion is not None or self.blur is not None) and mixtures.ndim < 3:
+            raise InputError("this result aligns or filters images, so z must have shape (p, H, W)")
+        if self.mask is None and missing is None:
+            check_finite(mixtures, "z")
+        return mixtures
+
+    def _unmixed(self, mixtures: Tensor) -> Tensor:
+        return mix(self.unmixing.to(mixtures.device), self._optics.corrected(mixtures))
+
+    def _mixed(self, mixing: Tensor, sources: Tensor) -> Tensor:
+        """In each channel's own frame and tones."""
+        return self._optics.restored(mix(mixing.to(sources.device), sources))
+
+
+def leave_out(mixing: Tensor, sources: Iterable[int]) -> Tensor:
+    kept, count = mixing.clone(), mixing.shape[-1]
+    for source in sources:
+        check_count(source, "a source's index", least=-count, most=count - 1)
+        kept[..., source] = 0
+    return kept

@@ -1,0 +1,165 @@
+"""The evidence at its coarser scales, and the answer that they and the finest one agree on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.geometry import relative_move
+from .._core.linalg import best_matches, cholesky_whitening
+from .._core.tensors import diagonal, identity, mix, off_diagonal, row_norms
+from .._core.tiles import FLOOR
+from .._tiles.multiscale import LONGEST_STEP, Estimate, Refinement, transformed
+from .._tiles.pyramid import MOST_SCALES, Level, TileCovariances
+from .._tiles.smooth_likelihood import SMOOTH_FLOOR, SmoothLikelihood, default_steps
+from .error_estimate import DOUBTFUL, WEAK_CONTRAST, Fit, source_errors
+from .patch_step import is_small_image, patch_estimate, patches_of
+from .tile_embeddings import SPECTRA, uses_crossed_differences
+from .whitened_data import Evidence
+
+# Lossy audio spares the lowest quarter of the band.
+_SIGNAL_FACTOR = 4
+_MOST_STEPS = 8
+# The steps end once one is this share of the estimated error: on tiles, and then on patch matrices.
+_SETTLED, _PATCHES_SETTLED = 0.5, 0.2
+# The variance of a leak between two sources that cannot be told apart.
+_UNKNOWN = 1.0
+_RIDGE, _TINY = 1e-6, 1e-15
+
+
+class _Step(NamedTuple):
+    leakage: Tensor  # (s, s), on which the scales agree
+    errors: Tensor  # (s,)
+
+
+@dataclass(frozen=True)
+class CoarseScales:
+    """The tiles of some sources, so that a smooth one keeps its digits and has its own floor."""
+
+    refinement: Refinement
+    grids: list[tuple[int, int, int]]
+    from_sources: Tensor  # (s, s): the inverse of their weights
+
+    @classmethod
+    def of(cls, evidence: Evidence, weights: Tensor) -> CoarseScales:
+        """Made once, for the first weights that ask."""
+        if cls not in evidence.memo:
+            evidence.memo[cls] = cls.of_tiles(_coarser_tiles(evidence, weights), weights)
+        scales: CoarseScales = evidence.memo[cls]
+        return scales
+
+    @classmethod
+    def of_tiles(cls, tiles: TileCovariances, weights: Tensor) -> CoarseScales:
+        live = tiles.live()
+        energy = tiles.values.diagonal(0, 1, 2).sum(1)[..., None] / live.sum().clamp(min=1)
+        refinement = Refinement(tiles.values, tiles.membership(live), FLOOR * energy + _TINY)
+        return cls(refinement, tiles.grids, torch.linalg.inv_ex(weights).inverse)
+
+    def own_answer(self) -> Tensor:
+        """(s, s): the smooth likelihood's minimum, which needs no good start."""
+        covariances = self.refinement.covariances.double()
+        live = self.refinement.membership.sum(-1)
+        shares = (live / live.sum())[:, None].double()
+        mean = (covariances * shares[:, None]).sum(-1)
+        whitening = cholesky_whitening(mean, _RIDGE * diagonal(mean).mean() + _TINY)[0]
+        smooth = transformed(whitening, covariances) + SMOOTH_FLOOR * identity(mean)[..., None]
+        on_white = SmoothLikelihood(smooth, shares).minimize(default_steps(mean.shape[-1]), 1.0)[0]
+        on_sources = (on_white @ whitening)[0]
+        weights = torch.linalg.solve_ex(self.from_sources, on_sources, left=False).result
+        return weights / row_norms(weights)
+
+    def estimate(self, weights: Tensor, groups: Tensor | None = None) -> Estimate:
+        """(scales, s, s); or for other `groups` (tiles, n), with 1 where a tile belongs to one."""
+        refinement = self.refinement
+        if groups is not None:
+            refinement = replace(refinement, membership=groups[None])
+        sums = refinement.sums((weights @ self.from_sources).float()[None])
+        leakage, variance = sums.estimate()
+        contrast = sums.energy * sums.energy.mT / sums.tiles**2
+        return Estimate(leakage[0], variance.where(contrast > WEAK_CONTRAST, _UNKNOWN)[0])
+
+
+def weighed_with_coarser_scales(fine: Fit, evidence: Evidence) -> Fit:
+    """Moves the finest scale's answer to the mean of all scales' answers, by their precision."""
+    assert fine.variances is not None
+    coarse = CoarseScales.of(evidence, fine.weights)
+    chroma = None
+    if evidence.chroma is not None:
+        tiles = _image_tiles(evidence.chroma, fine.weights, MOST_SCALES)
+        chroma = CoarseScales.of_tiles(tiles, fine.weights)
+    expected, observed = fine.variances
+    # The two leakages of a pair are solved together, so if one is unknown, both are.
+    fine_variance = expected.where(observed.maximum(observed.mT) < _UNKNOWN, _UNKNOWN)
+    from_fine = torch.linalg.inv_ex(fine.weights).inverse
+
+    def combined(weights: Tensor, scales: Estimate) -> _Step:
+        estimate = Estimate(scales.leakage, scales.variance.clamp(max=_UNKNOWN)).with_bias().mean()
+        if chroma is not None:
+            estimate = estimate.joined_with(chroma.estimate(weights))
+        leakage = estimate.leakage.clamp(-LONGEST_STEP, LONGEST_STEP)
+        return _Step(leakage, source_errors(estimate.variance))
+
+    def step_on_tiles(weights: Tensor) -> _Step:
+        # The finest scale's answer is the truth as that scale sees it.
+        gains = weights @ from_fine
+        fine_leakage = off_diagonal(gains / diagonal(gains)[:, None]).nan_to_num().clamp(-1, 1)
+        leakage, variance = coarse.estimate(weights)
+        scales = Estimate(
+            torch.cat([fine_leakage[None], leakage]), torch.cat([fine_variance[None], variance])
+        )
+        return combined(weights, scales)
+
+    weights, step = fine.weights, step_on_tiles(fine.weights)
+    if step.leakage.abs().max() > DOUBTFUL:  # From far off, Newton can end in a false minimum.
+        weights = _in_order_of(fine.weights, coarse.own_answer())
+        step = step_on_tiles(weights)
+    weights, errors = _newton(step_on_tiles, weights, step, _SETTLED)
+    if is_small_image(evidence):
+        patches = [patches_of(evidence.coarser(2**scale)) for scale in range(len(coarse.grids) + 1)]
+
+        def step_on_patches(weights: Tensor) -> _Step:
+            leakages, variances = zip(*(patch_estimate(weights, x) for x in patches), strict=True)
+            return combined(weights, Estimate(torch.stack(leakages), torch.stack(variances)))
+
+        step = step_on_patches(weights)
+        weights, patch_errors = _newton(step_on_patches, weights, step, _PATCHES_SETTLED)
+        errors = errors.maximum(patch_errors)
+    return fine._replace(weights=weights, variances=None).with_errors(errors)
+
+
+def _newton(
+    step_from: Callable[[Tensor], _Step], weights: Tensor, step: _Step, tolerance: float
+) -> tuple[Tensor, Tensor]:
+    """The weights and their errors, once a step is this share of the estimated error."""
+    for number in range(1, _MOST_STEPS + 1):
+        weights = relative_move(weights[None], -step.leakage[None])[0]
+        if number == _MOST_STEPS or step.leakage.norm() <= tolerance * step.errors.norm():
+            break
+        step = step_from(weights)
+    return weights, step.errors
+
+
+def _in_order_of(reference: Tensor, weights: Tensor) -> Tensor:
+    """The rows of `weights`, each in the place of the nearest row of the `reference`."""
+    return weights[best_matches((reference @ weights.T).abs())]
+
+
+def _coarser_tiles(evidence: Evidence, weights: Tensor) -> TileCovariances:
+    if evidence.is_signal:
+        slower = evidence.coarser(_SIGNAL_FACTOR)
+        spectra = slower.embedded(SPECTRA)
+        if slower.valid is not None:
+            spectra = spectra * slower.reach(SPECTRA, ~slower.valid).isfinite()
+        return TileCovariances.of_matrices(mix(weights, spectra)[None])
+    return _image_tiles(evidence.coarser(2), weights, MOST_SCALES - 1)
+
+
+def _image_tiles(images: Evidence, weights: Tensor, scales: int) -> TileCovariances:
+    sources = mix(weights, images.white)[None]
+    valid = None if images.valid is None else images.valid[None, None]
+    level = Level(sources if valid is None else sources * valid, valid)
+    return TileCovariances.of_images(level, scales, uses_crossed_differences(images))

@@ -1,0 +1,72 @@
+"""One test of the model: if one matrix explains the images, every view of them gives that matrix.
+
+The views are the coarser scales, and the tiles where a source is brighter, or darker, than usual.
+Blur makes the scales disagree, and tone curves the bright and the dark.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
+
+from ..._core.tensors import mix, off_diagonal
+from ..._tiles.pyramid import scale_count
+from ..coarse_scales import CoarseScales
+from ..problem import Correction
+from ..whitened_data import Evidence
+from . import limits
+
+# In a view with fewer, one tile can decide the answer, and its standard error is too low.
+_TILES_FOR_A_SOURCE = 24
+# Each source gives two views, so among many only the first few do.
+_MOST_SPLITS = 4
+
+
+class Disagreement(NamedTuple):
+    """(s,) each: the largest leak into each source that a view shows beyond chance, or 0."""
+
+    across_scales: Tensor
+    across_tones: Tensor
+
+    def worth_fitting(self, wanted: set[Correction]) -> set[Correction]:
+        """Without blur if the scales agree, since its many coefficients could still fit chance."""
+        return wanted if self.across_scales.any() else wanted - {"blur"}
+
+    def largest(self) -> Tensor:
+        return self.across_scales.maximum(self.across_tones)
+
+
+def disagreement(evidence: Evidence, weights: Tensor) -> Disagreement:
+    count = len(weights)
+    if count < 2 or scale_count(*evidence.white.shape[-2:]) < 2 or evidence.looks_independent:
+        return Disagreement(*weights.new_zeros(2, count))
+    coarse = CoarseScales.of(evidence, weights)
+    scales = coarse.refinement.membership[0]  # (tiles, scales)
+    # Noise and JPEG also differ between bright and dark, so those views skip a scale if they can.
+    first_scale = 1 if len(coarse.grids) > 2 else 0
+    is_counted = scales[:, first_scale:].sum(1, keepdim=True)
+    is_bright = _tile_means(evidence, weights[:_MOST_SPLITS], coarse.grids) > 0
+    views = torch.cat([scales, is_counted * is_bright, is_counted * ~is_bright], 1)
+
+    leakage, variance = coarse.estimate(weights, views)
+    pairs = count * (count - 1) / 2
+    significant = math.sqrt(limits.VIEW_SIGNIFICANCE**2 + 4 * math.log(pairs))
+    excess = (off_diagonal(leakage).abs() - significant * variance.sqrt()).amax(-1)
+    is_large = views.sum(0)[:, None] >= _TILES_FOR_A_SOURCE * count
+    excess = excess.where(is_large & (excess > limits.VIEW_LEAK), 0).to(weights.dtype)
+    of_scales, of_tones = excess.tensor_split([len(coarse.grids)])
+    return Disagreement(of_scales.amax(0), of_tones.amax(0))
+
+
+def _tile_means(evidence: Evidence, weights: Tensor, grids: list[tuple[int, int, int]]) -> Tensor:
+    """(tiles, s): each source's mean in each tile, in the order of `CoarseScales`."""
+    # Of colour planes, the first is their sum.
+    means, scales = mix(weights, evidence.coarser(2).white[:, 0]), []
+    for number, (planes, rows, columns) in enumerate(grids):
+        means = avg_pool2d(means, 2 if number else 4)
+        scales.append(means[:, :rows, :columns].flatten(1).repeat(1, planes))
+    return torch.cat(scales, 1).T

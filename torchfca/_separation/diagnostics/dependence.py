@@ -1,0 +1,220 @@
+"""Finds sources that are not independent, which biases an answer where the jackknife cannot see.
+
+Both tests give a value for each pair i < j of the sources.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, normalize
+
+from ..._core.sampling import thinning_stride
+from ..._core.tensors import mix
+from ..._core.tiles import TILE_SIDE, energies, pair_sums
+from ..tile_embeddings import CROSSED, PLAIN, SPECTRA, tiles_of
+from ..whitened_data import Evidence
+from . import limits
+
+_SHORTEST_SIGNAL, _SMALLEST_SIDE = 2048, 32
+_FEWEST_TILES, _MOST_TILES = 32, 4096
+# Among many sources, fewer tiles are read, so that all pairs together have this many.
+_MOST_FOR_ALL_PAIRS = 1 << 22
+# A loud tile has this many times the energy of the noise: the first if the noise of the pair is
+# uncorrelated, and the second if it is the same.
+_LOUD, _LOUD_IN_SHARED_NOISE = 3.0, 10.0
+# In a good answer, a source may still hold this share of the others' energy.
+_LEAK = 6e-5
+# The window's side lobes carry about this share of the mean energy into any tile.
+_SIDE_LOBES = 0.03
+# The lowest of this many bands is left out, and so is a source with under this share above it.
+_BANDS, _ONLY_SIDE_LOBES = 32, 0.01
+# An image's control is the tile this many further on.
+_NEARBY = 7
+# A tile's amplitude is compared with that of a square of this many tiles a side.
+_SURROUNDINGS = 5
+# Added to that, as a share of the mean amplitude, so that flat regions show no edges.
+_FLAT = 0.3
+# JPEG gives all sources the same blocks of 8 pixels. At this fraction of the size it has none.
+_WITHOUT_BLOCKS = 4
+_BLANK = 1e-10  # of the mean energy
+_TINY = 1e-30
+
+
+class Dependence(NamedTuple):
+    """For each source, what it adds to its error; 0 where chance explains it."""
+
+    #: From tiles in which two outputs are loud and move as one, as a source too many makes them.
+    coherence: Tensor
+    #: From edges that lie in the same places, as those of two stains of one cell do.
+    shared_edges: Tensor
+
+
+class _Measure(NamedTuple):
+    value: Tensor  # ([controls], pairs)
+    significance: Tensor  # the same, in standard errors
+
+    def findings(self, limit: float, significant: float) -> Tensor:
+        """The values beyond both. The more pairs there are, the further chance reaches."""
+        pairs = self.value.shape[-1]
+        is_real = self.significance > math.sqrt(significant**2 + 8 * math.log(pairs))
+        return self.value.where((self.value > limit) & is_real, 0)
+
+
+def find_dependence(evidence: Evidence, weights: Tensor) -> Dependence:
+    """Among two or more sources. Tiles are linear, so theirs are mixed from those of the fit."""
+    count, (height, width) = len(weights), evidence.white.shape[-2:]
+    pairs = torch.triu_indices(count, count, 1, device=weights.device)
+    coherence = edges = evidence.white.new_zeros(pairs.shape[1])
+    if evidence.looks_independent:
+        pass  # then no source ever has a tile to itself
+    elif evidence.is_signal and width >= _SHORTEST_SIGNAL:
+        measure = _coherence_of_signals(evidence, weights, pairs)
+        coherence = measure.findings(limits.COHERENCE, limits.SIGNIFICANCE_IN_SIGNALS).amax(0)
+    elif (side := min(height, width)) >= _SMALLEST_SIDE:
+        coherence = _lasting_coherence(evidence, weights, pairs).amax(0)
+        smaller = evidence.coarser(min(side // _SMALLEST_SIDE, _WITHOUT_BLOCKS))
+        measure = _shared_edges(smaller, weights, pairs)
+        edges = measure.findings(limits.SHARED_EDGES, limits.SIGNIFICANCE_IN_IMAGES)
+
+    # Each source gets the error of its worst pair.
+    errors = edges.new_zeros(2, count, count)
+    errors[:, pairs[0], pairs[1]] = torch.stack([coherence.sqrt(), edges / 2])
+    return Dependence(*errors.maximum(errors.mT).amax(-1))
+
+
+def _lasting_coherence(images: Evidence, weights: Tensor, pairs: Tensor) -> Tensor:
+    """(controls, pairs): what is found at the full size, and at half of it too."""
+    measure = _coherence_of_images(images, weights, pairs)
+    coherence = measure.findings(limits.COHERENCE, limits.SIGNIFICANCE_IN_IMAGES)
+    if min(images.white.shape[-2:]) < 2 * _SMALLEST_SIDE or not coherence.any():
+        return coherence
+    measure = _coherence_of_images(images.coarser(2), weights, pairs)
+    at_half_size = measure.findings(limits.COHERENCE, limits.SIGNIFICANCE_AT_HALF_SIZE)
+    return coherence * (limits.FADING * at_half_size > coherence)
+
+
+def _coherence_of_signals(evidence: Evidence, weights: Tensor, pairs: Tensor) -> _Measure:
+    """The control is the same tile, turned in phase by a quarter."""
+    tiles = mix(weights, tiles_of(evidence, SPECTRA))
+    power = energies(tiles)
+    energy = _relative(power)
+    # In the lowest bands, any two drifts or slow waves move as one.
+    lowest = tiles.shape[-1] // _BANDS
+    tiles, power, energy = (x[..., lowest:] for x in (tiles, power, energy))
+    energy = energy * (energy.mean(1, keepdim=True) > _ONLY_SIDE_LOBES)
+    stride, live = _thinning(energy)
+    tiles = tiles[..., ::stride].contiguous()
+    real, imaginary = tiles.chunk(2, 1)
+    turned = pair_sums(imaginary, real) - pair_sums(real, imaginary)
+    covariances = torch.stack([pair_sums(tiles, tiles), turned]) / tiles.shape[1]
+    return _coherence(covariances, power[None, :, ::stride], energy[None, :, ::stride], live, pairs)
+
+
+def _coherence_of_images(evidence: Evidence, weights: Tensor, pairs: Tensor) -> _Measure:
+    """The controls are a tile nearby on either side."""
+    tiles = mix(weights, tiles_of(evidence, PLAIN))
+    power = energies(tiles)
+    energy = _relative(power)
+    if evidence.valid is not None:  # gaps that all sources share would make them look alike
+        energy = energy * tiles.any(0).all(0)
+    stride, live = _thinning(energy)
+    tiles, power, energy = (_with_neighbours(x, stride) for x in (tiles, power, energy))
+    covariances = torch.stack([pair_sums(tiles[0], other) for other in tiles]) / tiles.shape[2]
+    return _coherence(covariances, power, energy, live, pairs)
+
+
+def _with_neighbours(x: Tensor, stride: int) -> Tensor:
+    """(..., tiles) -> (3, ..., fewer): every `stride`-th tile, and one nearby on either side."""
+    around = torch.cat([x[..., -_NEARBY:], x, x[..., :_NEARBY]], -1)
+    starts = (_NEARBY, 0, 2 * _NEARBY)
+    return torch.stack([around[..., start : start + x.shape[-1] : stride] for start in starts])
+
+
+def _relative(power: Tensor) -> Tensor:
+    return power / (power.mean(1, keepdim=True) + _TINY)
+
+
+def _thinning(energy: Tensor) -> tuple[int, int]:
+    """A stride that leaves enough tiles that are not blank, and about how many it leaves."""
+    live = int((energy.sum(0) > _BLANK).sum())
+    wanted = min(_MOST_TILES, _MOST_FOR_ALL_PAIRS // len(energy) ** 2)
+    stride = thinning_stride(live, wanted)
+    return stride, live // stride
+
+
+def _coherence(
+    covariances: Tensor, power: Tensor, energy: Tensor, live: int, pairs: Tensor
+) -> _Measure:
+    """The mean of correlation⁴ over tiles where both sources are loud, less that with a control.
+
+    Args:
+        covariances: (1 + controls, pairs, tiles). The first are within a tile, and the others with
+            a control, which no real mixing can correlate.
+        power: (1 or 1 + controls, s, tiles), the variances of the same.
+        energy: those, over each source's mean.
+        live: how many tiles are not blank.
+        pairs: (2, pairs), their members.
+    """
+    if live < _FEWEST_TILES:
+        return _Measure(*covariances.new_zeros(2, len(covariances) - 1, pairs.shape[1]))
+    first, second = pairs
+    scales = (power + _TINY).rsqrt()
+    correlations = covariances * scales[0, first] * scales[:, second]
+    is_loud = _where_both_are_loud(correlations[0], energy, live, pairs)
+
+    fourth_powers = correlations.square_().square_().mul_(is_loud)
+    counts = is_loud.sum(-1).clamp(min=1).expand(len(fourth_powers), -1)
+    means = fourth_powers.sum(-1) / counts
+    variances_of_means = (fourth_powers.square().sum(-1) / counts - means.square()) / counts
+
+    has_enough = counts[0].minimum(counts[1:]) >= _FEWEST_TILES
+    excess = (means[0] - means[1:]) * has_enough
+    standard_error = (variances_of_means[0] + variances_of_means[1:]).clamp(min=0).sqrt()
+    return _Measure(excess, excess / (standard_error + _TINY))
+
+
+def _where_both_are_loud(correlation: Tensor, energy: Tensor, live: int, pairs: Tensor) -> Tensor:
+    """(1 or 1 + controls, pairs, tiles): above their noise, and above what leaks into them."""
+    total = energy.sum(1, keepdim=True)
+    is_blank = total[0] <= _BLANK
+    noise_floor = _lowest_decile(energy[0].masked_fill(is_blank, torch.inf), live)
+    leaks = _LEAK * (total + _SIDE_LOBES)
+    loudness = energy / (noise_floor + leaks)
+    own, other = loudness[0, pairs[0]], loudness[:, pairs[1]]
+
+    is_quiet = (torch.maximum(own, other[0]) < _LOUD) & ~is_blank
+    quiet_tiles = is_quiet.sum(-1, keepdim=True).clamp(min=1)
+    shared_noise = ((correlation * is_quiet).sum(-1, keepdim=True) / quiet_tiles).abs()
+    threshold = _LOUD + (_LOUD_IN_SHARED_NOISE - _LOUD) * shared_noise
+    return torch.minimum(own, other) > threshold
+
+
+def _lowest_decile(values: Tensor, count: int) -> Tensor:
+    """(s, n) -> (s, 1), among the lowest `count` of them. `kthvalue` is not deterministic."""
+    lowest = values.topk(count // 10 + 1, largest=False, sorted=False).values
+    return lowest.amax(1, keepdim=True)
+
+
+def _shared_edges(evidence: Evidence, weights: Tensor, pairs: Tensor) -> _Measure:
+    """The correlation of the sources' relief: (amplitude − surroundings) / surroundings."""
+    tiles = mix(weights, tiles_of(evidence, CROSSED))  # which drop any straight frame
+    grid = ((side - 1) // TILE_SIDE for side in evidence.white.shape[-2:])
+    amplitudes = energies(tiles).sqrt().unflatten(1, (*grid, -1)).movedim(-1, 1)
+    reach = _SURROUNDINGS // 2
+    around = avg_pool2d(amplitudes, _SURROUNDINGS, 1, reach, count_include_pad=False)
+    typical = amplitudes.mean((1, 2, 3), keepdim=True)
+    relief = (amplitudes - around) / (around + _FLAT * typical + _TINY)
+
+    # Blank or masked tiles, and those beside them, would be an edge that all sources share.
+    is_blank = (amplitudes.sum(0, keepdim=True) < _BLANK**0.5).float()
+    is_near_blank = torch.max_pool2d(is_blank, _SURROUNDINGS, 1, reach)
+    relief = normalize((relief * (1 - is_near_blank)).flatten(1))
+
+    correlation = (relief @ relief.T)[*pairs]
+    squares = relief.square()
+    standard_error = (squares @ squares.T)[*pairs].sqrt()
+    return _Measure(correlation, correlation / (standard_error + _TINY))

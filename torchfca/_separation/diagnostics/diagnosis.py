@@ -1,0 +1,153 @@
+"""Why an answer may be wrong, how much that adds to its error, and what the user can do."""
+
+from __future__ import annotations
+
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._result import Result
+from ...errors import ConvergenceWarning, FCAWarning, IdentifiabilityWarning, ModelMismatchWarning
+from ..error_estimate import DOUBTFUL, Fit
+from ..problem import Answer, Correction, Problem
+from . import limits
+from .remedies import find_remedy
+from .statistics import Findings
+
+_Kind = Literal[
+    "copy", "curves and blur", "curves", "blur", "unchanged", "shared edges", "extra source",
+    "views", "alike", "unconverged",
+]  # fmt: skip
+# From this many sources on, each leaks a little from so many that twice the error is allowed.
+_MANY = 8
+
+
+class Caller(NamedTuple):
+    """How advice is put to a user of Python; the command line has its own words."""
+
+    first_source: int = 0
+    #: None if the channels cannot have moved against each other, as the planes of one file.
+    align: str | None = "pass align=True"
+    #: What to do with sound from a room; None if the channels are not sound.
+    sound: str | None = "use torchfca.separate_sound"
+    n_sources: str = "n_sources"
+    curves: str = "pass curves=True"
+    blur: str = "pass blur=True"
+
+
+PYTHON = Caller()
+#: What `separate_sound` takes, and so what it can be advised for.
+MOST_MICROPHONES = 8
+
+
+class Doubt(NamedTuple):
+    kind: _Kind
+    is_signal: bool
+    detail: str = ""
+
+    def warning(self, result: Result, caller: Caller = PYTHON) -> FCAWarning:
+        categories = {"alike": IdentifiabilityWarning, "unconverged": ConvergenceWarning}
+        message = self._cause(result, caller) + _reliable_sources(result, caller, self.is_signal)
+        return categories.get(self.kind, ModelMismatchWarning)(message)
+
+    def _cause(self, result: Result, caller: Caller) -> str:
+        if self.is_signal:
+            remedy = "the model has no delays or echoes"
+            if caller.sound and len(result.mixing) <= MOST_MICROPHONES:
+                remedy += f"; for sound from a room, {caller.sound}"
+        elif caller.align is None:
+            remedy = "only channels that match pixel for pixel can be unmixed"
+        elif result.motion is None:
+            remedy = f"if the camera or the scene moved, {caller.align}"
+        else:
+            remedy = "no shift, turn or change of scale was found that lines the images up"
+        return {
+            "copy": f"one source holds a copy of another, shifted by {self.detail}; {remedy}",
+            "curves": "bright and dark parts give different answers, as under a camera's tone "
+            f"curve, and fitting one helps; {caller.curves}",
+            "blur": "fine and coarse detail give different answers, as when a leak arrives "
+            f"blurred, and fitting that helps; {caller.blur}",
+            "curves and blur": "tones and scales give different answers, and fitting both a tone "
+            f"curve and a blurred leak helps; {caller.curves}, and {caller.blur}",
+            "views": f"parts of the images give answers up to {self.detail} apart, so no one "
+            "matrix explains them, and no correction was found that helps; look at the result",
+            "unchanged": "the channels came back as they were, so they are either separate "
+            f"already or far out of line; {remedy}",
+            "shared edges": "the sources are dependent: their edges lie in the same places, as "
+            "with stains of the same cells, or with more sources than channels; that cannot be "
+            "told from a leak, so measure the mixing on samples that hold one source each",
+            "extra source": "outputs move as one where both are strong, so there are more sources "
+            "than channels, or they are dependent, or compression has damaged them; use more "
+            "channels, saved without loss",
+            "alike": f"the estimated unmixing error is {result.error_estimate:.2g}: some sources "
+            "cannot be told apart, or are not mixed linearly; give more data, or ask for fewer "
+            "components",
+            "unconverged": f"the {result.method} method did not converge; try another",
+        }[self.kind]
+
+
+def find_doubt(
+    problem: Problem, answer: Answer, tried: set[Correction]
+) -> tuple[Fit, Doubt | None]:
+    """The fit with what doubts add to its errors, and the gravest one."""
+    fit, is_signal = answer.fit, answer.evidence.is_signal
+    if len(fit.weights) == 1:
+        return fit, None if fit.converged else Doubt("unconverged", is_signal)
+    findings = Findings.of(problem, answer)
+    judged, table = findings.added_to(fit), findings.table()
+    is_copy, is_unchanged, shares_edges, is_coherent, views_differ = table.amax(1).tolist()
+    remedy = find_remedy(problem, answer, findings, tried)
+    helpful = set() if remedy is None else remedy.corrections
+    if remedy is not None:
+        judged = judged.with_errors(judged.errors.maximum(remedy.change))
+
+    # Dependence between sources that are not told apart anyway says nothing new.
+    is_news = not fit.is_doubtful or bool((table.amax(0) > fit.errors).any())
+    gravest_first: dict[_Kind, object] = {
+        "copy": is_copy,
+        "curves and blur": len(helpful) == 2,
+        "curves": "curves" in helpful,
+        "blur": "blur" in helpful,
+        "unchanged": is_unchanged and is_news,
+        "shared edges": shares_edges and is_news,
+        "extra source": is_coherent and is_news,
+        "views": views_differ >= DOUBTFUL and is_news,
+        "alike": judged.is_doubtful,
+        "unconverged": not fit.converged,
+    }
+    kind = next((kind for kind, applies in gravest_first.items() if applies), None)
+    detail = findings.shift if is_copy else f"{views_differ:.2g}"
+    return judged, None if kind is None else Doubt(kind, is_signal, detail)
+
+
+def _reliable_sources(result: Result, caller: Caller, is_signal: bool) -> str:
+    errors = result.source_errors
+    if errors is None or len(errors) <= 2 or errors.max() < DOUBTFUL:
+        return ""
+
+    def listed(indices: Tensor) -> str:
+        numbers = ", ".join(str(index + caller.first_source) for index in indices.tolist())
+        return numbers if caller.first_source else f"{numbers} (counted from 0)"
+
+    note = "see source_errors"
+    if not is_signal:  # little leaks into noise, but nobody wants it
+        shares = result.mixing.double().square()
+        shares = (shares / shares.sum(1, keepdim=True)).nan_to_num().amax(0)
+        is_faint = shares < limits.FAINT_IMAGE / len(errors)
+        if is_faint.any():
+            errors = errors.masked_fill(is_faint, torch.inf)
+            note = f"{listed(is_faint.nonzero().flatten())} are too faint to count; {note}"
+
+    limit = DOUBTFUL if len(errors) < _MANY else 2 * DOUBTFUL
+    reliable = (errors < limit).nonzero().flatten()
+    if len(reliable):
+        return (
+            f". Of the {len(errors)} sources, these are reliable, with an error below {limit}: "
+            f"{listed(reliable)}; {note}"
+        )
+    best = errors.argsort()[: min(3, int(errors.isfinite().sum()))]
+    return (
+        f". None of the {len(errors)} sources has an error below {limit}; the most reliable are "
+        f"{listed(best)}, at up to {float(errors[best].max()):.2g}; {note}"
+    )

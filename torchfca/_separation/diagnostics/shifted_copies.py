@@ -1,0 +1,150 @@
+"""Finds shifted copies of one source in another, which delays and misaligned images leave."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..._core.tensors import squared
+from ..tile_embeddings import CROSSED
+from ..whitened_data import Evidence
+from . import limits
+
+_SHORTEST = 32
+_LONGEST_SIGNAL = 1 << 15
+_LONGEST_SIDE = 192
+# A copy must show in several stretches of the data. In a signal, the copies of two sources cancel
+# unless one is the louder, so a long one is cut into more, of which half must agree.
+_STRETCHES, _STRETCHES_IF_LONG, _LONG_SIGNAL = 2, 6, 1 << 14
+# A copy whose shift varies must show in this share of an image's patches.
+_PATCH, _MOST_PATCHES, _SHARE_OF_PATCHES = 64, 32, 0.25
+# Sensor noise correlates the sources at shifts up to this.
+_NOISE_REACH = 3
+# Peaks of the spectrum above this share of its mean are cut down, so that a copy shows sharply.
+_FLATTENING = 0.1
+# Periodic sources match at long shifts too, so a copy must pass those by this factor.
+_OVER_LONG_SHIFTS = 1.3
+_TINY = 1e-20
+
+
+class Copy(NamedTuple):
+    strengths: Tensor  # (s,): a correlation, which counts as error; or 0
+    shift: str
+
+
+def find_copy(sources: Evidence) -> Copy:
+    """Correlates each source with the sum of the others, at every shift."""
+    nothing = Copy(sources.white.new_zeros(len(sources.white)), "")
+    if max(sources.white.shape[-2:]) < _SHORTEST:
+        return nothing
+    detail = _detail(sources)
+    return _copy_at_one_shift(detail) or _copy_at_varying_shifts(detail) or nothing
+
+
+def _copy_at_one_shift(detail: Tensor) -> Copy | None:
+    stretches = _stretches(detail)
+    count, height, width = stretches.shape[1:]
+    correlations = _significant_correlations(stretches)
+    needed = max(count // 2, _STRETCHES)
+    recurs = (correlations > 0).sum(1) >= needed
+    copies = correlations.amax(1) * recurs  # (s or 1, shifts)
+
+    strongest, index = copies.amax(0).max(0)
+    least = limits.COPY_IN_SIGNALS if height == 1 else limits.COPY_IN_IMAGES
+    if not strongest > least:
+        return None
+    down, across = divmod(int(index), width)
+    down, across = min(down, height - down), min(across, width - across)
+    shift = f"{across} sample(s)" if height == 1 else f"{across} pixel(s) across and {down} down"
+    strengths = copies.amax(1).expand(len(detail))
+    return Copy(strengths * (strengths > least), shift)
+
+
+def _copy_at_varying_shifts(detail: Tensor) -> Copy | None:
+    """Turning or scaling shifts each patch differently. Other tests would blame dependence."""
+    if min(detail.shape[1:]) < 2 * _PATCH:
+        return None
+    patches = detail.unfold(1, _PATCH, _PATCH).unfold(2, _PATCH, _PATCH).flatten(1, 2)
+    patches = patches[:, :: math.ceil(patches.shape[1] / _MOST_PATCHES)]
+    peaks = _significant_correlations(patches).amax((0, 2))
+    strength = peaks.quantile(1 - _SHARE_OF_PATCHES, interpolation="lower")
+    if not strength > limits.COPY_IN_IMAGES:
+        return None
+    return Copy(strength.expand(len(detail)), "varying amounts")
+
+
+def _detail(sources: Evidence) -> Tensor:
+    """(s, H, W): the plane in which the faintest source is strongest, without its shading."""
+    planes = sources.white
+    best = 0 if planes.shape[1] == 1 else int(planes.square().sum((2, 3)).amin(0).argmax())
+    plane = planes[:, best]
+    if min(plane.shape[1:]) <= 2 * _NOISE_REACH:
+        return plane
+    edges = CROSSED(plane)
+    if sources.valid is not None:
+        edges = edges * sources.reach(CROSSED, ~sources.valid)[:, best].isfinite()
+    edges = pad(edges, (0, 1, 0, 1))
+    return edges.abs().sqrt_().copysign_(edges)  # so that one strong edge cannot dominate
+
+
+def _stretches(plane: Tensor) -> Tensor:
+    """(s, H, W) -> (s, stretches, h, w): the middles of equal parts that lie side by side."""
+    height, length = plane.shape[1:]
+    count = _STRETCHES_IF_LONG if height == 1 and length >= _LONG_SIGNAL else _STRETCHES
+    width = length // count
+    longest = _LONGEST_SIGNAL if height == 1 else _LONGEST_SIDE
+    down = _quick_fft_size(min(height, longest))
+    across = _quick_fft_size(min(width, longest))
+    top, left = (height - down) // 2, (width - across) // 2
+    parts = plane[:, top : top + down].unfold(2, width, width).transpose(1, 2)
+    return parts[..., left : left + across]
+
+
+def _quick_fft_size(most: int) -> int:
+    """The largest power of two times a small odd number."""
+    return max(odd << int(math.log2(most / odd)) for odd in (1, 3, 5, 7, 9, 15) if odd <= most)
+
+
+def _significant_correlations(stretches: Tensor) -> Tensor:
+    """(s, stretches, h, w) -> (s or 1, stretches, shifts): |correlation|, or 0 if within chance."""
+    height, width = stretches.shape[-2:]
+    is_signal = height == 1
+    if is_signal:  # cut ends would be a click that all sources share
+        stretches = stretches * torch.hann_window(
+            width, dtype=stretches.dtype, device=stretches.device
+        )
+    spectra = _flattened(torch.fft.rfft2(stretches))
+    # Of two sources, the second's correlations only mirror the first's.
+    own, others = spectra.split(1) if len(spectra) == 2 else (spectra, spectra.sum(0) - spectra)
+    cross = own * others.conj()
+    if is_signal:
+        # A source too many lies in both signals, and its echoes and pitch correlate them alike
+        # either way. Only a delay gives the spectrum an imaginary part.
+        cross = cross - cross.conj()
+    correlation = torch.fft.irfft2(cross, (height, width), norm="forward")
+
+    # Sensor noise is alike either way too, so small shifts keep only what is not.
+    near = torch.arange(-_NOISE_REACH, _NOISE_REACH + 1, device=stretches.device)
+    block = (..., (near % height)[:, None], near % width)
+    correlation[block] = (correlation[block] - correlation[block].flip(-2, -1)) / 2
+
+    strength = correlation.flatten(-2).abs_()
+    chance = strength.norm(dim=-1, keepdim=True) / strength.shape[-1] ** 0.5
+    threshold = limits.COPY_SIGNIFICANCE * chance
+    if is_signal:
+        at_long_shifts = strength[..., width // 4 : -(width // 4)].amax(-1, keepdim=True)
+        threshold = threshold.maximum(_OVER_LONG_SHIFTS * at_long_shifts)
+    return strength.masked_fill_(strength <= threshold, 0).clamp_(max=1)
+
+
+def _flattened(spectra: Tensor) -> Tensor:
+    """One-sided (..., h, w), over √(power + `_FLATTENING`·mean power), and of energy 1 in all."""
+    power = squared(spectra)
+    floor = _FLATTENING * power.mean((-2, -1), keepdim=True) + _TINY
+    gain = (power + floor).reciprocal_()
+    energy = 2 * (power * gain).sum((-2, -1), keepdim=True) + _TINY
+    return spectra.mul_((gain / energy).sqrt_())

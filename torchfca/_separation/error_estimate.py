@@ -1,0 +1,171 @@
+"""What each method of `separate` hands back."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._core.geometry import solve_pairs
+from .._core.quasi_newton import Solution
+from .._core.sampling import PARTS
+from .._core.tensors import identity, squared
+
+#: A source with an estimated error above this is not to be trusted.
+DOUBTFUL = 0.05
+#: Tiles tell two sources apart only weakly if ⟨eᵢ/eⱼ⟩·⟨eⱼ/eᵢ⟩ is below this.
+WEAK_CONTRAST = 4.0
+# A minimum counts as real if it is this many standard errors sharper than none.
+_SIGNIFICANCE = 4.0
+# Over √samples, the most that Gaussian noise makes the sharpness spread. Real sources may pass it.
+_SPREAD_OF_NOISE = 3.0
+# Up to this many entries of all sources in a tile, matrix products are mostly overhead.
+_FEW_ENTRIES = 16
+
+
+class Variances(NamedTuple):
+    """Of each leakage: (s, s) twice."""
+
+    #: By the likelihood's curvature.
+    expected: Tensor
+    #: By the jackknife, and 1 for a pair with no minimum.
+    observed: Tensor
+
+
+class Fit(NamedTuple):
+    method: str
+    weights: Tensor  # (s, s), on the whitened channels
+    values: Tensor  # (s,), lowest for the most structured source
+    errors: Tensor  # (s,), the expected error of each source
+    #: The root sum of their squares, and the largest.
+    error: float
+    worst_error: float
+    converged: bool
+    iterations: int
+    #: For a tiled answer that coarser scales may improve. One that rests on flat tiles has none.
+    variances: Variances | None = None
+
+    @classmethod
+    def of(
+        cls, method: str, weights: Tensor, values: Tensor, errors: Tensor, solution: Solution
+    ) -> Fit:
+        """Waits for the device once, so that the choices that follow need not."""
+        *each, converged = torch.cat([errors, solution.converged]).tolist()
+        summary = math.hypot(*each), max(each), bool(converged), solution.iterations
+        return cls(method, weights, values, errors, *summary)
+
+    def with_errors(self, errors: Tensor) -> Fit:
+        each = errors.tolist()
+        return self._replace(errors=errors, error=math.hypot(*each), worst_error=max(each))
+
+    def in_order(self) -> Fit:
+        values, order = self.values.sort(stable=True)
+        return self._replace(weights=self.weights[order], values=values, errors=self.errors[order])
+
+    @property
+    def is_doubtful(self) -> bool:
+        return self.worst_error >= DOUBTFUL
+
+
+def leaks(weights: Tensor, other: Tensor) -> Tensor:
+    """(s,): each source's error if the `other` answer is true, matched to its nearest there."""
+    shares = (weights @ torch.linalg.inv_ex(other).inverse).square()
+    return (1 - shares.amax(-1) / shares.sum(-1)).sqrt()
+
+
+class Equations(NamedTuple):
+    """Each part's contribution to three means, all (parts, s, s).
+
+    If source i holds `leakage`ᵢⱼ of source j, then
+    residualᵢⱼ ≈ curvatureᵢⱼ·leakageᵢⱼ + couplingᵢⱼ·leakageⱼᵢ.
+    """
+
+    residual: Tensor
+    curvature: Tensor
+    coupling: Tensor
+    samples: int
+
+    def rescaled(self, sizes: Tensor) -> Equations:
+        """For the sources multiplied by `sizes`."""
+        ratios = sizes / sizes[:, None]
+        return self._replace(residual=self.residual * ratios, curvature=self.curvature * ratios**2)
+
+    def leakage(self) -> Tensor:
+        residual, curvature, coupling = (part.sum(0) for part in self[:3])
+        return solve_pairs(curvature, coupling, residual).nan_to_num(0.0, 0.0, 0.0)
+
+    def source_errors(self) -> Tensor:
+        return source_errors(self.variances())
+
+    def variances(self) -> Tensor:
+        """(s, s), by the jackknife: how far the leakage moves as each part is left out."""
+        residual, curvature, coupling = (part.sum(0) for part in self[:3])
+        curvatures, couplings = curvature - self.curvature, coupling - self.coupling
+        variance = _jackknife(solve_pairs(curvatures, couplings, residual - self.residual))
+
+        # Noise alone has minima too, so the variance grows as the sharpness nears what noise gives.
+        sharpness = _sharpness(curvature, coupling)
+        spread = _jackknife(_sharpness(curvatures, couplings)).sqrt().nan_to_num(torch.inf)
+        chance = _SIGNIFICANCE * spread.clamp(max=_SPREAD_OF_NOISE / self.samples**0.5)
+        beyond_chance = 1 - (chance / sharpness).square()
+        variance = variance / beyond_chance.square()
+        is_minimum = (curvature > 0) & (sharpness > chance)
+        # A pair with no minimum is, on average, an equal blend.
+        return variance.where(is_minimum, 1.0).nan_to_num(1.0).clamp(max=1)
+
+
+def source_errors(variances: Tensor) -> Tensor:
+    """(s, s) of the leakages -> (s,): the share of each source's amplitude that has leaked in."""
+    leaked = (variances * (1 - identity(variances))).sum(-1)
+    return (leaked / (1 + leaked)).sqrt()
+
+
+def chance_correlation(sources: Tensor) -> Tensor:
+    """(s, planes, N, M) -> (s, s): what a shared spectrum adds to correlation by chance (Bartlett).
+
+    With spectra P of mean 1, it is √((⟨Pᵢ·Pⱼ⟩ − 1) / entries). It reaches across all parts, so
+    the jackknife cannot see it.
+    """
+    power = squared(torch.fft.rfft2(sources)).flatten(1)
+    power /= power.mean(-1, keepdim=True)
+    overlap = (power @ power.T / power.shape[1]).fill_diagonal_(1)
+    return ((overlap - 1).clamp(min=0) / sources[0].numel()).sqrt().nan_to_num()
+
+
+def into_parts(x: Tensor, parts: int = PARTS) -> Tensor:
+    """(..., n) -> (..., parts, n / parts): runs of neighbours, padded with zeros."""
+    return pad(x, (0, -x.shape[-1] % parts)).unflatten(-1, (parts, -1))
+
+
+def products_by_part(a: Tensor, b: Tensor) -> Tensor:
+    """Inner products of rows: (r, ..., parts, n), (s, ..., parts, n) -> (parts, r, s)."""
+    return (a.movedim(-2, 0).flatten(2) @ b.movedim(-2, 0).flatten(2).mT).double()
+
+
+def feedback(sources: Tensor, weight: Tensor) -> Tensor:
+    """2·Σ weightᵢ·cᵢⱼ² in each part: what the curvature loses as the energies follow the unmixing.
+
+    (s, entries, parts, tiles), (s, parts, tiles) -> (parts, s, s).
+    """
+    count, entries = sources.shape[:2]
+    if count * entries <= _FEW_ENTRIES:
+        squares = (sources[:, None] * sources).mean(2).square_()
+        return 2 * (squares * weight[:, None]).sum(-1).movedim(-1, 0).double()
+    by_tile, weight = sources.permute(2, 3, 0, 1), weight.permute(1, 2, 0)
+    sums = [
+        ((part @ part.mT).square_() * own[..., None]).sum(0)
+        for part, own in zip(by_tile.contiguous(), weight, strict=True)
+    ]
+    return 2 * torch.stack(sums).double() / entries**2
+
+
+def _jackknife(left_out: Tensor) -> Tensor:
+    return (len(left_out) - 1) * left_out.var(0, correction=0)
+
+
+def _sharpness(curvature: Tensor, coupling: Tensor) -> Tensor:
+    """0 for a pair that can be turned at no cost, as two Gaussian sources can; at most about 1."""
+    return 1 - coupling * coupling.mT / (curvature * curvature.mT)

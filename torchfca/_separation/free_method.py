@@ -1,0 +1,80 @@
+"""Whole-matrix free entropy, for stationary sources that differ in their singular values."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from .._core.checks import is_self_adjoint
+from .._core.quasi_newton import Stopping
+from .._core.sampling import PARTS
+from .._core.tensors import diagonal, in_double, mix, real_view
+from .._fca.solvers import unconstrained
+from .._fca.whitening import center
+from ..contrasts import Entropy, resolve
+from ..embeddings import STFT
+from .error_estimate import DOUBTFUL, Equations, Fit, into_parts
+from .whitened_data import Evidence
+
+# Over all channels. Longer signals add columns, which cost much and tell little.
+_MOST_SIGNAL_SAMPLES = 1 << 20
+_LEAST_LENGTH = 1 << 14
+_MOST_STEPS = 40
+# Over √entries, a tenth of the error that even a very good estimate has.
+_TOLERANCE = 0.01
+# The lengths of the two steps over which the curvature is measured.
+_NEAR, _FAR = 1e-4, 0.3
+
+
+class Free:
+    def __init__(self, evidence: Evidence) -> None:
+        if evidence.is_signal:
+            length = max(_MOST_SIGNAL_SAMPLES // evidence.white.shape[:2].numel(), _LEAST_LENGTH)
+            evidence = replace(evidence, white=evidence.white[..., :length])
+        embedding = evidence.embedding or (STFT() if evidence.is_signal else None)
+        matrices = in_double(evidence.embedded(embedding))
+        self.most_steps = min(_MOST_STEPS, evidence.most_steps)
+        self.contrast = resolve(Entropy(), is_self_adjoint(matrices))
+        self.matrices = center(matrices, self.contrast.self_adjoint)
+
+    def fit(self) -> Fit:
+        stopping = Stopping(self.most_steps, _TOLERANCE / self.matrices[0].numel() ** 0.5)
+        solution = unconstrained(self.matrices[None], self.contrast, stopping)
+        weights = solution.weights[0]
+        return Fit.of("free", weights, solution.values[0], self._errors(weights), solution)
+
+    def _errors(self, weights: Tensor) -> Tensor:
+        """(s,). The curvature of f at X along a probe P is measured over two lengths t:
+
+        near:  ⟨∇f(X + tP) − ∇f(X), P⟩ / t
+        far:   2·(f(X + tP) − f(X) − t·⟨∇f(X), P⟩) / t²
+        """
+        sources = mix(weights, self.matrices)
+        # A free source looks the same from any other, so one probe measures a row of curvatures.
+        probes = sources.roll(1, 0)
+        values, scores = self.contrast.value_and_score(sources)
+        response = self.contrast.value_and_score(sources + _NEAR * probes)[1] - scores
+        rise = (self.contrast(sources + _FAR * probes) - values).sum(-1, keepdim=True)
+        sources, probes, scores, response = map(_by_part, (sources, probes, scores, response))
+
+        slope = (scores * probes).sum(-1, keepdim=True)
+        near_curvature = (response * probes).sum(-1, keepdim=True) / _NEAR
+        far_curvature = 2 * (rise / PARTS - _FAR * slope) / _FAR**2
+
+        residual = scores @ sources.mT
+        coupling = diagonal(residual).unsqueeze(-1).expand_as(residual)
+        energies = sources.square().sum((0, 2))
+        over_probe = (energies / energies.roll(1)[:, None]).expand_as(residual)
+        samples = self.matrices[0].numel()
+        near, far = (
+            Equations(residual, curvature * over_probe, coupling, samples).source_errors()
+            for curvature in (near_curvature, far_curvature)
+        )
+        # Close eigenvalues make narrow false minima, which only the short step sees as sharp.
+        return far.where(far > DOUBTFUL, near)
+
+
+def _by_part(matrices: Tensor) -> Tensor:
+    """(s, planes, N, M) -> real (parts, s, entries), with whole rows in each part."""
+    return into_parts(real_view(matrices.transpose(1, 2).flatten(1))).transpose(0, 1)

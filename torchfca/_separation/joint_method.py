@@ -1,0 +1,180 @@
+"""The joint method: each source's entropy is a weighted mean of several estimates of it.
+
+With the tails alone it is classical ICA, for sources that no free statistic tells apart.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._core.progress import ticking
+from .._core.quasi_newton import Point, Solution, Stopping, quasi_newton
+from .._core.sampling import PARTS
+from .._core.tensors import diagonal, identity, mix, real_view
+from .._fca.angle_search import scan_planes
+from .._fca.solvers import orthogonal
+from .._tiles.likelihood import GEOMETRY
+from ..contrasts._classical import ClassicalKurtosis, EntryEntropy
+from .error_estimate import Equations, Fit, chance_correlation, into_parts, products_by_part
+from .joint_terms import Changes, Spectrum, Tails, Term, band_coefficients
+from .whitened_data import Evidence
+
+# The most steps in each round but the last. Between rounds, the scores and trust are fitted anew.
+_EARLY_ROUNDS = (10, 10, 10)
+# The trust in the tails, the spectrum and the changing energy, before the data are heard.
+_PRIOR = (0.5, 0.1, 0.4)
+# How far the trust moves from there to what the data suggest, which is itself an estimate.
+_ADAPTATION = 0.35
+# A round ends once its steps are this share of a source's usual error.
+_SHARE_OF_ERROR = 0.1
+# With this many entries, a fit takes seconds.
+_LONG_WORK = 1 << 22
+_SAMPLES_FOR_START, _ENTRIES_FOR_START = 1 << 15, 1 << 20
+# The start need only leave the saddles of the tails behind.
+_START = Stopping(20, 1e-2)
+# A source with less kurtosis, in standard errors, is turned against up to this many of its like.
+_LEAST_KURTOSIS, _MOST_FOR_SCAN = 8.0, 6
+# A rise in the objective that single precision can explain.
+_ROUNDING = 1e-6
+# Keep the trust finite for a flat pair, and for terms that repeat each other.
+_LEAST_CURVATURE, _RIDGE, _TINY = 1e-3, 0.01, 1e-30
+_SWEEPS_FOR_TRUST = 30
+
+
+class Joint:
+    def __init__(self, evidence: Evidence, tails_only: bool = False) -> None:
+        self.evidence, self.name = evidence, "ica" if tails_only else "joint"
+        self.tails = Tails(evidence)
+        self.terms: list[Term] = [self.tails]
+        if not tails_only and (bands := band_coefficients(evidence)):
+            self.terms += [Spectrum(bands), Changes(bands)]
+        self.has_only_tails = len(self.terms) == 1
+        prior = evidence.rounding.new_tensor(_PRIOR[: len(self.terms)])
+        self.prior = (prior / prior.sum()).expand(len(evidence.white), -1)
+        self.trust = self.prior  # (s, terms); each row sums to 1
+        self.tick: Callable[[], object] | None = None  # of the progress bar
+
+    def fit(self) -> Fit:
+        size = min(_SAMPLES_FOR_START, _ENTRIES_FOR_START // len(self.evidence.white))
+        sample = self.tails.sample(size).contiguous()
+        is_long = self.evidence.shows_progress and self.tails.entries.numel() > _LONG_WORK
+        with ticking("fitting") if is_long else nullcontext() as tick:
+            self.tick = tick
+            solution = self._solve(self._start(sample))
+            weights = solution.weights[0]
+            errors = self._errors(weights)
+        values = EntryEntropy()(mix(weights, sample[:, None]))
+        return Fit.of(self.name, weights, values, errors, solution)
+
+    def _solve(self, weights: Tensor) -> Solution:
+        count, samples = self.tails.entries.shape
+        tolerance = _SHARE_OF_ERROR * (count / samples) ** 0.5
+        steps = 0
+        for round_number, most_steps in enumerate([*_EARLY_ROUNDS, self.evidence.most_steps]):
+            self.tails.adapt(weights[0])
+            if round_number and not self.has_only_tails:
+                residual, curvature, _ = self._by_part(weights[0])
+                self.trust = self.prior.lerp(_best_trust(residual, curvature), _ADAPTATION)
+            stopping = Stopping(min(most_steps, self.evidence.most_steps - steps), tolerance)
+            solution = quasi_newton(self._evaluate, GEOMETRY, self._evaluate(weights), stopping)
+            weights = solution.weights
+            steps += solution.iterations
+            is_settled = solution.iterations <= 2 and (round_number or self.has_only_tails)
+            if is_settled or steps >= self.evidence.most_steps:
+                break
+        return solution._replace(iterations=steps)
+
+    def _start(self, sample: Tensor) -> Tensor:
+        """(1, s, s): the rotation of the lowest classical kurtosis, on a `sample` (s, n)."""
+        start = orthogonal(sample[None, :, None, None], ClassicalKurtosis(), _START)
+        if not self.has_only_tails:
+            return start.weights
+        # Sources with no kurtosis come at any angle, and fitted scores can lock in a wrong one.
+        kurtoses, order = start.values[0].abs().sort()
+        standard_error = (24 / sample.shape[1]) ** 0.5  # of a Gaussian's kurtosis
+        is_blind = kurtoses < _LEAST_KURTOSIS * standard_error
+        members = order[is_blind][:_MOST_FOR_SCAN].tolist()
+        return scan_planes(sample, start.weights[0], members)[None]
+
+    def _evaluate(self, weights: Tensor) -> Point:
+        """Σᵢ Σₖ trustᵢₖ·entropyₖ(yᵢ) − log|det W|, for weights W (1, s, s) with rows of length 1.
+
+        The terms take the variance v to be 1, and an entropy at any v is that of y/√v plus ½·log v.
+        This adds restᵢ = 1 − slopeᵢᵢ times the Gaussian's slopes, WWᵀ, and its curvature, 1.
+        """
+        if self.tick:
+            self.tick()
+        locals_ = [term(weights[0]) for term in self.terms]
+        entropies, slopes, curvature = (self._weighed(each) for each in zip(*locals_, strict=True))
+        rest = 1 - diagonal(slopes)[:, None]
+        return Point(
+            weights,
+            values=entropies[None],
+            objective=entropies.sum() + GEOMETRY.penalty(weights),
+            rounding=weights.new_full((1,), _ROUNDING),
+            slopes=slopes + rest * (weights @ weights.mT),
+            curvature=(curvature + rest)[None],
+        )
+
+    def _weighed(self, each_term: tuple[Tensor, ...]) -> Tensor:
+        return torch.einsum("ik,ki...->i...", self.trust, torch.stack(each_term).double())
+
+    @cached_property
+    def _covariances(self) -> Tensor:
+        """(parts, s, s): each part's sum of the white channels' products."""
+        white = self.evidence.white.transpose(1, 2).flatten(1)
+        chunks = white.tensor_split(len(self.tails.chunks), 1)
+        parted = (into_parts(chunk, PARTS // len(chunks)) for chunk in chunks)
+        return torch.cat([products_by_part(parts, parts) for parts in parted])
+
+    def _by_part(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each term's residual and curvature (terms, parts, s, s), and coupling (..., s, 1)."""
+        covariance = weights @ self._covariances @ weights.T
+        covariance = covariance / diagonal(covariance).sum(0).mean()
+        _, slopes, curvature = zip(*(term(weights, True) for term in self.terms), strict=True)
+        residual, bends = torch.stack(slopes), torch.stack(curvature)
+        own = diagonal(residual)[..., None]
+        rest = 1 - own.sum(1, keepdim=True)
+        variances = diagonal(covariance)
+        coupling = own + rest * variances[..., None]
+        return residual + rest * covariance, bends + rest * variances[:, None], coupling
+
+    def _errors(self, weights: Tensor) -> Tensor:
+        residual, curvature, coupling = (
+            torch.einsum("ik,kpij->pij", self.trust, each) for each in self._by_part(weights)
+        )
+        samples, coupling = self.tails.entries.shape[1], coupling.expand_as(residual)
+        errors = Equations(residual, curvature, coupling, samples).source_errors()
+        if self.evidence.is_signal and not self.has_only_tails:
+            return errors
+        # The tails take entries as independent. In an image, smooth shading reaches across parts.
+        sources = mix(weights, real_view(self.evidence.embedded(self.evidence.embedding)))
+        return errors.hypot(chance_correlation(sources).norm(dim=-1)).clamp(max=1)
+
+
+def _best_trust(residual: Tensor, curvature: Tensor) -> Tensor:
+    """(s, terms): the weights ≥ 0 under which a source's equations are most precise (Godambe).
+
+    The arguments are (terms, parts, s, s). The weights solve covariance·trust = curvature, where
+    the covariance is that of the terms' residuals over the parts. Both sides are pooled over the
+    other sources j, each with the weight 1/curvatureᵢⱼ.
+    """
+    curvature = curvature.sum(1).clamp(min=_LEAST_CURVATURE)
+    pooling = (1 - identity(curvature)) / curvature.mean(0)
+    deviations = residual - residual.mean(1, keepdim=True)
+    covariance = torch.einsum("kpij,lpij,ij->ikl", deviations, deviations, pooling)
+    covariance = covariance + torch.diag_embed(_RIDGE * diagonal(covariance) + _TINY)
+    target = torch.einsum("kij,ij->ik", curvature, pooling) + _TINY
+
+    trust = torch.zeros_like(target)
+    for _ in range(_SWEEPS_FOR_TRUST):  # of coordinate descent, which keeps the weights ≥ 0
+        for term in range(len(residual)):
+            shortfall = target[:, term] - (covariance[:, term] * trust).sum(1)
+            step = shortfall / covariance[:, term, term]
+            trust[:, term] = (trust[:, term] + step).clamp(min=0)
+    return trust / trust.sum(1, keepdim=True)

@@ -1,0 +1,130 @@
+"""`separate`: the most accurate unmixing that the data allow, with an estimate of its error."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from .. import embeddings
+from .._core import checks
+from .._core.precision import solving
+from .._core.tensors import at_least_single, mix
+from .._imaging.optics import Optics
+from .._imaging.registration import estimate_motion
+from .._imaging.resampling import aligned
+from .._imaging.tone_curve_fit import unclipped
+from .._moved import top_level
+from .._result import Result
+from . import inputs
+from .diagnostics.consistency import disagreement
+from .diagnostics.diagnosis import Doubt, find_doubt
+from .method_selection import METHODS
+from .problem import Correction, Problem
+from .whitened_data import USUAL_STEPS
+
+
+@top_level
+def separate(
+    z: Any,
+    n_components: int | float | None = None,
+    *,
+    method: str = "auto",
+    embedding: str | Callable[[Tensor], Tensor] | None = None,
+    mask: Any = None,
+    align: bool = False,
+    curves: bool = False,
+    blur: bool = False,
+) -> Result:
+    """Unmixes signals ``(p, T)``, images ``(p, H, W)`` or colour images ``(p, C, H, W)``.
+
+    Sources have variance 1. A result that may be wrong comes with an `errors.FCAWarning`.
+
+    Args:
+        z: the mixtures, channels first. A masked array brings its own mask.
+        n_components: the number of sources, if there are fewer than channels; or, below 1, the
+            share of the variance to keep.
+        method: "tiles", "joint", "ica" or "free"; "auto" takes what suits the data.
+        embedding: replaces the methods' own, as in `factorize`.
+        mask: ``(T)`` or ``(H, W)``, True where a sample counts. Elsewhere, z may hold NaN.
+        align: first shift, turn and scale every image onto the first.
+        curves: also fit a rising tone curve for each channel, as a camera or a saturating amplifier
+            has, and leave clipped samples out. The sources are then linear in light.
+        blur: let each image hold the sources of the others blurred, as glass or paper makes them.
+
+    Returns:
+        A `Result`, whose `sources` are shaped like z, with the most structured one first.
+
+    >>> import torch
+    >>> time = torch.linspace(0, 1, 8000)
+    >>> sources = torch.stack([(440 * time).sin(), (75 * time).sin().sign()])
+    >>> separate(torch.tensor([[1.0, 0.6], [0.4, 1.0]]) @ sources).error_estimate < 0.01
+    True
+    """
+    mixtures, mask = inputs.read(z, mask)
+    inputs.check_layout(mixtures, mask)
+    result, doubt = unmix(
+        mixtures, n_components, method, embedding, mask, align, curves=curves, blur=blur
+    )
+    if doubt is not None:
+        checks.warn(doubt.warning(result))
+    return result
+
+
+def unmix(
+    given: Tensor,
+    n_components: int | float | None,
+    method: str = "auto",
+    embedding: str | Callable[[Tensor], Tensor] | None = None,
+    mask: Tensor | None = None,
+    align: bool = False,
+    most_steps: int = USUAL_STEPS,
+    *,
+    curves: bool = False,
+    blur: bool = False,
+) -> tuple[Result, Doubt | None]:
+    """`separate` on checked input. The doubt is left to the caller, to put in its own terms."""
+    checks.check_choice(method, ["auto", *METHODS], "method")
+    inputs.check_optics(given, n_components, curves, blur)
+    embed = None if embedding is None else embeddings.resolve(embedding)
+    options: dict[Correction, bool] = {"curves": curves, "blur": blur}
+    wanted = {name for name, is_wanted in options.items() if is_wanted}
+    with solving(given.device):
+        mixtures = at_least_single(given)
+        motion = estimate_motion(mixtures, mask) if align else None
+        mask = unclipped(mixtures, mask) if curves else mask
+        if motion is not None:
+            mask = inputs.overlap(motion, mask, mixtures.shape[-2:])
+            mixtures = aligned(mixtures, motion)
+        problem = Problem(
+            mixtures, given.dtype, mask, n_components, method, embed, most_steps, align
+        )
+        answer, optics = problem.solve(), Optics()
+        needed = wanted
+        if blur:
+            needed = disagreement(answer.evidence.for_tiles, answer.fit.weights).worth_fitting(
+                wanted
+            )
+        if needed and (corrected := problem.corrected(answer, needed)):
+            problem, optics = corrected
+            answer = problem.solve()
+            errors = (answer.fit.errors**2 + optics.error() ** 2).sqrt()
+            answer = answer._replace(fit=answer.fit.with_errors(errors))
+
+        fit, doubt = find_doubt(problem, answer, tried=wanted)
+        result = Result(
+            sources=mix(answer.unmixing, problem.channels).to(given.dtype),
+            mixing=answer.mixing.to(given.real.dtype),
+            unmixing=answer.unmixing.to(given.real.dtype),
+            converged=fit.converged,
+            method=fit.method,
+            n_iter=fit.iterations,
+            error_estimate=fit.error,
+            source_errors=fit.errors.to(given.real.dtype),
+            mask=mask,
+            motion=motion,
+            curves=optics.curves,
+            blur=optics.blur,
+        )
+    return result, doubt

@@ -1,0 +1,165 @@
+"""The whitened data that every method sees."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core.sampling import SIGNAL_PIECE, oversampling
+from .._tiles.colour import RGB, decorrelated_planes, luma_suffices
+from .._tiles.pyramid import Level, scale_count
+from ..embeddings import Embedding
+from ..errors import InputError
+from .margins import blank_regions, interior
+
+_SAMPLES_FOR_NEIGHBOURS = 4096
+# A statistic within this many standard errors of 0 is chance.
+_CHANCE = 4
+_EXCERPT_ENTRIES = 1 << 21
+#: Beyond this many steps, a fit mostly turns sources that cannot be told apart.
+USUAL_STEPS = 60
+
+
+@dataclass(frozen=True)
+class Evidence:
+    #: (s, planes, H, W), with H = 1 for signals. Once whitened, single precision is ample.
+    white: Tensor
+    #: (s, p): the deviation that each channel's rounding adds to each whitened one.
+    rounding: Tensor
+    #: The user's choice, which replaces a method's own.
+    embedding: Embedding | None = None
+    #: (planes, H, W): False where a sample is masked. `white` is finite there.
+    valid: Tensor | None = None
+    #: The user's limit on the steps of a method.
+    most_steps: int = USUAL_STEPS
+    #: Whether a fit that takes long shows a bar.
+    shows_progress: bool = False
+    #: The planes of each piece of an image, which lie next to each other in `white`.
+    colours: int = 1
+    #: The chroma planes of a colour image, if `white` holds only its luma.
+    chroma: Evidence | None = None
+    #: What both the fit and the checks of its answer read: tiles, and coarser copies.
+    memo: dict[object, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @classmethod
+    def gather(cls, white: Tensor, rounding: Tensor, valid: Tensor | None) -> Evidence:
+        """From white (s, pieces, colours, H, W), and valid (pieces, colours, H, W)."""
+        white = white.float()
+        if (colours := white.shape[2]) > 1:
+            # Colour planes mostly repeat each other; their sums and differences do not.
+            white = decorrelated_planes(white)
+        if valid is not None:
+            valid = valid.all(1, keepdim=True).expand_as(valid).flatten(0, 1)
+        white = white.flatten(1, 2)
+        return cls(
+            white if valid is None else white * valid, rounding, valid=valid, colours=colours
+        )
+
+    @property
+    def is_signal(self) -> bool:
+        return self.white.shape[-2] == 1
+
+    @cached_property
+    def looks_independent(self) -> bool:
+        """Whether neighbouring entries are unrelated, both in value and in size."""
+        entries = self.white.flatten(1) if self.valid is None else self.white[:, self.valid]
+        stride = max(entries.shape[1] // _SAMPLES_FOR_NEIGHBOURS, 1)
+        pairs = entries.unfold(1, 2, stride).mT.contiguous()
+        pairs = torch.cat([pairs, pairs.abs()])
+        first, second = (pairs - pairs.mean(-1, keepdim=True)).unbind(1)
+        correlations = (first * second).sum(-1) / first.square().sum(-1)
+        return bool(correlations.abs().max() < _CHANCE / math.sqrt(first.shape[1]))
+
+    @property
+    def gaussian_sources(self) -> int:
+        """How many have no more kurtosis than chance gives, by Cardoso's (1989) fourth moments.
+
+        The eigenvalues of ⟨|y|²·yyᵀ⟩ are s + 2, plus each source's kurtosis.
+        """
+        entries = self.white.flatten(1)
+        count, samples = entries.shape
+        moments = (entries * entries.square().sum(0)) @ entries.T / samples
+        kurtoses = torch.linalg.eigvalsh(moments.double()) - (count + 2)
+        standard_error = math.sqrt((16 + 8 * count) / samples)
+        return int((kurtoses.abs() < _CHANCE * standard_error).sum())
+
+    @cached_property
+    def for_tiles(self) -> Evidence:
+        """The part that tiles are cut from, which is no longer exactly white.
+
+        Margins are cut off and blank regions are masked, since their outline is an edge that all
+        sources share. Of a colour image, the chroma is set apart from the luma.
+        """
+        has_own_embedding = self.embedding is not None
+        inner = self if self.is_signal or has_own_embedding else self._inside_margin()
+        if inner.valid is None and (blank := blank_regions(inner.white)) is not None:
+            inner = replace(inner, valid=~blank)
+        is_colour = self.colours == RGB and scale_count(*inner.white.shape[-2:]) > 1
+        if has_own_embedding or not (is_colour and luma_suffices(inner.white[None])):
+            return inner
+        is_luma = torch.arange(self.white.shape[1], device=self.white.device) % RGB == 0
+        return replace(_planes(inner, is_luma), chroma=_planes(inner, ~is_luma))
+
+    def _inside_margin(self) -> Evidence:
+        rows, columns = interior(self.white)
+        white = self.white[..., rows, columns]
+        if white.shape == self.white.shape:
+            return self
+        valid = None if self.valid is None else self.valid[..., rows, columns]
+        return replace(self, white=white.contiguous(), valid=valid)
+
+    def in_band(self) -> Evidence:
+        """Of oversampled signals, only as many samples as their band needs."""
+        if not self.is_signal or self.embedding is not None:
+            return self
+        stride = oversampling(self.white)
+        return self if stride == 1 else replace(self, white=self.white[..., ::stride].contiguous())
+
+    def excerpt(self) -> Evidence:
+        """Of many long signals, a few pieces from all over them. That is enough for any test."""
+        if not self.is_signal or self.white.numel() <= 2 * _EXCERPT_ENTRIES:
+            return self
+        length = min(SIGNAL_PIECE, self.white.shape[-1])
+        pieces = self.white[:, :, 0].unfold(-1, length, length).flatten(1, 2)
+        stride = min(math.ceil(pieces.numel() / _EXCERPT_ENTRIES), pieces.shape[1])
+        return replace(self, white=pieces[:, stride // 2 :: stride, None].contiguous())
+
+    def coarser(self, factor: int) -> Evidence:
+        """Means of `factor` neighbours along each axis."""
+        if factor > 1 and factor not in self.memo:
+            self.memo[factor] = self._pooled(factor)
+        return self.memo.get(factor, self)
+
+    def _pooled(self, factor: int) -> Evidence:
+        counted = self.white if self.valid is None else self.white * self.valid
+        white, valid = Level(counted, self.valid).pooled(factor)
+        rounding = self.rounding / (math.sqrt(factor) if self.is_signal else factor)
+        return replace(self, white=white, rounding=rounding, valid=valid)
+
+    def embedded(self, embedding: Embedding | None, planes: Tensor | None = None) -> Tensor:
+        """(s, planes, N, M), of the white channels or of other `planes` shaped like them."""
+        planes = self.white if planes is None else planes
+        if embedding is None:
+            return planes
+        if embedding.input_dims == (2 if self.is_signal else 1):
+            raise InputError(f"the embedding {embedding} does not take this kind of z; drop it")
+        if self.is_signal:
+            matrices = embedding(planes.flatten(0, 2)).unflatten(0, planes.shape[:2])
+        else:
+            matrices = embedding(planes)
+        return matrices.flatten(2, -2) if matrices.ndim > 4 else matrices  # a stack becomes tall
+
+    def reach(self, embedding: Embedding | None, samples: Tensor) -> Tensor:
+        """(1, planes, N, M): NaN in each embedded entry that draws on one of these samples."""
+        marked = self.white.new_zeros(1, *samples.shape).masked_fill_(samples, torch.nan)
+        return self.embedded(embedding, marked)
+
+
+def _planes(evidence: Evidence, chosen: Tensor) -> Evidence:
+    valid = None if evidence.valid is None else evidence.valid[chosen]
+    return replace(evidence, white=evidence.white[:, chosen], valid=valid, colours=1)

@@ -1,1 +1,0 @@
-"""What is measured of data before and after unmixing."""

@@ -1,0 +1,1 @@
+"""The block-Gaussian likelihood of tiles, which `separate`, the layers and the audio code share."""

@@ -1,0 +1,176 @@
+"""The solver of the tiled likelihood, whose equations are in docs/separate.md.
+
+It takes many problems at once, real or complex, and never waits for the device. Tiles have the
+shape (problems, s, entries, tiles), and come from channels that are white after the embedding.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.geometry import Invertible, off_the_axes
+from .._core.quasi_newton import MEMORY, Point, Solution, Stopping, quasi_newton
+from .._core.sampling import GOLDEN
+from .._core.tensors import diagonal, mix
+from .._core.tiles import FLOOR, NOISE_CORRECTION, energies, live_tiles, noise_weights, steadiness
+
+GEOMETRY = Invertible(log_det_weight=1.0)
+_SAMPLED_TILES = 128  # for each source
+_LEAST_VARIATION = 1e-12
+# Shares are counted in whole parts of this, as CUDA has no deterministic running sum of floats.
+_WHOLE = 2**40
+
+
+class Stage(NamedTuple):
+    #: Added to every tile's energy, as a share of the mean; or one for each (problems, s, tiles).
+    floor: float | Tensor
+    steps: int
+    fits_noise: bool = False
+    is_rough: bool = False  # whether a sample of the tiles will do
+    remembered: int = MEMORY
+
+
+def annealing(steps: int) -> list[Stage]:
+    """A high floor smooths away false minima, and a low one gives a sharp answer."""
+    return [
+        Stage(1e-1, steps // 3, is_rough=True),
+        Stage(1e-2, steps // 4, is_rough=True),
+        Stage(FLOOR, 2 * steps // 5, fits_noise=True),
+    ]
+
+
+class Scores(NamedTuple):
+    """The likelihood of some sources, and its derivatives by their entries and their energies."""
+
+    value: Tensor  # (problems,), without the volume term
+    by_energy: Tensor  # (problems, s, tiles): twice the derivative
+    by_entry: Tensor  # shaped like the sources; times the number of entries in a tile
+
+
+@dataclass(frozen=True)
+class TiledLikelihood:
+    tiles: Tensor
+    shares: Tensor  # (problems, 1, tiles): each tile's weight; they sum to 1
+    floor: float | Tensor
+    fits_noise: bool
+
+    def __call__(self, weights: Tensor) -> Point:
+        sources, overlaps = mix(weights, self.tiles), weights @ weights.mH
+        # The floor grows with the length of the weights, so that their scale makes no difference.
+        floor = self.floor * diagonal(overlaps).real.to(sources.real.dtype)[..., None]
+        energy = energies(sources) + floor
+        precision, entropies = self.shares / energy, (self.shares * energy.log()).sum(-1) / 2
+        if self.fits_noise:
+            value, by_energy, by_entry = self._with_noise(sources, energy, precision, entropies)
+        else:
+            value, by_energy = entropies.sum(-1), precision
+            by_entry = sources * precision[:, :, None]
+        slopes = by_entry.flatten(2) @ sources.flatten(2).mH / sources.shape[2]
+        return Point(
+            weights,
+            values=entropies,
+            objective=value + GEOMETRY.penalty(weights),
+            rounding=16 * torch.finfo(sources.dtype).eps * (1 + entropies.abs()).sum(-1),
+            slopes=slopes + (self.floor * by_energy).sum(-1, keepdim=True) * overlaps,
+            curvature=(precision @ energy.mT).double(),
+        )
+
+    def _with_noise(
+        self, sources: Tensor, energy: Tensor, precision: Tensor, entropies: Tensor
+    ) -> Scores:
+        """As `TileMoments.negative_log_likelihood`, with its derivatives.
+
+        With rᵢ = 1/eᵢ, and ⟨·⟩ the mean by shares, the value is Σᵢ (½⟨log eᵢ⟩ − ¼·gainᵢ), where
+
+            gainᵢ = Σⱼ kᵢⱼ·|noiseᵢⱼ|²·⟨rᵢrⱼ⟩        noiseᵢⱼ = ⟨cᵢⱼ·rᵢrⱼ⟩ / ⟨rᵢrⱼ⟩
+            kᵢⱼ = 1.5·(1 − σᵢ)·(1 − σⱼ)           σᵢ = (⟨eᵢ⟩·⟨rᵢ⟩)⁻², the steadiness
+
+        Write pullᵢⱼ = kᵢⱼ·noiseᵢⱼ, strengthᵢⱼ = kᵢⱼ·|noiseᵢⱼ|², and explainedᵢ = Σⱼ pullᵢⱼ·rⱼ·yⱼ.
+        In a tile of n entries y, and for each unit of its share, twice the value changes
+
+            with rᵢ, through the noise's moments, by  Σⱼ strengthᵢⱼ·rⱼ − 2·(explainedᵢ·yᵢ)/n
+            with rᵢ, through σᵢ, by                   −uᵢ/⟨rᵢ⟩, where uᵢ = 2·gainᵢ·σᵢ/(1 − σᵢ)
+            with eᵢ, through σᵢ and the log, by       rᵢ − uᵢ/⟨eᵢ⟩
+            with yᵢ, through cᵢⱼ, by                  −2·rᵢ·explainedᵢ/n
+
+        The chain ends with drᵢ/deᵢ = −rᵢ² and deᵢ/dyᵢ = 2yᵢ/n.
+        """
+        reciprocal, entries = energy.reciprocal(), sources.shape[2]
+        mean_energy = (self.shares * energy).sum(-1, keepdim=True)
+        mean_precision = precision.sum(-1, keepdim=True)
+        steady = steadiness(mean_energy, mean_precision)
+
+        quiet = sources * reciprocal[:, :, None]
+        weighted = sources * precision[:, :, None]
+        quiet_weight = precision @ reciprocal.mT
+        noise = weighted.flatten(2) @ quiet.flatten(2).mH / (entries * quiet_weight)
+        pull = NOISE_CORRECTION * noise_weights(steady[..., 0]) * noise
+        strength = (pull.conj() * noise).real
+        gains = (strength * quiet_weight).sum(-1, keepdim=True)
+        value = (entropies - gains[..., 0] / 4).sum(-1)
+
+        explained = mix(pull, quiet)
+        overlap = (explained.conj() * sources).real.sum(2)
+        through_moments = strength @ reciprocal - (2 / entries) * overlap
+        through_steadiness = 2 * gains * steady / (1 - steady).clamp(min=_LEAST_VARIATION)
+        by_reciprocal = through_moments - through_steadiness / mean_precision
+        by_energy = precision - precision * reciprocal * by_reciprocal
+        by_energy = by_energy - self.shares * (through_steadiness / mean_energy)
+        by_entry = sources * by_energy[:, :, None]
+        by_entry = by_entry.addcmul(explained, precision[:, :, None], value=-1)
+        return Scores(value, by_energy, by_entry)
+
+
+def equal_shares(tiles: Tensor) -> Tensor:
+    """(problems, 1, tiles): the same weight for every tile that is not blank."""
+    energy = energies(tiles.detach()).mean(1, keepdim=True)
+    live = live_tiles(energy, energy.mean(-1, keepdim=True))
+    return live / live.sum(-1, keepdim=True)
+
+
+def solve_tiles(
+    tiles: Tensor,
+    stages: Iterable[Stage],
+    start: Tensor | None = None,
+    shares: Tensor | None = None,
+    tol: float | None = None,
+) -> Solution:
+    """The weights (problems, s, s) under which the tiles' covariances are most nearly diagonal.
+
+    With a `tol`, a stage ends once all steps are shorter. Only that waits for the device.
+    """
+    problems, count = tiles.shape[:2]
+    if start is None:
+        start = off_the_axes(count, tiles.device).expand(problems, -1, -1)
+    shares = equal_shares(tiles) if shares is None else shares
+    weights = start.to(torch.promote_types(tiles.dtype, torch.float64))
+    iterations = 0
+    for floor, steps, fits_noise, is_rough, remembered in stages:
+        some = sample_tiles(tiles, shares) if is_rough else (tiles, shares)
+        likelihood = TiledLikelihood(*some, floor, fits_noise)
+        stopping = Stopping(steps, tol or 8 * torch.finfo(tiles.dtype).eps, early=tol is not None)
+        point = likelihood(weights)
+        solution = quasi_newton(likelihood, GEOMETRY, point, stopping, remembered=remembered)
+        weights, iterations = solution.weights, iterations + solution.iterations
+    return solution._replace(iterations=iterations)
+
+
+def sample_tiles(tiles: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+    """Tiles at even steps of the summed shares, so that none is blank."""
+    wanted = _SAMPLED_TILES * (tiles.shape[1] + 2)
+    if tiles.shape[-1] <= wanted:
+        return tiles, shares
+    running = (shares * _WHOLE).long().cumsum(-1)
+    steps = torch.arange(wanted, dtype=torch.float64, device=tiles.device)
+    # An irrational jitter keeps the sample from falling into step with rows or frequencies.
+    jitter = steps * GOLDEN % 1
+    marks = ((steps + jitter) * (_WHOLE / wanted)).long().expand(len(tiles), 1, -1)
+    chosen = torch.searchsorted(running, marks.contiguous(), right=True)
+    chosen = chosen.clamp(max=tiles.shape[-1] - 1)
+    sample = tiles.gather(-1, chosen[:, None].expand(*tiles.shape[:-1], -1))
+    return sample, torch.full_like(shares[..., :wanted], 1 / wanted)

@@ -1,0 +1,239 @@
+"""The leakage that the tiles of each scale show, and the mean of these by their precision.
+
+If source i holds `leakage`ᵢⱼ of source j, their covariance in a tile is on average
+
+    cᵢⱼ = leakageᵢⱼ·eⱼ + leakageⱼᵢ·eᵢ + noiseᵢⱼ
+
+where e is a source's energy in the tile, and all tiles of a scale share the noise. Sums of this
+with the weight uᵢ give the leakage, and sums with the weight vᵢ / eⱼ give the noise. The likelihood
+takes uᵢ = vᵢ = 1 / eᵢ.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._core.geometry import relative_move
+from .._core.tensors import diagonal, off_diagonal
+from .._core.tiles import noise_weights, steadiness
+
+# With about 10 free entries in a tile, 1/energy is on average too large by 10/(10 − 2).
+_RECIPROCAL_BIAS = 1.25
+# The noise takes at most this share of the curvature, so that a step stays finite.
+_MOST_LOST_TO_NOISE = 0.9
+# A tile's neighbouring entries are alike, so it is worth this many independent ones.
+_ENTRIES_OF_A_TILE = 7.0
+# The step is shortened for a pair whose minimum is flatter than this, as two steady sources' is.
+_LEAST_SHARPNESS = 0.1
+# Two scales disagree by what exceeds this many times the variance of their difference.
+_CHANCE = 2.0
+# The squared bias of the finer scale, and of the coarser, for each unit of disagreement.
+_OWN_BIAS, _INHERITED_BIAS = 4.0, 0.03
+# Damage fades at least this fast. Any more disagreement among coarser scales is their own chance.
+_FADING = 0.1
+# Damage is also noise, so it cannot bias a scale by more than this many of its standard errors.
+_MOST_BIAS = 100.0
+# A coarser scale partly repeats the one before, so it counts this many times less.
+_REPETITION = 2.0
+_TINY = 1e-12
+# The equations are linear in the leakage only while it is small.
+LONGEST_STEP = 0.3
+
+
+class Advice(NamedTuple):
+    """What a source model says of each source in each tile: all (B, s, tiles)."""
+
+    weight: Tensor  # a factor on uᵢ, which weighs the tile's evidence of a leak
+    noise_weight: Tensor  # a factor on vᵢ, which weighs its evidence of the noise
+    correlation: Tensor  # that of the true source with the others
+
+
+class TileSums(NamedTuple):
+    """Sums over groups of tiles. All are (..., s, s), or (..., s, 1) where they have no j."""
+
+    covariance: Tensor  # Σ uᵢ·cᵢⱼ
+    energy: Tensor  # Σ uᵢ·eⱼ
+    weight: Tensor  # Σ uᵢ
+    quiet_covariance: Tensor  # Σ vᵢ·cᵢⱼ / eⱼ
+    quiet_energy: Tensor  # Σ vᵢ
+    quiet_weight: Tensor  # Σ vᵢ / eⱼ
+    own_energy: Tensor  # Σ eᵢ
+    precision: Tensor  # Σ 1 / eᵢ
+    tiles: Tensor  # Σ 1
+
+    @classmethod
+    def of(
+        cls,
+        covariance: Tensor,
+        energy: Tensor,
+        total: Callable[[Tensor], Tensor],
+        advice: Advice | None = None,
+    ) -> TileSums:
+        """From c (B, s, s, tiles) and e (B, s, tiles). `total` sums the last axis by group."""
+        precision = weight = quiet = energy.reciprocal()
+        if advice is not None:
+            weight, quiet = precision * advice.weight, precision * advice.noise_weight
+            amplitude = energy.sqrt()
+            covariance = covariance - _pairs(advice.correlation * amplitude, amplitude)
+        quiet_weight = _pairs(quiet, precision)
+        each_source = torch.stack([weight, quiet, energy, precision, torch.ones_like(energy)], 2)
+        total_weight, total_quiet, *unweighted = total(each_source).split(1, -1)
+        return cls(
+            total(weight[:, :, None] * covariance),
+            total(_pairs(weight, energy)),
+            total_weight,
+            total(quiet_weight * covariance),
+            total_quiet,
+            total(quiet_weight),
+            *unweighted,
+        )
+
+    def left_out(self) -> tuple[TileSums, TileSums]:
+        """For parts on the first axis: the sums over all, and over all but each one."""
+        whole = TileSums(*(part.sum(0) for part in self))
+        return whole, TileSums(*(total - part for total, part in zip(whole, self, strict=True)))
+
+    def less_noise(
+        self, noise_trust: Tensor | float = 1.0, reciprocal_bias: float = _RECIPROCAL_BIAS
+    ) -> tuple[Tensor, Tensor]:
+        """The residual Σ uᵢ·(cᵢⱼ − noiseᵢⱼ), and the curvature, its derivative by leakageᵢⱼ.
+
+        noiseᵢⱼ = quiet_covariance / quiet_weight. It counts by `noise_trust`, from 0 to 1, and
+        less for a steady source, whose leak looks just like it.
+        """
+        count = self.tiles.detach() + _TINY
+        steady = steadiness(self.own_energy / count, self.precision / count)[..., 0]
+        exposure = noise_trust * noise_weights(steady) * self.weight / (self.quiet_weight + _TINY)
+        residual = self.covariance.addcmul(exposure, self.quiet_covariance, value=-reciprocal_bias)
+        lost = torch.minimum(exposure * self.quiet_energy, _MOST_LOST_TO_NOISE * self.energy)
+        return residual, self.energy - lost
+
+    def estimate(
+        self, noise_trust: Tensor | float = 1.0, reciprocal_bias: float = _RECIPROCAL_BIAS
+    ) -> Estimate:
+        """Solves residualᵢⱼ = curvatureᵢⱼ·leakageᵢⱼ + couplingᵢ·leakageⱼᵢ, with coupling Σ uᵢ·eᵢ.
+
+        Divided by the curvature, each pair has the determinant 1 − ratioᵢⱼ·ratioⱼᵢ, its sharpness.
+        """
+        residual, curvature = self.less_noise(noise_trust, reciprocal_bias)
+        compliance = (curvature + _TINY).reciprocal()
+        alone, ratio = residual * compliance, diagonal(self.energy)[..., None] * compliance
+        sharpness = (1 - ratio * ratio.mT).clamp(min=_TINY**0.5)
+        damped_inverse = sharpness / (sharpness * sharpness + _LEAST_SHARPNESS**2)
+        leakage = alone.addcmul(ratio, alone.mT, value=-1) * damped_inverse
+        return Estimate(leakage, leakage_variance(curvature * sharpness))
+
+
+class Estimate(NamedTuple):
+    leakage: Tensor  # (..., s, s)
+    variance: Tensor  # the same: the expected square of its error
+
+    def with_bias(self) -> Estimate:
+        """For (..., scales, s, s), finest first: adds each scale's squared bias to its variance.
+
+        Damage fades with each scale. So where two neighbours disagree beyond chance, the finer one
+        is off by about that much, and the coarser one by a small part of it.
+        """
+        count = self.leakage.shape[-3]
+        if count == 1:
+            return self
+        finer, coarser = self.variance[..., :-1, :, :], self.variance[..., 1:, :, :]
+        difference = self.leakage.diff(dim=-3)
+        excess = (difference * difference).sub(finer + coarser, alpha=_CHANCE)
+        excess = ((excess + excess.mT) / 2).relu()  # damage biases both leaks of a pair
+        first, *others = excess.minimum(_MOST_BIAS**2 * finer).unbind(-3)
+        faded = [first]
+        for next_pair, variance_before in zip(others, finer.unbind(-3), strict=False):
+            # The scale before may hide a bias as large as its own standard error.
+            faded.append(next_pair.minimum(_FADING * (faded[-1] + variance_before)))
+        disagreement = torch.stack(faded, -3)
+
+        variance = self.discounted_variance()
+        variance = variance.add(pad(disagreement, (0, 0, 0, 0, 0, 1)), alpha=_OWN_BIAS)
+        variance = variance.add(pad(disagreement, (0, 0, 0, 0, 1, 0)), alpha=_INHERITED_BIAS)
+        return Estimate(self.leakage, variance)
+
+    def discounted_variance(self) -> Tensor:
+        """For (..., scales, s, s): raised at each coarser scale, which partly repeats the last."""
+        variance = self.variance
+        scales = torch.arange(variance.shape[-3], dtype=variance.dtype, device=variance.device)
+        return variance * (_REPETITION**scales)[:, None, None]
+
+    def joined_with(self, suspects: Estimate) -> Estimate:
+        """The mean of this estimate (..., s, s) and those of scales that may be damaged.
+
+        The `suspects` (..., scales, s, s) are finest first. Whatever they differ from this estimate
+        beyond chance counts as their bias, and a finer scale has at least that of a coarser one.
+        """
+        own = Estimate(self.leakage.unsqueeze(-3), self.variance.unsqueeze(-3))
+        difference = suspects.leakage - own.leakage
+        excess = difference.square().sub(suspects.variance + own.variance, alpha=_CHANCE)
+        excess = ((excess + excess.mT) / 2).relu()
+        bias = excess.flip(-3).cummax(-3).values.flip(-3)
+        variance = (_REPETITION * suspects.discounted_variance()).add(bias, alpha=_OWN_BIAS)
+        leakages = torch.cat([own.leakage, suspects.leakage], -3)
+        return Estimate(leakages, torch.cat([own.variance, variance], -3)).mean()
+
+    def mean(self) -> Estimate:
+        """(..., scales, s, s) -> (..., s, s), with the weights 1 / variance."""
+        precision = self.variance.reciprocal()
+        variance = precision.sum(-3).reciprocal()
+        return Estimate(off_diagonal((precision * self.leakage).sum(-3) * variance), variance)
+
+
+def leakage_variance(curvature: Tensor) -> Tensor:
+    """What the likelihood expects, for a curvature that is summed over tiles."""
+    return (_ENTRIES_OF_A_TILE * curvature + _TINY).reciprocal()
+
+
+def _pairs(first: Tensor, second: Tensor) -> Tensor:
+    """(B, s, tiles) twice -> (B, s, s, tiles): firstᵢ·secondⱼ."""
+    return first[:, :, None] * second[:, None]
+
+
+@dataclass(frozen=True)
+class Refinement:
+    covariances: Tensor  # (B, p, p, tiles)
+    membership: Tensor  # (B, tiles, scales): 1 for the scale of each tile that is not blank
+    floor: Tensor  # (B, 1 or s, 1), added to every energy
+    noise_trust: Tensor | float = 1.0  # (B, 1, 1, 1), from 0 to 1: how far the noise is estimated
+    #: Whether `membership` lists the scales twice: for the luma, and then for the chroma.
+    has_chroma: bool = False
+
+    def sources(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The sources' covariances (B, s, s, tiles) and energies (B, s, tiles)."""
+        covariance = transformed(weights, self.covariances)
+        return covariance, covariance.diagonal(0, 1, 2).mT.relu() + self.floor
+
+    def sums(self, weights: Tensor, advice: Advice | None = None) -> TileSums:
+        """With the leading axes (B, scales)."""
+        return TileSums.of(*self.sources(weights), self._by_scale, advice)
+
+    def step(self, weights: Tensor, advice: Advice | None = None) -> Tensor:
+        """(B, s, s) -> the same, with the leakage that the scales agree on taken out."""
+        scales = self.sums(weights, advice).estimate(self.noise_trust)
+        if self.has_chroma:
+            leakages, variances = (each.chunk(2, 1) for each in scales)
+            luma, chroma = map(Estimate, leakages, variances)
+            leakage = luma.with_bias().mean().joined_with(chroma).leakage
+        else:
+            leakage = scales.with_bias().mean().leakage
+        return relative_move(weights, -leakage.clamp(-LONGEST_STEP, LONGEST_STEP))
+
+    def _by_scale(self, x: Tensor) -> Tensor:
+        """(B, a, b, tiles) -> (B, scales, a, b): the sum over each scale's tiles."""
+        sums = x.flatten(1, 2).bmm(self.membership)
+        return sums.unflatten(1, x.shape[1:3]).movedim(-1, 1)
+
+
+def transformed(matrix: Tensor, covariances: Tensor) -> Tensor:
+    """(B, s, p) and (B, p, p, tiles) -> (B, s, s, tiles): M·C·Mᵀ for each symmetric C."""
+    half = matrix.bmm(covariances.flatten(2)).unflatten(2, covariances.shape[2:])
+    whole = matrix.bmm(half.transpose(1, 2).flatten(2))
+    return whole.unflatten(2, (matrix.shape[1], -1))
