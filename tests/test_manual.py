@@ -7,6 +7,7 @@ import itertools
 import re
 import runpy
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -93,6 +94,6 @@ def test_the_examples_in_the_docstrings_run(module):
     namespace, runner = importlib.import_module(f"torchfca{module}"), doctest.DocTestRunner()
     names = {name: getattr(namespace, name) for name in namespace.__all__}
     for name, member in names.items():
-        known = {"torch": torch, "np": np, **names}
+        known = {"torch": torch, "np": np, "Path": Path, **names}
         runner.run(doctest.DocTestParser().get_doctest(member.__doc__, known, name, None, None))
     assert runner.tries >= len(names) and not runner.failures

@@ -79,14 +79,6 @@ def relative_move(weights: Tensor, step: Tensor) -> Tensor:
     return moved / row_norms(moved)
 
 
-def solve_pairs(curvature: Tensor, coupling: Tensor, target: Tensor) -> Tensor:
-    """The E with curvatureᵢⱼ·Eᵢⱼ + couplingᵢⱼ·Eⱼᵢ = targetᵢⱼ off the diagonal, and 0 on it."""
-    determinant = curvature * curvature.mT - coupling * coupling.mT
-    solution = (curvature.mT * target - coupling * target.mH) / determinant
-    diagonal(solution).zero_()
-    return solution
-
-
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """The real inner product of steps: (..., s, s) twice -> (..., 1, 1)."""
     return (a.conj() * b).real.sum((-2, -1), keepdim=True)

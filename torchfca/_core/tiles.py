@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .tensors import off_diagonal, squared
+from .linalg import cholesky_whitening
+from .tensors import diagonal, off_diagonal, squared
 
 TILE_SIDE = 4
 _SHAPE = (TILE_SIDE, TILE_SIDE)
@@ -19,37 +20,59 @@ FLOOR = 1e-4
 NOISE_CORRECTION = 1.5
 
 
-def tile_grid(x: Tensor, shape: tuple[int, int] = _SHAPE) -> Tensor:
-    """(..., N, M) -> a view (..., down, height, across, width). Ragged edges are left out.
+def tile_view(x: Tensor, shape: tuple[int, int] = _SHAPE) -> Tensor:
+    """Cuts (..., N, M) into a view (..., down, across, height, width), without the ragged edges.
 
-    A matrix with too few rows gets flatter tiles, of as many entries.
+    A matrix with too few rows gets flatter tiles with as many entries.
     """
     height = min(shape[0], x.shape[-2])
     width = min(shape[0] * shape[1] // height, x.shape[-1])
     down, across = x.shape[-2] // height, x.shape[-1] // width
     if (down * height, across * width) != x.shape[-2:]:
         x = x[..., : down * height, : across * width]
-    return x.unflatten(-1, (across, width)).unflatten(-3, (down, height))
+    return x.unflatten(-1, (across, width)).unflatten(-3, (down, height)).transpose(-3, -2)
 
 
-def complex_shape(shape: tuple[int, int] = _SHAPE) -> tuple[int, int]:
-    """A complex tile has half as many rows, and so as many real entries."""
-    return max(shape[0] // 2, 1), shape[1]
+def real_tile_view(x: Tensor, shape: tuple[int, int] = _SHAPE) -> Tensor:
+    """`tile_view` as real numbers: (..., down, across, parts, height, width).
+
+    Complex input has two parts, real and imaginary, and its tiles have half as many rows. So a
+    tile holds the same number of real entries either way.
+    """
+    if not x.is_complex():
+        return tile_view(x, shape).unsqueeze(-3)
+    tiles = tile_view(x.resolve_conj(), (max(shape[0] // 2, 1), shape[1]))
+    return torch.view_as_real(tiles).movedim(-1, -3)
 
 
 def split_tiles(x: Tensor, shape: tuple[int, int] = _SHAPE) -> Tensor:
-    """(..., N, M) -> (..., entries, tiles), row by row."""
-    return tile_grid(x, shape).movedim((-3, -1), (-4, -3)).flatten(-2).flatten(-3, -2)
+    """(..., N, M) -> real (..., entries, tiles), with the tiles in reading order."""
+    entries_first = real_tile_view(x, shape).movedim((-5, -4), (-2, -1))
+    return entries_first.flatten(-2).flatten(-4, -2)
 
 
 def real_tiles(x: Tensor, shape: tuple[int, int] = _SHAPE) -> Tensor:
-    """(a, b, [planes], N, M) -> (a, b, entries, tiles)."""
-    if x.is_complex():
-        parts = split_tiles(torch.view_as_real(x).movedim(-1, 0), complex_shape(shape))
-        tiles = torch.cat(parts.unbind(), -2)
-    else:
-        tiles = split_tiles(x, shape)
+    """(a, b, [planes], N, M) -> (a, b, entries, tiles), one plane after another."""
+    tiles = split_tiles(x, shape)
     return tiles if x.ndim == 4 else tiles.transpose(2, 3).flatten(3)
+
+
+def mean_covariance(tiles: Tensor, tile_weights: Tensor | float) -> Tensor:
+    """(p, entries, tiles) -> (p, p), in double precision, for tile weights that sum to 1."""
+    products = (tiles * tile_weights).flatten(1) @ tiles.flatten(1).T
+    return products.double() / tiles.shape[1]
+
+
+def tile_whitening(
+    covariance: Tensor, ridge: float = 1e-6, least: Tensor | float = 1e-20
+) -> tuple[Tensor, Tensor]:
+    """The whitening and coloring matrices for the mean covariance (..., p, p) of tiles.
+
+    White channels are no longer white after an embedding. The covariance is raised by `ridge` times
+    its mean variance, and by `least`, which keeps it invertible on blank data.
+    """
+    mean_variance = diagonal(covariance).mean(-1)[..., None, None]
+    return cholesky_whitening(covariance, ridge * mean_variance + least)
 
 
 def energies(tiles: Tensor) -> Tensor:

@@ -14,9 +14,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, conv2d, pad
 
-from .._core.linalg import cholesky_whitening
 from .._core.tensors import identity, mix
-from .._core.tiles import condensed, energies, split_tiles
+from .._core.tiles import condensed, energies, mean_covariance, split_tiles, tile_whitening
 from .._tiles.likelihood import annealing, solve_tiles
 from ..embeddings import Differences
 from ..errors import InputError
@@ -146,8 +145,7 @@ def _free_precisions(tiles: Tensor) -> Tensor:
 
 
 def _unmixing_precisions(tiles: Tensor) -> Tensor:
-    covariance = (tiles.flatten(1) @ tiles.flatten(1).T).double() / tiles[0].numel()
-    whitening = cholesky_whitening(covariance, 1e-6 * covariance.trace() + 1e-20)[0]
+    whitening = tile_whitening(mean_covariance(tiles, 1 / tiles.shape[-1]))[0]
     white = condensed(mix(whitening, tiles))[None]
     weights = solve_tiles(white, annealing(30), tol=1e-3).weights[0]
     energy, unmixing = energies(mix(weights, white[0])) + _FLOOR, (weights @ whitening).float()

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.geometry import relative_move
-from .._core.linalg import best_matches, cholesky_whitening
+from .._core.linalg import best_matches
+from .._core.newton import remove_leakage
 from .._core.tensors import diagonal, identity, mix, off_diagonal, row_norms
-from .._core.tiles import FLOOR
-from .._tiles.multiscale import LONGEST_STEP, Estimate, Refinement, transformed
+from .._core.tiles import FLOOR, tile_whitening
+from .._tiles.multiscale import Estimate, Refinement, transformed
 from .._tiles.pyramid import MOST_SCALES, Level, TileCovariances
 from .._tiles.smooth_likelihood import SMOOTH_FLOOR, SmoothLikelihood, default_steps
 from .error_estimate import DOUBTFUL, WEAK_CONTRAST, Fit, source_errors
@@ -28,7 +28,7 @@ _MOST_STEPS = 8
 _SETTLED, _PATCHES_SETTLED = 0.5, 0.2
 # The variance of a leak between two sources that cannot be told apart.
 _UNKNOWN = 1.0
-_RIDGE, _TINY = 1e-6, 1e-15
+_TINY = 1e-15
 
 
 class _Step(NamedTuple):
@@ -65,7 +65,7 @@ class CoarseScales:
         live = self.refinement.membership.sum(-1)
         shares = (live / live.sum())[:, None].double()
         mean = (covariances * shares[:, None]).sum(-1)
-        whitening = cholesky_whitening(mean, _RIDGE * diagonal(mean).mean() + _TINY)[0]
+        whitening = tile_whitening(mean, least=_TINY)[0]
         smooth = transformed(whitening, covariances) + SMOOTH_FLOOR * identity(mean)[..., None]
         on_white = SmoothLikelihood(smooth, shares).minimize(default_steps(mean.shape[-1]), 1.0)[0]
         on_sources = (on_white @ whitening)[0]
@@ -100,8 +100,7 @@ def weighed_with_coarser_scales(fine: Fit, evidence: Evidence) -> Fit:
         estimate = Estimate(scales.leakage, scales.variance.clamp(max=_UNKNOWN)).with_bias().mean()
         if chroma is not None:
             estimate = estimate.joined_with(chroma.estimate(weights))
-        leakage = estimate.leakage.clamp(-LONGEST_STEP, LONGEST_STEP)
-        return _Step(leakage, source_errors(estimate.variance))
+        return _Step(estimate.leakage, source_errors(estimate.variance))
 
     def step_on_tiles(weights: Tensor) -> _Step:
         # The finest scale's answer is the truth as that scale sees it.
@@ -136,7 +135,7 @@ def _newton(
 ) -> tuple[Tensor, Tensor]:
     """The weights and their errors, once a step is this share of the estimated error."""
     for number in range(1, _MOST_STEPS + 1):
-        weights = relative_move(weights[None], -step.leakage[None])[0]
+        weights = remove_leakage(weights, step.leakage)
         if number == _MOST_STEPS or step.leakage.norm() <= tolerance * step.errors.norm():
             break
         step = step_from(weights)

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._core.geometry import solve_pairs
+from .._core.newton import jackknife_variance, leave_one_out, pair_systems
 from .._core.quasi_newton import Solution
 from .._core.sampling import PARTS
-from .._core.tensors import identity, squared
+from .._core.tensors import identity, off_diagonal, squared
 
 #: A source with an estimated error above this is not to be trusted.
 DOUBTFUL = 0.05
@@ -94,21 +94,21 @@ class Equations(NamedTuple):
         return self._replace(residual=self.residual * ratios, curvature=self.curvature * ratios**2)
 
     def leakage(self) -> Tensor:
-        residual, curvature, coupling = (part.sum(0) for part in self[:3])
-        return solve_pairs(curvature, coupling, residual).nan_to_num(0.0, 0.0, 0.0)
+        numerator, determinant = pair_systems(*(parts.sum(0) for parts in self[:3]))
+        return off_diagonal((numerator / determinant).nan_to_num(0.0, 0.0, 0.0))
 
     def source_errors(self) -> Tensor:
         return source_errors(self.variances())
 
     def variances(self) -> Tensor:
         """(s, s), by the jackknife: how far the leakage moves as each part is left out."""
-        residual, curvature, coupling = (part.sum(0) for part in self[:3])
-        curvatures, couplings = curvature - self.curvature, coupling - self.coupling
-        variance = _jackknife(solve_pairs(curvatures, couplings, residual - self.residual))
+        totals, left_out = zip(*map(leave_one_out, self[:3]), strict=True)
+        numerators, determinants = pair_systems(*left_out)
+        variance = jackknife_variance(numerators / determinants)
 
         # Noise alone has minima too, so the variance grows as the sharpness nears what noise gives.
-        sharpness = _sharpness(curvature, coupling)
-        spread = _jackknife(_sharpness(curvatures, couplings)).sqrt().nan_to_num(torch.inf)
+        curvature, sharpness = totals[1], pair_systems(*totals)[1]
+        spread = jackknife_variance(determinants).sqrt().nan_to_num(torch.inf)
         chance = _SIGNIFICANCE * spread.clamp(max=_SPREAD_OF_NOISE / self.samples**0.5)
         beyond_chance = 1 - (chance / sharpness).square()
         variance = variance / beyond_chance.square()
@@ -160,12 +160,3 @@ def feedback(sources: Tensor, weight: Tensor) -> Tensor:
         for part, own in zip(by_tile.contiguous(), weight, strict=True)
     ]
     return 2 * torch.stack(sums).double() / entries**2
-
-
-def _jackknife(left_out: Tensor) -> Tensor:
-    return (len(left_out) - 1) * left_out.var(0, correction=0)
-
-
-def _sharpness(curvature: Tensor, coupling: Tensor) -> Tensor:
-    """0 for a pair that can be turned at no cost, as two Gaussian sources can; at most about 1."""
-    return 1 - coupling * coupling.mT / (curvature * curvature.mT)

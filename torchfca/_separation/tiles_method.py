@@ -7,12 +7,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._core.geometry import relative_move
-from .._core.linalg import cholesky_whitening
+from .._core.newton import remove_leakage
 from .._core.quasi_newton import Solution
 from .._core.sampling import PARTS
-from .._core.tensors import diagonal, mix, row_norms
-from .._core.tiles import energies, steadiness
+from .._core.tensors import mix, row_norms
+from .._core.tiles import energies, mean_covariance, steadiness, tile_whitening
 from .._fca.angle_search import scan_pair
 from .._tiles.likelihood import Stage, equal_shares, sample_tiles, solve_tiles
 from .._tiles.multiscale import TileSums, leakage_variance
@@ -82,10 +81,7 @@ class Scale:
     def __init__(self, evidence: Evidence) -> None:
         tiles, self.most_steps = cut_tiles(evidence), evidence.most_steps
         self.shares = equal_shares(tiles)
-        covariance = (tiles[0] * self.shares).flatten(1) @ tiles[0].flatten(1).T
-        covariance = covariance.double() / tiles.shape[2]
-        ridge = 1e-6 * diagonal(covariance).mean() + 1e-20
-        self.whitening, self.coloring = cholesky_whitening(covariance, ridge)
+        self.whitening, self.coloring = tile_whitening(mean_covariance(tiles[0], self.shares))
         self.tiles = mix(self.whitening[None], tiles)
         rounding = (self.whitening @ evidence.rounding).square().sum(1).min().clamp(*_FLOORS)
         self.floor, live_tiles = torch.stack([rounding, self.shares.count_nonzero()]).tolist()
@@ -149,8 +145,8 @@ class Scale:
         variances = Variances(leakage_variance(curvature), equations.variances())
         errors = source_errors(variances.observed)
         # The likelihood removes most of the noise's bias, and a Newton step on these the rest.
-        step = equations.leakage().clamp(-DOUBTFUL, DOUBTFUL) * (errors < DOUBTFUL)[:, None]
-        weights = relative_move(outputs.weights[None], -step[None])[0]
+        leakage = equations.leakage() * (errors < DOUBTFUL)[:, None]
+        weights = remove_leakage(outputs.weights, leakage, longest=DOUBTFUL)
         values = solution.values[0] + outputs.sizes[:, 0].log()
         return Fit.of("tiles", weights, values, errors, solution)._replace(variances=variances)
 

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._core.geometry import relative_move
+from .._core.newton import leave_one_out, pair_systems, remove_leakage
 from .._core.tensors import diagonal, off_diagonal
 from .._core.tiles import noise_weights, steadiness
 
@@ -42,8 +42,6 @@ _MOST_BIAS = 100.0
 # A coarser scale partly repeats the one before, so it counts this many times less.
 _REPETITION = 2.0
 _TINY = 1e-12
-# The equations are linear in the leakage only while it is small.
-LONGEST_STEP = 0.3
 
 
 class Advice(NamedTuple):
@@ -96,8 +94,8 @@ class TileSums(NamedTuple):
 
     def left_out(self) -> tuple[TileSums, TileSums]:
         """For parts on the first axis: the sums over all, and over all but each one."""
-        whole = TileSums(*(part.sum(0) for part in self))
-        return whole, TileSums(*(total - part for total, part in zip(whole, self, strict=True)))
+        totals, left_out = zip(*map(leave_one_out, self), strict=True)
+        return TileSums(*totals), TileSums(*left_out)
 
     def less_noise(
         self, noise_trust: Tensor | float = 1.0, reciprocal_bias: float = _RECIPROCAL_BIAS
@@ -122,11 +120,11 @@ class TileSums(NamedTuple):
         Divided by the curvature, each pair has the determinant 1 − ratioᵢⱼ·ratioⱼᵢ, its sharpness.
         """
         residual, curvature = self.less_noise(noise_trust, reciprocal_bias)
-        compliance = (curvature + _TINY).reciprocal()
-        alone, ratio = residual * compliance, diagonal(self.energy)[..., None] * compliance
-        sharpness = (1 - ratio * ratio.mT).clamp(min=_TINY**0.5)
+        coupling = diagonal(self.energy)[..., None]
+        numerator, sharpness = pair_systems(residual, curvature + _TINY, coupling)
+        sharpness = sharpness.clamp(min=_TINY**0.5)
         damped_inverse = sharpness / (sharpness * sharpness + _LEAST_SHARPNESS**2)
-        leakage = alone.addcmul(ratio, alone.mT, value=-1) * damped_inverse
+        leakage = numerator * damped_inverse
         return Estimate(leakage, leakage_variance(curvature * sharpness))
 
 
@@ -224,7 +222,7 @@ class Refinement:
             leakage = luma.with_bias().mean().joined_with(chroma).leakage
         else:
             leakage = scales.with_bias().mean().leakage
-        return relative_move(weights, -leakage.clamp(-LONGEST_STEP, LONGEST_STEP))
+        return remove_leakage(weights, leakage)
 
     def _by_scale(self, x: Tensor) -> Tensor:
         """(B, a, b, tiles) -> (B, scales, a, b): the sum over each scale's tiles."""

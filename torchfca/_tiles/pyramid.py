@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
-from .._core.tensors import gram, real_view
-from .._core.tiles import complex_shape, live_tiles, tile_grid
+from .._core.tensors import gram
+from .._core.tiles import live_tiles, real_tile_view
 from ..embeddings import Differences
 from .colour import RGB
 
@@ -163,6 +163,4 @@ def _differences(images: Tensor, crossed: bool) -> Tensor:
 
 def _by_tile(matrices: Tensor) -> Tensor:
     """(B, p, *planes, N, M) -> real (B, planes, rows, columns, p, entries), in a single copy."""
-    grid = tile_grid(matrices, complex_shape()) if matrices.is_complex() else tile_grid(matrices)
-    entries_last = grid.transpose(-3, -2).movedim(1, -3).contiguous()
-    return real_view(entries_last.flatten(-2)).flatten(1, -5)
+    return real_tile_view(matrices).movedim(1, -4).contiguous().flatten(-3).flatten(1, -5)

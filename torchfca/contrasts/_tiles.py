@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._core.checks import check_count
 from .._core.tensors import real_view
-from .._core.tiles import split_tiles
+from .._core.tiles import tile_view
 from ..errors import InputError
 from ._base import Contrast
 
@@ -41,7 +41,7 @@ class Tiles(Contrast, name="tiles"):
 
     def split(self, x: Tensor) -> Tensor:
         """(..., N, M) -> (..., tiles, real entries), row by row. Ragged edges are left out."""
-        return real_view(split_tiles(x, self.shape).mT.contiguous())
+        return real_view(tile_view(x, self.shape).flatten(-4, -3).flatten(-2).contiguous())
 
     def __call__(self, x: Tensor) -> Tensor:
         return self._energies(x).log().mean(-1) / 2

@@ -5,9 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._core.linalg import cholesky_whitening
-from .._core.tensors import diagonal, identity
-from .._core.tiles import FLOOR
+from .._core.tensors import identity
+from .._core.tiles import FLOOR, tile_whitening
 from .._tiles.implicit_gradient import solve_differentiably
 from .._tiles.multiscale import Refinement, transformed
 from .._tiles.pyramid import TileCovariances
@@ -37,8 +36,7 @@ class TileProblem:
 
         is_live = is_live[:, None]
         mean = values.sum(-1).double() / count * (is_live & is_live.mT)
-        ridge = eps * diagonal(mean).mean(-1)[:, None, None] + eps**2 + ~is_live
-        self.whitening, self.coloring = cholesky_whitening(mean, ridge)
+        self.whitening, self.coloring = tile_whitening(mean, eps, least=eps**2 + ~is_live)
         white = transformed((self.whitening * is_live).to(values.dtype), values)
 
         # With few tiles for each source, the quietest of them can be fitted exactly. A floor that
