@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 from ._core.checks import as_float_tensor, check_channels, check_choice, check_count, warn
 from ._fca.whitening import without_constant_channels
 from ._result import Result
-from ._separation.diagnostics.diagnosis import Caller, Doubt
+from ._separation.diagnostics.diagnosis import Diagnosis, Wording
 from ._separation.inputs import FEWEST_SAMPLES
 from ._separation.separate import unmix
 from .errors import InputError
@@ -106,7 +106,7 @@ class FreeComponentAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
             raise InputError(f"image_shape {shape} does not hold the {len(X)} samples; correct it")
         features = np.flatnonzero(varies)
 
-        def fit(live: list[int]) -> tuple[Result, Doubt | None]:
+        def fit(live: list[int]) -> tuple[Result, Diagnosis | None]:
             mixtures = as_float_tensor(X.T[features[live]].reshape(-1, *shape), "X")
             check_channels(mixtures.shape, 0)
             count = None if self.whiten is False else self.n_components
@@ -114,10 +114,10 @@ class FreeComponentAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
                 count = len(X) - 1
             return unmix(mixtures, count, self.method, most_steps=self.max_iter)
 
-        (result, doubt), live = without_constant_channels(fit, len(features))
+        (result, diagnosis), live = without_constant_channels(fit, len(features))
         varies[np.delete(features, live)] = False
-        if doubt is not None:
-            warn(doubt.warning(result, Caller(align="see align=True in torchfca.separate")))
+        if diagnosis is not None:
+            warn(diagnosis.warning(result, Wording(align="see align=True in torchfca.separate")))
         return result
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from torchfca import separate, separate_sound
 from torchfca._audio import stream
-from torchfca._audio.permutation_alignment import pairing, reordered
-from torchfca._audio.whitening import Bins
+from torchfca._audio.permutation_alignment import align_permutations, reordered
+from torchfca._audio.whitening import WhitenedBins
 from torchfca._io import demo_data as samples
 from torchfca.errors import (
     FCAWarning,
@@ -242,13 +242,13 @@ def test_pairing_undoes_any_shuffle(count, seed):
     activity = torch.randn(count, 80, generator=generator)
     shares = (activity + 0.5 * torch.randn(129, count, 80, generator=generator)).softmax(1)
     shuffle = torch.rand(129, count, generator=generator).argsort()
-    restored = shuffle.gather(1, pairing(reordered(shares, shuffle), RATE))
+    restored = shuffle.gather(1, align_permutations(reordered(shares, shuffle), RATE))
     assert (restored == restored[0]).all()
 
 
 @given(st.integers(1, 4))
 def test_packed_products_give_the_plain_sums(channels):
-    bins = Bins.of(torch.randn(3, channels, 40, dtype=torch.complex64), channels)
+    bins = WhitenedBins.of(torch.randn(3, channels, 40, dtype=torch.complex64), channels)
     x, weights = bins.white.to(torch.complex128), torch.rand(3, 2, 40)
     expected = torch.einsum("fst,fit,fjt->fsij", weights.to(x.dtype), x, x.conj()) / 40
     torch.testing.assert_close(bins.covariances(weights), expected, atol=1e-5, rtol=0)

@@ -8,7 +8,7 @@ from test_sound.test_separate_sound import RATE, least_gain, misfits, panned, ro
 
 from torchfca import separate, separate_sound
 from torchfca._audio import stream
-from torchfca._audio.noise import mean_power, steady_noise
+from torchfca._audio.noise import mean_power, stationary_noise
 from torchfca._audio.wiener import solve_at_each_point
 from torchfca._io import demo_data as samples
 from torchfca.errors import IdentifiabilityWarning, InputError, ModelMismatchWarning
@@ -79,7 +79,7 @@ def test_a_count_that_is_no_number_is_refused():
 @pytest.mark.parametrize("decibels_down", [5, 15, 25])
 def test_the_noise_is_measured(decibels_down):
     z = room(2, 2).sum(0)
-    variance = mean_power(steady_noise(with_noise(z, decibels_down), RATE))
+    variance = mean_power(stationary_noise(with_noise(z, decibels_down), RATE))
     assert 10 * (z.var() / variance).log10().item() == pytest.approx(decibels_down, abs=1)
 
 

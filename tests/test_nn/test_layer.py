@@ -10,7 +10,7 @@ from torch._subclasses import FakeTensorMode
 
 from torchfca import FCA, factorize, separate
 from torchfca import functional as F
-from torchfca._core.geometry import off_the_axes
+from torchfca._core.geometry import perturbed_identity
 from torchfca._core.linalg import eigh
 from torchfca._io import demo_data as samples
 from torchfca.embeddings import STFT
@@ -231,7 +231,7 @@ def test_the_waits_of_a_checked_solve_can_be_seen():
     with Operations() as checked:
         torch.linalg.solve(matrix, matrix)
     with Operations() as ours:
-        off_the_axes(3, matrix.device)
+        perturbed_identity(3, matrix.device)
     assert checked.names & WAITING and not ours.names & WAITING
 
 

@@ -15,8 +15,13 @@ from torchfca._core import sampling
 from torchfca._core.sampling import oversampling
 from torchfca._io import demo_data as samples
 from torchfca._separation import method_selection as choice
-from torchfca._separation.joint_terms import Changes, Spectrum, Tails, band_coefficients
-from torchfca._separation.whitened_data import Evidence
+from torchfca._separation.joint_terms import (
+    MarginalTerm,
+    NonStationaryTerm,
+    SpectralTerm,
+    band_coefficients,
+)
+from torchfca._separation.whitened_data import WhitenedData
 from torchfca.errors import (
     FCAWarning,
     IdentifiabilityWarning,
@@ -271,7 +276,7 @@ def test_a_sine_and_a_sawtooth_of_nearly_one_pitch_are_told_apart():
 
 def test_the_derivatives_of_the_tails_are_those_of_their_entropy():
     white = samples.standardized([torch.rand(4000), torch.randn(4000) ** 3])[:, None, None]
-    tails, weights = Tails(Evidence(white, torch.zeros(2, 2))), torch.eye(2).double()
+    tails, weights = MarginalTerm(WhitenedData(white, torch.zeros(2, 2))), torch.eye(2).double()
     tails.adapt(weights)
     tails.coefficients = tails.coefficients.double()
     step = 1e-4 * (1 - weights)
@@ -282,10 +287,10 @@ def test_the_derivatives_of_the_tails_are_those_of_their_entropy():
     torch.testing.assert_close(here.curvature.flip(1).diag(), bends, atol=0, rtol=1e-3)
 
 
-@pytest.mark.parametrize("kind", [Spectrum, Changes])
+@pytest.mark.parametrize("kind", [SpectralTerm, NonStationaryTerm])
 def test_the_slopes_of_the_gaussian_terms_are_autograds(kind, voices):
     white = (BLEND @ voices)[:, None, None]
-    term = kind(band_coefficients(Evidence(white, torch.zeros(2, 2))))
+    term = kind(band_coefficients(WhitenedData(white, torch.zeros(2, 2))))
     weights = torch.eye(2, dtype=torch.float64, requires_grad=True)
     local = term(weights)
     torch.testing.assert_close(local.slopes, torch.autograd.grad(local.entropies.sum(), weights)[0])

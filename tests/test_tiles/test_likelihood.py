@@ -12,8 +12,8 @@ from torchfca._tiles.likelihood import (
     Stage,
     TiledLikelihood,
     annealing,
-    equal_shares,
     solve_tiles,
+    uniform_tile_weights,
 )
 from torchfca._tiles.multiscale import Estimate, TileSums
 from torchfca._tiles.smooth_likelihood import SmoothLikelihood
@@ -53,7 +53,7 @@ def test_pair_sums_come_in_the_order_of_the_upper_triangle(count):
 @pytest.mark.parametrize("fits_noise", [False, True])
 def test_the_slopes_are_those_of_the_objective(dtype, count, fits_noise):
     mixing, tiles = mixed_tiles(2, count, 30, dtype)
-    likelihood = TiledLikelihood(tiles, equal_shares(tiles), 1e-3, fits_noise)
+    likelihood = TiledLikelihood(tiles, uniform_tile_weights(tiles), 1e-3, fits_noise)
     weights = mixing.mH + 0.1 * torch.randn_like(mixing)
     step = torch.zeros_like(weights, requires_grad=True)
     point = likelihood(weights + step @ weights)
@@ -115,7 +115,7 @@ def test_the_tiles_sums_give_a_known_leak():
     gains = torch.eye(2) + leak
     covariance = torch.einsum("ik,jk,bkt->bijt", gains, gains, energy)
     sums = TileSums.of(covariance, covariance.diagonal(0, 1, 2).mT, lambda x: x.sum(-1))
-    found = sums.estimate(noise_trust=0.0).leakage[0].fill_diagonal_(0)
+    found = sums.estimate(noise_gain=0.0).leakage[0].fill_diagonal_(0)
     torch.testing.assert_close(found, leak, atol=5e-5, rtol=0)
 
 
@@ -130,6 +130,6 @@ def test_a_scale_that_disagrees_loses_its_weight(finest, expected):
 def test_the_scan_of_two_sources_finds_the_solvers_minimum():
     tiles = torch.randn(2, 16, 900) * torch.rand(2, 1, 900) ** 2
     tiles = torch.tensordot(torch.tensor([[2.0, 1.0], [-0.5, 2.0]]), tiles, 1)[None]
-    scanned = scan_pair(tiles[0], equal_shares(tiles)[0], floors=(0.03, 1e-3, 1e-3))
+    scanned = scan_pair(tiles[0], uniform_tile_weights(tiles)[0], floors=(0.03, 1e-3, 1e-3))
     solved = solve_tiles(tiles, [Stage(1e-3, 50)]).weights[0]
     assert error(solved.inverse(), scanned.inverse()) < 0.003

@@ -16,21 +16,21 @@ from .._core.stft import spectrogram, window_of
 from .._core.tensors import at_least_single, in_double
 from .._fca.whitening import whiten
 from .._result import Result
-from .._separation.diagnostics.diagnosis import Doubt
+from .._separation.diagnostics.diagnosis import Diagnosis
 from .._separation.separate import unmix
 from ..errors import RankWarning
-from .counting import Count, count_in_room
-from .frequency_bands import SPARSE_SECONDS, TINY, hearing
-from .noise import mean_power, steady_noise
+from .counting import Count, convolutive_count
+from .frequency_bands import SPARSE_SECONDS, TINY, frequency_weights
+from .noise import mean_power, stationary_noise
 from .panning import Panning, fit_panning
-from .segments import choose_stretches
+from .segments import choose_segments
 from .stream import Stream
 from .synchronisation import find_offsets, share_sound
 
 # A microphone with less than this share of the loudest one's amplitude may hold only its own hiss.
 _FAINT = 0.3
 # The level of hiss varies by less than this share, among pieces of this many samples.
-_STEADY_LEVEL, _PIECE = 0.3, 1024
+_LEVEL_VARIATION, _PIECE = 0.3, 1024
 # Ten seconds with no delays measure below 0.001, and rooms above 0.01 even in strong noise.
 _LEAST_DELAY = 0.005
 # A floor with less than this share of the power may well be the sources' own, as breath is.
@@ -45,7 +45,7 @@ _RUN = 8
 _RIDGE, _OWN_RIDGE = 1e-6, 1e-4
 
 
-class Survey:
+class RecordingAnalysis:
     """Each finding is made when it is first asked for."""
 
     def __init__(self, stream: Stream, sample_rate: float, n_sources: Wanted) -> None:
@@ -90,39 +90,39 @@ class Survey:
         return delay(self._lined_up, self.sample_rate) > _LEAST_DELAY
 
     @cached_property
-    def plain(self) -> tuple[Result, Doubt | None]:
+    def instantaneous_result(self) -> tuple[Result, Diagnosis | None]:
         """The answer of `separate`, for the live channels."""
         return unmix(self._lined_up, min(self.given_count or self.rank, self.rank))
 
     @cached_property
     def panning(self) -> Panning:
-        return fit_panning(self.stretches, self.sample_rate)
+        return fit_panning(self.segments, self.sample_rate)
 
     @cached_property
-    def count_on_desk(self) -> int:
+    def instantaneous_count(self) -> int:
         """The sources, if there are no delays. One too many leaves `separate` in doubt."""
-        doubt = self.plain[1]
-        if doubt is None or doubt.kind == "copy":  # delays scatter the directions
+        diagnosis = self.instantaneous_result[1]
+        if diagnosis is None or diagnosis.kind == "copy":  # delays scatter the directions
             return self.rank
         return max(self.rank, self.panning.sources)
 
     @cached_property
-    def count_in_room(self) -> Count:
-        return count_in_room(self.stretches, self.rank, self.sample_rate)
+    def convolutive_count(self) -> Count:
+        return convolutive_count(self.segments, self.rank, self.sample_rate)
 
     @property
     def noise(self) -> Tensor | None:
-        """The `steady_noise` of the `stretches`, unless it is too faint to matter."""
+        """The `stationary_noise` of the `segments`, unless it is too faint to matter."""
         return self._floor if self.noise_share > _LEAST_NOISE else None
 
     @cached_property
     def noise_share(self) -> float:
         """Of the channels' power."""
-        return float(mean_power(self._floor) / self.stretches.square().mean())
+        return float(mean_power(self._floor) / self.segments.square().mean())
 
     @cached_property
     def _floor(self) -> Tensor:
-        return steady_noise(self.stretches, self.sample_rate)
+        return stationary_noise(self.segments, self.sample_rate)
 
     @cached_property
     def levels(self) -> Tensor:
@@ -139,7 +139,7 @@ class Survey:
         return covariance[0] / covariance[0, 0]
 
     @cached_property
-    def stretches(self) -> Tensor:
+    def segments(self) -> Tensor:
         """The live channels, lined up and over their `levels`: all of a clip, or a fair part."""
         stream = self.stream.shared(self.offsets)
 
@@ -147,12 +147,12 @@ class Survey:
             sound = in_double(stream.read(start, min(stop, stream.length))[self.live])
             return ((sound - sound.mean(1, keepdim=True)) / self.levels[:, None]).float()
 
-        return choose_stretches(read, stream.length, self.sample_rate)
+        return choose_segments(read, stream.length, self.sample_rate)
 
-    def stretches_as_recorded(self) -> Tensor:
-        """The `stretches` at their own levels, with silence for the dead channels."""
-        sound = self.stretches.new_zeros(len(self.offsets), self.stretches.shape[1])
-        sound[self.live] = self.stretches * self.levels.float()[:, None]
+    def segments_as_recorded(self) -> Tensor:
+        """The `segments` at their own levels, with silence for the dead channels."""
+        sound = self.segments.new_zeros(len(self.offsets), self.segments.shape[1])
+        sound[self.live] = self.segments * self.levels.float()[:, None]
         return sound
 
     @cached_property
@@ -170,8 +170,8 @@ class Survey:
 
 def _is_hiss(channel: Tensor, loudest: Tensor) -> bool:
     levels = in_double(channel).unfold(0, min(len(channel), _PIECE), _PIECE).std(1)
-    is_steady = bool(levels.std(correction=0) < _STEADY_LEVEL * levels.mean())
-    return is_steady and not share_sound(channel, loudest)
+    is_stationary = bool(levels.std(correction=0) < _LEVEL_VARIATION * levels.mean())
+    return is_stationary and not share_sound(channel, loudest)
 
 
 def delay(sound: Tensor, sample_rate: float) -> float:
@@ -193,4 +193,4 @@ def delay(sound: Tensor, sample_rate: float) -> float:
     half_of_each = torch.arange(white.shape[2], device=white.device) // _RUN % 2
     first, second = ((white * (half_of_each == half)) @ white.mH for half in (0, 1))
     agreement = 2 * (first.imag * second.imag).sum((1, 2))
-    return float(hearing(variances.sum(1), sample_rate) @ agreement)
+    return float(frequency_weights(variances.sum(1), sample_rate) @ agreement)

@@ -15,8 +15,8 @@ from .._core.progress import progress
 from .._core.stft import OVERLAP, spectrogram, waveform, window_of
 from .._core.tensors import identity, in_double, mix, row_norms, squared
 from .._tiles.likelihood import Stage, solve_tiles
-from .frequency_bands import SPARSE_SECONDS, TINY, over_hertz, power_shares
-from .whitening import Bins
+from .frequency_bands import SPARSE_SECONDS, TINY, over_hertz, ratio_masks
+from .whitening import WhitenedBins
 
 # The shortest and the longest window, and the fewest frames that each must leave.
 _FIRST_SECONDS, _FRAMES_TO_CLUSTER = 0.256, 100
@@ -52,29 +52,29 @@ def windows(length: int, sample_rate: float) -> list[int]:
     return [first << step for step in range((last // first).bit_length())]
 
 
-def unmix_room(
+def unmix_convolutive(
     sound: Tensor,
-    shares: Tensor,
+    masks: Tensor,
     dimensions: int,
     sample_rate: float,
     shows_progress: bool,
 ) -> Unmixed:
-    """From the clusters' `shares`. It stops at the window that leaves the sources least overlap."""
-    count, length = shares.shape[1], sound.shape[1]
+    """From the clusters' `masks`. It stops at the window that leaves the sources least overlap."""
+    count, length = masks.shape[1], sound.shape[1]
     best, short = None, window_of(SPARSE_SECONDS, sample_rate)
     first, *longer = windows(length, sample_rate)
-    guide = shares * spectrogram(sound[:1], first)
-    heard = spectrogram(sound[:1], short)
+    guide = masks * spectrogram(sound[:1], first)
+    at_reference = spectrogram(sound[:1], short)
     # Spare microphones can cancel echoes that outlast the window, so the first may be the best.
     candidates = [first, *longer] if dimensions > count else longer
     for window in progress(candidates, "fitting", shown=shows_progress):
-        bins = Bins.of(spectrogram(sound, window), dimensions)
+        bins = WhitenedBins.of(spectrogram(sound, window), dimensions)
         if best is not None:
-            guide = power_shares(squared(best.sparse)) * heard
+            guide = ratio_masks(squared(best.sparse)) * at_reference
         guide = spectrogram(waveform(guide, length), window)
-        weights = _sharpened(bins, _guided(bins, guide), sample_rate)
+        weights = _refined_by_likelihood(bins, _iterative_projection(bins, guide), sample_rate)
         mixing = bins.coloring @ _right_inverse(weights)
-        weights = _with_the_rest(bins, weights, mixing)
+        weights = _with_residual(bins, weights, mixing)
         sources = waveform(mix(mixing[:, :1].mT * weights, bins.white), length)
         sparse = spectrogram(sources, short)
         if best is not None and overlap(sparse) >= overlap(best.sparse):
@@ -86,11 +86,11 @@ def unmix_room(
     return best
 
 
-def unmixed_once(bins: Bins, guide: Tensor) -> Tensor:
+def unmixed_once(bins: WhitenedBins, guide: Tensor) -> Tensor:
     """A quick answer (frequencies, s, frames), at the window of a rough `guide` to the sources."""
-    weights = _guided(bins, guide)
-    heard = bins.coloring[:, :1] @ _right_inverse(weights)
-    return mix(heard.mT * weights, bins.white)
+    weights = _iterative_projection(bins, guide)
+    at_reference = bins.coloring[:, :1] @ _right_inverse(weights)
+    return mix(at_reference.mT * weights, bins.white)
 
 
 def overlap(spectra: Tensor) -> float:
@@ -101,7 +101,7 @@ def overlap(spectra: Tensor) -> float:
     return float(((together - alone) / (alone + _RIDGE * alone.mean())).mean())
 
 
-def _guided(bins: Bins, guide: Tensor) -> Tensor:
+def _iterative_projection(bins: WhitenedBins, guide: Tensor) -> Tensor:
     """The filters (frequencies, s, d) that are quietest where a rough `guide` to each source is.
 
     This is iterative projection (Ono, 2011). With Vₖ = ⟨xxᴴ / |guideₖ|²⟩, and aₖ the k-th column of
@@ -121,7 +121,7 @@ def _guided(bins: Bins, guide: Tensor) -> Tensor:
     return weights
 
 
-def _sharpened(bins: Bins, weights: Tensor, sample_rate: float) -> Tensor:
+def _refined_by_likelihood(bins: WhitenedBins, weights: Tensor, sample_rate: float) -> Tensor:
     """By the tiled likelihood at each frequency, with the neighbours' energy as its floor."""
     unchanged = identity(weights.mT).expand(len(weights), -1, -1)
     sources = mix(weights, bins.white)
@@ -131,20 +131,20 @@ def _sharpened(bins: Bins, weights: Tensor, sample_rate: float) -> Tensor:
     return _unit(change @ weights)
 
 
-def _with_the_rest(bins: Bins, weights: Tensor, mixing: Tensor) -> Tensor:
+def _with_residual(bins: WhitenedBins, weights: Tensor, mixing: Tensor) -> Tensor:
     """Gives the sources what they leave over at the first microphone, unless it is steady noise.
 
     Only spare microphones leave a rest. Each source takes a share of it by its power there.
     """
     if weights.shape[1] == weights.shape[2]:
         return weights
-    heard = mixing[:, :1]
-    rest = bins.coloring[:, :1] - heard @ weights
+    at_reference = mixing[:, :1]
+    rest = bins.coloring[:, :1] - at_reference @ weights
     power = squared(mix(rest, bins.white)) + TINY
     flatness = power.log().mean(2, keepdim=True).exp() / power.mean(2, keepdim=True)
     kept = (1 - flatness / _FLATNESS_OF_NOISE).clamp(min=0)
-    shares = heard.mH / (squared(heard).sum(2, keepdim=True) + TINY)
-    return weights + kept * shares * rest
+    masks = at_reference.mH / (squared(at_reference).sum(2, keepdim=True) + TINY)
+    return weights + kept * masks * rest
 
 
 def _unit(rows: Tensor) -> Tensor:

@@ -39,14 +39,14 @@ def over_hertz(values: Tensor, width: float, sample_rate: float) -> Tensor:
     return smooth.permute(0, 2, 3, 1).reshape(values.shape)
 
 
-def hearing(power: Tensor, sample_rate: float, even_up_to: float = _KNEE) -> Tensor:
+def frequency_weights(power: Tensor, sample_rate: float, even_up_to: float = _KNEE) -> Tensor:
     """Weights of the frequencies: each higher octave counts alike, and an empty band not at all."""
     hertz = torch.linspace(0, sample_rate / 2, len(power), dtype=power.dtype, device=power.device)
     weights = power / (power + _EMPTY * power.mean() + TINY) / (hertz + even_up_to)
     return weights / weights.sum()
 
 
-def power_shares(power: Tensor) -> Tensor:
+def ratio_masks(power: Tensor) -> Tensor:
     """(frequencies, s, frames), over its sum at each point."""
     return power / (power.sum(1, keepdim=True) + TINY)
 

@@ -11,12 +11,11 @@ from torch import Tensor
 
 from .._core.precision import solving
 from .._separation.diagnostics import limits
-from .._separation.diagnostics.diagnosis import PYTHON, Caller
+from .._separation.diagnostics.diagnosis import PYTHON_WORDING, Wording
 from ..errors import FCAWarning
-from . import diagnostics as doubts
-from . import models
-from .analysis import Survey
-from .counting import likeness
+from . import diagnostics, models
+from .analysis import RecordingAnalysis
+from .counting import similarity
 from .result import SoundFilter
 
 # For each matrix of a filter, the axis of its sources.
@@ -25,7 +24,7 @@ _SOURCE_AXES = {"mixing": 2, "unmixing": 1, "covariances": 1}
 
 @dataclass(frozen=True)
 class _Candidate:
-    survey: Survey
+    analysis: RecordingAnalysis
     filter: SoundFilter
 
     @cached_property
@@ -35,11 +34,11 @@ class _Candidate:
         judged = (
             self.filter if self.filter.mixing is None else replace(self.filter, covariances=None)
         )
-        return judged.sources_of(self.survey.stretches_as_recorded())
+        return judged.sources_of(self.analysis.segments_as_recorded())
 
     @cached_property
-    def likeness(self) -> float:
-        return likeness(self.sources / self.sources.std(), self.survey.sample_rate)
+    def similarity(self) -> float:
+        return similarity(self.sources / self.sources.std(), self.analysis.sample_rate)
 
     @property
     def is_from_separate(self) -> bool:
@@ -56,71 +55,82 @@ class _Candidate:
 
 
 def fit_sound(
-    survey: Survey, model: str = "auto", caller: Caller = PYTHON
+    analysis: RecordingAnalysis, model: str = "auto", wording: Wording = PYTHON_WORDING
 ) -> tuple[SoundFilter, list[FCAWarning]]:
     """The filter, in double precision, and the reasons to doubt it."""
-    with solving(survey.device):
-        found = doubts.about_channels(survey, caller)
-        if survey.rank < 2:
-            return _padded(models.undivided(survey), survey.given_count or 1), found
+    with solving(analysis.device):
+        found = diagnostics.channel_warnings(analysis, wording)
+        if analysis.rank < 2:
+            return _padded(models.single_signal_filter(analysis), analysis.given_count or 1), found
 
-        best = _best_candidate(survey, model)
+        best = _best_candidate(analysis, model)
         order = best.order()
         fitted = _reordered(best.filter, order)
-        miscounted = doubts.about_count(fitted, survey, caller)
+        miscounted = diagnostics.count_warnings(fitted, analysis, wording)
         if best.is_from_separate:
-            found += miscounted or doubts.about_separate(survey, order, caller)
+            found += miscounted or diagnostics.instantaneous_warnings(analysis, order, wording)
         elif fitted.n_sources == 1:
             found += miscounted
         else:
             # A source that moves is counted several times, so that cause comes first.
             found += (
-                doubts.about_movement(best.sources, best.likeness, fitted, survey)
+                diagnostics.movement_warnings(best.sources, best.similarity, fitted, analysis)
                 or miscounted
-                or doubts.about_outputs(best.sources, best.likeness, fitted, survey, caller)
+                or diagnostics.output_warnings(
+                    best.sources, best.similarity, fitted, analysis, wording
+                )
             )
-        found += doubts.about_panning(fitted, survey, caller)
-        return _padded(fitted, survey.rank) if survey.n_sources is None else fitted, found
+        found += diagnostics.panning_warnings(fitted, analysis, wording)
+        return _padded(fitted, analysis.rank) if analysis.n_sources is None else fitted, found
 
 
-def is_one_matrix(survey: Survey, model: str) -> bool:
+def is_one_matrix(analysis: RecordingAnalysis, model: str) -> bool:
     """Whether the answer of `separate` is the best one."""
-    with solving(survey.device):
-        if survey.rank < 2:
+    with solving(analysis.device):
+        if analysis.rank < 2:
             return True
-        return _desk_count(survey) <= survey.rank and _fitting_desk(survey, model) is not None
+        return (
+            _instantaneous_count(analysis) <= analysis.rank
+            and _instantaneous_if_adequate(analysis, model) is not None
+        )
 
 
-def _best_candidate(survey: Survey, model: str) -> _Candidate:
-    if desk := _fitting_desk(survey, model):
-        return desk
-    count = survey.given_count or _limited(survey.count_in_room.sources, survey)
-    return _Candidate(survey, models.fit_room(survey, count))
+def _best_candidate(analysis: RecordingAnalysis, model: str) -> _Candidate:
+    if instantaneous := _instantaneous_if_adequate(analysis, model):
+        return instantaneous
+    count = analysis.given_count or _limited(analysis.convolutive_count.sources, analysis)
+    return _Candidate(analysis, models.fit_convolutive(analysis, count))
 
 
-def _fitting_desk(survey: Survey, model: str) -> _Candidate | None:
+def _instantaneous_if_adequate(analysis: RecordingAnalysis, model: str) -> _Candidate | None:
     """The fit with no delays, which is the simpler model, if it explains the sound."""
     if model == "room":
         return None
-    if model == "instantaneous" or not survey.shows_delays:
-        return _Candidate(survey, models.fit_desk(survey, _desk_count(survey)))
+    if model == "instantaneous" or not analysis.shows_delays:
+        return _Candidate(
+            analysis, models.fit_instantaneous(analysis, _instantaneous_count(analysis))
+        )
     # Held notes can look like delays, so the fit decides: it must be free of doubt, or have a sharp
     # direction for each source, and its outputs must be unlike.
-    count = _desk_count(survey)
-    is_plausible = survey.panning.sources >= count if count > survey.rank else not survey.plain[1]
+    count = _instantaneous_count(analysis)
+    is_plausible = (
+        analysis.panning.sources >= count
+        if count > analysis.rank
+        else not analysis.instantaneous_result[1]
+    )
     if count == 1 or not is_plausible:
         return None
-    desk = _Candidate(survey, models.fit_desk(survey, count))
-    return desk if desk.likeness <= limits.LIKENESS else None
+    instantaneous = _Candidate(analysis, models.fit_instantaneous(analysis, count))
+    return instantaneous if instantaneous.similarity <= limits.SIMILARITY else None
 
 
-def _desk_count(survey: Survey) -> int:
-    return survey.given_count or _limited(survey.count_on_desk, survey)
+def _instantaneous_count(analysis: RecordingAnalysis) -> int:
+    return analysis.given_count or _limited(analysis.instantaneous_count, analysis)
 
 
-def _limited(counted: int, survey: Survey) -> int:
+def _limited(counted: int, analysis: RecordingAnalysis) -> int:
     """The default has only a row for each channel."""
-    return min(counted, survey.rank) if survey.n_sources is None else counted
+    return min(counted, analysis.rank) if analysis.n_sources is None else counted
 
 
 def _reordered(fitted: SoundFilter, order: Tensor) -> SoundFilter:

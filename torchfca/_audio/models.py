@@ -10,120 +10,128 @@ from torch.nn.functional import normalize
 
 from .._core.stft import spectrogram, window_at
 from .._core.tensors import diagonal, identity, in_double, mix, squared
-from .analysis import Survey
-from .cacgmm import Clusters, fit_clusters
-from .convolutive import unmix_room, windows
+from .analysis import RecordingAnalysis
+from .cacgmm import MixtureModel, fit_cacgmm
+from .convolutive import unmix_convolutive, windows
 from .noise import noise_in_frames
 from .result import SoundFilter
-from .whitening import Bins
+from .whitening import WhitenedBins
 
 # Noise is taken out if it would have this share of the outputs' power. Below, the filter stays
 # linear, and the sources add up to the recording.
 _AUDIBLE_NOISE = 0.01
 
 
-def undivided(survey: Survey) -> SoundFilter:
+def single_signal_filter(analysis: RecordingAnalysis) -> SoundFilter:
     """Where there is only one signal, the one source is all of it."""
-    mixing = torch.zeros(1, len(survey.live), 1, dtype=torch.float64, device=survey.device)
+    mixing = torch.zeros(1, len(analysis.live), 1, dtype=torch.float64, device=analysis.device)
     unmixing = mixing.mT.clone()
-    if survey.live:
-        mixing[0, :, 0] = survey.gains
+    if analysis.live:
+        mixing[0, :, 0] = analysis.gains
         unmixing[0, 0, 0] = 1
-    return _filter(survey, "instantaneous", None, mixing=mixing, unmixing=unmixing)
+    return _filter(analysis, "instantaneous", None, mixing=mixing, unmixing=unmixing)
 
 
-def fit_desk(survey: Survey, count: int) -> SoundFilter:
+def fit_instantaneous(analysis: RecordingAnalysis, count: int) -> SoundFilter:
     """A mix with no delays."""
-    if count > survey.rank:
-        mixing = normalize(survey.levels[:, None] * survey.panning.mixing[:, :count], dim=0)
-        return _filter(survey, "instantaneous", survey.panning.window, mixing=mixing[None])
-    result = survey.plain[0]
+    if count > analysis.rank:
+        mixing = normalize(analysis.levels[:, None] * analysis.panning.mixing[:, :count], dim=0)
+        return _filter(analysis, "instantaneous", analysis.panning.window, mixing=mixing[None])
+    result = analysis.instantaneous_result[0]
     mixing, unmixing = in_double(result.mixing)[None], in_double(result.unmixing)[None]
-    return _filter(survey, "instantaneous", None, mixing=mixing, unmixing=unmixing)
+    return _filter(analysis, "instantaneous", None, mixing=mixing, unmixing=unmixing)
 
 
-def fit_room(survey: Survey, count: int) -> SoundFilter:
+def fit_convolutive(analysis: RecordingAnalysis, count: int) -> SoundFilter:
     if count == 1:
-        return _lone_source(survey)
-    return _linear(survey, count) if count <= survey.rank else _crowded(survey, count)
+        return _fit_single_source(analysis)
+    return (
+        _fit_determined(analysis, count)
+        if count <= analysis.rank
+        else _fit_underdetermined(analysis, count)
+    )
 
 
-def _lone_source(survey: Survey) -> SoundFilter:
+def _fit_single_source(analysis: RecordingAnalysis) -> SoundFilter:
     """The source is the first microphone's signal. The mixing predicts the others from it."""
-    window = windows(survey.stretches.shape[1], survey.sample_rate)[0]
-    spectra = in_double(spectrogram(survey.stretches, window))
+    window = windows(analysis.segments.shape[1], analysis.sample_rate)[0]
+    spectra = in_double(spectrogram(analysis.segments, window))
     cross = spectra @ spectra[:, :1].mH
-    levels = survey.levels[:, None] / survey.levels[0]
+    levels = analysis.levels[:, None] / analysis.levels[0]
     mixing = levels * (cross / cross[:, :1]).nan_to_num(0, 0, 0)
     mixing[:, 0] = 1
     unmixing = identity(mixing.mT)[:1].repeat(len(mixing), 1, 1)
-    return _filter(survey, "room", window, mixing=mixing, unmixing=unmixing)
+    return _filter(analysis, "room", window, mixing=mixing, unmixing=unmixing)
 
 
-def _linear(survey: Survey, count: int) -> SoundFilter:
+def _fit_determined(analysis: RecordingAnalysis, count: int) -> SoundFilter:
     # A few spare microphones help. More only add unknowns.
-    dimensions = min(survey.rank, 2 * count)
-    shares, covariances = _clusters(survey, count, dimensions)
-    shows_progress = survey.stream.shows_progress
-    room = unmix_room(survey.stretches, shares, dimensions, survey.sample_rate, shows_progress)
-    noise = _noise_if_audible(survey, room.mixing[:, :1].mT * room.unmixing)
+    dimensions = min(analysis.rank, 2 * count)
+    masks, covariances = _mixture_model(analysis, count, dimensions)
+    shows_progress = analysis.stream.shows_progress
+    convolutive = unmix_convolutive(
+        analysis.segments, masks, dimensions, analysis.sample_rate, shows_progress
+    )
+    noise = _noise_if_audible(analysis, convolutive.mixing[:, :1].mT * convolutive.unmixing)
     # With no spare microphone, a linear filter raises the noise, so the Wiener filter joins it.
-    shares_out = noise is not None and count == survey.rank
+    adds_wiener_filter = noise is not None and count == analysis.rank
     return _filter(
-        survey,
+        analysis,
         "room",
-        room.window,
-        mixing=survey.relative_levels[:, None] * room.mixing,
-        unmixing=room.unmixing / survey.relative_levels,
-        covariances=covariances if shares_out else None,
+        convolutive.window,
+        mixing=analysis.relative_levels[:, None] * convolutive.mixing,
+        unmixing=convolutive.unmixing / analysis.relative_levels,
+        covariances=covariances if adds_wiener_filter else None,
         noise=noise,
     )
 
 
-def _crowded(survey: Survey, count: int) -> SoundFilter:
+def _fit_underdetermined(analysis: RecordingAnalysis, count: int) -> SoundFilter:
     """More sources than microphones."""
-    covariances = _clusters(survey, count, survey.rank).covariances
+    covariances = _mixture_model(analysis, count, analysis.rank).covariances
     unfiltered = identity(covariances).expand(len(covariances), -1, -1)
-    noise = _noise_if_audible(survey, unfiltered)
-    return _filter(survey, "room", window_at(covariances), covariances=covariances, noise=noise)
+    noise = _noise_if_audible(analysis, unfiltered)
+    return _filter(analysis, "room", window_at(covariances), covariances=covariances, noise=noise)
 
 
-def _clusters(survey: Survey, count: int, dimensions: int) -> Clusters:
+def _mixture_model(analysis: RecordingAnalysis, count: int, dimensions: int) -> MixtureModel:
     """With covariances in the channels' units."""
-    window = windows(survey.stretches.shape[1], survey.sample_rate)[0]
-    bins = Bins.of(spectrogram(survey.stretches, window), dimensions)
-    shares, white = fit_clusters(bins, count, survey.noise, survey.sample_rate)
-    coloring = (survey.relative_levels[:, None] * bins.coloring)[:, None]
-    return Clusters(shares, coloring @ white @ coloring.mH)
+    window = windows(analysis.segments.shape[1], analysis.sample_rate)[0]
+    bins = WhitenedBins.of(spectrogram(analysis.segments, window), dimensions)
+    masks, white = fit_cacgmm(bins, count, analysis.noise, analysis.sample_rate)
+    coloring = (analysis.relative_levels[:, None] * bins.coloring)[:, None]
+    return MixtureModel(masks, coloring @ white @ coloring.mH)
 
 
-def _noise_if_audible(survey: Survey, filters: Tensor) -> Tensor | None:
+def _noise_if_audible(analysis: RecordingAnalysis, filters: Tensor) -> Tensor | None:
     """The channels' noise, if much of it would pass these filters (frequencies, s, p)."""
-    if survey.noise is None:
+    if analysis.noise is None:
         return None
     window = window_at(filters)
-    noise = filters @ noise_in_frames(survey.noise, window) @ filters.mH
-    outputs = mix(filters, spectrogram(survey.stretches, window))
+    noise = filters @ noise_in_frames(analysis.noise, window) @ filters.mH
+    outputs = mix(filters, spectrogram(analysis.segments, window))
     noise_power = diagonal(noise).real.sum()
     if noise_power < _AUDIBLE_NOISE * squared(outputs).mean(2).sum():
         return None
-    return survey.levels[:, None] * survey.noise * survey.levels
+    return analysis.levels[:, None] * analysis.noise * analysis.levels
 
 
-def _filter(survey: Survey, model: str, window: int | None, **given: Tensor | None) -> SoundFilter:
+def _filter(
+    analysis: RecordingAnalysis, model: str, window: int | None, **given: Tensor | None
+) -> SoundFilter:
     """Gives the live channels' matrices a row or a column of zeros for each dead one."""
-    channels = len(survey.offsets)
+    channels = len(analysis.offsets)
     matrices: dict[str, Any] = {}
     for name, matrix in given.items():
         if matrix is not None:
-            placing = torch.eye(channels, dtype=matrix.dtype, device=matrix.device)[survey.live]
+            placing = torch.eye(channels, dtype=matrix.dtype, device=matrix.device)[analysis.live]
             matrix = matrix if name == "unmixing" else placing.T @ matrix
             matrices[name] = matrix if name == "mixing" else matrix @ placing
     return SoundFilter(
         model=model,
         window=window,
-        sample_rate=survey.sample_rate,
-        offsets=tuple(survey.offsets),
-        reference=min(survey.live, default=0),
+        sample_rate=analysis.sample_rate,
+        offsets=tuple(analysis.offsets),
+        reference=min(analysis.live, default=0),
         **matrices,
     )

@@ -8,12 +8,12 @@ from torch.nn.functional import avg_pool1d
 
 from .._core.stft import spectrogram, window_of
 from .._core.tensors import identity, squared
-from .frequency_bands import SPARSE_SECONDS, hearing, power_shares
-from .whitening import Bins
+from .frequency_bands import SPARSE_SECONDS, frequency_weights, ratio_masks
+from .whitening import WhitenedBins
 
 _MOST_DIMENSIONS = 3
 # A point with this share of the mean energy counts half. Pauses have a direction of their own.
-_HALF_HEARD = 0.1
+_HALF_WEIGHT_ENERGY = 0.1
 # A step is about a quarter of a second. Those from 2 to 5 apart share no frame, but are near.
 _FRAMES_IN_STEP = 8
 _NEAREST, _NEAR = 2, 5
@@ -22,31 +22,31 @@ _EVEN_HERTZ = 8000
 _RIDGE = 1e-3
 
 
-def drift(sources: Tensor, sound: Tensor, sample_rate: float) -> float:
+def movement(sources: Tensor, sound: Tensor, sample_rate: float) -> float:
     """How much more alike the departures from the usual directions are near in time than far apart.
 
     It is 0 for `sources` (s, T) that keep still in the `sound` (p, T), and at most about 1.
     """
-    departures = _departures(sources, sound, sample_rate)
-    steps = avg_pool1d(departures, _FRAMES_IN_STEP)
-    likeness = steps.T @ steps
-    times = torch.arange(len(likeness), device=likeness.device)
+    residuals = _direction_residuals(sources, sound, sample_rate)
+    steps = avg_pool1d(residuals, _FRAMES_IN_STEP)
+    similarity = steps.T @ steps
+    times = torch.arange(len(similarity), device=similarity.device)
     lags = (times[:, None] - times).abs()
-    near = likeness[(lags >= _NEAREST) & (lags <= _NEAR)].mean()
-    far = likeness[lags > max(len(times) // 3, _NEAR)].mean()
-    return float(((near - far) / departures.square().sum(0).mean()).nan_to_num())
+    near = similarity[(lags >= _NEAREST) & (lags <= _NEAR)].mean()
+    far = similarity[lags > max(len(times) // 3, _NEAR)].mean()
+    return float(((near - far) / residuals.square().sum(0).mean()).nan_to_num())
 
 
-def _departures(sources: Tensor, sound: Tensor, sample_rate: float) -> Tensor:
+def _direction_residuals(sources: Tensor, sound: Tensor, sample_rate: float) -> Tensor:
     """(features, frames): each point's xxᴴ/xᴴx, less its regression on the sources' shares."""
     window = window_of(2 * SPARSE_SECONDS, sample_rate)
     power = squared(spectrogram(sources, window))
-    bins = Bins.of(spectrogram(sound, window), min(len(sound), _MOST_DIMENSIONS))
-    heard = (bins.energy / (bins.energy + _HALF_HEARD)).sqrt()
-    directions = heard * bins.products / bins.energy
-    shares = heard * power_shares(power)
+    bins = WhitenedBins.of(spectrogram(sound, window), min(len(sound), _MOST_DIMENSIONS))
+    point_weights = (bins.energy / (bins.energy + _HALF_WEIGHT_ENERGY)).sqrt()
+    directions = point_weights * bins.products / bins.energy
+    masks = point_weights * ratio_masks(power)
 
-    overlaps = shares @ shares.mT
-    usual = torch.linalg.solve(overlaps + _RIDGE * identity(overlaps), shares @ directions.mT)
-    weights = hearing(power.sum((1, 2)), sample_rate, _EVEN_HERTZ).sqrt()[:, None, None]
-    return (weights * (directions - usual.mT @ shares)).flatten(0, 1)
+    overlaps = masks @ masks.mT
+    usual = torch.linalg.solve(overlaps + _RIDGE * identity(overlaps), masks @ directions.mT)
+    weights = frequency_weights(power.sum((1, 2)), sample_rate, _EVEN_HERTZ).sqrt()[:, None, None]
+    return (weights * (directions - usual.mT @ masks)).flatten(0, 1)

@@ -9,7 +9,7 @@ from torch.nn.functional import avg_pool1d
 from .._core.linalg import eigh
 from .._core.stft import OVERLAP, spectrogram, window_of
 from .._core.tensors import diagonal, identity, in_double, squared
-from .frequency_bands import SPARSE_SECONDS, at_window, hearing, over_hertz
+from .frequency_bands import SPARSE_SECONDS, at_window, frequency_weights, over_hertz
 
 # A point counts as quiet by the energy around it, since its own would pick out chance lows.
 _TILE_HERTZ = 300.0
@@ -17,7 +17,7 @@ _TILE_FRAMES = 5
 _QUIET_SHARE = 0.03
 # Over steady noise, the quietest points have this share of the energy of the next quietest. Over
 # echoes that are dying away, they have about 0.1.
-_STEADY_RATIO = 0.8
+_STATIONARY_RATIO = 0.8
 # So few frames are quiet that the estimate must also be averaged over frequency.
 _SMOOTHING_HERTZ = 100.0
 # Of white noise, the least eigenvalue at the quietest points is this share of the true variance.
@@ -34,13 +34,13 @@ def background(sound: Tensor, sample_rate: float) -> Tensor:
     return _smoothed(_quietest(sound, sample_rate)[0], sample_rate)
 
 
-def steady_noise(sound: Tensor, sample_rate: float) -> Tensor:
+def stationary_noise(sound: Tensor, sample_rate: float) -> Tensor:
     """The `background`, as far as it forms a floor and comes from no direction.
 
     A fan that stands in one place is a source. Only the least eigenvalue is free of it.
     """
-    covariance, steadiness = _quietest(sound, sample_rate)
-    floor = _smoothed(steadiness * covariance, sample_rate)
+    covariance, stationarity = _quietest(sound, sample_rate)
+    floor = _smoothed(stationarity * covariance, sample_rate)
     least = eigh(floor)[0][:, :1, None].clamp(min=0)
     return least / _LOW_BY_CHANCE * identity(floor)
 
@@ -61,10 +61,10 @@ def _quietest(sound: Tensor, sample_rate: float) -> tuple[Tensor, Tensor]:
     quietest = lowest.values[..., :count].mean(2, keepdim=True)
     next_quietest = lowest.values[..., 2 * count :].mean(2, keepdim=True)
     ratio = (quietest / next_quietest).nan_to_num(0)
-    steadiness = (ratio / _STEADY_RATIO).clamp(max=1) ** 3
+    stationarity = (ratio / _STATIONARY_RATIO).clamp(max=1) ** 3
     # A floor that shows at some frequencies lies under the louder ones too.
-    overall = hearing(energy.sum((1, 2)), sample_rate) @ steadiness.flatten()
-    return covariance, steadiness.maximum(overall)
+    overall = frequency_weights(energy.sum((1, 2)), sample_rate) @ stationarity.flatten()
+    return covariance, stationarity.maximum(overall)
 
 
 def _smoothed(covariance: Tensor, sample_rate: float) -> Tensor:
@@ -73,10 +73,10 @@ def _smoothed(covariance: Tensor, sample_rate: float) -> Tensor:
 
 
 def noise_in_frames(noise: Tensor, window: int) -> Tensor:
-    """The covariance (frequencies, p, p) that `steady_noise` has in frames of this length."""
+    """The covariance (frequencies, p, p) that `stationary_noise` has in frames of this length."""
     return window * at_window(noise, window)
 
 
 def mean_power(noise: Tensor) -> Tensor:
-    """The variance of `steady_noise` in time, as a mean over the channels."""
+    """The variance of `stationary_noise` in time, as a mean over the channels."""
     return diagonal(noise).real.mean() / _HANN_POWER

@@ -58,7 +58,7 @@ def panned_sources(sound: Tensor, mixing: Tensor, window: int) -> Tensor:
     Any p of the sources explain the sound exactly. The answer is a mean of these explanations,
     weighted first by their tiled likelihood, and then so that it is the Wiener filter's.
     """
-    unmixings, members, volumes = _explanations(mixing)
+    unmixings, members, volumes = _determined_subsets(mixing)
     spread = torch.eye(mixing.shape[1], dtype=sound.dtype, device=sound.device)[members]
     sources = None
     for scale in _PASSES:
@@ -77,7 +77,7 @@ def panned_sources(sound: Tensor, mixing: Tensor, window: int) -> Tensor:
     return sources
 
 
-def _explanations(mixing: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _determined_subsets(mixing: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """For each set of as many sources as the rank: its unmixing, its members and its log|det|²."""
     mixing = in_double(mixing)
     rank = int(torch.linalg.matrix_rank(normalize(mixing, dim=1), rtol=1e-4))

@@ -18,13 +18,13 @@ _SEED = 0.01
 _ROUNDS = 3
 
 
-def pairing(shares: Tensor, sample_rate: float) -> Tensor:
-    """The order (frequencies, s) in which `shares` (frequencies, s, frames) rise and fall together.
+def align_permutations(masks: Tensor, sample_rate: float) -> Tensor:
+    """The order (frequencies, s) in which `masks` (frequencies, s, frames) rise and fall together.
 
     It works down from the top, since close microphones tell directions apart best up there.
     """
-    activity = normalize(shares - shares.mean(2, keepdim=True), dim=2)
-    band_of_each = (octaves(len(shares), sample_rate, torch.device("cpu")) / _BAND).long()
+    activity = normalize(masks - masks.mean(2, keepdim=True), dim=2)
+    band_of_each = (octaves(len(masks), sample_rate, torch.device("cpu")) / _BAND).long()
     sizes = band_of_each.unique_consecutive(return_counts=True)[1].tolist()
     above, orders = torch.zeros_like(activity[0]), []
     for band in reversed(activity.split(sizes)):
@@ -44,12 +44,12 @@ def reordered(values: Tensor, order: Tensor) -> Tensor:
 
 def _matched(activity: Tensor, patterns: Tensor) -> Tensor:
     """(frequencies, s): the output for each of the `patterns` (s, frames), by swapping pairs."""
-    likeness = normalize(patterns, dim=-1) @ activity.mT  # (frequencies, patterns, outputs)
-    frequencies, count = likeness.shape[:2]
-    chosen = [likeness.new_full((frequencies, 1), k, dtype=torch.long) for k in range(count)]
+    similarity = normalize(patterns, dim=-1) @ activity.mT  # (frequencies, patterns, outputs)
+    frequencies, count = similarity.shape[:2]
+    chosen = [similarity.new_full((frequencies, 1), k, dtype=torch.long) for k in range(count)]
     sweeps = 1 if count == 2 else 2
     for i, j in list(combinations(range(count), 2)) * sweeps:
-        advantage = likeness[:, i] - likeness[:, j]
+        advantage = similarity[:, i] - similarity[:, j]
         swap = advantage.gather(1, chosen[j]) > advantage.gather(1, chosen[i])
         chosen[i], chosen[j] = chosen[j].where(swap, chosen[i]), chosen[i].where(swap, chosen[j])
     return torch.cat(chosen, 1)

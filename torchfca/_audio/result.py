@@ -20,7 +20,7 @@ from ..errors import InputError
 from .frequency_bands import at_window
 from .panning import panned_sources
 from .stream import Stream
-from .wiener import denoise, share_out
+from .wiener import denoise, wiener_images
 
 # Each pass over a spectrogram reaches a little over one of its windows, and none need more in all.
 _MARGIN = 6
@@ -108,7 +108,7 @@ class SoundFilter:
     def sources_of(self, sound: Tensor) -> Tensor:
         """(s, T), of channels (p, T) that are lined up, all at once."""
         if self.mixing is None:
-            return self._shared_out(sound)[:, self.reference]
+            return self._wiener_images(sound)[:, self.reference]
         at_reference = self.mixing[:, self.reference, :, None].to(sound.device)
         if self.unmixing is None:
             return at_reference[0].to(sound) * self._panned(sound)
@@ -124,7 +124,7 @@ class SoundFilter:
             sources = denoise(outputs, sources, noise, window)
         if self.covariances is None:
             return sources
-        return (sources + self._shared_out(sound)[:, self.reference]) / 2
+        return (sources + self._wiener_images(sound)[:, self.reference]) / 2
 
     def _rebuilt(self, sound: Tensor, kept: Tensor) -> Tensor:
         """All channels, with the sources for which `kept` (s,) is 1.
@@ -137,7 +137,7 @@ class SoundFilter:
     def _sum_of_images(self, sound: Tensor, weights: Tensor) -> Tensor:
         """Σₖ weightₖ × source k as all microphones hear it: (p, T)."""
         if self.mixing is None:
-            return mix(weights[None].to(sound), self._shared_out(sound))[0]
+            return mix(weights[None].to(sound), self._wiener_images(sound))[0]
         mixing = self.mixing.to(sound.device)
         weighted = mixing * weights.to(mixing)
         if self.unmixing is None:
@@ -167,11 +167,11 @@ class SoundFilter:
         assert self.mixing is not None and self.window is not None
         return panned_sources(sound, self.mixing[0].to(sound.device), self.window)
 
-    def _shared_out(self, sound: Tensor) -> Tensor:
+    def _wiener_images(self, sound: Tensor) -> Tensor:
         assert self.covariances is not None
         noise = None if self.noise is None else self.noise.to(sound.device)
         covariances = self.covariances.to(sound.device)
-        return share_out(sound, covariances, noise, self.sample_rate)
+        return wiener_images(sound, covariances, noise, self.sample_rate)
 
 
 @top_level

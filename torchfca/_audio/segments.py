@@ -16,19 +16,19 @@ _STEP_SECONDS, _STEPS_OF_ECHO = 0.1, 3
 # The floor is the power that this share of the steps stay below.
 _FLOOR_QUANTILE = 0.05
 # Under the first share of the mean power a step is a pause, and over the second it never is.
-_SILENT, _SURELY_HEARD = 1e-4, 0.3
+_SILENT, _SURELY_ACTIVE = 1e-4, 0.3
 
 
-def choose_stretches(read: Callable[[int, int], Tensor], length: int, sample_rate: float) -> Tensor:
+def choose_segments(read: Callable[[int, int], Tensor], length: int, sample_rate: float) -> Tensor:
     size, step = round(_SECONDS * sample_rate), round(_STEP_SECONDS * sample_rate)
     most = min(max(_MOST_SAMPLES // (size * len(read(0, 1))), _FEWEST), _MOST)
     if length <= most * size:
         return _without_pauses(read(0, length), step)
     starts = range(0, length, size)
     powers = [float(read(start, start + size).square().mean()) for start in starts]
-    heard = _is_heard(torch.tensor(powers, device="cpu")).nonzero().flatten().tolist()
-    middles = ((2 * k + 1) * len(heard) // (2 * most) for k in range(most))
-    picks = sorted({starts[heard[middle]] for middle in middles})
+    active = _is_active(torch.tensor(powers, device="cpu")).nonzero().flatten().tolist()
+    middles = ((2 * k + 1) * len(active) // (2 * most) for k in range(most))
+    picks = sorted({starts[active[middle]] for middle in middles})
     faded = [_faded(read(start, start + size), step // 2) for start in picks]
     return _without_pauses(torch.cat(faded, 1), step)
 
@@ -36,16 +36,16 @@ def choose_stretches(read: Callable[[int, int], Tensor], length: int, sample_rat
 def _without_pauses(sound: Tensor, step: int) -> Tensor:
     """The noise in a long pause would be taken for one of the sources."""
     steps = sound.unfold(1, min(step, sound.shape[1]), step)
-    is_heard = _is_heard(steps.var(2).sum(0)).float()[None]
-    is_kept = max_pool1d(is_heard, 2 * _STEPS_OF_ECHO + 1, 1, _STEPS_OF_ECHO)[0].bool()
+    is_active = _is_active(steps.var(2).sum(0)).float()[None]
+    is_kept = max_pool1d(is_active, 2 * _STEPS_OF_ECHO + 1, 1, _STEPS_OF_ECHO)[0].bool()
     return sound if is_kept.all() else steps[:, is_kept].flatten(1)
 
 
-def _is_heard(powers: Tensor) -> Tensor:
+def _is_active(powers: Tensor) -> Tensor:
     """False where the sound is both near its floor and well below its mean."""
     floor = powers.sort().values[int(_FLOOR_QUANTILE * len(powers))]
     near_the_floor = 2 * floor + _SILENT * powers.mean()
-    return powers >= torch.minimum(near_the_floor, _SURELY_HEARD * powers.mean())
+    return powers >= torch.minimum(near_the_floor, _SURELY_ACTIVE * powers.mean())
 
 
 def _faded(sound: Tensor, samples: int) -> Tensor:

@@ -14,7 +14,7 @@ from .._core.tensors import at_least_single
 from .._moved import top_level
 from .._separation.diagnostics.diagnosis import MOST_MICROPHONES
 from ..errors import InputError
-from .analysis import Survey, Wanted
+from .analysis import RecordingAnalysis, Wanted
 from .counting import MOST_SOURCES
 from .model_selection import fit_sound
 from .result import SoundResult
@@ -66,9 +66,9 @@ def separate_sound(
         raise InputError(cause)
     checks.check_finite(sound, "z")
 
-    fitted, doubts = fit_sound(Survey(stream, sample_rate, n_sources), model)
-    for doubt in doubts:
-        checks.warn(doubt)
+    fitted, messages = fit_sound(RecordingAnalysis(stream, sample_rate, n_sources), model)
+    for message in messages:
+        checks.warn(message)
     matrices = {name: _like(matrix, sound) for name, matrix in fitted.matrices().items()}
     settings: dict[str, Any] = vars(fitted) | matrices
     sources = torch.cat(list(type(fitted)(**settings).source_blocks(stream)), 1)

@@ -22,13 +22,13 @@ _LEAST_ENERGY = 1e-9
 
 
 @dataclass(frozen=True)
-class Bins:
+class WhitenedBins:
     white: Tensor  # (frequencies, d, frames), in single precision
     whitening: Tensor  # (frequencies, d, p)
     coloring: Tensor  # (frequencies, p, d)
 
     @classmethod
-    def of(cls, spectra: Tensor, dimensions: int, covariance: Tensor | None = None) -> Bins:
+    def of(cls, spectra: Tensor, dimensions: int, covariance: Tensor | None = None) -> WhitenedBins:
         """Keeps the principal components of (frequencies, p, frames), or of this `covariance`."""
         if covariance is None:
             parts = (in_double(part) for part in spectra.split(1024))  # to bound the memory

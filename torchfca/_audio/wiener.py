@@ -16,10 +16,10 @@ from torch.nn.functional import pad
 
 from .._core.stft import spectrogram, waveform, window_at
 from .._core.tensors import identity, mix, squared
-from .cacgmm import cluster_shares
+from .cacgmm import cacgmm_masks
 from .frequency_bands import at_window
 from .noise import noise_in_frames
-from .whitening import Bins, conditioned, working_channels
+from .whitening import WhitenedBins, conditioned, working_channels
 
 # Of a point's own power. One point alone gives too rough an estimate.
 _NEIGHBOUR_WEIGHT = 0.15
@@ -27,7 +27,7 @@ _NEIGHBOUR_WEIGHT = 0.15
 _LEAST_POWER = 1e-6
 
 
-def share_out(
+def wiener_images(
     sound: Tensor, covariances: Tensor, noise: Tensor | None, sample_rate: float
 ) -> Tensor:
     """(p, T) -> (s, p, T): each source's image, which is the source as all microphones hear it.
@@ -40,8 +40,8 @@ def share_out(
     window = window_at(covariances)
     half = window // 2
     spectra = spectrogram(single, half)
-    shares = cluster_shares(spectra, at_window(covariances, half), noise, sample_rate)
-    rough = _images_of(shares[:, :, None] * spectra[:, None], sound.shape[1])
+    masks = cacgmm_masks(spectra, at_window(covariances, half), noise, sample_rate)
+    rough = _images_of(masks[:, :, None] * spectra[:, None], sound.shape[1])
     short = _refined(single, rough, covariances, noise, half)
     long = _refined(single, short, covariances, noise, window)
     images = (short + long).to(sound.dtype) / 2
@@ -54,7 +54,9 @@ def _refined(
 ) -> Tensor:
     """One pass, from the estimate so far, `images` (s, p, T), to a better one."""
     covariances = at_window(covariances, window)
-    bins = Bins.of(spectrogram(sound, window), working_channels(covariances), covariances.sum(1))
+    bins = WhitenedBins.of(
+        spectrogram(sound, window), working_channels(covariances), covariances.sum(1)
+    )
     whitening = bins.whitening[:, None].expand(-1, len(images), -1, -1)
     white_images = mix(whitening, _spectra_of(images, window))
     powers = local_mean(squared(white_images).sum(2))

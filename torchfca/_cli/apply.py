@@ -24,7 +24,7 @@ from .._separation.separate import unmix
 from ..errors import FCAWarning, InputError
 from .arguments import read_options
 from .result_folder import finish, result_folder
-from .sound_filters import CALLER, apply_filters
+from .sound_filters import COMMAND_WORDING, apply_filters
 
 
 def run(arguments: Namespace) -> None:
@@ -126,13 +126,13 @@ def fitted_by_layer(run: Report, mixtures: Mixtures) -> Report:
     if not is_source.all():
         mixtures.notes.append(f"the {len(z)} channels hold only {int(is_source.sum())} sources")
     converged = found.converged is not None and bool(found.converged)
-    doubts = [] if converged else ["the layer's solver did not converge; try torchfca separate"]
+    messages = [] if converged else ["the layer's solver did not converge; try torchfca separate"]
     return replace(
         run,
         mixing=found.mixing[0, :, is_source].tolist(),
         unmixing=found.unmixing[0, is_source].tolist(),
         converged=converged,
-        warnings=[*doubts, *_blind_doubts(z, int(is_source.sum()), mixtures)],
+        warnings=[*messages, *_warnings_of_separate(z, int(is_source.sum()), mixtures)],
         layer=None,
     )
 
@@ -143,21 +143,21 @@ def _as_one_sample(z: Tensor) -> Tensor:
     return (pieces.flatten(1) if z.ndim == 2 else pieces.flatten(1, 2))[None]
 
 
-def _blind_doubts(z: Tensor, count: int, mixtures: Mixtures) -> list[str]:
+def _warnings_of_separate(z: Tensor, count: int, mixtures: Mixtures) -> list[str]:
     """The layer cannot tell that no matrix explains the files, but the tests of `separate` can."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FCAWarning)
         try:
-            result, doubt = unmix(z, count)
+            result, diagnosis = unmix(z, count)
         except InputError:  # a constant channel, which the layer has left out
             return []
-    if doubt is None:
+    if diagnosis is None:
         return []
-    caller = CALLER._replace(
+    wording = COMMAND_WORDING._replace(
         align="use torchfca separate --align",
         curves="use torchfca separate --curves",
         blur="use torchfca separate --blur",
-        sound=CALLER.sound if mixtures.kind == "sound" else None,
+        sound=COMMAND_WORDING.sound if mixtures.kind == "sound" else None,
     )
     without_numbers = replace(result, source_errors=None)  # its sources come in another order
-    return [f"when these files are unmixed blindly, {doubt.warning(without_numbers, caller)}"]
+    return [f"when these files are unmixed blindly, {diagnosis.warning(without_numbers, wording)}"]

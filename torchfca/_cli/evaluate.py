@@ -27,7 +27,7 @@ def run(arguments: Namespace) -> None:
         if config.held_out:
             if config.layer is None:
                 raise InputError("--held-out needs a trained run; name its folder with --layer")
-            seen = images.marked(load_run(Path(config.layer)).trained_on)
+            seen = images.with_fingerprints(load_run(Path(config.layer)).trained_on)
             images.paths = [path for path in images.paths if path not in seen]
         pairs = ImagePairs(
             images, config.pairs, seed=config.seed, noise=config.noise, jpeg=config.jpeg

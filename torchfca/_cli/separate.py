@@ -21,13 +21,13 @@ from .._io.report_sections import pack_blur, pack_curves
 from .._io.sound.files import SoundFiles
 from .._result import Result
 from .._separation import inputs
-from .._separation.diagnostics.diagnosis import Doubt
+from .._separation.diagnostics.diagnosis import Diagnosis
 from .._separation.separate import unmix
 from ..errors import FCAWarning, InputError
 from .arguments import read_options
 from .result_folder import finish, result_folder
 from .separate_pages import separate_sides
-from .sound_filters import CALLER, separate_with_filters, survey_for_filters
+from .sound_filters import COMMAND_WORDING, analysis_for_filters, separate_with_filters
 
 
 def run(arguments: Namespace) -> None:
@@ -41,8 +41,8 @@ def run(arguments: Namespace) -> None:
 def _separate(arguments: Namespace, folder: Path) -> str:
     """Returns what was done, for the last line."""
     mixtures = open_mixtures(arguments.files, read_options(arguments, arguments.mask is not None))
-    if isinstance(mixtures, SoundFiles) and (survey := survey_for_filters(mixtures, arguments)):
-        return separate_with_filters(mixtures, survey, arguments.model, folder)
+    if isinstance(mixtures, SoundFiles) and (analysis := analysis_for_filters(mixtures, arguments)):
+        return separate_with_filters(mixtures, analysis, arguments.model, folder)
     if arguments.model == "room":
         raise InputError(f"--model room is for sound, not {mixtures.kind}; leave it out")
     return _separate_with_matrix(mixtures, arguments, folder)
@@ -64,16 +64,16 @@ def _fit(mixtures: Mixtures, arguments: Namespace) -> Report:
     mask = None if arguments.mask is None else read_mask(arguments.mask)
     excerpt = mixtures.excerpt(keeps_frame=mask is not None or arguments.align)
     z = at_least_single(excerpt).to(resolve_device(arguments.device))
-    caller = CALLER._replace(
+    wording = COMMAND_WORDING._replace(
         align="add --align" if len(mixtures.paths) > 1 else None,
-        sound=CALLER.sound if mixtures.kind == "sound" else None,
+        sound=COMMAND_WORDING.sound if mixtures.kind == "sound" else None,
     )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FCAWarning)
         try:
             z, mask = inputs.read(z, mask, allows_gaps=mixtures.has_gaps)
             inputs.check_layout(z, mask)
-            result, doubt, live = _unmix_live(z, mask, mixtures, arguments)
+            result, diagnosis, live = _unmix_live(z, mask, mixtures, arguments)
         except InputError as error:
             files = ", ".join(map(str, mixtures.paths))
             raise InputError(f"cannot unmix {files}: {error}") from error
@@ -81,8 +81,8 @@ def _fit(mixtures: Mixtures, arguments: Namespace) -> Report:
         if arguments.units == "input":
             result, places = in_input_units(result)
             channels = [live[place] for place in places]
-        if doubt is not None:
-            warnings.warn(doubt.warning(result, caller), stacklevel=1)
+        if diagnosis is not None:
+            warnings.warn(diagnosis.warning(result, wording), stacklevel=1)
     for name, found in (("curves", result.curves), ("blur", result.blur)):
         if getattr(arguments, name) and found is None:
             mixtures.notes.append(f"found no {name} to undo")
@@ -120,10 +120,10 @@ def _with_all_channels(result: Result, live: list[int], count: int) -> Result:
 
 def _unmix_live(
     z: Tensor, mask: Tensor | None, mixtures: Mixtures, arguments: Namespace
-) -> tuple[Result, Doubt | None, list[int]]:
+) -> tuple[Result, Diagnosis | None, list[int]]:
     """Leaves constant channels out, and tells which ones remain."""
 
-    def fit(live: list[int]) -> tuple[Result, Doubt | None]:
+    def fit(live: list[int]) -> tuple[Result, Diagnosis | None]:
         if len(live) < min(2, len(z)):
             constant = ", ".join(name for k, name in enumerate(mixtures.names) if k not in live)
             raise InputError(
@@ -139,11 +139,11 @@ def _unmix_live(
             blur=arguments.blur,
         )
 
-    (result, doubt), live = without_constant_channels(fit, len(z))
+    (result, diagnosis), live = without_constant_channels(fit, len(z))
     for channel, name in enumerate(mixtures.names):
         if channel not in live:
             mixtures.notes.append(f"left out {name}, which is constant")
-    return result, doubt, live
+    return result, diagnosis, live
 
 
 def in_input_units(result: Result) -> tuple[Result, list[int]]:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from .._audio.analysis import Survey
+from .._audio.analysis import RecordingAnalysis
 from .._audio.model_selection import fit_sound, is_one_matrix
 from .._audio.result import SoundFilter
 from .._audio.separate_sound import why_unfit
@@ -16,11 +16,11 @@ from .._core.devices import resolve_device
 from .._io.report import Report
 from .._io.report_sections import pack_filter, unpack_filter
 from .._io.sound.files import SoundFiles
-from .._separation.diagnostics.diagnosis import Caller
+from .._separation.diagnostics.diagnosis import Wording
 from ..errors import InputError
 from .result_folder import finish
 
-CALLER = Caller(
+COMMAND_WORDING = Wording(
     first_source=1,
     align=None,
     sound="add --model room",
@@ -30,7 +30,7 @@ CALLER = Caller(
 )
 
 
-def survey_for_filters(files: SoundFiles, arguments: Namespace) -> Survey | None:
+def analysis_for_filters(files: SoundFiles, arguments: Namespace) -> RecordingAnalysis | None:
     """None if one matrix on the channels as they are will do, or is what the flags ask for."""
     count, stream = arguments.components, files.stream(resolve_device(arguments.device))
     flags = {
@@ -46,26 +46,28 @@ def survey_for_filters(files: SoundFiles, arguments: Namespace) -> Survey | None
     is_demanded = arguments.model == "room" or (count or 0) > len(stream.lengths)
     if obstacle and is_demanded:
         raise InputError(f"cannot fit a room, or more sources than channels: {obstacle}")
-    survey = None if obstacle else Survey(stream, files.rate, count or "auto")
-    if survey and any(survey.offsets):
-        return survey
+    analysis = None if obstacle else RecordingAnalysis(stream, files.rate, count or "auto")
+    if analysis and any(analysis.offsets):
+        return analysis
     files.equalize_lengths()
-    if survey and (is_demanded or not is_one_matrix(survey, arguments.model)):
-        return survey
+    if analysis and (is_demanded or not is_one_matrix(analysis, arguments.model)):
+        return analysis
     return None
 
 
-def separate_with_filters(files: SoundFiles, survey: Survey, model: str, folder: Path) -> str:
+def separate_with_filters(
+    files: SoundFiles, analysis: RecordingAnalysis, model: str, folder: Path
+) -> str:
     """Returns what was done, for the last line."""
-    fitted, doubts = fit_sound(survey, model, CALLER)
+    fitted, messages = fit_sound(analysis, model, COMMAND_WORDING)
     if model == "auto" and fitted.model == "room":
         files.notes.append("the sound has delays or echoes, so it is unmixed as a room")
-    if survey.n_sources == "auto":
+    if analysis.n_sources == "auto":
         files.notes.append(
             f"counted {fitted.n_sources} source(s); --components sets another number"
         )
     packed = pack_filter(fitted)
-    report = Report([], [], fitted.model, True, warnings=[*map(str, doubts)], filter=packed)
+    report = Report([], [], fitted.model, True, warnings=[*map(str, messages)], filter=packed)
     # From the stored form, so that `apply` gives the very same samples.
     _write(files, unpack_filter(packed), None, folder, report)
     window = (

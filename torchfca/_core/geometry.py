@@ -67,7 +67,7 @@ class Invertible:
         return relative_move(weights, step)
 
 
-def off_the_axes(count: int, device: torch.device, angle: float = 0.2) -> Tensor:
+def perturbed_identity(count: int, device: torch.device, angle: float = 0.2) -> Tensor:
     """A start near the identity, but not on it: symmetric mixings put a saddle exactly there."""
     upper = torch.ones(count, count, dtype=torch.float64, device=device).triu(1)
     return Rotations().move(identity(upper), (upper - upper.T) * 2 * angle / count)

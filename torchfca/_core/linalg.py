@@ -105,11 +105,11 @@ def mean_log_gap(values: Tensor, widths: Tensor | None = None) -> Tensor:
     return logs.sum(-1) * (2 / (count * (count - 1)))
 
 
-def best_matches(likeness: Tensor) -> list[int]:
+def best_matches(similarity: Tensor) -> list[int]:
     """For each row of (r, c ≥ r), a column of its own, so that their sum is the greatest."""
     from scipy.optimize import linear_sum_assignment  # slow to import
 
-    table = likeness.double().nan_to_num().numpy(force=True)
+    table = similarity.double().nan_to_num().numpy(force=True)
     columns: list[int] = linear_sum_assignment(table, maximize=True)[1].tolist()
     return columns
 

@@ -62,7 +62,11 @@ def select(pieces: Iterable[Tensor], share: float) -> list[Tensor]:
     for index, piece in enumerate(pieces):
         covariance = piece.flatten(1).double().cov(correction=0)
         # Steps of the golden ratio spread evenly without falling into step with the image's rows.
-        if seen is None or math.fmod(index * GOLDEN, 1) < share or _is_novel(covariance, seen):
+        if (
+            seen is None
+            or math.fmod(index * GOLDEN, 1) < share
+            or _adds_new_direction(covariance, seen)
+        ):
             kept.append(piece.clone())  # a view would keep its whole block alive
             seen = covariance if seen is None else seen + covariance
     return kept
@@ -79,7 +83,7 @@ def chunk_count(entries: int, most: int) -> int:
     return 1 << (count.bit_length() - 1)
 
 
-def _is_novel(covariance: Tensor, seen: Tensor) -> bool:
+def _adds_new_direction(covariance: Tensor, seen: Tensor) -> bool:
     """Whether, in some direction, a piece holds a good share of all the energy seen so far."""
     scales = diagonal(seen + covariance).clamp(min=torch.finfo(seen.dtype).tiny).rsqrt()
     new, old = (scales[:, None] * matrix * scales for matrix in (covariance, seen))

@@ -114,14 +114,14 @@ def live_tiles(energy: Tensor, mean_energy: Tensor) -> Tensor:
     return (energy >= _BLANK * mean_energy).to(energy.dtype)
 
 
-def steadiness(mean_energy: Tensor, mean_precision: Tensor) -> Tensor:
+def stationarity(mean_energy: Tensor, mean_precision: Tensor) -> Tensor:
     """1 for a source with the same energy in all tiles, and near 0 if that varies."""
     return (mean_energy * mean_precision).clamp(min=1) ** -2  # the product is 0 with no tiles
 
 
-def noise_weights(steadiness: Tensor) -> Tensor:
+def noise_weights(stationarity: Tensor) -> Tensor:
     """(..., s) -> (..., s, s). A steady source's leak looks like noise, so it gets no weight."""
-    varying = 1 - steadiness
+    varying = 1 - stationarity
     return off_diagonal(varying[..., None] * varying[..., None, :])
 
 
@@ -137,6 +137,6 @@ class TileMoments:
 
     def negative_log_likelihood(self) -> Tensor:
         """Per entry, without the volume term: the sources' entropies, less what noise explains."""
-        weights = NOISE_CORRECTION * noise_weights(steadiness(self.energy, self.precision))
+        weights = NOISE_CORRECTION * noise_weights(stationarity(self.energy, self.precision))
         gains = weights * squared(self.quiet_covariance) / self.quiet_weight
         return self.log_energy.sum(-1) / 2 - gains.sum((-2, -1)) / 4

@@ -15,27 +15,27 @@ from .gram_products import Grams
 # The angles of a row that are tried over a half turn, and then around the best one.
 _ANGLES, _NEAR_ANGLES = 48, 25
 # The rotations that are tried over a quarter turn, and the rows of a matrix that judge them.
-_TURNS, _ROWS = 24, 40
+_ROTATIONS, _ROWS = 24, 40
 # Of a stack, this many matrices judge them.
 _MATRICES = 32
-_TURN = math.pi / 2 / _TURNS
+_ANGLE_STEP = math.pi / 2 / _ROTATIONS
 
 
-def scan_pair(tiles: Tensor, shares: Tensor, floors: tuple[float, ...]) -> Tensor:
+def scan_pair(tiles: Tensor, tile_weights: Tensor, floors: tuple[float, ...]) -> Tensor:
     """By the tiled likelihood: (2, entries, tiles) and (1, tiles) -> weights (2, 2).
 
     For rows (cos θ, sin θ), twice the objective is Σ⟨log(energy + floor)⟩ − log sin²(θ₁ − θ₂). So
     the entropies of n angles give all n² pairs. Each later floor looks more closely.
     """
     covariances = (tiles[:, None] * tiles).mean(2).flatten(0, 1)
-    step, quarter_turn = math.pi / _ANGLES, tiles.new_tensor([0, math.pi / 2])
+    step, right_angle = math.pi / _ANGLES, tiles.new_tensor([0, math.pi / 2])
     # At first both rows share one list of angles. Later each has its own.
     angles = (step * torch.arange(_ANGLES, dtype=tiles.dtype, device=tiles.device))[None]
     offsets = torch.linspace(-1, 1, _NEAR_ANGLES, dtype=tiles.dtype, device=tiles.device)
     for floor in floors:
-        rows = (angles[..., None] - quarter_turn).cos()
+        rows = (angles[..., None] - right_angle).cos()
         energy = (rows[..., None] * rows[..., None, :]).flatten(-2) @ covariances
-        entropies = energy.clamp_(min=0).add_(floor).log_() @ shares[0]
+        entropies = energy.clamp_(min=0).add_(floor).log_() @ tile_weights[0]
         volumes = (angles[0, :, None] - angles[-1]).sin_().square_().log_()
         objective = entropies[0, :, None] + entropies[-1] - volumes
 
@@ -45,32 +45,34 @@ def scan_pair(tiles: Tensor, shares: Tensor, floors: tuple[float, ...]) -> Tenso
         angles = found.add(offsets, alpha=step)
         spacing = 2 * step / (_NEAR_ANGLES - 1)
         step = 1.5 * spacing  # the next scan reaches a little past the neighbours
-    return (found - quarter_turn).cos().double()
+    return (found - right_angle).cos().double()
 
 
 def scan_rotation(grams: Grams, start: Tensor, contrast: LogDet) -> Tensor:
     """By the log-det contrast of a few rows. A `start` (problems, 2, 2) that is near stays."""
     few = grams.thinned(_ROWS, _MATRICES)
-    rows = (_all_turns(start) @ start[:, None]).flatten(1, 2)
-    values = contrast.value_of_grams(few.of(rows), few.columns).view(len(start), _TURNS, -1).sum(-1)
+    rows = (_all_rotations(start) @ start[:, None]).flatten(1, 2)
+    values = (
+        contrast.value_of_grams(few.of(rows), few.columns).view(len(start), _ROTATIONS, -1).sum(-1)
+    )
     best = values.argmin(1, keepdim=True)
-    before, least, after = (values.gather(1, (best + k) % _TURNS).double() for k in (-1, 0, 1))
+    before, least, after = (values.gather(1, (best + k) % _ROTATIONS).double() for k in (-1, 0, 1))
     vertex = ((before - after) / (2 * (before + after - 2 * least))).nan_to_num()  # of a parabola
-    return _rotations((_TURN * (best + vertex) * (best != 0))[:, 0]) @ start
+    return _rotations((_ANGLE_STEP * (best + vertex) * (best != 0))[:, 0]) @ start
 
 
 def scan_planes(entries: Tensor, weights: Tensor, members: list[int]) -> Tensor:
     """Turns each pair of these sources to its lowest classical entropy, on white (s, n)."""
-    turns, weights = _all_turns(weights), weights.clone()
+    rotations, weights = _all_rotations(weights), weights.clone()
     for pair in map(list, combinations(members, 2)):
-        turned = turns @ weights[pair]
-        entropies = EntryEntropy()((turned.to(entries.dtype) @ entries)[..., None, :])
-        weights[pair] = turned[entropies.sum(-1).argmin()]
+        rotated = rotations @ weights[pair]
+        entropies = EntryEntropy()((rotated.to(entries.dtype) @ entries)[..., None, :])
+        weights[pair] = rotated[entropies.sum(-1).argmin()]
     return weights
 
 
-def _all_turns(like: Tensor) -> Tensor:
-    return _rotations(_TURN * torch.arange(_TURNS, dtype=like.dtype, device=like.device))
+def _all_rotations(like: Tensor) -> Tensor:
+    return _rotations(_ANGLE_STEP * torch.arange(_ROTATIONS, dtype=like.dtype, device=like.device))
 
 
 def _rotations(angles: Tensor) -> Tensor:

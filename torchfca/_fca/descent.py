@@ -68,8 +68,8 @@ def descend(
             curvature_on_the_sphere = first.curvature.mean(-1) - diagonal(first.slopes)
             rise = curvature_on_the_sphere * _PROBE**2 / 2
         else:
-            turned = math.cos(_PROBE) * start + math.sin(_PROBE) * start.roll(1, 1)
-            rise = measure(turned).values - first.values
+            rotated = math.cos(_PROBE) * start + math.sin(_PROBE) * start.roll(1, 1)
+            rise = measure(rotated).values - first.values
         by_chance = _PROBE**2 / math.sqrt(grams.rows * grams.columns)
         signs = signs.masked_fill(rise < -by_chance, -1)
 

@@ -43,7 +43,7 @@ class Grams:
             done += block.shape[1]
         return products.mul_(0.5)
 
-    def roughened(self) -> Grams:
+    def in_single_precision(self) -> Grams:
         """The same, for a contrast that needs no double precision."""
         rough = Grams(self.white, needs_double=False)
         rough.products = self.products.to(self.single) if rough.is_single else self.products

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._core.geometry import Invertible, Rotations, off_the_axes
+from .._core.geometry import Invertible, Rotations, perturbed_identity
 from .._core.quasi_newton import Solution, Stopping
 from .._core.tensors import mix
 from ..contrasts import Contrast, Entropy, Kurtosis, LogDet, Spectral
@@ -59,12 +59,12 @@ def deflation(white: Tensor, contrast: Contrast, stopping: Stopping) -> Solution
 def _start(grams: Grams, contrast: Contrast, geometry: Rotations | Invertible) -> Tensor:
     white, starter = grams.white, contrast.starter()
     if starter is None:
-        return off_the_axes(grams.count, white.device).expand(len(white), -1, -1)
-    nudge, rough = off_the_axes(grams.count, white.device, angle=1e-3), Stopping(100, 1e-3)
+        return perturbed_identity(grams.count, white.device).expand(len(white), -1, -1)
+    nudge, rough = perturbed_identity(grams.count, white.device, angle=1e-3), Stopping(100, 1e-3)
     has_products = contrast.gram_form() is not None and grams.are_worthwhile
     if not (has_products and type(starter) is Kurtosis and grams.count <= MOST_FOR_JACOBI):
         return nudge @ orthogonal(white, starter, rough).weights
-    grams = grams.roughened()
+    grams = grams.in_single_precision()
     quartic = grams.kurtosis()
     weights = nudge @ jacobi(quartic, rough).weights
     if not isinstance(contrast, Entropy | LogDet):

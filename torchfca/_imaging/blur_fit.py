@@ -23,7 +23,7 @@ from .tile_sample import TileSample
 _FACTORS, _MOST_TILES = (1, 2, 4, 8), 1000
 _MOST_STEPS, _LONGEST_STEP, _SETTLED = 14, 0.25, 0.002
 # Noise and compression also weaken a leak at the highest frequencies, but not yet at this one.
-_TELLING_FREQUENCY = 0.7  # radians a pixel
+_TEST_FREQUENCY = 0.7  # radians a pixel
 # A blur counts if it changes a leak there by this share of a source, and by this many errors.
 _LEAST_CHANGE, _SIGNIFICANT = 0.05, 4.0
 # Beyond this gain at some frequency, undoing the blur would bring up little but noise.
@@ -45,19 +45,19 @@ def fit_blur(level: Level, mixing: Tensor) -> Blur | None:
     leaks = torch.zeros(count, count, len(WIDTHS), dtype=torch.float64, device="cpu")
     leaks[..., 0] = _sharp_leaks(mixing.double().cpu() / units[:, None])
     is_leak = off_diagonal(torch.ones_like(leaks[..., 0])).bool()
-    telling = gaussians(leaks.new_tensor([0, _TELLING_FREQUENCY]), WIDTHS)
+    test_responses = gaussians(leaks.new_tensor([0, _TEST_FREQUENCY]), WIDTHS)
 
     for _ in range(_MOST_STEPS):
         regression = _regression(Blur(leaks), spectra, sample, is_leak)
         step = regression.coefficients().view(-1, len(WIDTHS))
-        size = float((step @ telling).abs().max())
+        size = float((step @ test_responses).abs().max())
         if not size < np.inf:
             return None
         leaks[is_leak] += step * _LONGEST_STEP / max(size, _LONGEST_STEP)
         if size < _SETTLED:
             break
 
-    softening = telling[:, 0] - telling[:, 1]
+    softening = test_responses[:, 0] - test_responses[:, 1]
     changes = leaks[is_leak] @ softening
     deviations = regression.deviations().unflatten(1, step.shape)
     errors = (deviations @ softening).norm(dim=0)

@@ -12,7 +12,7 @@ from .optics import Optics
 from .tile_sample import crops
 from .tone_curve_fit import fit_curves
 
-_TURNS = 2
+_ROUNDS = 2
 
 
 def fit_optics(
@@ -28,7 +28,7 @@ def fit_optics(
 
     # A blurred leak feigns a curve more than a curve feigns a blur, so the blur comes first.
     curves, blur = None, fit_blur(level, mixing) if fits_blur else None
-    for _ in range(_TURNS if fits_curves else 0):
+    for _ in range(_ROUNDS if fits_curves else 0):
         mixing = mixing if blur is None else blur.mixing()[0].to(mixing)
         curves = fit_curves(level, ends, torch.linalg.pinv(mixing), blur)
         if curves is None or not fits_blur:

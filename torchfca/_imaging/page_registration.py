@@ -53,7 +53,9 @@ def find_placement(front: Tensor, back: Tensor) -> Placement:
     return Placement(_refined(front, back, motion), found.strength)
 
 
-def seen_through(side: Tensor, motion: Tensor, size: tuple[int, ...], paper: float = 1.0) -> Tensor:
+def resampled_side(
+    side: Tensor, motion: Tensor, size: tuple[int, ...], paper: float = 1.0
+) -> Tensor:
     """(H, W) sampled at motion·(row, column, 1) over a frame of this size; `paper` beyond its edge.
 
     The side goes on for a few pixels past its edge, since blurred print reaches in from there.
@@ -74,15 +76,15 @@ def _searched(front: Tensor, back: Tensor, mirrored_axis: int) -> Placement:
     reach = [round(_MOST_SHIFT * side) for side in size]
     matcher = _Matcher(front, reach)
     angle_step = _CORNER_STEP / (math.hypot(*size) / 2)
-    turns = math.ceil(math.radians(_MOST_DEGREES) / angle_step)
+    angle_count = math.ceil(math.radians(_MOST_DEGREES) / angle_step)
     centres = [(torch.tensor(side.shape, dtype=torch.float64) - 1) / 2 for side in (front, back)]
     candidates = []
-    for turn in sorted(range(-turns, turns + 1), key=abs):
-        cos, sin = math.cos(turn * angle_step), math.sin(turn * angle_step)
+    for angle_index in sorted(range(-angle_count, angle_count + 1), key=abs):
+        cos, sin = math.cos(angle_index * angle_step), math.sin(angle_index * angle_step)
         linear = centres[0].new_tensor([[cos, -sin], [sin, cos]])
         linear[mirrored_axis] *= -1
         motion = torch.cat([linear, (centres[1] - linear @ centres[0])[:, None]], 1)
-        shift, strength = matcher.best_shift(seen_through(back, motion, size))
+        shift, strength = matcher.best_shift(resampled_side(back, motion, size))
         motion[:, 2] += linear @ shift
         candidates.append(Placement(motion, strength))
     return max(candidates, key=lambda each: each.strength)
@@ -101,15 +103,15 @@ def _refined(front: Tensor, back: Tensor, motion: Tensor) -> Tensor:
         top, left = corner.long().tolist()
         own = torch.cat([motion[:, :2], (motion[:, 2] + motion[:, :2] @ corner)[:, None]], 1)
         matcher = _Matcher(front[top : top + size[0], left : left + size[1]], [_PATCH_REACH] * 2)
-        shift, strength = matcher.best_shift(_patch_seen_through(back, own, size))
+        shift, strength = matcher.best_shift(_resampled_patch(back, own, size))
         places.append((corner + corner.new_tensor(size) / 2) / half - 1)
         shifts.append(shift)
         strengths.append(strength)
     design, targets = pad(torch.stack(places), (0, 1), value=1.0), torch.stack(shifts)
-    evidence = (motion.new_tensor(strengths) - CLEAR_PEAK / 3).relu().square()
+    confidence = (motion.new_tensor(strengths) - CLEAR_PEAK / 3).relu().square()
     change = motion.new_zeros(3, 2)
     for scale in (_PATCH_REACH, 3 * _OUTLIER, _OUTLIER, _OUTLIER):
-        weights = evidence / (1 + ((targets - design @ change).norm(dim=1) / scale) ** 4)
+        weights = confidence / (1 + ((targets - design @ change).norm(dim=1) / scale) ** 4)
         # The ridge keeps the searched motion where no patch has anything to say.
         curvature = design.T * weights @ design + torch.eye(3, dtype=torch.float64)
         change = torch.linalg.solve(curvature, design.T * weights @ targets)
@@ -117,14 +119,14 @@ def _refined(front: Tensor, back: Tensor, motion: Tensor) -> Tensor:
     return motion + motion[:, :2] @ torch.cat([linear, offset[:, None]], 1)
 
 
-def _patch_seen_through(side: Tensor, motion: Tensor, size: tuple[int, ...]) -> Tensor:
-    """As `seen_through`, which would copy all of the side for each patch."""
+def _resampled_patch(side: Tensor, motion: Tensor, size: tuple[int, ...]) -> Tensor:
+    """As `resampled_side`, which would copy all of the side for each patch."""
     ends = motion.new_tensor([[0, 0, 1], [size[0], 0, 1], [0, size[1], 1], [*size, 1]]) @ motion.T
     last = motion.new_tensor(side.shape) - 1
     low = (ends.amin(0) - _PATCH_REACH).floor().clamp(min=0).minimum(last)
     (top, left), (bottom, right) = low.long(), (ends.amax(0) + _PATCH_REACH).maximum(low).long() + 1
     within = torch.cat([motion[:, :2], (motion[:, 2] - low)[:, None]], 1)
-    return seen_through(side[top:bottom, left:right], within, size)
+    return resampled_side(side[top:bottom, left:right], within, size)
 
 
 class _Matcher:

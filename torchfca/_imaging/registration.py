@@ -90,14 +90,14 @@ def _search(images: Tensor) -> Tensor:
     for degrees, scale in product(_DEGREES, _SCALES):
         angle = math.radians(degrees)
         change = motion.new_tensor([scale * math.cos(angle) - 1, scale * math.sin(angle), 0, 0])
-        turn = _similarity(change, size)
-        turned = aligned(edges[1:], turn.expand(len(images) - 1, 3, 3), outside=0.0, order=1)
-        matches = torch.fft.irfft2(torch.fft.rfft2(turned, padded) * reference, padded)
-        peaks, places = (matches / turned.norm(dim=(1, 2), keepdim=True)).flatten(1).max(1)
+        rotation = _similarity(change, size)
+        rotated = aligned(edges[1:], rotation.expand(len(images) - 1, 3, 3), outside=0.0, order=1)
+        matches = torch.fft.irfft2(torch.fft.rfft2(rotated, padded) * reference, padded)
+        peaks, places = (matches / rotated.norm(dim=(1, 2), keepdim=True)).flatten(1).max(1)
         for channel in (peaks > best[1:]).nonzero().flatten().tolist():
             place = divmod(int(places[channel]), padded[1])
             shift = [(k + n // 2) % n - n // 2 for k, n in zip(place, padded, strict=True)]
-            motion[channel + 1] = turn @ _similarity(motion.new_tensor([0, 0, *shift]), size)
+            motion[channel + 1] = rotation @ _similarity(motion.new_tensor([0, 0, *shift]), size)
             best[channel + 1] = peaks[channel]
     return motion
 
@@ -154,8 +154,8 @@ def _unmixing_precisions(tiles: Tensor) -> Tensor:
 
 def _similarity(change: Tensor, size: torch.Size) -> Tensor:
     """(..., 4) of growth, turn, and shifts down and across -> (..., 3, 3), about the centre."""
-    growth, turn = change[..., 0], change[..., 1]
-    linear = torch.stack([1 + growth, -turn, turn, 1 + growth], -1).unflatten(-1, (2, 2))
+    growth, rotation = change[..., 0], change[..., 1]
+    linear = torch.stack([1 + growth, -rotation, rotation, 1 + growth], -1).unflatten(-1, (2, 2))
     center = (change.new_tensor(size) - 1) / 2
     offset = center + change[..., 2:] - linear @ center
     bottom = change.new_tensor([0, 0, 1]).expand(*change.shape[:-1], 1, 3)

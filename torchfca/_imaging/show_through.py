@@ -23,7 +23,7 @@ from .._core.tensors import identity
 from .._tiles.pyramid import Level
 from ..errors import InputError
 from .blur import WIDTHS, Spectra, gaussians, tabulated_frequencies
-from .page_registration import CLEAR_PEAK, find_placement, seen_through
+from .page_registration import CLEAR_PEAK, find_placement, resampled_side
 from .regression import Regression, tile_weights
 from .resampling import reversed_motion
 from .tile_sample import TileSample, crops
@@ -35,7 +35,7 @@ _FACTORS, _MOST_TILES = (1, 2, 4), 2500
 _STEPS = 8
 # Print is mostly black or white, which leaves ink² and the shade open. They are held near 0 by this
 # share of their curvature.
-_CAUTION = 0.3
+_SHRINKAGE = 0.3
 _MOST_DIMMING = 0.8
 
 
@@ -70,8 +70,8 @@ def clean_page(front: Tensor, back: Tensor) -> Page:
                 plane = other[colour] if len(other) == len(scans[own]) else other.mean(0)
                 # It is one sheet, and a side that is all picture does not show how light that is.
                 paper = max(_paper(scan), _paper(plane))
-                behind = seen_through(plane / paper, motions[own], tuple(scan.shape))
-                clean, leak = without_ghost(scan / paper, behind)
+                behind = resampled_side(plane / paper, motions[own], tuple(scan.shape))
+                clean, leak = remove_show_through(scan / paper, behind)
                 sides[own][colour] = clean.mul_(paper)
                 leaks[own] += leak / len(scans[own])
     return Page((sides[0].to(front.dtype), sides[1].to(back.dtype)), motion, (leaks[0], leaks[1]))
@@ -82,7 +82,7 @@ def _paper(plane: Tensor) -> float:
     return max(float(torch.quantile(values, _PAPER_QUANTILE)), 1e-6)
 
 
-def without_ghost(scan: Tensor, behind: Tensor) -> tuple[Tensor, float]:
+def remove_show_through(scan: Tensor, behind: Tensor) -> tuple[Tensor, float]:
     """The clean side (H, W), and the share of its light that solid ink `behind` took from paper."""
     from scipy.fft import next_fast_len  # slow to import
 
@@ -112,8 +112,8 @@ def _fitted(scan: Tensor, behind: Tensor) -> Tensor:
     spectra = Spectra(torch.stack([ink, ink * ink]).numpy())
     blurs = torch.stack([torch.from_numpy(spectra.blurred(w).images()) for w in WIDTHS], 1)
     ink_edges = sample.differences(blurs.flatten(0, 1))  # the first is that of the sharp ink
-    is_cautious = torch.ones_like(coefficients)
-    is_cautious[0, 0] = 0
+    is_shrunk = torch.ones_like(coefficients)
+    is_shrunk[0, 0] = 0
 
     for _ in range(_STEPS):
         dimming, shade = torch.tensordot(coefficients.float(), blurs, 2)
@@ -124,9 +124,9 @@ def _fitted(scan: Tensor, behind: Tensor) -> Tensor:
         regressors = torch.cat([sample.midpoints(side) * ink_edges, ink_edges]) * gain
         weights = tile_weights(torch.stack([edges, ink_edges[0]]))[0]
         regression = Regression.of(edges, regressors, weights)
-        caution = _CAUTION * is_cautious.flatten() * regression.curvature.diagonal()
+        shrinkage = _SHRINKAGE * is_shrunk.flatten() * regression.curvature.diagonal()
         prior = Regression(
-            caution * identity(regression.curvature), caution * coefficients.flatten() / PARTS
+            shrinkage * identity(regression.curvature), shrinkage * coefficients.flatten() / PARTS
         )
         coefficients = coefficients - regression.plus(prior).coefficients().view_as(coefficients)
     return coefficients

@@ -57,9 +57,11 @@ class TileSample:
         height, width = level.planes.shape[-2:]
         shortest = width // 4 if height == 1 else min(height, width)
         self.factors = [factor for factor in factors if shortest > 4 * factor] or [1]
-        marks = level.planes if level.valid is None else level.planes.where(level.valid, torch.nan)
+        nan_markers = (
+            level.planes if level.valid is None else level.planes.where(level.valid, torch.nan)
+        )
         ends, scales, places, offset = [], [], [], 0
-        for scale, pooled in enumerate(self._scales(marks)):
+        for scale, pooled in enumerate(self._scales(nan_markers)):
             pairs = _tiles_of_neighbours(pooled[0])
             differences = pooled.flatten(1)[:, pairs].diff(dim=1)[:, 0]
             sizes = differences.abs().sum((0, 2))

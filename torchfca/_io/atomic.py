@@ -85,10 +85,10 @@ class Output:
         self._refuse([path for name in self.names for path in sorted(self.folder.glob(name))])
 
     @contextmanager
-    def staged(self, shelf: Path | None = None) -> Iterator[Path]:
+    def staged(self, archive: Path | None = None) -> Iterator[Path]:
         """Yields a scratch folder, whose files move in if all goes well.
 
-        With a `shelf`, the earlier result moves there, for a new one that is not yet complete.
+        With a `archive`, the earlier result moves there, for a new one that is not yet complete.
         """
         self.check()
         # On the same file system as the target, so that renaming is atomic.
@@ -100,7 +100,7 @@ class Output:
                 with path.open("rb+") as file:
                     os.fsync(file.fileno())
             if self.folder.exists():
-                self._swap_in(scratch / "new", shelf or scratch / "old")
+                self._swap_in(scratch / "new", archive or scratch / "old")
             else:
                 self.folder.parent.mkdir(parents=True, exist_ok=True)
                 (scratch / "new").rename(self.folder)

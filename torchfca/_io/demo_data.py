@@ -167,7 +167,7 @@ def scanned(
     ghosts = 1 - leak * (1 - ndimage.gaussian_filter(sides[::-1, :, ::-1], 1.8, axes=(1, 2)))
     scans, clean = 0.94 * sides * ghosts, 0.94 * sides
     for both in (scans, clean):
-        turned = ndimage.rotate(both[1], degrees, reshape=False, order=1, mode="nearest")
-        both[1] = ndimage.shift(turned, (5, -8), order=0, mode="nearest")
+        rotated = ndimage.rotate(both[1], degrees, reshape=False, order=1, mode="nearest")
+        both[1] = ndimage.shift(rotated, (5, -8), order=0, mode="nearest")
     noise = 0.004 * torch.randn(scans.shape, generator=generator)
     return (torch.from_numpy(scans) + noise).clamp(0, 1), torch.from_numpy(clean)

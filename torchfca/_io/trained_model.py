@@ -15,7 +15,7 @@ from .._imaging.degradation import Recorder
 from ..nn import InstanceFCA, SourceModel
 
 # Of a longer file, this much of each end tells it from others.
-_BYTES_MARKED = 1 << 16
+_BYTES_HASHED = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class TrainedModel:
     model: SourceModel
     kind: str  # of the files it was trained on: "images" or "sound"
     recorder: Recorder
-    trained_on: frozenset[str]  # the `file_mark` of each
+    trained_on: frozenset[str]  # the `file_fingerprint` of each
 
     def pack(self) -> dict[str, Any]:
         return {
@@ -50,10 +50,10 @@ class TrainedModel:
         return InstanceFCA(channels, source_model=self.model.to(like.device))
 
 
-def file_mark(path: Path) -> str:
+def file_fingerprint(path: Path) -> str:
     """The same for a copy under any name."""
     size = path.stat().st_size
     with path.open("rb") as file:
-        head = file.read(_BYTES_MARKED)
-        file.seek(max(size - _BYTES_MARKED, len(head)))
+        head = file.read(_BYTES_HASHED)
+        file.seek(max(size - _BYTES_HASHED, len(head)))
         return hashlib.sha256(b"%d" % size + head + file.read()).hexdigest()[:16]

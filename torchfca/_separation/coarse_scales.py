@@ -16,10 +16,10 @@ from .._core.tiles import FLOOR, tile_whitening
 from .._tiles.multiscale import Estimate, Refinement, transformed
 from .._tiles.pyramid import MOST_SCALES, Level, TileCovariances
 from .._tiles.smooth_likelihood import SMOOTH_FLOOR, SmoothLikelihood, default_steps
-from .error_estimate import DOUBTFUL, WEAK_CONTRAST, Fit, source_errors
+from .error_estimate import UNRELIABLE, WEAK_CONTRAST, Fit, source_errors
 from .patch_step import is_small_image, patch_estimate, patches_of
 from .tile_embeddings import SPECTRA, uses_crossed_differences
-from .whitened_data import Evidence
+from .whitened_data import WhitenedData
 
 # Lossy audio spares the lowest quarter of the band.
 _SIGNAL_FACTOR = 4
@@ -45,11 +45,11 @@ class CoarseScales:
     from_sources: Tensor  # (s, s): the inverse of their weights
 
     @classmethod
-    def of(cls, evidence: Evidence, weights: Tensor) -> CoarseScales:
+    def of(cls, data: WhitenedData, weights: Tensor) -> CoarseScales:
         """Made once, for the first weights that ask."""
-        if cls not in evidence.memo:
-            evidence.memo[cls] = cls.of_tiles(_coarser_tiles(evidence, weights), weights)
-        scales: CoarseScales = evidence.memo[cls]
+        if cls not in data.memo:
+            data.memo[cls] = cls.of_tiles(_coarser_tiles(data, weights), weights)
+        scales: CoarseScales = data.memo[cls]
         return scales
 
     @classmethod
@@ -59,15 +59,17 @@ class CoarseScales:
         refinement = Refinement(tiles.values, tiles.membership(live), FLOOR * energy + _TINY)
         return cls(refinement, tiles.grids, torch.linalg.inv_ex(weights).inverse)
 
-    def own_answer(self) -> Tensor:
+    def independent_solution(self) -> Tensor:
         """(s, s): the smooth likelihood's minimum, which needs no good start."""
         covariances = self.refinement.covariances.double()
         live = self.refinement.membership.sum(-1)
-        shares = (live / live.sum())[:, None].double()
-        mean = (covariances * shares[:, None]).sum(-1)
+        tile_weights = (live / live.sum())[:, None].double()
+        mean = (covariances * tile_weights[:, None]).sum(-1)
         whitening = tile_whitening(mean, least=_TINY)[0]
         smooth = transformed(whitening, covariances) + SMOOTH_FLOOR * identity(mean)[..., None]
-        on_white = SmoothLikelihood(smooth, shares).minimize(default_steps(mean.shape[-1]), 1.0)[0]
+        on_white = SmoothLikelihood(smooth, tile_weights).minimize(
+            default_steps(mean.shape[-1]), 1.0
+        )[0]
         on_sources = (on_white @ whitening)[0]
         weights = torch.linalg.solve_ex(self.from_sources, on_sources, left=False).result
         return weights / row_norms(weights)
@@ -83,13 +85,13 @@ class CoarseScales:
         return Estimate(leakage[0], variance.where(contrast > WEAK_CONTRAST, _UNKNOWN)[0])
 
 
-def weighed_with_coarser_scales(fine: Fit, evidence: Evidence) -> Fit:
+def combined_with_coarser_scales(fine: Fit, data: WhitenedData) -> Fit:
     """Moves the finest scale's answer to the mean of all scales' answers, by their precision."""
     assert fine.variances is not None
-    coarse = CoarseScales.of(evidence, fine.weights)
+    coarse = CoarseScales.of(data, fine.weights)
     chroma = None
-    if evidence.chroma is not None:
-        tiles = _image_tiles(evidence.chroma, fine.weights, MOST_SCALES)
+    if data.chroma is not None:
+        tiles = _image_tiles(data.chroma, fine.weights, MOST_SCALES)
         chroma = CoarseScales.of_tiles(tiles, fine.weights)
     expected, observed = fine.variances
     # The two leakages of a pair are solved together, so if one is unknown, both are.
@@ -113,12 +115,12 @@ def weighed_with_coarser_scales(fine: Fit, evidence: Evidence) -> Fit:
         return combined(weights, scales)
 
     weights, step = fine.weights, step_on_tiles(fine.weights)
-    if step.leakage.abs().max() > DOUBTFUL:  # From far off, Newton can end in a false minimum.
-        weights = _in_order_of(fine.weights, coarse.own_answer())
+    if step.leakage.abs().max() > UNRELIABLE:  # From far off, Newton can end in a false minimum.
+        weights = _in_order_of(fine.weights, coarse.independent_solution())
         step = step_on_tiles(weights)
     weights, errors = _newton(step_on_tiles, weights, step, _SETTLED)
-    if is_small_image(evidence):
-        patches = [patches_of(evidence.coarser(2**scale)) for scale in range(len(coarse.grids) + 1)]
+    if is_small_image(data):
+        patches = [patches_of(data.coarser(2**scale)) for scale in range(len(coarse.grids) + 1)]
 
         def step_on_patches(weights: Tensor) -> _Step:
             leakages, variances = zip(*(patch_estimate(weights, x) for x in patches), strict=True)
@@ -147,17 +149,17 @@ def _in_order_of(reference: Tensor, weights: Tensor) -> Tensor:
     return weights[best_matches((reference @ weights.T).abs())]
 
 
-def _coarser_tiles(evidence: Evidence, weights: Tensor) -> TileCovariances:
-    if evidence.is_signal:
-        slower = evidence.coarser(_SIGNAL_FACTOR)
+def _coarser_tiles(data: WhitenedData, weights: Tensor) -> TileCovariances:
+    if data.is_signal:
+        slower = data.coarser(_SIGNAL_FACTOR)
         spectra = slower.embedded(SPECTRA)
         if slower.valid is not None:
             spectra = spectra * slower.reach(SPECTRA, ~slower.valid).isfinite()
         return TileCovariances.of_matrices(mix(weights, spectra)[None])
-    return _image_tiles(evidence.coarser(2), weights, MOST_SCALES - 1)
+    return _image_tiles(data.coarser(2), weights, MOST_SCALES - 1)
 
 
-def _image_tiles(images: Evidence, weights: Tensor, scales: int) -> TileCovariances:
+def _image_tiles(images: WhitenedData, weights: Tensor, scales: int) -> TileCovariances:
     sources = mix(weights, images.white)[None]
     valid = None if images.valid is None else images.valid[None, None]
     level = Level(sources if valid is None else sources * valid, valid)

@@ -18,14 +18,14 @@ from .._core.rounding import rounding_steps
 from .._core.sampling import SIGNAL_PIECE, select, thinning_stride
 from .._fca.whitening import whiten, without_constant_channels
 from ..errors import InputError, RankWarning
-from .problem import Answer, Problem
+from .problem import Problem, Separation
 
 #: A component with a lower error correlates at over 0.92 between the fits of the two halves.
 RELIABLE = 0.2
 # Amplifiers resolve no direction with less than this share of a channel's amplitude.
 _RESOLUTION = 1e-5
 # A direction with less than this share of the median one's amplitude holds only rounding.
-_GHOST = 3e-3
+_ROUNDING_ONLY = 3e-3
 _SAMPLES_FOR_RANK = 1 << 16
 _ENTRIES_FOR_A_HALF = 1 << 22
 
@@ -52,13 +52,13 @@ def electrode_rank(channels: Tensor) -> int:
         coloring, _ = without_constant_channels(coloring_of, len(sample))
     spreads = (coloring / coloring.norm(dim=1, keepdim=True)).norm(dim=0)
     spreads = spreads[spreads > _RESOLUTION]
-    return int((spreads > _GHOST * spreads.median()).sum())
+    return int((spreads > _ROUNDING_ONLY * spreads.median()).sum())
 
 
 def fit_components(principal: Tensor, most_steps: int, shows_progress: bool) -> Components:
     """From principal components (s, T)."""
 
-    def solve(signals: Tensor) -> Answer:
+    def solve(signals: Tensor) -> Separation:
         problem = Problem(
             signals, signals.dtype, most_steps=most_steps, shows_progress=shows_progress
         )

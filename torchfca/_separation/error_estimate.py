@@ -15,7 +15,7 @@ from .._core.sampling import PARTS
 from .._core.tensors import identity, off_diagonal, squared
 
 #: A source with an estimated error above this is not to be trusted.
-DOUBTFUL = 0.05
+UNRELIABLE = 0.05
 #: Tiles tell two sources apart only weakly if ⟨eᵢ/eⱼ⟩·⟨eⱼ/eᵢ⟩ is below this.
 WEAK_CONTRAST = 4.0
 # A minimum counts as real if it is this many standard errors sharper than none.
@@ -66,8 +66,8 @@ class Fit(NamedTuple):
         return self._replace(weights=self.weights[order], values=values, errors=self.errors[order])
 
     @property
-    def is_doubtful(self) -> bool:
-        return self.worst_error >= DOUBTFUL
+    def is_unreliable(self) -> bool:
+        return self.worst_error >= UNRELIABLE
 
 
 def leaks(weights: Tensor, other: Tensor) -> Tensor:

@@ -14,8 +14,8 @@ from .._fca.solvers import unconstrained
 from .._fca.whitening import center
 from ..contrasts import Entropy, resolve
 from ..embeddings import STFT
-from .error_estimate import DOUBTFUL, Equations, Fit, into_parts
-from .whitened_data import Evidence
+from .error_estimate import UNRELIABLE, Equations, Fit, into_parts
+from .whitened_data import WhitenedData
 
 # Over all channels. Longer signals add columns, which cost much and tell little.
 _MOST_SIGNAL_SAMPLES = 1 << 20
@@ -27,14 +27,14 @@ _TOLERANCE = 0.01
 _NEAR, _FAR = 1e-4, 0.3
 
 
-class Free:
-    def __init__(self, evidence: Evidence) -> None:
-        if evidence.is_signal:
-            length = max(_MOST_SIGNAL_SAMPLES // evidence.white.shape[:2].numel(), _LEAST_LENGTH)
-            evidence = replace(evidence, white=evidence.white[..., :length])
-        embedding = evidence.embedding or (STFT() if evidence.is_signal else None)
-        matrices = in_double(evidence.embedded(embedding))
-        self.most_steps = min(_MOST_STEPS, evidence.most_steps)
+class FreeMethod:
+    def __init__(self, data: WhitenedData) -> None:
+        if data.is_signal:
+            length = max(_MOST_SIGNAL_SAMPLES // data.white.shape[:2].numel(), _LEAST_LENGTH)
+            data = replace(data, white=data.white[..., :length])
+        embedding = data.embedding or (STFT() if data.is_signal else None)
+        matrices = in_double(data.embedded(embedding))
+        self.most_steps = min(_MOST_STEPS, data.most_steps)
         self.contrast = resolve(Entropy(), is_self_adjoint(matrices))
         self.matrices = center(matrices, self.contrast.self_adjoint)
 
@@ -72,7 +72,7 @@ class Free:
             for curvature in (near_curvature, far_curvature)
         )
         # Close eigenvalues make narrow false minima, which only the short step sees as sharp.
-        return far.where(far > DOUBTFUL, near)
+        return far.where(far > UNRELIABLE, near)
 
 
 def _by_part(matrices: Tensor) -> Tensor:

@@ -105,7 +105,7 @@ def check_layout(mixtures: Tensor, mask: Tensor | None) -> None:
         return
     with full_precision(mixtures.device):
         cube = at_least_single(mixtures.real if mask is None else mixtures.real.where(mask, 0))
-        first, second, third = (_likeness(cube, axis) for axis in range(3))
+        first, second, third = (_similarity(cube, axis) for axis in range(3))
     count, height, width = mixtures.shape
     is_suspect = count > min(height, width) and first < _UNLIKE
     if height < width and (is_suspect or second > max(_ALIKE, _EPOCHS_FACTOR * first)):
@@ -119,7 +119,7 @@ def check_layout(mixtures: Tensor, mask: Tensor | None) -> None:
     checks.warn(ModelMismatchWarning(message))
 
 
-def _likeness(cube: Tensor, axis: int) -> float:
+def _similarity(cube: Tensor, axis: int) -> float:
     """The typical correlation between the detail of some slices, spread along an axis."""
     slices = cube.movedim(axis, 0)
     slices = slices[:: max(len(slices) // _SLICES, 1)]
@@ -153,6 +153,6 @@ def pieces_to_fit(mixtures: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor
     if mask.all():
         return representative_pieces(mixtures), None
     means = mixtures[:, mask].mean(1).view(-1, *[1] * mask.ndim)
-    marks = mask[None].to(mixtures.dtype) * (1 + 1j if mixtures.is_complex() else 1)
-    pieces = representative_pieces(torch.cat([mixtures.where(mask, means), marks]))
+    nan_markers = mask[None].to(mixtures.dtype) * (1 + 1j if mixtures.is_complex() else 1)
+    pieces = representative_pieces(torch.cat([mixtures.where(mask, means), nan_markers]))
     return pieces[:-1], pieces[-1].bool()

@@ -21,8 +21,8 @@ from .._fca.solvers import orthogonal
 from .._tiles.likelihood import GEOMETRY
 from ..contrasts._classical import ClassicalKurtosis, EntryEntropy
 from .error_estimate import Equations, Fit, chance_correlation, into_parts, products_by_part
-from .joint_terms import Changes, Spectrum, Tails, Term, band_coefficients
-from .whitened_data import Evidence
+from .joint_terms import MarginalTerm, NonStationaryTerm, SpectralTerm, Term, band_coefficients
+from .whitened_data import WhitenedData
 
 # The most steps in each round but the last. Between rounds, the scores and trust are fitted anew.
 _EARLY_ROUNDS = (10, 10, 10)
@@ -43,26 +43,26 @@ _LEAST_KURTOSIS, _MOST_FOR_SCAN = 8.0, 6
 _ROUNDING = 1e-6
 # Keep the trust finite for a flat pair, and for terms that repeat each other.
 _LEAST_CURVATURE, _RIDGE, _TINY = 1e-3, 0.01, 1e-30
-_SWEEPS_FOR_TRUST = 30
+_DESCENT_SWEEPS = 30
 
 
-class Joint:
-    def __init__(self, evidence: Evidence, tails_only: bool = False) -> None:
-        self.evidence, self.name = evidence, "ica" if tails_only else "joint"
-        self.tails = Tails(evidence)
-        self.terms: list[Term] = [self.tails]
-        if not tails_only and (bands := band_coefficients(evidence)):
-            self.terms += [Spectrum(bands), Changes(bands)]
-        self.has_only_tails = len(self.terms) == 1
-        prior = evidence.rounding.new_tensor(_PRIOR[: len(self.terms)])
-        self.prior = (prior / prior.sum()).expand(len(evidence.white), -1)
-        self.trust = self.prior  # (s, terms); each row sums to 1
+class JointMethod:
+    def __init__(self, data: WhitenedData, marginal_only: bool = False) -> None:
+        self.data, self.name = data, "ica" if marginal_only else "joint"
+        self.marginal = MarginalTerm(data)
+        self.terms: list[Term] = [self.marginal]
+        if not marginal_only and (bands := band_coefficients(data)):
+            self.terms += [SpectralTerm(bands), NonStationaryTerm(bands)]
+        self.has_only_marginal = len(self.terms) == 1
+        prior = data.rounding.new_tensor(_PRIOR[: len(self.terms)])
+        self.prior = (prior / prior.sum()).expand(len(data.white), -1)
+        self.term_weights = self.prior  # (s, terms); each row sums to 1
         self.tick: Callable[[], object] | None = None  # of the progress bar
 
     def fit(self) -> Fit:
-        size = min(_SAMPLES_FOR_START, _ENTRIES_FOR_START // len(self.evidence.white))
-        sample = self.tails.sample(size).contiguous()
-        is_long = self.evidence.shows_progress and self.tails.entries.numel() > _LONG_WORK
+        size = min(_SAMPLES_FOR_START, _ENTRIES_FOR_START // len(self.data.white))
+        sample = self.marginal.sample(size).contiguous()
+        is_long = self.data.shows_progress and self.marginal.entries.numel() > _LONG_WORK
         with ticking("fitting") if is_long else nullcontext() as tick:
             self.tick = tick
             solution = self._solve(self._start(sample))
@@ -72,27 +72,29 @@ class Joint:
         return Fit.of(self.name, weights, values, errors, solution)
 
     def _solve(self, weights: Tensor) -> Solution:
-        count, samples = self.tails.entries.shape
+        count, samples = self.marginal.entries.shape
         tolerance = _SHARE_OF_ERROR * (count / samples) ** 0.5
         steps = 0
-        for round_number, most_steps in enumerate([*_EARLY_ROUNDS, self.evidence.most_steps]):
-            self.tails.adapt(weights[0])
-            if round_number and not self.has_only_tails:
+        for round_number, most_steps in enumerate([*_EARLY_ROUNDS, self.data.most_steps]):
+            self.marginal.adapt(weights[0])
+            if round_number and not self.has_only_marginal:
                 residual, curvature, _ = self._by_part(weights[0])
-                self.trust = self.prior.lerp(_best_trust(residual, curvature), _ADAPTATION)
-            stopping = Stopping(min(most_steps, self.evidence.most_steps - steps), tolerance)
+                self.term_weights = self.prior.lerp(
+                    _optimal_term_weights(residual, curvature), _ADAPTATION
+                )
+            stopping = Stopping(min(most_steps, self.data.most_steps - steps), tolerance)
             solution = quasi_newton(self._evaluate, GEOMETRY, self._evaluate(weights), stopping)
             weights = solution.weights
             steps += solution.iterations
-            is_settled = solution.iterations <= 2 and (round_number or self.has_only_tails)
-            if is_settled or steps >= self.evidence.most_steps:
+            is_settled = solution.iterations <= 2 and (round_number or self.has_only_marginal)
+            if is_settled or steps >= self.data.most_steps:
                 break
         return solution._replace(iterations=steps)
 
     def _start(self, sample: Tensor) -> Tensor:
         """(1, s, s): the rotation of the lowest classical kurtosis, on a `sample` (s, n)."""
         start = orthogonal(sample[None, :, None, None], ClassicalKurtosis(), _START)
-        if not self.has_only_tails:
+        if not self.has_only_marginal:
             return start.weights
         # Sources with no kurtosis come at any angle, and fitted scores can lock in a wrong one.
         kurtoses, order = start.values[0].abs().sort()
@@ -109,8 +111,10 @@ class Joint:
         """
         if self.tick:
             self.tick()
-        locals_ = [term(weights[0]) for term in self.terms]
-        entropies, slopes, curvature = (self._weighed(each) for each in zip(*locals_, strict=True))
+        term_values = [term(weights[0]) for term in self.terms]
+        entropies, slopes, curvature = (
+            self._weighted_sum(each) for each in zip(*term_values, strict=True)
+        )
         rest = 1 - diagonal(slopes)[:, None]
         return Point(
             weights,
@@ -121,14 +125,14 @@ class Joint:
             curvature=(curvature + rest)[None],
         )
 
-    def _weighed(self, each_term: tuple[Tensor, ...]) -> Tensor:
-        return torch.einsum("ik,ki...->i...", self.trust, torch.stack(each_term).double())
+    def _weighted_sum(self, each_term: tuple[Tensor, ...]) -> Tensor:
+        return torch.einsum("ik,ki...->i...", self.term_weights, torch.stack(each_term).double())
 
     @cached_property
     def _covariances(self) -> Tensor:
         """(parts, s, s): each part's sum of the white channels' products."""
-        white = self.evidence.white.transpose(1, 2).flatten(1)
-        chunks = white.tensor_split(len(self.tails.chunks), 1)
+        white = self.data.white.transpose(1, 2).flatten(1)
+        chunks = white.tensor_split(len(self.marginal.chunks), 1)
         parted = (into_parts(chunk, PARTS // len(chunks)) for chunk in chunks)
         return torch.cat([products_by_part(parts, parts) for parts in parted])
 
@@ -146,18 +150,18 @@ class Joint:
 
     def _errors(self, weights: Tensor) -> Tensor:
         residual, curvature, coupling = (
-            torch.einsum("ik,kpij->pij", self.trust, each) for each in self._by_part(weights)
+            torch.einsum("ik,kpij->pij", self.term_weights, each) for each in self._by_part(weights)
         )
-        samples, coupling = self.tails.entries.shape[1], coupling.expand_as(residual)
+        samples, coupling = self.marginal.entries.shape[1], coupling.expand_as(residual)
         errors = Equations(residual, curvature, coupling, samples).source_errors()
-        if self.evidence.is_signal and not self.has_only_tails:
+        if self.data.is_signal and not self.has_only_marginal:
             return errors
         # The tails take entries as independent. In an image, smooth shading reaches across parts.
-        sources = mix(weights, real_view(self.evidence.embedded(self.evidence.embedding)))
+        sources = mix(weights, real_view(self.data.embedded(self.data.embedding)))
         return errors.hypot(chance_correlation(sources).norm(dim=-1)).clamp(max=1)
 
 
-def _best_trust(residual: Tensor, curvature: Tensor) -> Tensor:
+def _optimal_term_weights(residual: Tensor, curvature: Tensor) -> Tensor:
     """(s, terms): the weights ≥ 0 under which a source's equations are most precise (Godambe).
 
     The arguments are (terms, parts, s, s). The weights solve covariance·trust = curvature, where
@@ -171,10 +175,10 @@ def _best_trust(residual: Tensor, curvature: Tensor) -> Tensor:
     covariance = covariance + torch.diag_embed(_RIDGE * diagonal(covariance) + _TINY)
     target = torch.einsum("kij,ij->ik", curvature, pooling) + _TINY
 
-    trust = torch.zeros_like(target)
-    for _ in range(_SWEEPS_FOR_TRUST):  # of coordinate descent, which keeps the weights ≥ 0
+    term_weights = torch.zeros_like(target)
+    for _ in range(_DESCENT_SWEEPS):  # of coordinate descent, which keeps the weights ≥ 0
         for term in range(len(residual)):
-            shortfall = target[:, term] - (covariance[:, term] * trust).sum(1)
+            shortfall = target[:, term] - (covariance[:, term] * term_weights).sum(1)
             step = shortfall / covariance[:, term, term]
-            trust[:, term] = (trust[:, term] + step).clamp(min=0)
-    return trust / trust.sum(1, keepdim=True)
+            term_weights[:, term] = (term_weights[:, term] + step).clamp(min=0)
+    return term_weights / term_weights.sum(1, keepdim=True)

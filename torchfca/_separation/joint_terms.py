@@ -18,7 +18,7 @@ from .._core.tiles import real_tiles, split_tiles
 from ..embeddings import STFT, BlockDCT
 from .error_estimate import feedback, into_parts, products_by_part
 from .tile_embeddings import SHORTEST_SIGNAL, SMALLEST_SIDE
-from .whitened_data import Evidence
+from .whitened_data import WhitenedData
 
 # (gain, centre) of the tanh steps that make up a score. Several gains follow peaks, and the steps
 # off centre follow the edges of bounded or skewed data.
@@ -27,7 +27,7 @@ _STEPS = ((1.0, 0.0), (5.0, 0.0), (3.0, -1.2), (3.0, 1.2))
 _COARSE_FUNCTIONS = 2
 _SAMPLES_FOR_SCORES = 8192
 # How firmly the fine steps are held back when neighbouring samples repeat each other.
-_CAUTION = 500.0
+_SHRINKAGE = 500.0
 _UNDERFLOW = -30.0  # below this, a sigmoid is as good as 0
 # Added to each energy. It is higher than in the tiled method, as recordings have noise in any band.
 _ENERGY_FLOOR = 0.01
@@ -39,7 +39,7 @@ _COSINES = 63
 _BLANK = 1e-8
 
 
-class Local(NamedTuple):
+class TermValues(NamedTuple):
     """For sources of variance 1. With `by_part`, the last two have a first axis of parts."""
 
     entropies: Tensor  # (s,)
@@ -49,34 +49,34 @@ class Local(NamedTuple):
 
 class Term(ABC):
     @abstractmethod
-    def __call__(self, weights: Tensor, by_part: bool = False) -> Local: ...
+    def __call__(self, weights: Tensor, by_part: bool = False) -> TermValues: ...
 
 
 class _MeanOverChunks(Term):
     chunks: Sequence[Tensor]
 
-    def __call__(self, weights: Tensor, by_part: bool = False) -> Local:
+    def __call__(self, weights: Tensor, by_part: bool = False) -> TermValues:
         parts = PARTS // len(self.chunks) if by_part else None
         sums = [self._sums(mix(weights, chunk), parts) for chunk in self.chunks]
         entropies, slopes, curvature = zip(*sums, strict=True)
         join = torch.cat if by_part else _added
         count = sum(chunk[0].numel() for chunk in self.chunks)
-        return Local(_added(entropies) / count, join(slopes) / count, join(curvature) / count)
+        return TermValues(_added(entropies) / count, join(slopes) / count, join(curvature) / count)
 
     @abstractmethod
-    def _sums(self, sources: Tensor, parts: int | None) -> Local:
+    def _sums(self, sources: Tensor, parts: int | None) -> TermValues:
         """Over one chunk of the sources, whole or in this many parts."""
 
 
-class Tails(_MeanOverChunks):
+class MarginalTerm(_MeanOverChunks):
     """The entries' distribution, with a score ψ = −p′/p fitted to each source (Pham and Garat).
 
     ψ(y) = a·y + Σₖ bₖ·tanh(gainₖ·(y − centreₖ)) − offset. The entropy is the mean of ∫ψ, the slopes
     are ⟨ψ(yᵢ)·yⱼ⟩, and the curvature is ⟨ψ′(yᵢ)·yⱼ²⟩.
     """
 
-    def __init__(self, evidence: Evidence) -> None:
-        self.entries = entries = _standard_entries(evidence)
+    def __init__(self, data: WhitenedData) -> None:
+        self.entries = entries = _standard_entries(data)
         self.chunks = entries.tensor_split(chunk_count(entries.numel(), entries.shape[1]), 1)
         #: (1 + steps, s, 1): a, and then each bₖ.
         self.coefficients = entries.new_zeros(len(_STEPS) + 1, len(entries), 1)
@@ -102,21 +102,21 @@ class Tails(_MeanOverChunks):
         means = functions.mean(-1, keepdim=True)
         functions -= means
         gram = in_double(functions @ functions.mT) / sample.shape[1]
-        ridge = 1e-4 + self._caution(weights) / sample.shape[1]
+        ridge = 1e-4 + self._shrinkage(weights) / sample.shape[1]
         solved = torch.linalg.solve(gram + ridge.diag_embed(), target).float()
         self.coefficients = solved.T[..., None]
         self.offset = (solved[..., None] * means).sum(1)
 
-    def _caution(self, weights: Tensor) -> Tensor:
+    def _shrinkage(self, weights: Tensor) -> Tensor:
         """(s, 1 + steps). Neighbours that repeat each other say less about the fine steps."""
         run = mix(weights, self.entries[:, :_SAMPLES_FOR_SCORES])
         autocorrelation = (run[:, 1:] * run[:, :-1]).mean(1) / run.square().mean(1)
-        likeness = autocorrelation.abs().clamp(max=0.99).nan_to_num()
-        repeats = likeness / (1 - likeness)
+        similarity = autocorrelation.abs().clamp(max=0.99).nan_to_num()
+        repeats = similarity / (1 - similarity)
         is_fine = torch.arange(len(_STEPS) + 1, device=run.device) >= _COARSE_FUNCTIONS
-        return 1 + _CAUTION * is_fine * repeats[:, None]
+        return 1 + _SHRINKAGE * is_fine * repeats[:, None]
 
-    def _sums(self, sources: Tensor, parts: int | None) -> Local:
+    def _sums(self, sources: Tensor, parts: int | None) -> TermValues:
         # With u = gain·(y − centre) and the quicker σ = sigmoid(2u):
         #     tanh u = 2σ − 1,   tanh′ u = 4σ(1 − σ),   ∫tanh u du = 2u − log σ − u.
         # The mean of u is a constant, so the last term is left out.
@@ -133,13 +133,13 @@ class Tails(_MeanOverChunks):
             bump = sigmoid.addcmul_(sigmoid, sigmoid, value=-1)
             score_slopes.addcmul_(bump, height, value=4 * gain)
         if parts is None:
-            return Local(entropies, scores @ sources.T, score_slopes @ squares.T)
+            return TermValues(entropies, scores @ sources.T, score_slopes @ squares.T)
         slopes = products_by_part(into_parts(scores, parts), into_parts(sources, parts))
         curvature = products_by_part(into_parts(score_slopes, parts), into_parts(squares, parts))
-        return Local(entropies, slopes, curvature)
+        return TermValues(entropies, slopes, curvature)
 
 
-class Spectrum(Term):
+class SpectralTerm(Term):
     """Gaussian coefficients with one energy eᵢ in each band, which is Whittle's likelihood.
 
     With the bands' covariances c, the entropy is ⟨log eᵢ⟩/2, the slopes are ⟨cᵢⱼ/eᵢ⟩, and the
@@ -156,17 +156,17 @@ class Spectrum(Term):
         self.covariances = torch.cat(sums).double() / sum(chunk[0].numel() for chunk in chunks)
         self.total = self.covariances.sum(0, keepdim=True)
 
-    def __call__(self, weights: Tensor, by_part: bool = False) -> Local:
+    def __call__(self, weights: Tensor, by_part: bool = False) -> TermValues:
         total = weights @ self.total @ weights.T
         bands = total.shape[1]
         energy = diagonal(total[0]) * bands + _ENERGY_FLOOR
         covariances = weights @ self.covariances @ weights.T if by_part else total
         slopes = (covariances / energy[..., None]).sum(1).squeeze(0)
         curvature = (energy.reciprocal().T @ diagonal(covariances)).squeeze(0)
-        return Local(energy.log().mean(0) / 2, slopes, curvature)
+        return TermValues(energy.log().mean(0) / 2, slopes, curvature)
 
 
-class Changes(_MeanOverChunks):
+class NonStationaryTerm(_MeanOverChunks):
     """Gaussian coefficients y with an energy eᵢ for each band in each block of time or place.
 
     The entropy is ⟨log eᵢ⟩/2, the slopes are ⟨yᵢyⱼ/eᵢ⟩, and the curvature is ⟨yⱼ²/eᵢ⟩.
@@ -175,14 +175,14 @@ class Changes(_MeanOverChunks):
     def __init__(self, chunks: Sequence[Tensor]) -> None:
         self.chunks = chunks
 
-    def _sums(self, sources: Tensor, parts: int | None) -> Local:
+    def _sums(self, sources: Tensor, parts: int | None) -> TermValues:
         tile_size = sources.shape[2] * sources.shape[4]
         energy = sources.square().sum(2, keepdim=True).sum(4, keepdim=True) / tile_size
         precision = (energy + _ENERGY_FLOOR).reciprocal()
         entropies = -tile_size * precision.log().flatten(1).sum(1) / 2
         curvature = tile_size * _products(precision, energy)
         if parts is None:
-            return Local(entropies, _products(sources * precision, sources), curvature)
+            return TermValues(entropies, _products(sources * precision, sources), curvature)
 
         # The energies follow the unmixing, which lowers the curvature that an error feels.
         tiles = into_parts(sources.permute(0, 2, 4, 1, 3).flatten(3).flatten(1, 2), parts)
@@ -190,17 +190,17 @@ class Changes(_MeanOverChunks):
         kept = (1 - lost / curvature).nan_to_num(1.0)
         weights, frames = _frames(precision.expand_as(sources), parts), _frames(sources, parts)
         slopes = products_by_part(weights * frames, frames)
-        return Local(entropies, slopes, kept * products_by_part(weights, frames.square()))
+        return TermValues(entropies, slopes, kept * products_by_part(weights, frames.square()))
 
 
-def _standard_entries(evidence: Evidence) -> Tensor:
+def _standard_entries(data: WhitenedData) -> Tensor:
     """(s, n): the embedded entries that count, with a mean of 0 and a mean square of 1."""
-    entries = evidence.embedded(evidence.embedding).transpose(1, 2).flatten(1)
-    if evidence.embedding is None and evidence.valid is None and evidence.white.shape[1] == 1:
+    entries = data.embedded(data.embedding).transpose(1, 2).flatten(1)
+    if data.embedding is None and data.valid is None and data.white.shape[1] == 1:
         return entries  # the white channels themselves, which need no copy
-    if evidence.valid is not None:
-        marks = evidence.reach(evidence.embedding, ~evidence.valid)
-        entries = entries[:, marks.transpose(1, 2).flatten().isfinite()]
+    if data.valid is not None:
+        nan_markers = data.reach(data.embedding, ~data.valid)
+        entries = entries[:, nan_markers.transpose(1, 2).flatten().isfinite()]
     entries = real_view(entries)
     centered = entries - entries.mean(1, keepdim=True)
     return centered / centered.square().mean().sqrt()
@@ -219,19 +219,19 @@ def _added(sums: Sequence[Tensor]) -> Tensor:
     return torch.stack(list(sums)).double().sum(0)
 
 
-def band_coefficients(evidence: Evidence) -> list[Tensor]:
+def band_coefficients(data: WhitenedData) -> list[Tensor]:
     """Chunks (s, blocks, frames in a block, bands, entries), with a mean square of 1.
 
     Blocks that are blank or touch a masked sample are left out, so the list may be empty.
     """
-    chunks = _blocks(evidence, evidence.white)
+    chunks = _blocks(data, data.white)
     if not chunks:
         return []
     energies = torch.cat([chunk.square().mean((0, 2, 3, 4)) for chunk in chunks])
     is_kept = energies > _BLANK * energies.mean()
-    if evidence.valid is not None:
-        marks = _blocks(evidence, evidence.reach(None, ~evidence.valid))
-        is_kept &= torch.cat([chunk[0].isfinite().flatten(1).all(1) for chunk in marks])
+    if data.valid is not None:
+        nan_markers = _blocks(data, data.reach(None, ~data.valid))
+        is_kept &= torch.cat([chunk[0].isfinite().flatten(1).all(1) for chunk in nan_markers])
     if not is_kept.any():
         return []
     if not is_kept.all():
@@ -241,9 +241,9 @@ def band_coefficients(evidence: Evidence) -> list[Tensor]:
     return [chunk.contiguous().mul_(scale) for chunk in chunks]
 
 
-def _blocks(evidence: Evidence, planes: Tensor) -> list[Tensor]:
-    if evidence.embedding is not None:
-        tiles = real_tiles(evidence.embedded(evidence.embedding, planes))
+def _blocks(data: WhitenedData, planes: Tensor) -> list[Tensor]:
+    if data.embedding is not None:
+        tiles = real_tiles(data.embedded(data.embedding, planes))
         return [tiles.permute(0, 3, 1, 2).flatten(1, 2)[..., None, None]]
     if min(planes.shape[-2:]) >= SMALLEST_SIDE:
         images = BlockDCT()(planes).unflatten(-1, (_COSINES, -1)).transpose(-3, -2)
@@ -255,7 +255,7 @@ def _blocks(evidence: Evidence, planes: Tensor) -> list[Tensor]:
     length = min(step + _WINDOW - _HOP, signals.shape[-1])
     segments = signals.unfold(-1, length, step)  # (s, planes, blocks, samples), a view
     axis = 1 if segments.shape[1] > segments.shape[2] else 2
-    count = chunk_count(evidence.white.numel(), segments.shape[axis])
+    count = chunk_count(data.white.numel(), segments.shape[axis])
     return [_spectra_in_bands(chunk.flatten(1, 2)) for chunk in segments.tensor_split(count, axis)]
 
 

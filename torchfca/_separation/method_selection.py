@@ -9,32 +9,32 @@ from typing import NamedTuple
 import torch
 
 from .error_estimate import WEAK_CONTRAST, Fit
-from .free_method import Free
-from .joint_method import Joint
-from .tiles_method import Tiled
-from .whitened_data import Evidence
+from .free_method import FreeMethod
+from .joint_method import JointMethod
+from .tiles_method import TilesMethod
+from .whitened_data import WhitenedData
 
-METHODS: dict[str, Callable[[Evidence], Fit]] = {
-    "tiles": lambda evidence: Tiled(evidence).fit(),
-    "joint": lambda evidence: Joint(evidence).fit(),
-    "ica": lambda evidence: Joint(evidence, tails_only=True).fit(),
-    "free": lambda evidence: Free(evidence).fit(),
+METHODS: dict[str, Callable[[WhitenedData], Fit]] = {
+    "tiles": lambda data: TilesMethod(data).fit(),
+    "joint": lambda data: JointMethod(data).fit(),
+    "ica": lambda data: JointMethod(data, marginal_only=True).fit(),
+    "free": lambda data: FreeMethod(data).fit(),
 }
 # Tiles see next to nothing in a source that is steadier than this.
-_STEADY = 0.5
+_STATIONARY = 0.5
 # With more signals than this, running the tiled method beside the joint one costs too much.
 _FEW = 6
 
 
-class _Glance(NamedTuple):
+class _Screening(NamedTuple):
     """What a rough answer of the tiled method shows."""
 
     #: Whether the energies of some two sources vary alike.
     has_weak_pair: bool
-    steady_sources: int
+    stationary_sources: int
 
 
-def best_fit(evidence: Evidence) -> Fit:
+def best_fit(data: WhitenedData) -> Fit:
     """Of the methods that run, the answer with the lowest estimated error.
 
     =========================================  ==================
@@ -47,48 +47,48 @@ def best_fit(evidence: Evidence) -> Fit:
       and two steady images                      and free
     =========================================  ==================
     """
-    if evidence.looks_independent:
-        return _best_on_entries(evidence)
-    has_many_signals = evidence.is_signal and len(evidence.white) > _FEW
-    if has_many_signals and _glance(Tiled(evidence.excerpt())).has_weak_pair:
-        return Joint(evidence).fit()
+    if data.looks_independent:
+        return _best_on_entries(data)
+    has_many_signals = data.is_signal and len(data.white) > _FEW
+    if has_many_signals and _screen(TilesMethod(data.excerpt())).has_weak_pair:
+        return JointMethod(data).fit()
 
-    tiled = Tiled(evidence)
-    steady_sources = _glance(tiled).steady_sources
+    tiled = TilesMethod(data)
+    stationary_sources = _screen(tiled).stationary_sources
     fit = tiled.fit()
-    if steady_sources or fit.is_doubtful:
-        fit = _better(fit, Joint(evidence).fit())
-    if steady_sources >= 2 and fit.is_doubtful and _can_be_free(evidence):
-        fit = _better(fit, Free(evidence).fit())
+    if stationary_sources or fit.is_unreliable:
+        fit = _better(fit, JointMethod(data).fit())
+    if stationary_sources >= 2 and fit.is_unreliable and _can_be_free(data):
+        fit = _better(fit, FreeMethod(data).fit())
     return fit
 
 
-def _glance(tiled: Tiled) -> _Glance:
-    contrasts, steadiness = tiled.fine.rough_answer.contrasts()
-    least_contrast, *each = torch.cat([contrasts.min()[None], steadiness]).tolist()
-    return _Glance(least_contrast < WEAK_CONTRAST, sum(x > _STEADY for x in each))
+def _screen(tiled: TilesMethod) -> _Screening:
+    contrasts, stationarity = tiled.fine.rough_solution.contrasts()
+    least_contrast, *each = torch.cat([contrasts.min()[None], stationarity]).tolist()
+    return _Screening(least_contrast < WEAK_CONTRAST, sum(x > _STATIONARY for x in each))
 
 
-def _best_on_entries(evidence: Evidence) -> Fit:
+def _best_on_entries(data: WhitenedData) -> Fit:
     """The likelier of ica and free runs first, and may make the other needless."""
-    if not _can_be_free(evidence):
-        return METHODS["ica"](evidence)
-    if evidence.gaussian_sources < 2:
-        fit = METHODS["ica"](evidence)
-        return _better(fit, Free(evidence).fit()) if fit.is_doubtful else fit
-    fit = Free(evidence).fit()
-    return fit if fit.error <= _by_chance(evidence) else _better(METHODS["ica"](evidence), fit)
+    if not _can_be_free(data):
+        return METHODS["ica"](data)
+    if data.gaussian_sources < 2:
+        fit = METHODS["ica"](data)
+        return _better(fit, FreeMethod(data).fit()) if fit.is_unreliable else fit
+    fit = FreeMethod(data).fit()
+    return fit if fit.error <= _by_chance(data) else _better(METHODS["ica"](data), fit)
 
 
-def _can_be_free(evidence: Evidence) -> bool:
+def _can_be_free(data: WhitenedData) -> bool:
     """Whole matrices can differ in their singular values. A signal's are just its spectrum."""
-    return not evidence.is_signal and evidence.valid is None
+    return not data.is_signal and data.valid is None
 
 
-def _by_chance(evidence: Evidence) -> float:
+def _by_chance(data: WhitenedData) -> float:
     """√(s(s − 1)/n): the error that the sources' chance correlations give whitening alone."""
-    count = len(evidence.white)
-    return math.sqrt(count * (count - 1) / evidence.white[0].numel())
+    count = len(data.white)
+    return math.sqrt(count * (count - 1) / data.white[0].numel())
 
 
 def _better(first: Fit, second: Fit) -> Fit:

@@ -21,7 +21,7 @@ from .._core.tensors import diagonal, gram, identity, mix
 from .._core.tiles import live_tiles
 from .._tiles.multiscale import Estimate, TileSums
 from .error_estimate import WEAK_CONTRAST
-from .whitened_data import Evidence
+from .whitened_data import WhitenedData
 
 # The side of a patch, and the number of positions along each side of a block.
 _PATCH, _BLOCK = 3, 5
@@ -35,11 +35,11 @@ _MOST_PIXELS = 200 * 200
 _TINY = 1e-30
 
 
-def is_small_image(evidence: Evidence) -> bool:
-    return not evidence.is_signal and evidence.white[0].numel() <= _MOST_PIXELS
+def is_small_image(data: WhitenedData) -> bool:
+    return not data.is_signal and data.white[0].numel() <= _MOST_PIXELS
 
 
-def patches_of(images: Evidence) -> Tensor:
+def patches_of(images: WhitenedData) -> Tensor:
     """(s, K, N, M): the channels' patch matrices, 0 where masked."""
     sides = images.white.shape[-2:]
     down, across = (math.ceil((side - _PATCH + 1) / _BLOCK) for side in sides)

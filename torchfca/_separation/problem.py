@@ -17,16 +17,16 @@ from ..embeddings import Embedding
 from . import inputs
 from .error_estimate import Fit
 from .method_selection import METHODS, best_fit
-from .whitened_data import USUAL_STEPS, Evidence
+from .whitened_data import USUAL_STEPS, WhitenedData
 
 Correction = Literal["curves", "blur"]
 
 _SAMPLES = 1 << 16
 
 
-class Answer(NamedTuple):
+class Separation(NamedTuple):
     fit: Fit
-    evidence: Evidence
+    data: WhitenedData
     mixing: Tensor  # (p, s)
     unmixing: Tensor  # (s, p)
     deviations: Tensor  # (p,), of the channels
@@ -47,14 +47,14 @@ class Problem:
     #: Those of the channels' rounding, once a correction has hidden their grid.
     steps: Tensor | None = None
 
-    def solve(self) -> Answer:
-        evidence, whitened, steps = self._gather()
-        fit = (best_fit if self.method == "auto" else METHODS[self.method])(evidence).in_order()
+    def solve(self) -> Separation:
+        data, whitened, steps = self._gather()
+        fit = (best_fit if self.method == "auto" else METHODS[self.method])(data).in_order()
         mixing, unmixing = standard_form(whitened, fit.weights[None], fit.values[None])
         deviations = whitened.coloring[0].norm(dim=-1)
-        return Answer(fit, evidence, mixing[0], unmixing[0], deviations, steps)
+        return Separation(fit, data, mixing[0], unmixing[0], deviations, steps)
 
-    def _gather(self) -> tuple[Evidence, Whitened, Tensor]:
+    def _gather(self) -> tuple[WhitenedData, Whitened, Tensor]:
         """The evidence, the matrices that whitened it, and the steps of the channels' rounding."""
         pieces, valid = inputs.pieces_to_fit(self.channels, self.mask)
         counted = pieces.flatten(1, 2) if valid is None else pieces[:, valid][:, None, None]
@@ -65,14 +65,14 @@ class Problem:
         else:
             white = whitened.data.new_zeros(whitened.data.shape[1], *valid.shape)
             white[:, valid] = whitened.data[0].flatten(1)
-        evidence = replace(
-            Evidence.gather(white, whitened.whitening[0] * steps / 12**0.5, valid),
+        data = replace(
+            WhitenedData.gather(white, whitened.whitening[0] * steps / 12**0.5, valid),
             embedding=self.embedding,
             most_steps=self.most_steps,
             shows_progress=self.shows_progress,
         )
         # The evidence has its own copy of the data, in single precision.
-        return evidence.in_band(), whitened._replace(data=white.new_empty(0)), steps
+        return data.in_band(), whitened._replace(data=white.new_empty(0)), steps
 
     def bounded(self) -> Problem:
         """Of large images, only the pieces that are fitted, one below the other."""
@@ -90,12 +90,14 @@ class Problem:
             channels = channels[:, self.mask.expand(self.channels.shape[1:]).flatten()[::stride]]
         return unmixing @ channels
 
-    def corrected(self, answer: Answer, wanted: set[Correction]) -> tuple[Problem, Optics] | None:
-        """With these corrections fitted, starting from the `answer`. None if it needs none."""
+    def corrected(
+        self, separation: Separation, wanted: set[Correction]
+    ) -> tuple[Problem, Optics] | None:
+        """With these corrections fitted, starting from the `separation`. None if it needs none."""
         optics = fit_optics(
-            self.channels, self.mask, answer.mixing, "curves" in wanted, "blur" in wanted
+            self.channels, self.mask, separation.mixing, "curves" in wanted, "blur" in wanted
         )
         if optics.curves is None and optics.blur is None:
             return None
-        channels, count = optics.corrected(self.channels), len(answer.unmixing)
-        return replace(self, channels=channels, n_components=count, steps=answer.steps), optics
+        channels, count = optics.corrected(self.channels), len(separation.unmixing)
+        return replace(self, channels=channels, n_components=count, steps=separation.steps), optics

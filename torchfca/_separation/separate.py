@@ -19,7 +19,7 @@ from .._moved import top_level
 from .._result import Result
 from . import inputs
 from .diagnostics.consistency import disagreement
-from .diagnostics.diagnosis import Doubt, find_doubt
+from .diagnostics.diagnosis import Diagnosis, diagnose
 from .method_selection import METHODS
 from .problem import Correction, Problem
 from .whitened_data import USUAL_STEPS
@@ -64,11 +64,11 @@ def separate(
     """
     mixtures, mask = inputs.read(z, mask)
     inputs.check_layout(mixtures, mask)
-    result, doubt = unmix(
+    result, diagnosis = unmix(
         mixtures, n_components, method, embedding, mask, align, curves=curves, blur=blur
     )
-    if doubt is not None:
-        checks.warn(doubt.warning(result))
+    if diagnosis is not None:
+        checks.warn(diagnosis.warning(result))
     return result
 
 
@@ -83,7 +83,7 @@ def unmix(
     *,
     curves: bool = False,
     blur: bool = False,
-) -> tuple[Result, Doubt | None]:
+) -> tuple[Result, Diagnosis | None]:
     """`separate` on checked input. The doubt is left to the caller, to put in its own terms."""
     checks.check_choice(method, ["auto", *METHODS], "method")
     inputs.check_optics(given, n_components, curves, blur)
@@ -100,23 +100,23 @@ def unmix(
         problem = Problem(
             mixtures, given.dtype, mask, n_components, method, embed, most_steps, align
         )
-        answer, optics = problem.solve(), Optics()
+        separation, optics = problem.solve(), Optics()
         needed = wanted
         if blur:
-            needed = disagreement(answer.evidence.for_tiles, answer.fit.weights).worth_fitting(
+            needed = disagreement(separation.data.for_tiles, separation.fit.weights).worth_fitting(
                 wanted
             )
-        if needed and (corrected := problem.corrected(answer, needed)):
+        if needed and (corrected := problem.corrected(separation, needed)):
             problem, optics = corrected
-            answer = problem.solve()
-            errors = (answer.fit.errors**2 + optics.error() ** 2).sqrt()
-            answer = answer._replace(fit=answer.fit.with_errors(errors))
+            separation = problem.solve()
+            errors = (separation.fit.errors**2 + optics.error() ** 2).sqrt()
+            separation = separation._replace(fit=separation.fit.with_errors(errors))
 
-        fit, doubt = find_doubt(problem, answer, tried=wanted)
+        fit, diagnosis = diagnose(problem, separation, tried=wanted)
         result = Result(
-            sources=mix(answer.unmixing, problem.channels).to(given.dtype),
-            mixing=answer.mixing.to(given.real.dtype),
-            unmixing=answer.unmixing.to(given.real.dtype),
+            sources=mix(separation.unmixing, problem.channels).to(given.dtype),
+            mixing=separation.mixing.to(given.real.dtype),
+            unmixing=separation.unmixing.to(given.real.dtype),
             converged=fit.converged,
             method=fit.method,
             n_iter=fit.iterations,
@@ -127,4 +127,4 @@ def unmix(
             curves=optics.curves,
             blur=optics.blur,
         )
-    return result, doubt
+    return result, diagnosis

@@ -10,7 +10,7 @@ from .._core.tiles import condensed, real_tiles
 from .._tiles.pyramid import without_entries
 from ..embeddings import BlockDCT, Differences, Embedding, default_stft
 from .error_estimate import into_parts
-from .whitened_data import Evidence
+from .whitened_data import WhitenedData
 
 # Beside the STFT, a signal's differences are only there to find flat stretches; a sample will do.
 _TILES_OF_DIFFERENCES, _LONGEST_STRIDE = 512, 5
@@ -24,43 +24,43 @@ PLAIN, CROSSED, COSINES = Differences(), Differences(crossed=True), BlockDCT()
 SPECTRA = default_stft()
 
 
-def uses_crossed_differences(evidence: Evidence) -> bool:
-    return len(evidence.white) > _MOST_FOR_PLAIN
+def uses_crossed_differences(data: WhitenedData) -> bool:
+    return len(data.white) > _MOST_FOR_PLAIN
 
 
-def cut_tiles(evidence: Evidence) -> Tensor:
+def cut_tiles(data: WhitenedData) -> Tensor:
     """(1, s, entries, tiles). Each of `PARTS` equal runs holds one region of every view."""
     views = []
-    for embedding in _embeddings(evidence):
-        tiles = tiles_of(evidence, embedding)
-        if evidence.is_signal and embedding is CROSSED:
+    for embedding in _embeddings(data):
+        tiles = tiles_of(data, embedding)
+        if data.is_signal and embedding is CROSSED:
             stride = thinning_stride(tiles.shape[-1], _TILES_OF_DIFFERENCES)
             tiles = tiles[..., :: min(stride, _LONGEST_STRIDE)]
         views.append(into_parts(condensed(tiles)))
     return torch.cat(views, -1).flatten(-2)[None]
 
 
-def tiles_of(evidence: Evidence, embedding: Embedding) -> Tensor:
+def tiles_of(data: WhitenedData, embedding: Embedding) -> Tensor:
     """(s, entries, tiles), without the entries that draw on a masked sample."""
-    if embedding in evidence.memo:
-        return evidence.memo[embedding]
-    tiles = _by_place(evidence.embedded(embedding))
-    if evidence.valid is not None:
-        marks = _by_place(evidence.reach(embedding, ~evidence.valid))
-        tiles = without_entries(tiles, marks.isfinite())
+    if embedding in data.memo:
+        return data.memo[embedding]
+    tiles = _by_place(data.embedded(embedding))
+    if data.valid is not None:
+        nan_markers = _by_place(data.reach(embedding, ~data.valid))
+        tiles = without_entries(tiles, nan_markers.isfinite())
     if embedding in (PLAIN, CROSSED, SPECTRA):  # the tests of dependence read these again
-        evidence.memo[embedding] = tiles
+        data.memo[embedding] = tiles
     return tiles
 
 
-def _embeddings(evidence: Evidence) -> list[Embedding]:
+def _embeddings(data: WhitenedData) -> list[Embedding]:
     """Frequencies sort texture and pitch; differences find the smallest flat stretches."""
-    if evidence.embedding is not None:
-        return [evidence.embedding]
-    if evidence.is_signal:
-        return [CROSSED, SPECTRA] if evidence.white.shape[-1] >= SHORTEST_SIGNAL else [CROSSED]
-    differences = CROSSED if uses_crossed_differences(evidence) else PLAIN
-    has_blocks = min(evidence.white.shape[-2:]) >= SMALLEST_SIDE
+    if data.embedding is not None:
+        return [data.embedding]
+    if data.is_signal:
+        return [CROSSED, SPECTRA] if data.white.shape[-1] >= SHORTEST_SIGNAL else [CROSSED]
+    differences = CROSSED if uses_crossed_differences(data) else PLAIN
+    has_blocks = min(data.white.shape[-2:]) >= SMALLEST_SIDE
     return [differences, COSINES] if has_blocks else [differences]
 
 

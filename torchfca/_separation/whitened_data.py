@@ -26,7 +26,7 @@ USUAL_STEPS = 60
 
 
 @dataclass(frozen=True)
-class Evidence:
+class WhitenedData:
     #: (s, planes, H, W), with H = 1 for signals. Once whitened, single precision is ample.
     white: Tensor
     #: (s, p): the deviation that each channel's rounding adds to each whitened one.
@@ -42,12 +42,12 @@ class Evidence:
     #: The planes of each piece of an image, which lie next to each other in `white`.
     colours: int = 1
     #: The chroma planes of a colour image, if `white` holds only its luma.
-    chroma: Evidence | None = None
+    chroma: WhitenedData | None = None
     #: What both the fit and the checks of its answer read: tiles, and coarser copies.
     memo: dict[object, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
-    def gather(cls, white: Tensor, rounding: Tensor, valid: Tensor | None) -> Evidence:
+    def gather(cls, white: Tensor, rounding: Tensor, valid: Tensor | None) -> WhitenedData:
         """From white (s, pieces, colours, H, W), and valid (pieces, colours, H, W)."""
         white = white.float()
         if (colours := white.shape[2]) > 1:
@@ -89,7 +89,7 @@ class Evidence:
         return int((kurtoses.abs() < _CHANCE * standard_error).sum())
 
     @cached_property
-    def for_tiles(self) -> Evidence:
+    def for_tiles(self) -> WhitenedData:
         """The part that tiles are cut from, which is no longer exactly white.
 
         Margins are cut off and blank regions are masked, since their outline is an edge that all
@@ -105,7 +105,7 @@ class Evidence:
         is_luma = torch.arange(self.white.shape[1], device=self.white.device) % RGB == 0
         return replace(_planes(inner, is_luma), chroma=_planes(inner, ~is_luma))
 
-    def _inside_margin(self) -> Evidence:
+    def _inside_margin(self) -> WhitenedData:
         rows, columns = interior(self.white)
         white = self.white[..., rows, columns]
         if white.shape == self.white.shape:
@@ -113,14 +113,14 @@ class Evidence:
         valid = None if self.valid is None else self.valid[..., rows, columns]
         return replace(self, white=white.contiguous(), valid=valid)
 
-    def in_band(self) -> Evidence:
+    def in_band(self) -> WhitenedData:
         """Of oversampled signals, only as many samples as their band needs."""
         if not self.is_signal or self.embedding is not None:
             return self
         stride = oversampling(self.white)
         return self if stride == 1 else replace(self, white=self.white[..., ::stride].contiguous())
 
-    def excerpt(self) -> Evidence:
+    def excerpt(self) -> WhitenedData:
         """Of many long signals, a few pieces from all over them. That is enough for any test."""
         if not self.is_signal or self.white.numel() <= 2 * _EXCERPT_ENTRIES:
             return self
@@ -129,13 +129,13 @@ class Evidence:
         stride = min(math.ceil(pieces.numel() / _EXCERPT_ENTRIES), pieces.shape[1])
         return replace(self, white=pieces[:, stride // 2 :: stride, None].contiguous())
 
-    def coarser(self, factor: int) -> Evidence:
+    def coarser(self, factor: int) -> WhitenedData:
         """Means of `factor` neighbours along each axis."""
         if factor > 1 and factor not in self.memo:
             self.memo[factor] = self._pooled(factor)
         return self.memo.get(factor, self)
 
-    def _pooled(self, factor: int) -> Evidence:
+    def _pooled(self, factor: int) -> WhitenedData:
         counted = self.white if self.valid is None else self.white * self.valid
         white, valid = Level(counted, self.valid).pooled(factor)
         rounding = self.rounding / (math.sqrt(factor) if self.is_signal else factor)
@@ -160,6 +160,6 @@ class Evidence:
         return self.embedded(embedding, marked)
 
 
-def _planes(evidence: Evidence, chosen: Tensor) -> Evidence:
-    valid = None if evidence.valid is None else evidence.valid[chosen]
-    return replace(evidence, white=evidence.white[:, chosen], valid=valid, colours=1)
+def _planes(data: WhitenedData, chosen: Tensor) -> WhitenedData:
+    valid = None if data.valid is None else data.valid[chosen]
+    return replace(data, white=data.white[:, chosen], valid=valid, colours=1)

@@ -11,35 +11,35 @@ from .smooth_likelihood import Minimum, SmoothLikelihood
 
 
 def solve_differentiably(
-    covariances: Tensor, shares: Tensor, steps: int, tolerance: float
+    covariances: Tensor, tile_weights: Tensor, steps: int, tolerance: float
 ) -> tuple[Tensor, Tensor]:
     """`SmoothLikelihood.minimize`, with a gradient by the covariances."""
     solve = _solve_opaquely if torch.compiler.is_compiling() else _Solve.apply
-    weights, converged = solve(covariances.contiguous(), shares, steps, tolerance)
+    weights, converged = solve(covariances.contiguous(), tile_weights, steps, tolerance)
     return weights, converged
 
 
 def _solve(
-    covariances: Tensor, shares: Tensor, steps: int, tolerance: float
+    covariances: Tensor, tile_weights: Tensor, steps: int, tolerance: float
 ) -> tuple[Tensor, Tensor]:
-    return SmoothLikelihood(covariances, shares).minimize(steps, tolerance)
+    return SmoothLikelihood(covariances, tile_weights).minimize(steps, tolerance)
 
 
 def _pull_back(
     gradient: Tensor,
     covariances: Tensor,
-    shares: Tensor,
+    tile_weights: Tensor,
     weights: Tensor,
     converged: Tensor,
     steps: int,
 ) -> Tensor:
-    minimum = Minimum(SmoothLikelihood(covariances, shares), weights, converged, steps)
+    minimum = Minimum(SmoothLikelihood(covariances, tile_weights), weights, converged, steps)
     return minimum.pull_back(gradient)
 
 
 def _remember(ctx: Any, inputs: tuple[Tensor, Tensor, int, float], output: Any) -> None:
-    covariances, shares, ctx.steps, _ = inputs
-    ctx.save_for_backward(covariances, shares, *output)
+    covariances, tile_weights, ctx.steps, _ = inputs
+    ctx.save_for_backward(covariances, tile_weights, *output)
 
 
 class _Solve(torch.autograd.Function):
@@ -53,16 +53,18 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None, None]:
-        covariances, shares, weights, converged = ctx.saved_tensors
+        covariances, tile_weights, weights, converged = ctx.saved_tensors
         by_covariances = _pull_back(
-            gradients[0], covariances, shares, weights, converged, ctx.steps
+            gradients[0], covariances, tile_weights, weights, converged, ctx.steps
         )
         return by_covariances, None, None, None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> tuple[Tensor, None]:
-        covariances, shares, weights, converged = ctx.saved_tensors
-        minimum = Minimum(SmoothLikelihood(covariances, shares), weights, converged, ctx.steps)
+        covariances, tile_weights, weights, converged = ctx.saved_tensors
+        minimum = Minimum(
+            SmoothLikelihood(covariances, tile_weights), weights, converged, ctx.steps
+        )
         return minimum.push_forward(tangents[0]), None
 
 

@@ -13,11 +13,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.geometry import Invertible, off_the_axes
+from .._core.geometry import Invertible, perturbed_identity
 from .._core.quasi_newton import MEMORY, Point, Solution, Stopping, quasi_newton
 from .._core.sampling import GOLDEN
 from .._core.tensors import diagonal, mix
-from .._core.tiles import FLOOR, NOISE_CORRECTION, energies, live_tiles, noise_weights, steadiness
+from .._core.tiles import FLOOR, NOISE_CORRECTION, energies, live_tiles, noise_weights, stationarity
 
 GEOMETRY = Invertible(log_det_weight=1.0)
 _SAMPLED_TILES = 128  # for each source
@@ -31,15 +31,15 @@ class Stage(NamedTuple):
     floor: float | Tensor
     steps: int
     fits_noise: bool = False
-    is_rough: bool = False  # whether a sample of the tiles will do
+    uses_sample: bool = False  # whether a sample of the tiles will do
     remembered: int = MEMORY
 
 
 def annealing(steps: int) -> list[Stage]:
     """A high floor smooths away false minima, and a low one gives a sharp answer."""
     return [
-        Stage(1e-1, steps // 3, is_rough=True),
-        Stage(1e-2, steps // 4, is_rough=True),
+        Stage(1e-1, steps // 3, uses_sample=True),
+        Stage(1e-2, steps // 4, uses_sample=True),
         Stage(FLOOR, 2 * steps // 5, fits_noise=True),
     ]
 
@@ -55,7 +55,7 @@ class Scores(NamedTuple):
 @dataclass(frozen=True)
 class TiledLikelihood:
     tiles: Tensor
-    shares: Tensor  # (problems, 1, tiles): each tile's weight; they sum to 1
+    tile_weights: Tensor  # (problems, 1, tiles): each tile's weight; they sum to 1
     floor: float | Tensor
     fits_noise: bool
 
@@ -64,7 +64,10 @@ class TiledLikelihood:
         # The floor grows with the length of the weights, so that their scale makes no difference.
         floor = self.floor * diagonal(overlaps).real.to(sources.real.dtype)[..., None]
         energy = energies(sources) + floor
-        precision, entropies = self.shares / energy, (self.shares * energy.log()).sum(-1) / 2
+        precision, entropies = (
+            self.tile_weights / energy,
+            (self.tile_weights * energy.log()).sum(-1) / 2,
+        )
         if self.fits_noise:
             value, by_energy, by_entry = self._with_noise(sources, energy, precision, entropies)
         else:
@@ -101,15 +104,15 @@ class TiledLikelihood:
         The chain ends with drᵢ/deᵢ = −rᵢ² and deᵢ/dyᵢ = 2yᵢ/n.
         """
         reciprocal, entries = energy.reciprocal(), sources.shape[2]
-        mean_energy = (self.shares * energy).sum(-1, keepdim=True)
+        mean_energy = (self.tile_weights * energy).sum(-1, keepdim=True)
         mean_precision = precision.sum(-1, keepdim=True)
-        steady = steadiness(mean_energy, mean_precision)
+        stationary = stationarity(mean_energy, mean_precision)
 
         quiet = sources * reciprocal[:, :, None]
         weighted = sources * precision[:, :, None]
         quiet_weight = precision @ reciprocal.mT
         noise = weighted.flatten(2) @ quiet.flatten(2).mH / (entries * quiet_weight)
-        pull = NOISE_CORRECTION * noise_weights(steady[..., 0]) * noise
+        pull = NOISE_CORRECTION * noise_weights(stationary[..., 0]) * noise
         strength = (pull.conj() * noise).real
         gains = (strength * quiet_weight).sum(-1, keepdim=True)
         value = (entropies - gains[..., 0] / 4).sum(-1)
@@ -117,16 +120,16 @@ class TiledLikelihood:
         explained = mix(pull, quiet)
         overlap = (explained.conj() * sources).real.sum(2)
         through_moments = strength @ reciprocal - (2 / entries) * overlap
-        through_steadiness = 2 * gains * steady / (1 - steady).clamp(min=_LEAST_VARIATION)
-        by_reciprocal = through_moments - through_steadiness / mean_precision
+        through_stationarity = 2 * gains * stationary / (1 - stationary).clamp(min=_LEAST_VARIATION)
+        by_reciprocal = through_moments - through_stationarity / mean_precision
         by_energy = precision - precision * reciprocal * by_reciprocal
-        by_energy = by_energy - self.shares * (through_steadiness / mean_energy)
+        by_energy = by_energy - self.tile_weights * (through_stationarity / mean_energy)
         by_entry = sources * by_energy[:, :, None]
         by_entry = by_entry.addcmul(explained, precision[:, :, None], value=-1)
         return Scores(value, by_energy, by_entry)
 
 
-def equal_shares(tiles: Tensor) -> Tensor:
+def uniform_tile_weights(tiles: Tensor) -> Tensor:
     """(problems, 1, tiles): the same weight for every tile that is not blank."""
     energy = energies(tiles.detach()).mean(1, keepdim=True)
     live = live_tiles(energy, energy.mean(-1, keepdim=True))
@@ -137,7 +140,7 @@ def solve_tiles(
     tiles: Tensor,
     stages: Iterable[Stage],
     start: Tensor | None = None,
-    shares: Tensor | None = None,
+    tile_weights: Tensor | None = None,
     tol: float | None = None,
 ) -> Solution:
     """The weights (problems, s, s) under which the tiles' covariances are most nearly diagonal.
@@ -146,12 +149,12 @@ def solve_tiles(
     """
     problems, count = tiles.shape[:2]
     if start is None:
-        start = off_the_axes(count, tiles.device).expand(problems, -1, -1)
-    shares = equal_shares(tiles) if shares is None else shares
+        start = perturbed_identity(count, tiles.device).expand(problems, -1, -1)
+    tile_weights = uniform_tile_weights(tiles) if tile_weights is None else tile_weights
     weights = start.to(torch.promote_types(tiles.dtype, torch.float64))
     iterations = 0
-    for floor, steps, fits_noise, is_rough, remembered in stages:
-        some = sample_tiles(tiles, shares) if is_rough else (tiles, shares)
+    for floor, steps, fits_noise, uses_sample, remembered in stages:
+        some = sample_tiles(tiles, tile_weights) if uses_sample else (tiles, tile_weights)
         likelihood = TiledLikelihood(*some, floor, fits_noise)
         stopping = Stopping(steps, tol or 8 * torch.finfo(tiles.dtype).eps, early=tol is not None)
         point = likelihood(weights)
@@ -160,17 +163,17 @@ def solve_tiles(
     return solution._replace(iterations=iterations)
 
 
-def sample_tiles(tiles: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+def sample_tiles(tiles: Tensor, tile_weights: Tensor) -> tuple[Tensor, Tensor]:
     """Tiles at even steps of the summed shares, so that none is blank."""
     wanted = _SAMPLED_TILES * (tiles.shape[1] + 2)
     if tiles.shape[-1] <= wanted:
-        return tiles, shares
-    running = (shares * _WHOLE).long().cumsum(-1)
+        return tiles, tile_weights
+    running = (tile_weights * _WHOLE).long().cumsum(-1)
     steps = torch.arange(wanted, dtype=torch.float64, device=tiles.device)
     # An irrational jitter keeps the sample from falling into step with rows or frequencies.
     jitter = steps * GOLDEN % 1
-    marks = ((steps + jitter) * (_WHOLE / wanted)).long().expand(len(tiles), 1, -1)
-    chosen = torch.searchsorted(running, marks.contiguous(), right=True)
+    markers = ((steps + jitter) * (_WHOLE / wanted)).long().expand(len(tiles), 1, -1)
+    chosen = torch.searchsorted(running, markers.contiguous(), right=True)
     chosen = chosen.clamp(max=tiles.shape[-1] - 1)
     sample = tiles.gather(-1, chosen[:, None].expand(*tiles.shape[:-1], -1))
-    return sample, torch.full_like(shares[..., :wanted], 1 / wanted)
+    return sample, torch.full_like(tile_weights[..., :wanted], 1 / wanted)

@@ -21,7 +21,7 @@ from torch.nn.functional import pad
 
 from .._core.newton import leave_one_out, pair_systems, remove_leakage
 from .._core.tensors import diagonal, off_diagonal
-from .._core.tiles import noise_weights, steadiness
+from .._core.tiles import noise_weights, stationarity
 
 # With about 10 free entries in a tile, 1/energy is on average too large by 10/(10 − 2).
 _RECIPROCAL_BIAS = 1.25
@@ -44,7 +44,7 @@ _REPETITION = 2.0
 _TINY = 1e-12
 
 
-class Advice(NamedTuple):
+class TileCorrections(NamedTuple):
     """What a source model says of each source in each tile: all (B, s, tiles)."""
 
     weight: Tensor  # a factor on uᵢ, which weighs the tile's evidence of a leak
@@ -71,14 +71,14 @@ class TileSums(NamedTuple):
         covariance: Tensor,
         energy: Tensor,
         total: Callable[[Tensor], Tensor],
-        advice: Advice | None = None,
+        corrections: TileCorrections | None = None,
     ) -> TileSums:
         """From c (B, s, s, tiles) and e (B, s, tiles). `total` sums the last axis by group."""
         precision = weight = quiet = energy.reciprocal()
-        if advice is not None:
-            weight, quiet = precision * advice.weight, precision * advice.noise_weight
+        if corrections is not None:
+            weight, quiet = precision * corrections.weight, precision * corrections.noise_weight
             amplitude = energy.sqrt()
-            covariance = covariance - _pairs(advice.correlation * amplitude, amplitude)
+            covariance = covariance - _pairs(corrections.correlation * amplitude, amplitude)
         quiet_weight = _pairs(quiet, precision)
         each_source = torch.stack([weight, quiet, energy, precision, torch.ones_like(energy)], 2)
         total_weight, total_quiet, *unweighted = total(each_source).split(1, -1)
@@ -98,28 +98,30 @@ class TileSums(NamedTuple):
         return TileSums(*totals), TileSums(*left_out)
 
     def less_noise(
-        self, noise_trust: Tensor | float = 1.0, reciprocal_bias: float = _RECIPROCAL_BIAS
+        self, noise_gain: Tensor | float = 1.0, reciprocal_bias: float = _RECIPROCAL_BIAS
     ) -> tuple[Tensor, Tensor]:
         """The residual Σ uᵢ·(cᵢⱼ − noiseᵢⱼ), and the curvature, its derivative by leakageᵢⱼ.
 
-        noiseᵢⱼ = quiet_covariance / quiet_weight. It counts by `noise_trust`, from 0 to 1, and
+        noiseᵢⱼ = quiet_covariance / quiet_weight. It counts by `noise_gain`, from 0 to 1, and
         less for a steady source, whose leak looks just like it.
         """
         count = self.tiles.detach() + _TINY
-        steady = steadiness(self.own_energy / count, self.precision / count)[..., 0]
-        exposure = noise_trust * noise_weights(steady) * self.weight / (self.quiet_weight + _TINY)
+        stationary = stationarity(self.own_energy / count, self.precision / count)[..., 0]
+        exposure = (
+            noise_gain * noise_weights(stationary) * self.weight / (self.quiet_weight + _TINY)
+        )
         residual = self.covariance.addcmul(exposure, self.quiet_covariance, value=-reciprocal_bias)
         lost = torch.minimum(exposure * self.quiet_energy, _MOST_LOST_TO_NOISE * self.energy)
         return residual, self.energy - lost
 
     def estimate(
-        self, noise_trust: Tensor | float = 1.0, reciprocal_bias: float = _RECIPROCAL_BIAS
+        self, noise_gain: Tensor | float = 1.0, reciprocal_bias: float = _RECIPROCAL_BIAS
     ) -> Estimate:
         """Solves residualᵢⱼ = curvatureᵢⱼ·leakageᵢⱼ + couplingᵢ·leakageⱼᵢ, with coupling Σ uᵢ·eᵢ.
 
         Divided by the curvature, each pair has the determinant 1 − ratioᵢⱼ·ratioⱼᵢ, its sharpness.
         """
-        residual, curvature = self.less_noise(noise_trust, reciprocal_bias)
+        residual, curvature = self.less_noise(noise_gain, reciprocal_bias)
         coupling = diagonal(self.energy)[..., None]
         numerator, sharpness = pair_systems(residual, curvature + _TINY, coupling)
         sharpness = sharpness.clamp(min=_TINY**0.5)
@@ -200,7 +202,7 @@ class Refinement:
     covariances: Tensor  # (B, p, p, tiles)
     membership: Tensor  # (B, tiles, scales): 1 for the scale of each tile that is not blank
     floor: Tensor  # (B, 1 or s, 1), added to every energy
-    noise_trust: Tensor | float = 1.0  # (B, 1, 1, 1), from 0 to 1: how far the noise is estimated
+    noise_gain: Tensor | float = 1.0  # (B, 1, 1, 1), from 0 to 1: how far the noise is estimated
     #: Whether `membership` lists the scales twice: for the luma, and then for the chroma.
     has_chroma: bool = False
 
@@ -209,13 +211,13 @@ class Refinement:
         covariance = transformed(weights, self.covariances)
         return covariance, covariance.diagonal(0, 1, 2).mT.relu() + self.floor
 
-    def sums(self, weights: Tensor, advice: Advice | None = None) -> TileSums:
+    def sums(self, weights: Tensor, corrections: TileCorrections | None = None) -> TileSums:
         """With the leading axes (B, scales)."""
-        return TileSums.of(*self.sources(weights), self._by_scale, advice)
+        return TileSums.of(*self.sources(weights), self._by_scale, corrections)
 
-    def step(self, weights: Tensor, advice: Advice | None = None) -> Tensor:
+    def step(self, weights: Tensor, corrections: TileCorrections | None = None) -> Tensor:
         """(B, s, s) -> the same, with the leakage that the scales agree on taken out."""
-        scales = self.sums(weights, advice).estimate(self.noise_trust)
+        scales = self.sums(weights, corrections).estimate(self.noise_gain)
         if self.has_chroma:
             leakages, variances = (each.chunk(2, 1) for each in scales)
             luma, chroma = map(Estimate, leakages, variances)

@@ -149,8 +149,8 @@ def _tiles_of_differences(level: Level, crossed: bool) -> Tensor:
     tiles = _by_tile(_differences(level.planes, crossed))
     if level.valid is None:
         return tiles
-    marks = torch.zeros_like(level.planes[:, :1]).masked_fill(~level.valid, torch.nan)
-    kept = _by_tile(_differences(marks, crossed)).isfinite()
+    markers = torch.zeros_like(level.planes[:, :1]).masked_fill(~level.valid, torch.nan)
+    kept = _by_tile(_differences(markers, crossed)).isfinite()
     return without_entries(tiles.mT, kept.mT).mT
 
 

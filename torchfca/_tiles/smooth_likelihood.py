@@ -39,12 +39,12 @@ def default_steps(channels: int) -> int:
 @dataclass(frozen=True)
 class SmoothLikelihood:
     covariances: Tensor  # (B, p, p, tiles), in double precision, with the floor on the diagonal
-    shares: Tensor  # (B, 1, tiles): each tile's weight; they sum to 1
+    tile_weights: Tensor  # (B, 1, tiles): each tile's weight; they sum to 1
 
     def __call__(self, weights: Tensor) -> Point:
         energy = self.products(weights, weights)
-        precision = self.shares / energy
-        entropies = energy.log().bmm(self.shares.mT)[..., 0] / 2
+        precision = self.tile_weights / energy
+        entropies = energy.log().bmm(self.tile_weights.mT)[..., 0] / 2
         return Point(
             weights,
             values=entropies,
@@ -87,7 +87,7 @@ class SmoothLikelihood:
 
     @cached_property
     def _rounding(self) -> Tensor:
-        return self.shares.new_full(self.shares.shape[:1], _ROUNDING)
+        return self.tile_weights.new_full(self.tile_weights.shape[:1], _ROUNDING)
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ class Minimum:
 
     def push_forward(self, tangent: Tensor) -> Tensor:
         """dC -> dW."""
-        weights, moved = self.weights, SmoothLikelihood(tangent, self.likelihood.shares)
+        weights, moved = self.weights, SmoothLikelihood(tangent, self.likelihood.tile_weights)
         by_energy = self._precision / self._energy * moved.products(weights, weights)
         direct = moved.weighted_rows(self._precision, weights)
         through_energy = self.likelihood.weighted_rows(by_energy, weights)
@@ -130,7 +130,7 @@ class Minimum:
 
     @cached_property
     def _precision(self) -> Tensor:
-        return self.likelihood.shares / self._energy
+        return self.likelihood.tile_weights / self._energy
 
     def _across_rows(self, change: Tensor) -> Tensor:
         """Without the part that would change the length of a row."""

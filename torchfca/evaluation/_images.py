@@ -11,7 +11,7 @@ from torch.utils.data import Dataset
 
 from .._io.formats import files_under
 from .._io.images.files import ImageFiles, read_grey
-from .._io.trained_model import file_mark
+from .._io.trained_model import file_fingerprint
 from ..errors import InputError
 
 _RECORD = "https://data.caltech.edu/records/nyy15-4j048"
@@ -37,9 +37,11 @@ class ImageDirectory(Dataset[Tensor]):
             )
         ]
 
-    def marked(self, marks: Container[str]) -> set[Path]:
-        """The images with one of these `file_mark`s."""
-        return {path for path in self.paths if path.exists() and file_mark(path) in marks}
+    def with_fingerprints(self, fingerprints: Container[str]) -> set[Path]:
+        """The images with one of these `file_fingerprint`s."""
+        return {
+            path for path in self.paths if path.exists() and file_fingerprint(path) in fingerprints
+        }
 
     def __len__(self) -> int:
         return len(self.paths)

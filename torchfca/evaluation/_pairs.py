@@ -110,11 +110,11 @@ class ImagePairs(Dataset[Pair]):
         images = f"{len(self.images)} ({digest[:12]})"
         return {"pairs": self.count, "seed": self.seed, "images": images, **self.recorder._asdict()}
 
-    def count_trained_on(self, marks: Container[str]) -> int | None:
+    def count_trained_on(self, fingerprints: Container[str]) -> int | None:
         """How many pairs hold an image with one of these marks; None if they are not files."""
         if not isinstance(self.images, ImageDirectory):
             return None
-        seen, paths = self.images.marked(marks), self.images.paths
+        seen, paths = self.images.with_fingerprints(fingerprints), self.images.paths
         pairs = (self._draw(number)[0] for number in range(self.count))
         return sum(any(paths[index] in seen for index in pair) for pair in pairs)
 

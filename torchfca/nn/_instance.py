@@ -18,7 +18,7 @@ from .._tiles.smooth_likelihood import default_steps
 from ..errors import InputError
 from ._batches import check_batch, checked_mask, embedded, mix_batch, styled_like
 from ._instance_whitening import WhiteSamples, whiten_samples
-from ._source_model import consult
+from ._source_model import query_source_model
 from ._tile_problem import TileProblem
 
 _SHORTEST_FOR_STFT = 64
@@ -121,7 +121,7 @@ class InstanceFCA(nn.Module):
             for _ in range(_REFINEMENTS):
                 weights = problem.refinement.step(weights)
             if self.source_model is not None:
-                weights = _advised(self.source_model, weights, problem, white, tiles)
+                weights = _refined_by_model(self.source_model, weights, problem, white, tiles)
             result = _standard_form(weights, problem, white, like=x)
         result.converged = converged
         return result
@@ -195,7 +195,7 @@ def _mixing(weights: Tensor, problem: TileProblem, white: WhiteSamples) -> tuple
     return mixing, source_signs(mixing.detach() / white.deviations)
 
 
-def _advised(
+def _refined_by_model(
     model: nn.Module,
     weights: Tensor,
     problem: TileProblem,
@@ -207,9 +207,9 @@ def _advised(
     weights = weights * signs.mT.to(weights.dtype)
     covariance, energy = problem.refinement.sources(weights)
     counts = problem.live * white.is_live[..., None]
-    advice = consult(model, covariance, energy, counts, tiles.grids)
+    corrections = query_source_model(model, covariance, energy, counts, tiles.grids)
     for _ in range(_REFINEMENTS):
-        weights = problem.refinement.step(weights, advice)
+        weights = problem.refinement.step(weights, corrections)
     return weights
 
 

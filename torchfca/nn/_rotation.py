@@ -19,8 +19,10 @@ class _Rotations(geotorch.Stiefel, PreciseBuffers):
 
     def forward(self, coordinates: Tensor) -> Tensor:
         # In double precision, which TF32 spares; also, FSDP casts the parameter but not the base.
-        turn: Tensor = self.triv(geotorch.Skew.frame(gathered(coordinates).double(), self.lower))
-        return (self.base.double() @ turn).to(self.base.dtype)
+        rotation: Tensor = self.triv(
+            geotorch.Skew.frame(gathered(coordinates).double(), self.lower)
+        )
+        return (self.base.double() @ rotation).to(self.base.dtype)
 
     def right_inverse(self, rotation: Tensor, check_in_manifold: bool = True) -> Tensor:
         """geotorch would put the whole rotation in `base`, a buffer that DDP need not share.

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
 from .._core.checks import check_count
-from .._tiles.multiscale import Advice
+from .._tiles.multiscale import TileCorrections
 from ..errors import InputError
 from ._base import Device, Versioned
 
@@ -64,13 +64,13 @@ class SourceModel(Versioned):
         return self.answer(nn.functional.silu(self.hidden(nearby) + self.overall(overall)))
 
 
-def consult(
+def query_source_model(
     model: nn.Module,
     covariance: Tensor,
     energy: Tensor,
     counts: Tensor,
     grids: list[tuple[int, int, int]],
-) -> Advice:
+) -> TileCorrections:
     """Shows the model the sources at each scale.
 
     `covariance` is (B, s, s, tiles), `energy` (B, s, tiles), and `counts` (B, s, tiles) is 1 where
@@ -89,7 +89,9 @@ def consult(
     answer = torch.cat(answers, -1).unflatten(0, energy.shape[:2])
     log_factors = _LARGEST_LOG_FACTOR * (answer[:, :, :2] / _LARGEST_LOG_FACTOR).tanh()
     weight, noise_weight = log_factors.exp().unbind(2)
-    return Advice(weight, noise_weight, (_CORRELATION_GAIN * answer[:, :, 2]).tanh() * counts)
+    return TileCorrections(
+        weight, noise_weight, (_CORRELATION_GAIN * answer[:, :, 2]).tanh() * counts
+    )
 
 
 def _tile_statistics(covariance: Tensor, energy: Tensor, counts: Tensor) -> Tensor:

@@ -43,14 +43,14 @@ class TileProblem:
         # rises with that scarcity keeps the minimum smooth.
         scarcity = is_live.sum(-1, keepdim=True) / count
         self._extra_floor = scarcity**2
-        noise_trust = (1 + (_TILES_FOR_NOISE * scarcity) ** 4).reciprocal()
+        noise_gain = (1 + (_TILES_FOR_NOISE * scarcity) ** 4).reciprocal()
         self._scales = groups = tiles.membership(self.live)
         if uses_luma is not None:
             is_chroma = (uses_luma[:, None] & tiles.is_chroma())[..., None]
             groups = torch.cat([groups * ~is_chroma, groups * is_chroma], -1)
         floor = FLOOR + self._extra_floor
         self.refinement = Refinement(
-            white, groups, floor, noise_trust[..., None], has_chroma=uses_luma is not None
+            white, groups, floor, noise_gain[..., None], has_chroma=uses_luma is not None
         )
 
     def start(self, steps: int, tolerance: float) -> tuple[Tensor, Tensor]:
@@ -61,11 +61,11 @@ class TileProblem:
         # A tile counts by its area, so that each of the coarser scales counts the same.
         scales = torch.arange(len(self.counts), dtype=smooth.dtype, device=smooth.device)
         areas = 4 ** (scales - 1).relu()
-        shares = self._thinned((self._scales.double() @ areas)[:, None])
-        has_tiles = shares.any(-1, keepdim=True)
-        shares = shares.where(has_tiles, 1.0)
-        shares = shares / shares.sum(-1, keepdim=True)
-        weights, converged = solve_differentiably(smooth, shares, steps, tolerance)
+        tile_weights = self._thinned((self._scales.double() @ areas)[:, None])
+        has_tiles = tile_weights.any(-1, keepdim=True)
+        tile_weights = tile_weights.where(has_tiles, 1.0)
+        tile_weights = tile_weights / tile_weights.sum(-1, keepdim=True)
+        weights, converged = solve_differentiably(smooth, tile_weights, steps, tolerance)
         return weights.to(covariances.dtype), converged & has_tiles[:, 0, 0]
 
     def entropies(self, weights: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ from .._io.images.files import ImageFiles, read_grey
 from .._io.options import ReadOptions
 from .._io.sound.codec import Recording
 from .._io.sound.files import SoundFiles
-from .._io.trained_model import file_mark
+from .._io.trained_model import file_fingerprint
 from ..errors import InputError
 
 _DEFAULT_PATCHES = {"images": [128, 128], "sound": [16_000]}
@@ -81,11 +81,11 @@ class CleanFiles:
         )
         return training, validation
 
-    def marks(self) -> list[str]:
-        return [file_mark(path) for path in self.paths]
+    def fingerprints(self) -> list[str]:
+        return [file_fingerprint(path) for path in self.paths]
 
     def digest(self) -> str:
-        return hashlib.sha256("".join(self.marks()).encode()).hexdigest()[:12]
+        return hashlib.sha256("".join(self.fingerprints()).encode()).hexdigest()[:12]
 
     def patches(self, count: int, generator: Generator, taken: set[Path]) -> Tensor:
         """(count, *patch) from one file that is not yet `taken`, which it then is."""

@@ -26,7 +26,7 @@ _RESULTS = ("report.json", "layer.pt")
 _CONFIGS = ("config.yaml", "config.used.yaml")
 _PROGRESS = ("checkpoint.pt", "metrics.jsonl")
 _EVENTS = "events.out.tfevents.*"
-_SHELF = "torchfca-run"
+_ARCHIVE = "torchfca-run"
 
 
 class RunFolder:
@@ -49,7 +49,7 @@ class RunFolder:
 
         def move_in(trainer: Trainer) -> None:
             if rank() == 0 and len(trainer.history) == 1:
-                with output.staged(unused_name(self.path / _SHELF, "replaced")) as folder:
+                with output.staged(unused_name(self.path / _ARCHIVE, "replaced")) as folder:
                     write_text(folder / config_name, _dump(self.config))
                     JsonLines(folder / _PROGRESS[1])(trainer)
                     Checkpoint(folder / _PROGRESS[0], checkpoint.settings)(trainer)
@@ -72,16 +72,16 @@ class RunFolder:
             with atomic_file(folder / _RESULTS[1]) as file:
                 save_tensors({key: value.cpu() for key, value in layer.state_dict().items()}, file)
             report.save(folder / _RESULTS[0])
-        for shelf in self.shelves():
+        for archive in self.archives():
             for name in (*_RESULTS, *_PROGRESS, *_CONFIGS, _EVENTS):
-                for path in shelf.glob(name):
+                for path in archive.glob(name):
                     path.unlink()
             with suppress(OSError):  # the user may have put something there
-                shelf.rmdir()
+                archive.rmdir()
 
-    def shelves(self) -> list[Path]:
+    def archives(self) -> list[Path]:
         """The folders that hold the runs which this one is to replace."""
-        return sorted(self.path.glob(f"replaced-[0-9]*-{_SHELF}"))
+        return sorted(self.path.glob(f"replaced-[0-9]*-{_ARCHIVE}"))
 
     def _earlier_run(self) -> list[Path]:
         """The files here that a run has written."""

@@ -17,7 +17,7 @@ from .._fca.metrics import unmixing_error
 from .._imaging.degradation import Recorder
 from .._io.report import Report
 from .._io.trained_model import TrainedModel
-from .._separation.error_estimate import DOUBTFUL
+from .._separation.error_estimate import UNRELIABLE
 from .._separation.separate import unmix
 from ..errors import FCAWarning, InputError
 from ..nn import FCA, InstanceFCA, SourceModel, UnmixingLoss
@@ -93,16 +93,16 @@ class MixingJob:
             return []
         try:
             with warnings.catch_warnings(action="ignore", category=FCAWarning):
-                result, doubt = unmix(z, layer.n_components)
+                result, diagnosis = unmix(z, layer.n_components)
             distance = float(unmixing_error(result.mixing, layer.mixing))
         except InputError:  # as for a constant channel, which the layer can do without
             return []
-        if doubt is not None:
+        if diagnosis is not None:
             message = (
                 "`torchfca separate` doubts that one matrix unmixes these files, so the trained "
                 "layer may be wrong too; run that command for the cause"
             )
-        elif distance > DOUBTFUL:
+        elif distance > UNRELIABLE:
             message = (
                 f"the trained layer is off by about {distance:.2g}, judged by `torchfca separate`; "
                 "use that command, or for noisy or JPEG images raise embedding_options.downsample"
@@ -169,7 +169,7 @@ class SourceModelJob:
     def report(self, trainer: Trainer) -> Report:
         files = self.training.files
         model = TrainedModel(
-            trainer.layer.source_model, files.kind, self.recorder, frozenset(files.marks())
+            trainer.layer.source_model, files.kind, self.recorder, frozenset(files.fingerprints())
         )
         return Report([], [], method="layer", converged=True, layer=model.pack())
 

@@ -56,7 +56,7 @@ class _Recording:
         return torch.stack([stream.read(n * length, (n + 1) * length) for n in indices])
 
 
-class _Made:
+class _SyntheticRecording:
     def __init__(self, pieces: Tensor) -> None:
         self.kept, self.shape = pieces, pieces.shape
 
@@ -71,15 +71,15 @@ class Samples(Dataset[Tensor]):
         self.dtype = dtype
         #: The true mixing, if the data are synthetic.
         self.mixing: Tensor | None = None
-        self.recordings: Sequence[_Recording | _Made]
+        self.recordings: Sequence[_Recording | _SyntheticRecording]
         if config.synthetic:
             generator = torch.Generator().manual_seed(seed)
             self.mixing = samples.random_mixing(config.sources, config.sources, generator)
             mixtures = mix(self.mixing, _synthetic_sources(config, generator))
-            self.recordings = [_Made(_cut(mixtures, config.patch))]
+            self.recordings = [_SyntheticRecording(_cut(mixtures, config.patch))]
         elif config.pair_from:
             self.mixing, mixtures = _mixed_pair(config, seed)
-            self.recordings = [_Made(_cut(mixtures, config.patch))]
+            self.recordings = [_SyntheticRecording(_cut(mixtures, config.patch))]
         else:
             self.recordings = _recordings(config)
         if len(shapes := {tuple(each.shape[1:]) for each in self.recordings}) > 1:

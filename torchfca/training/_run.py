@@ -43,7 +43,7 @@ def train(
         try:
             trainer.fit(loader)
         except DivergenceError as error:
-            kept = [f"the run before is in {shelf}" for shelf in folder.shelves()]
+            kept = [f"the run before is in {archive}" for archive in folder.archives()]
             if trainer.history:
                 kept.insert(0, f"epoch {len(trainer.history)} is in {checkpoint.path}")
             raise DivergenceError(f"{error}; {'; '.join(kept) or 'nothing was written'}") from error

@@ -17,7 +17,7 @@ from ..._core.tensors import mix, off_diagonal
 from ..._tiles.pyramid import scale_count
 from ..coarse_scales import CoarseScales
 from ..problem import Correction
-from ..whitened_data import Evidence
+from ..whitened_data import WhitenedData
 from . import limits
 
 # In a view with fewer, one tile can decide the answer, and its standard error is too low.
@@ -40,16 +40,16 @@ class Disagreement(NamedTuple):
         return self.across_scales.maximum(self.across_tones)
 
 
-def disagreement(evidence: Evidence, weights: Tensor) -> Disagreement:
+def disagreement(data: WhitenedData, weights: Tensor) -> Disagreement:
     count = len(weights)
-    if count < 2 or scale_count(*evidence.white.shape[-2:]) < 2 or evidence.looks_independent:
+    if count < 2 or scale_count(*data.white.shape[-2:]) < 2 or data.looks_independent:
         return Disagreement(*weights.new_zeros(2, count))
-    coarse = CoarseScales.of(evidence, weights)
+    coarse = CoarseScales.of(data, weights)
     scales = coarse.refinement.membership[0]  # (tiles, scales)
     # Noise and JPEG also differ between bright and dark, so those views skip a scale if they can.
     first_scale = 1 if len(coarse.grids) > 2 else 0
     is_counted = scales[:, first_scale:].sum(1, keepdim=True)
-    is_bright = _tile_means(evidence, weights[:_MOST_SPLITS], coarse.grids) > 0
+    is_bright = _tile_means(data, weights[:_MOST_SPLITS], coarse.grids) > 0
     views = torch.cat([scales, is_counted * is_bright, is_counted * ~is_bright], 1)
 
     leakage, variance = coarse.estimate(weights, views)
@@ -62,10 +62,10 @@ def disagreement(evidence: Evidence, weights: Tensor) -> Disagreement:
     return Disagreement(of_scales.amax(0), of_tones.amax(0))
 
 
-def _tile_means(evidence: Evidence, weights: Tensor, grids: list[tuple[int, int, int]]) -> Tensor:
+def _tile_means(data: WhitenedData, weights: Tensor, grids: list[tuple[int, int, int]]) -> Tensor:
     """(tiles, s): each source's mean in each tile, in the order of `CoarseScales`."""
     # Of colour planes, the first is their sum.
-    means, scales = mix(weights, evidence.coarser(2).white[:, 0]), []
+    means, scales = mix(weights, data.coarser(2).white[:, 0]), []
     for number, (planes, rows, columns) in enumerate(grids):
         means = avg_pool2d(means, 2 if number else 4)
         scales.append(means[:, :rows, :columns].flatten(1).repeat(1, planes))

@@ -16,7 +16,7 @@ from ..._core.sampling import thinning_stride
 from ..._core.tensors import mix
 from ..._core.tiles import TILE_SIDE, energies, pair_sums
 from ..tile_embeddings import CROSSED, PLAIN, SPECTRA, tiles_of
-from ..whitened_data import Evidence
+from ..whitened_data import WhitenedData
 from . import limits
 
 _SHORTEST_SIGNAL, _SMALLEST_SIDE = 2048, 32
@@ -57,28 +57,28 @@ class _Measure(NamedTuple):
     value: Tensor  # ([controls], pairs)
     significance: Tensor  # the same, in standard errors
 
-    def findings(self, limit: float, significant: float) -> Tensor:
+    def statistics(self, limit: float, significant: float) -> Tensor:
         """The values beyond both. The more pairs there are, the further chance reaches."""
         pairs = self.value.shape[-1]
         is_real = self.significance > math.sqrt(significant**2 + 8 * math.log(pairs))
         return self.value.where((self.value > limit) & is_real, 0)
 
 
-def find_dependence(evidence: Evidence, weights: Tensor) -> Dependence:
+def find_dependence(data: WhitenedData, weights: Tensor) -> Dependence:
     """Among two or more sources. Tiles are linear, so theirs are mixed from those of the fit."""
-    count, (height, width) = len(weights), evidence.white.shape[-2:]
+    count, (height, width) = len(weights), data.white.shape[-2:]
     pairs = torch.triu_indices(count, count, 1, device=weights.device)
-    coherence = edges = evidence.white.new_zeros(pairs.shape[1])
-    if evidence.looks_independent:
+    coherence = edges = data.white.new_zeros(pairs.shape[1])
+    if data.looks_independent:
         pass  # then no source ever has a tile to itself
-    elif evidence.is_signal and width >= _SHORTEST_SIGNAL:
-        measure = _coherence_of_signals(evidence, weights, pairs)
-        coherence = measure.findings(limits.COHERENCE, limits.SIGNIFICANCE_IN_SIGNALS).amax(0)
+    elif data.is_signal and width >= _SHORTEST_SIGNAL:
+        measure = _coherence_of_signals(data, weights, pairs)
+        coherence = measure.statistics(limits.COHERENCE, limits.SIGNIFICANCE_IN_SIGNALS).amax(0)
     elif (side := min(height, width)) >= _SMALLEST_SIDE:
-        coherence = _lasting_coherence(evidence, weights, pairs).amax(0)
-        smaller = evidence.coarser(min(side // _SMALLEST_SIDE, _WITHOUT_BLOCKS))
+        coherence = _coherence_at_two_scales(data, weights, pairs).amax(0)
+        smaller = data.coarser(min(side // _SMALLEST_SIDE, _WITHOUT_BLOCKS))
         measure = _shared_edges(smaller, weights, pairs)
-        edges = measure.findings(limits.SHARED_EDGES, limits.SIGNIFICANCE_IN_IMAGES)
+        edges = measure.statistics(limits.SHARED_EDGES, limits.SIGNIFICANCE_IN_IMAGES)
 
     # Each source gets the error of its worst pair.
     errors = edges.new_zeros(2, count, count)
@@ -86,20 +86,20 @@ def find_dependence(evidence: Evidence, weights: Tensor) -> Dependence:
     return Dependence(*errors.maximum(errors.mT).amax(-1))
 
 
-def _lasting_coherence(images: Evidence, weights: Tensor, pairs: Tensor) -> Tensor:
+def _coherence_at_two_scales(images: WhitenedData, weights: Tensor, pairs: Tensor) -> Tensor:
     """(controls, pairs): what is found at the full size, and at half of it too."""
     measure = _coherence_of_images(images, weights, pairs)
-    coherence = measure.findings(limits.COHERENCE, limits.SIGNIFICANCE_IN_IMAGES)
+    coherence = measure.statistics(limits.COHERENCE, limits.SIGNIFICANCE_IN_IMAGES)
     if min(images.white.shape[-2:]) < 2 * _SMALLEST_SIDE or not coherence.any():
         return coherence
     measure = _coherence_of_images(images.coarser(2), weights, pairs)
-    at_half_size = measure.findings(limits.COHERENCE, limits.SIGNIFICANCE_AT_HALF_SIZE)
+    at_half_size = measure.statistics(limits.COHERENCE, limits.SIGNIFICANCE_AT_HALF_SIZE)
     return coherence * (limits.FADING * at_half_size > coherence)
 
 
-def _coherence_of_signals(evidence: Evidence, weights: Tensor, pairs: Tensor) -> _Measure:
+def _coherence_of_signals(data: WhitenedData, weights: Tensor, pairs: Tensor) -> _Measure:
     """The control is the same tile, turned in phase by a quarter."""
-    tiles = mix(weights, tiles_of(evidence, SPECTRA))
+    tiles = mix(weights, tiles_of(data, SPECTRA))
     power = energies(tiles)
     energy = _relative(power)
     # In the lowest bands, any two drifts or slow waves move as one.
@@ -109,17 +109,17 @@ def _coherence_of_signals(evidence: Evidence, weights: Tensor, pairs: Tensor) ->
     stride, live = _thinning(energy)
     tiles = tiles[..., ::stride].contiguous()
     real, imaginary = tiles.chunk(2, 1)
-    turned = pair_sums(imaginary, real) - pair_sums(real, imaginary)
-    covariances = torch.stack([pair_sums(tiles, tiles), turned]) / tiles.shape[1]
+    rotated = pair_sums(imaginary, real) - pair_sums(real, imaginary)
+    covariances = torch.stack([pair_sums(tiles, tiles), rotated]) / tiles.shape[1]
     return _coherence(covariances, power[None, :, ::stride], energy[None, :, ::stride], live, pairs)
 
 
-def _coherence_of_images(evidence: Evidence, weights: Tensor, pairs: Tensor) -> _Measure:
+def _coherence_of_images(data: WhitenedData, weights: Tensor, pairs: Tensor) -> _Measure:
     """The controls are a tile nearby on either side."""
-    tiles = mix(weights, tiles_of(evidence, PLAIN))
+    tiles = mix(weights, tiles_of(data, PLAIN))
     power = energies(tiles)
     energy = _relative(power)
-    if evidence.valid is not None:  # gaps that all sources share would make them look alike
+    if data.valid is not None:  # gaps that all sources share would make them look alike
         energy = energy * tiles.any(0).all(0)
     stride, live = _thinning(energy)
     tiles, power, energy = (_with_neighbours(x, stride) for x in (tiles, power, energy))
@@ -199,10 +199,10 @@ def _lowest_decile(values: Tensor, count: int) -> Tensor:
     return lowest.amax(1, keepdim=True)
 
 
-def _shared_edges(evidence: Evidence, weights: Tensor, pairs: Tensor) -> _Measure:
+def _shared_edges(data: WhitenedData, weights: Tensor, pairs: Tensor) -> _Measure:
     """The correlation of the sources' relief: (amplitude − surroundings) / surroundings."""
-    tiles = mix(weights, tiles_of(evidence, CROSSED))  # which drop any straight frame
-    grid = ((side - 1) // TILE_SIDE for side in evidence.white.shape[-2:])
+    tiles = mix(weights, tiles_of(data, CROSSED))  # which drop any straight frame
+    grid = ((side - 1) // TILE_SIDE for side in data.white.shape[-2:])
     amplitudes = energies(tiles).sqrt().unflatten(1, (*grid, -1)).movedim(-1, 1)
     reach = _SURROUNDINGS // 2
     around = avg_pool2d(amplitudes, _SURROUNDINGS, 1, reach, count_include_pad=False)

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from ..._result import Result
 from ...errors import ConvergenceWarning, FCAWarning, IdentifiabilityWarning, ModelMismatchWarning
-from ..error_estimate import DOUBTFUL, Fit
-from ..problem import Answer, Correction, Problem
+from ..error_estimate import UNRELIABLE, Fit
+from ..problem import Correction, Problem, Separation
 from . import limits
 from .remedies import find_remedy
-from .statistics import Findings
+from .statistics import DiagnosticStatistics
 
 _Kind = Literal[
     "copy", "curves and blur", "curves", "blur", "unchanged", "shared edges", "extra source",
@@ -23,7 +23,7 @@ _Kind = Literal[
 _MANY = 8
 
 
-class Caller(NamedTuple):
+class Wording(NamedTuple):
     """How advice is put to a user of Python; the command line has its own words."""
 
     first_source: int = 0
@@ -36,40 +36,40 @@ class Caller(NamedTuple):
     blur: str = "pass blur=True"
 
 
-PYTHON = Caller()
+PYTHON_WORDING = Wording()
 #: What `separate_sound` takes, and so what it can be advised for.
 MOST_MICROPHONES = 8
 
 
-class Doubt(NamedTuple):
+class Diagnosis(NamedTuple):
     kind: _Kind
     is_signal: bool
     detail: str = ""
 
-    def warning(self, result: Result, caller: Caller = PYTHON) -> FCAWarning:
+    def warning(self, result: Result, wording: Wording = PYTHON_WORDING) -> FCAWarning:
         categories = {"alike": IdentifiabilityWarning, "unconverged": ConvergenceWarning}
-        message = self._cause(result, caller) + _reliable_sources(result, caller, self.is_signal)
+        message = self._cause(result, wording) + _reliable_sources(result, wording, self.is_signal)
         return categories.get(self.kind, ModelMismatchWarning)(message)
 
-    def _cause(self, result: Result, caller: Caller) -> str:
+    def _cause(self, result: Result, wording: Wording) -> str:
         if self.is_signal:
             remedy = "the model has no delays or echoes"
-            if caller.sound and len(result.mixing) <= MOST_MICROPHONES:
-                remedy += f"; for sound from a room, {caller.sound}"
-        elif caller.align is None:
+            if wording.sound and len(result.mixing) <= MOST_MICROPHONES:
+                remedy += f"; for sound from a room, {wording.sound}"
+        elif wording.align is None:
             remedy = "only channels that match pixel for pixel can be unmixed"
         elif result.motion is None:
-            remedy = f"if the camera or the scene moved, {caller.align}"
+            remedy = f"if the camera or the scene moved, {wording.align}"
         else:
             remedy = "no shift, turn or change of scale was found that lines the images up"
         return {
             "copy": f"one source holds a copy of another, shifted by {self.detail}; {remedy}",
             "curves": "bright and dark parts give different answers, as under a camera's tone "
-            f"curve, and fitting one helps; {caller.curves}",
+            f"curve, and fitting one helps; {wording.curves}",
             "blur": "fine and coarse detail give different answers, as when a leak arrives "
-            f"blurred, and fitting that helps; {caller.blur}",
+            f"blurred, and fitting that helps; {wording.blur}",
             "curves and blur": "tones and scales give different answers, and fitting both a tone "
-            f"curve and a blurred leak helps; {caller.curves}, and {caller.blur}",
+            f"curve and a blurred leak helps; {wording.curves}, and {wording.blur}",
             "views": f"parts of the images give answers up to {self.detail} apart, so no one "
             "matrix explains them, and no correction was found that helps; look at the result",
             "unchanged": "the channels came back as they were, so they are either separate "
@@ -87,48 +87,48 @@ class Doubt(NamedTuple):
         }[self.kind]
 
 
-def find_doubt(
-    problem: Problem, answer: Answer, tried: set[Correction]
-) -> tuple[Fit, Doubt | None]:
+def diagnose(
+    problem: Problem, separation: Separation, tried: set[Correction]
+) -> tuple[Fit, Diagnosis | None]:
     """The fit with what doubts add to its errors, and the gravest one."""
-    fit, is_signal = answer.fit, answer.evidence.is_signal
+    fit, is_signal = separation.fit, separation.data.is_signal
     if len(fit.weights) == 1:
-        return fit, None if fit.converged else Doubt("unconverged", is_signal)
-    findings = Findings.of(problem, answer)
-    judged, table = findings.added_to(fit), findings.table()
+        return fit, None if fit.converged else Diagnosis("unconverged", is_signal)
+    statistics = DiagnosticStatistics.of(problem, separation)
+    adjusted, table = statistics.added_to(fit), statistics.table()
     is_copy, is_unchanged, shares_edges, is_coherent, views_differ = table.amax(1).tolist()
-    remedy = find_remedy(problem, answer, findings, tried)
+    remedy = find_remedy(problem, separation, statistics, tried)
     helpful = set() if remedy is None else remedy.corrections
     if remedy is not None:
-        judged = judged.with_errors(judged.errors.maximum(remedy.change))
+        adjusted = adjusted.with_errors(adjusted.errors.maximum(remedy.change))
 
     # Dependence between sources that are not told apart anyway says nothing new.
-    is_news = not fit.is_doubtful or bool((table.amax(0) > fit.errors).any())
-    gravest_first: dict[_Kind, object] = {
+    is_informative = not fit.is_unreliable or bool((table.amax(0) > fit.errors).any())
+    by_severity: dict[_Kind, object] = {
         "copy": is_copy,
         "curves and blur": len(helpful) == 2,
         "curves": "curves" in helpful,
         "blur": "blur" in helpful,
-        "unchanged": is_unchanged and is_news,
-        "shared edges": shares_edges and is_news,
-        "extra source": is_coherent and is_news,
-        "views": views_differ >= DOUBTFUL and is_news,
-        "alike": judged.is_doubtful,
+        "unchanged": is_unchanged and is_informative,
+        "shared edges": shares_edges and is_informative,
+        "extra source": is_coherent and is_informative,
+        "views": views_differ >= UNRELIABLE and is_informative,
+        "alike": adjusted.is_unreliable,
         "unconverged": not fit.converged,
     }
-    kind = next((kind for kind, applies in gravest_first.items() if applies), None)
-    detail = findings.shift if is_copy else f"{views_differ:.2g}"
-    return judged, None if kind is None else Doubt(kind, is_signal, detail)
+    kind = next((kind for kind, applies in by_severity.items() if applies), None)
+    detail = statistics.shift if is_copy else f"{views_differ:.2g}"
+    return adjusted, None if kind is None else Diagnosis(kind, is_signal, detail)
 
 
-def _reliable_sources(result: Result, caller: Caller, is_signal: bool) -> str:
+def _reliable_sources(result: Result, wording: Wording, is_signal: bool) -> str:
     errors = result.source_errors
-    if errors is None or len(errors) <= 2 or errors.max() < DOUBTFUL:
+    if errors is None or len(errors) <= 2 or errors.max() < UNRELIABLE:
         return ""
 
     def listed(indices: Tensor) -> str:
-        numbers = ", ".join(str(index + caller.first_source) for index in indices.tolist())
-        return numbers if caller.first_source else f"{numbers} (counted from 0)"
+        numbers = ", ".join(str(index + wording.first_source) for index in indices.tolist())
+        return numbers if wording.first_source else f"{numbers} (counted from 0)"
 
     note = "see source_errors"
     if not is_signal:  # little leaks into noise, but nobody wants it
@@ -139,7 +139,7 @@ def _reliable_sources(result: Result, caller: Caller, is_signal: bool) -> str:
             errors = errors.masked_fill(is_faint, torch.inf)
             note = f"{listed(is_faint.nonzero().flatten())} are too faint to count; {note}"
 
-    limit = DOUBTFUL if len(errors) < _MANY else 2 * DOUBTFUL
+    limit = UNRELIABLE if len(errors) < _MANY else 2 * UNRELIABLE
     reliable = (errors < limit).nonzero().flatten()
     if len(reliable):
         return (

@@ -1,6 +1,6 @@
 """The limits at which an answer gets a warning, each under the measurement that set it.
 
-The sections are those of docs/benchmarks.md. A source whose estimated error passes `DOUBTFUL`, of
+The sections are those of docs/benchmarks.md. A source whose estimated error passes `UNRELIABLE`, of
 `_separation.method`, gets a warning too.
 """
 
@@ -38,13 +38,13 @@ FAINT_IMAGE = 0.05
 # in simulated rooms, and with a talker who walks.
 
 #: Outputs whose fine structure correlates more than this hold the same sources.
-LIKENESS = 0.085
+SIMILARITY = 0.085
 #: The same in steady noise, which all outputs share.
-LIKENESS_IN_NOISE = 0.16
+SIMILARITY_IN_NOISE = 0.16
 #: Sources that keep still drift by about 0.001, and a talker who walks by over 0.015.
-DRIFT = 0.004
+MOVEMENT = 0.004
 #: The mean amplitude of steady noise is 0.89 of its root mean square, and that of speech about 0.6.
-STEADY_OUTPUT = 0.85
+STATIONARY_OUTPUT = 0.85
 #: In a clip shorter than this, likeness is low even when separation failed.
 LEAST_SECONDS = 3
 #: In a clip shorter than this, echoes are a likely cause of a failure.
@@ -54,4 +54,4 @@ MARKED_NOISE = 0.01
 #: In noise with this share of the power, likeness is low even when separation failed.
 STRONG_NOISE = 0.15
 #: A source with less than this share of its greatest gain at the first channel is all but lost.
-BARELY_HEARD = 0.05
+FAINT_AT_REFERENCE = 0.05

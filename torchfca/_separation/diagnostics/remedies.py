@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ..inputs import can_have_optics
-from ..problem import Answer, Correction, Problem
+from ..problem import Correction, Problem, Separation
 from . import limits
 from .consistency import Disagreement
-from .statistics import Findings
+from .statistics import DiagnosticStatistics
 
 
 class Remedy(NamedTuple):
@@ -21,20 +21,27 @@ class Remedy(NamedTuple):
 
 
 def find_remedy(
-    problem: Problem, answer: Answer, findings: Findings, tried: set[Correction]
+    problem: Problem,
+    separation: Separation,
+    statistics: DiagnosticStatistics,
+    tried: set[Correction],
 ) -> Remedy | None:
     """The first correction that helps, among those that the user has not `tried`."""
-    is_suspect = findings.views.largest().any() or findings.coherence.any()
-    is_out_of_line = findings.copies.any() or findings.unchanged.any()
+    is_suspect = statistics.views.largest().any() or statistics.coherence.any()
+    is_out_of_line = statistics.copies.any() or statistics.unchanged.any()
     if (
-        answer.evidence.is_signal
+        separation.data.is_signal
         or is_out_of_line
         or not (is_suspect and can_have_optics(problem.channels))
     ):
         return None
     problem = problem.bounded()
-    for corrections in _likeliest_first(findings.views):
-        change = None if corrections & tried else _help_of(corrections, problem, answer, findings)
+    for corrections in _likeliest_first(statistics.views):
+        change = (
+            None
+            if corrections & tried
+            else _improvement(corrections, problem, separation, statistics)
+        )
         if change is not None:
             return Remedy(corrections, change)
     return None
@@ -50,23 +57,29 @@ def _likeliest_first(views: Disagreement) -> list[set[Correction]]:
     return [{"blur"}, {"curves"}, {"curves", "blur"}]
 
 
-def _help_of(
-    corrections: set[Correction], problem: Problem, answer: Answer, before: Findings
+def _improvement(
+    corrections: set[Correction],
+    problem: Problem,
+    separation: Separation,
+    before: DiagnosticStatistics,
 ) -> Tensor | None:
     """(s,): what the corrections change, if they help."""
-    corrected = problem.corrected(answer, corrections)
+    corrected = problem.corrected(separation, corrections)
     if corrected is None:
         return None
     trial = corrected[0].solve()
     if len(trial.unmixing) < 2:
         return None
-    after = Findings.of(problem, trial)
+    after = DiagnosticStatistics.of(problem, trial)
     # Either model can bend far enough to hide some true dependence, but not all of it.
     if after.shared_edges.any() or after.coherence.any():
         return None
-    if after.added_to(trial.fit).error >= limits.REMEDY_LEAVES * before.added_to(answer.fit).error:
+    if (
+        after.added_to(trial.fit).error
+        >= limits.REMEDY_LEAVES * before.added_to(separation.fit).error
+    ):
         return None
-    both = torch.cat([problem.sampled(answer.unmixing), corrected[0].sampled(trial.unmixing)])
-    count = len(answer.unmixing)
-    likeness = both.corrcoef()[:count, count:].square().amax(1)
-    return (1 - likeness).clamp(min=0).sqrt()
+    both = torch.cat([problem.sampled(separation.unmixing), corrected[0].sampled(trial.unmixing)])
+    count = len(separation.unmixing)
+    similarity = both.corrcoef()[:count, count:].square().amax(1)
+    return (1 - similarity).clamp(min=0).sqrt()

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from ..._core.tensors import squared
 from ..tile_embeddings import CROSSED
-from ..whitened_data import Evidence
+from ..whitened_data import WhitenedData
 from . import limits
 
 _SHORTEST = 32
@@ -19,7 +19,7 @@ _LONGEST_SIGNAL = 1 << 15
 _LONGEST_SIDE = 192
 # A copy must show in several stretches of the data. In a signal, the copies of two sources cancel
 # unless one is the louder, so a long one is cut into more, of which half must agree.
-_STRETCHES, _STRETCHES_IF_LONG, _LONG_SIGNAL = 2, 6, 1 << 14
+_SEGMENTS, _SEGMENTS_IF_LONG, _LONG_SIGNAL = 2, 6, 1 << 14
 # A copy whose shift varies must show in this share of an image's patches.
 _PATCH, _MOST_PATCHES, _SHARE_OF_PATCHES = 64, 32, 0.25
 # Sensor noise correlates the sources at shifts up to this.
@@ -36,7 +36,7 @@ class Copy(NamedTuple):
     shift: str
 
 
-def find_copy(sources: Evidence) -> Copy:
+def find_copy(sources: WhitenedData) -> Copy:
     """Correlates each source with the sum of the others, at every shift."""
     nothing = Copy(sources.white.new_zeros(len(sources.white)), "")
     if max(sources.white.shape[-2:]) < _SHORTEST:
@@ -46,10 +46,10 @@ def find_copy(sources: Evidence) -> Copy:
 
 
 def _copy_at_one_shift(detail: Tensor) -> Copy | None:
-    stretches = _stretches(detail)
-    count, height, width = stretches.shape[1:]
-    correlations = _significant_correlations(stretches)
-    needed = max(count // 2, _STRETCHES)
+    segments = _segments(detail)
+    count, height, width = segments.shape[1:]
+    correlations = _significant_correlations(segments)
+    needed = max(count // 2, _SEGMENTS)
     recurs = (correlations > 0).sum(1) >= needed
     copies = correlations.amax(1) * recurs  # (s or 1, shifts)
 
@@ -77,7 +77,7 @@ def _copy_at_varying_shifts(detail: Tensor) -> Copy | None:
     return Copy(strength.expand(len(detail)), "varying amounts")
 
 
-def _detail(sources: Evidence) -> Tensor:
+def _detail(sources: WhitenedData) -> Tensor:
     """(s, H, W): the plane in which the faintest source is strongest, without its shading."""
     planes = sources.white
     best = 0 if planes.shape[1] == 1 else int(planes.square().sum((2, 3)).amin(0).argmax())
@@ -91,10 +91,10 @@ def _detail(sources: Evidence) -> Tensor:
     return edges.abs().sqrt_().copysign_(edges)  # so that one strong edge cannot dominate
 
 
-def _stretches(plane: Tensor) -> Tensor:
+def _segments(plane: Tensor) -> Tensor:
     """(s, H, W) -> (s, stretches, h, w): the middles of equal parts that lie side by side."""
     height, length = plane.shape[1:]
-    count = _STRETCHES_IF_LONG if height == 1 and length >= _LONG_SIGNAL else _STRETCHES
+    count = _SEGMENTS_IF_LONG if height == 1 and length >= _LONG_SIGNAL else _SEGMENTS
     width = length // count
     longest = _LONGEST_SIGNAL if height == 1 else _LONGEST_SIDE
     down = _quick_fft_size(min(height, longest))
@@ -109,15 +109,13 @@ def _quick_fft_size(most: int) -> int:
     return max(odd << int(math.log2(most / odd)) for odd in (1, 3, 5, 7, 9, 15) if odd <= most)
 
 
-def _significant_correlations(stretches: Tensor) -> Tensor:
+def _significant_correlations(segments: Tensor) -> Tensor:
     """(s, stretches, h, w) -> (s or 1, stretches, shifts): |correlation|, or 0 if within chance."""
-    height, width = stretches.shape[-2:]
+    height, width = segments.shape[-2:]
     is_signal = height == 1
     if is_signal:  # cut ends would be a click that all sources share
-        stretches = stretches * torch.hann_window(
-            width, dtype=stretches.dtype, device=stretches.device
-        )
-    spectra = _flattened(torch.fft.rfft2(stretches))
+        segments = segments * torch.hann_window(width, dtype=segments.dtype, device=segments.device)
+    spectra = _flattened(torch.fft.rfft2(segments))
     # Of two sources, the second's correlations only mirror the first's.
     own, others = spectra.split(1) if len(spectra) == 2 else (spectra, spectra.sum(0) - spectra)
     cross = own * others.conj()
@@ -128,7 +126,7 @@ def _significant_correlations(stretches: Tensor) -> Tensor:
     correlation = torch.fft.irfft2(cross, (height, width), norm="forward")
 
     # Sensor noise is alike either way too, so small shifts keep only what is not.
-    near = torch.arange(-_NOISE_REACH, _NOISE_REACH + 1, device=stretches.device)
+    near = torch.arange(-_NOISE_REACH, _NOISE_REACH + 1, device=segments.device)
     block = (..., (near % height)[:, None], near % width)
     correlation[block] = (correlation[block] - correlation[block].flip(-2, -1)) / 2
 

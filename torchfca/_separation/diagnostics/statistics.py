@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ..._core.tensors import mix
-from ..error_estimate import DOUBTFUL, Fit
-from ..problem import Answer, Problem
-from ..whitened_data import Evidence
+from ..error_estimate import UNRELIABLE, Fit
+from ..problem import Problem, Separation
+from ..whitened_data import WhitenedData
 from .consistency import Disagreement, disagreement
 from .dependence import find_dependence
 from .shifted_copies import find_copy
@@ -21,7 +21,7 @@ _SIDE_TO_KEEP, _MOST_SHRINKING = 64, 4
 _WITHIN_ERROR = 5
 
 
-class Findings(NamedTuple):
+class DiagnosticStatistics(NamedTuple):
     """(s,) each: what a test adds to the error of each source, or 0."""
 
     copies: Tensor
@@ -32,16 +32,16 @@ class Findings(NamedTuple):
     shift: str  # of the copies
 
     @classmethod
-    def of(cls, problem: Problem, answer: Answer) -> Findings:
-        fit, evidence = answer.fit, answer.evidence.excerpt().for_tiles
-        sources = replace(evidence, white=mix(fit.weights, evidence.white), embedding=None)
+    def of(cls, problem: Problem, separation: Separation) -> DiagnosticStatistics:
+        fit, data = separation.fit, separation.data.excerpt().for_tiles
+        sources = replace(data, white=mix(fit.weights, data.white), embedding=None)
         copies, shift = find_copy(sources)
-        unchanged = _unchanged(sources, answer.unmixing * answer.deviations, fit.error)
+        unchanged = _unchanged(sources, separation.unmixing * separation.deviations, fit.error)
         # What resampling does to fine detail is no sign of dependence.
-        side = min(evidence.white.shape[-2:])
+        side = min(data.white.shape[-2:])
         factor = min(max(side // _SIDE_TO_KEEP, 1), _MOST_SHRINKING) if problem.is_resampled else 1
-        coherence, shared_edges = find_dependence(evidence.coarser(factor), fit.weights)
-        views = disagreement(evidence, fit.weights)
+        coherence, shared_edges = find_dependence(data.coarser(factor), fit.weights)
+        views = disagreement(data, fit.weights)
         return cls(copies, unchanged, shared_edges, coherence, views, shift)
 
     def table(self) -> Tensor:
@@ -52,14 +52,14 @@ class Findings(NamedTuple):
         return fit.with_errors(fit.errors.hypot(self.table().amax(0)).clamp(max=1))
 
 
-def _unchanged(sources: Evidence, unmixing: Tensor, error: float) -> Tensor:
+def _unchanged(sources: WhitenedData, unmixing: Tensor, error: float) -> Tensor:
     """Images that are far out of line look exactly like separate sources."""
     unit_rows = unmixing / unmixing.norm(dim=-1, keepdim=True)
     leaks = unit_rows.abs().sort().values[:, :-1]  # all but each row's largest weight
-    negligible = min(max(_WITHIN_ERROR * error, DOUBTFUL / _WITHIN_ERROR), DOUBTFUL)
+    negligible = min(max(_WITHIN_ERROR * error, UNRELIABLE / _WITHIN_ERROR), UNRELIABLE)
     if leaks.norm() > negligible:
         return leaks.new_zeros(len(leaks))
     correlation = sources.white.flatten(1).corrcoef().fill_diagonal_(0).abs().amax(1)
     if sources.is_signal or sources.looks_independent:  # no sign of a shift, so only correlation
-        return correlation * (correlation > 2 * DOUBTFUL)
-    return correlation.clamp(min=DOUBTFUL)
+        return correlation * (correlation > 2 * UNRELIABLE)
+    return correlation.clamp(min=UNRELIABLE)
