@@ -1,6 +1,9 @@
-"""Remove blinks from an EEG recording. Needs the `mne` extra.
+"""
+Remove blinks from EEG
+======================
 
-Give it any file that MNE reads. With none, it makes a recording of its own.
+``fit_ica`` returns an ordinary MNE ``ICA``, and needs the ``mne`` extra. Give this script any file
+that MNE reads. Without one, it simulates a recording.
 """
 
 from __future__ import annotations
@@ -8,6 +11,7 @@ from __future__ import annotations
 from argparse import ArgumentParser
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import mne
 import numpy as np
 from scipy import ndimage, signal
@@ -19,7 +23,7 @@ MONTAGE = min({"colin27_1020", "standard_1020"} & set(mne.channels.get_builtin_m
 
 
 def simulated() -> mne.io.BaseRaw:
-    """Seven rhythms that wax and wane, and blinks that are strongest over the eyes."""
+    """Seven rhythms of varying amplitude, and blinks that are strongest over the eyes."""
     rng, rate, length = np.random.default_rng(0), 128, 15_000
     rhythms = [
         signal.sosfilt(signal.butter(2, (low, 2 * low), "band", fs=rate, output="sos"), noise)
@@ -52,6 +56,14 @@ def main() -> None:
     left = cleaned.get_data(arguments.eye).var() / raw.get_data(arguments.eye).var()
     print(f"removed component {blink}, of error {ica.source_errors_[blink]:.2f}", end="; ")
     print(f"{left:.0%} of the variance at {arguments.eye} is left")
+
+    _, panel = plt.subplots(figsize=(8, 3), layout="constrained")
+    for label, recording in {"recorded": raw, "cleaned": cleaned}.items():
+        volts, seconds = recording.get_data(arguments.eye, tmax=20, return_times=True)
+        panel.plot(seconds, 1e6 * volts[0], linewidth=0.8, label=label)
+    panel.set(xlabel="seconds", ylabel=f"{arguments.eye}, µV")
+    panel.legend()
+    plt.show()
     if arguments.maps:
         ica.plot_components(range(min(ica.n_components_, 20)), show=False).savefig(arguments.maps)
 

@@ -8,12 +8,16 @@ import re
 import runpy
 import sys
 from pathlib import Path
+from unittest import mock
 
+import matplotlib.pyplot
 import numpy as np
 import pytest
 import soundfile
 import torch
-from helpers import ROOT
+from helpers import ROOT, error
+
+import torchfca
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = [
@@ -52,8 +56,12 @@ def write_tones(folder):
 # name: (arguments, a pattern for a printed figure, its bounds)
 EXAMPLES = {
     "remove_blinks.py": ([], r"(\d+)% of the variance", 10, 90),
-    "unmix_photos.py": ([], r"separate: +error (\S+),", 0, 0.01),
-    "training_loop.py": ([], r"error (\S+)", 0, 0.05),
+    "unmix_photos.py": ([], r"patches: error (\S+)", 0, 0.01),
+    "train_the_layer.py": ([], r"error (\S+)", 0, 0.01),
+    "layer_in_a_model.py": ([], r"error (\S+)", 0, 0.05),
+    "evaluate_methods.py": ([], r"patch-entropy: median error (\S+)", 0, 0.01),
+    "separate_speech.py": ([], r"fell by (\d+) dB", 10, 60),
+    "paper_algorithm.py": ([], r"kurtosis: error (\S+),", 0, 0.05),
     "classify_mixtures.py": (["tones", "--seeds", "1", "--steps", "60"], r"FCA +(\S+)%", 60, 101),
 }
 
@@ -64,6 +72,7 @@ EXAMPLES = {
 def test_examples(path, capsys, monkeypatch, tmp_path):
     arguments, pattern, low, high = EXAMPLES[path.name]
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("matplotlib.pyplot.show", lambda: matplotlib.pyplot.close("all"))
     write_tones(tmp_path / "tones")
     monkeypatch.setattr(sys, "argv", [path.name, *arguments])
     runpy.run_path(str(path), run_name="__main__")
@@ -72,9 +81,23 @@ def test_examples(path, capsys, monkeypatch, tmp_path):
 
 @pytest.mark.parametrize("module", PUBLIC)
 def test_every_public_name_is_in_the_reference(module):
-    reference = (ROOT / "docs/api.md").read_text()
-    for name in importlib.import_module(f"torchfca{module}").__all__:
-        assert re.search(rf"`{name}\b", reference), name
+    """`automodule` documents all that a module exports."""
+    assert f".. automodule:: torchfca{module}\n" in (ROOT / "docs/api.md").read_text()
+
+
+@pytest.mark.parametrize("name", ["kurtosis", "entropy"])
+def test_factorize_agrees_with_the_literal_algorithm(name, literal):
+    """`factorize` smooths the entropy. That moves its minimum less than chance does."""
+    expected = literal["factorize"](literal["mixtures"], literal[f"{name}_contrast"])
+    found = torchfca.factorize(literal["mixtures"], name).mixing
+    assert error(expected, found) < (1e-4 if name == "kurtosis" else 0.01)
+    torch.testing.assert_close(found.abs(), expected.abs(), atol=0, rtol=0.02)  # order and scale
+
+
+@pytest.fixture(scope="module")
+def literal():
+    with mock.patch("matplotlib.pyplot.show", lambda: matplotlib.pyplot.close("all")):
+        return runpy.run_path(str(ROOT / "examples/paper_algorithm.py"))
 
 
 @pytest.mark.parametrize("module", [name for name in PUBLIC if name != ".errors"])

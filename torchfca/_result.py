@@ -1,4 +1,4 @@
-"""What `factorize` and `separate` return. Users' pickles name this module."""
+"""The result of `factorize` and `separate`. Older pickles name this module, so it must stay."""
 
 from __future__ import annotations
 
@@ -25,10 +25,16 @@ class Result:
     In each column of `mixing`, the weight that is largest against its channel's scale is positive.
 
     Attributes:
-        sources, mixing, unmixing: z ≈ mixing @ sources, and sources = unmixing @ z.
-        converged, method, n_iter: how the fit went.
-        error_estimate, source_errors: how far it can be trusted.
-        mask, motion, curves, blur: what the options of `separate` used or found.
+        sources: shaped like the mixtures z, with s in place of p. They keep their means.
+        mixing: ``(..., p, s)``, with ``z ≈ mixing @ sources``.
+        unmixing: ``(..., s, p)``, with ``sources = unmixing @ z``.
+        converged: a bool, or for a batch a tensor with one for each problem.
+        method, n_iter: the name of the method or contrast, and its number of iterations.
+        error_estimate: the expected `unmixing_error`. Only `separate` gives it.
+        source_errors: ``(s,)``, the expected fraction of each source that comes from the others.
+        mask: True where a sample was fitted, or None if all were.
+        motion: ``(p, 2, 3)`` from ``align=True``. It maps (row, column, 1) of the first image.
+        curves, blur: the `Curves` and the `Blur` that those options found, or None.
 
     >>> from torchfca import factorize
     >>> z = torch.rand(2, 30, 40).cumsum(2)
@@ -37,27 +43,17 @@ class Result:
     (torch.Size([2, 30, 40]), True)
     """
 
-    #: Shaped like the mixtures, with s in place of p. They keep their means.
     sources: Tensor = field(repr=False)
-    #: (..., p, s), with ``z ≈ mixing @ sources``.
     mixing: Tensor
-    #: (..., s, p); applies to the mixtures as they were given.
     unmixing: Tensor = field(repr=False)
-    #: A bool; for a batch, a tensor with one for each problem.
     converged: bool | Tensor
     method: str
     n_iter: int
-    #: The expected `unmixing_error`, from `separate`.
     error_estimate: float | None = None
-    #: (s,): each source's part of it, as the share of its amplitude that comes from other sources.
     source_errors: Tensor | None = field(default=None, repr=False)
-    #: True where a sample was fitted, if not all were: inside the mask, and the images' overlap.
     mask: Tensor | None = field(default=None, repr=False)
-    #: (p, 2, 3), from ``align=True``. It takes (row, column, 1) in the first image to each image.
     motion: Tensor | None = field(default=None, repr=False)
-    #: From ``curves=True``, if it found any. The matrices then apply to the channels' light.
     curves: Curves | None = field(default=None, repr=False)
-    #: From ``blur=True``, if it found any. The matrices then apply to channels with sharp leaks.
     blur: Blur | None = field(default=None, repr=False)
 
     def apply(self, z: Any) -> Tensor:
@@ -113,7 +109,7 @@ class Result:
         return mix(self.unmixing.to(mixtures.device), self._optics.corrected(mixtures))
 
     def _mixed(self, mixing: Tensor, sources: Tensor) -> Tensor:
-        """In each channel's own frame and tones."""
+        """Mixes sources into channels, and restores each channel's own frame and tones."""
         return self._optics.restored(mix(mixing.to(sources.device), sources))
 
 

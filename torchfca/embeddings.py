@@ -90,7 +90,9 @@ def resolve(embedding: str | Callable[[Tensor], Tensor] | None) -> Embedding:
 
 
 class STFT(Embedding, name="stft"):
-    """``(..., T)`` to complex ``(..., frequencies, frames)``, with a "hamming" or a "hann" window.
+    """The short-time Fourier transform, as in the paper's Algorithm 7.
+
+    It maps signals ``(..., T)`` to complex matrices ``(..., frequencies, frames)``.
 
     For a signal shorter than eight hops, all three lengths shrink in proportion.
 
@@ -148,7 +150,9 @@ class STFT(Embedding, name="stft"):
 
 
 def default_stft() -> STFT:
-    """That of `separate` and `InstanceFCA`. A Hamming window would spill drifts over all bands."""
+    """The STFT of `separate` and `InstanceFCA`. A Hamming window would leak slow drifts into all
+    bands.
+    """
     return STFT(256, 128, 256, window="hann")
 
 
@@ -295,13 +299,15 @@ def _places(count: int, room: int, seed: int, device: torch.device) -> Tensor:
 
 @lru_cache(maxsize=8)
 def _kept_places(count: int, room: int, seed: int, device: torch.device) -> Tensor:
-    """They are drawn on the CPU, which a training step on a GPU should not wait for."""
+    """Caches the positions, since drawing them on the CPU would stall a training step on a GPU."""
     with torch.inference_mode(False):
         return _places(count, room, seed, device)
 
 
 class _Scattered(Embedding):
-    """Lays the entries out in their order, with zeros between them at seeded places."""
+    """Places the entries in order in a larger array,
+    with zeros between them at seeded positions.
+    """
 
     def __init__(self, seed: int, input_dims: int | None, triangle: bool) -> None:
         super().__init__()
@@ -327,7 +333,8 @@ class _Scattered(Embedding):
 
 
 class Rectangular(_Scattered, name="rectangular"):
-    """Signals or matrices to matrices of a given `shape`; by default, the smallest near-square one.
+    """Places the entries of a signal or a matrix in a matrix of any shape (the paper's Algorithm
+    5).
 
     Args:
         shape: ``(N, M)``, with room for all entries.
@@ -358,7 +365,8 @@ class Rectangular(_Scattered, name="rectangular"):
 
 
 class Symmetric(_Scattered, name="symmetric"):
-    """Signals or matrices to self-adjoint ones of a given `size`; by default, the smallest.
+    """Places the entries of a signal or a matrix in a self-adjoint matrix (the paper's Algorithm
+    3).
 
     Args:
         size: N, with room for all entries above the diagonal.

@@ -1,4 +1,4 @@
-"""What torchfca raises, and what it warns of."""
+"""The errors and the warnings of torchfca."""
 
 __all__ = [
     "ConvergenceWarning",
@@ -32,7 +32,7 @@ class RankWarning(FCAWarning):
 
 
 class IdentifiabilityWarning(FCAWarning):
-    """The data do not tell some sources apart."""
+    """Some sources cannot be identified from the data."""
 
 
 class ModelMismatchWarning(FCAWarning):

@@ -22,7 +22,9 @@ __all__ = ["free_cumulant", "free_entropy", "free_kurtosis"]
 
 
 def free_kurtosis(x: Tensor, self_adjoint: bool = False) -> Tensor:
-    """``tr((XXᴴ)²)/N − (1 + N/M)·(tr(XXᴴ)/N)²``, which is zero for large Gaussian matrices.
+    """The free kurtosis ``tr((XXᴴ)²)/N − (1 + N/M)·(tr(XXᴴ)/N)²``, as in the paper's Table 2.
+
+    It is zero for large Gaussian matrices.
 
     For a centred self-adjoint matrix this is ``tr(X⁴)/N − 2·(tr(X²)/N)²``. Nothing is centred here.
 
@@ -40,7 +42,9 @@ def free_kurtosis(x: Tensor, self_adjoint: bool = False) -> Tensor:
 
 
 def free_entropy(x: Tensor, self_adjoint: bool = False, *, smoothing: float = 0.0) -> Tensor:
-    """The free entropy: the mean of ``log|λᵢ − λⱼ|`` over distinct eigenvalues, if self-adjoint.
+    """The free entropy, as in the paper's Table 2.
+
+    For a self-adjoint matrix it is the mean of ``log|λᵢ − λⱼ|`` over pairs of eigenvalues.
 
     Otherwise λ are the eigenvalues of XXᴴ, α = N/(N + M), β = 1 − α, and the value is
     ``α²·mean log|λᵢ − λⱼ| + (β − α)·α·mean log λᵢ``.
@@ -114,7 +118,10 @@ def _trace(matrix: Tensor) -> Tensor:
 
 
 def _moments(matrix: Tensor, count: int) -> list[Tensor]:
-    """m₁ … m_count of a self-adjoint matrix. tr(AB) is a dot product, which halves the powers."""
+    """The moments m₁ … m_count of a self-adjoint matrix.
+
+    tr(AB) as a dot product halves the work.
+    """
     moments, power = [_trace(matrix)], matrix
     for order in range(2, count + 1):
         other = power @ matrix if order % 2 else power
@@ -124,7 +131,7 @@ def _moments(matrix: Tensor, count: int) -> list[Tensor]:
 
 
 def _last_cumulant(moments: list[Tensor], ratio: float) -> Tensor:
-    """Solves M = C(w), w = z(1 + M)(1 + ratio·M), by peeling off one power of w at a time."""
+    """Solves M = C(w), with w = z(1 + M)(1 + ratio·M), for one coefficient of C at a time."""
     zero, one = torch.zeros_like(moments[0]), torch.ones_like(moments[0])
     w = [zero, *_series_product([one, *moments], [one, *(ratio * m for m in moments)])[:-1]]
     remainder, power = [zero, *moments], w

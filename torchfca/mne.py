@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 __all__ = ["fit_ica"]
 
 _AUTO_STEPS = 500
-# A principal component with less than this share of the first one's variance was projected out.
+# A principal component with less than this fraction of the first one's variance was projected out.
 _PROJECTED_OUT = 1e-20
 
 
@@ -51,7 +51,7 @@ def fit_ica(
 
     Args:
         raw_or_epochs: a recording, best high-passed at about 1 Hz.
-        n_components: a number, or a share of the variance; by default, the data's rank.
+        n_components: a number, or a fraction of the variance; by default, the data's rank.
         picks, start, stop, decim, reject, flat, tstep, reject_by_annotation, verbose: as in
             `ICA.fit`. By default, bad channels and segments annotated as bad are left out.
         noise_cov, allow_ref_meg, max_iter: as in `ICA`. "auto" allows 500 steps.
@@ -106,7 +106,7 @@ def fit_ica(
 def _fit_again(
     ica: ICA, inst: BaseRaw | BaseEpochs, picks: Any = None, *others: Any, **selection: Any
 ) -> ICA:
-    """Stands in for `ICA.fit`, which knows only MNE's solvers. Users' pickles name it."""
+    """Replaces `ICA.fit`, which knows only MNE's solvers. Users' pickles name this function."""
     given = inspect.signature(type(ica).fit).bind(ica, inst, picks, *others, **selection).arguments
     del given["self"], given["inst"]
     settings = {name: getattr(ica, name) for name in ("noise_cov", "allow_ref_meg", "max_iter")}
@@ -123,7 +123,8 @@ def _prepare(
 ) -> tuple[ICA, torch.Tensor]:
     """An ICA of no more components than the rank, and its principal components (s, T)."""
     _check_some_are_good(recording, selection)
-    # The rank is not known until MNE has chosen the samples, and two components cost least.
+    # The rank is not known until MNE has chosen the samples, so the first fit uses only two
+    # components.
     ica = _principal_components(recording, n_components or 2, selection, settings)
     samples = _chosen_samples(recording, ica, selection)
     variances = ica.pca_explained_variance_
@@ -162,7 +163,7 @@ def _principal_components(
     settings: dict[str, Any],
     verbose: str = "warning",
 ) -> ICA:
-    """MNE takes no outside solver, so its own runs for one pass, and that answer is dropped."""
+    """Gets MNE's PCA. MNE takes no outside solver, so one pass of its own is run and discarded."""
     import mne
 
     level = verbose if mne.utils.logger.isEnabledFor(logging.WARNING) else "error"
@@ -175,7 +176,7 @@ def _principal_components(
 
 
 def _chosen_samples(recording: Any, ica: ICA, selection: dict[str, Any]) -> torch.Tensor:
-    """(p, T): those that MNE has fitted."""
+    """The samples (p, T) that MNE has selected for the fit."""
     import mne
 
     kept = slice(None, None, selection["decim"])
@@ -199,7 +200,9 @@ def _raw_samples(raw: BaseRaw, picks: Any, selection: dict[str, Any]) -> np.ndar
 
 
 def _projection(ica: ICA) -> torch.Tensor:
-    """(s, p): MNE's map from the channels to the principal components, read off unit samples."""
+    """MNE's map (s, p) from channels to principal components,
+    found by applying it to unit vectors.
+    """
     import mne
 
     channels = len(ica.ch_names)

@@ -23,12 +23,12 @@ _PRECISIONS = [np.float64, np.float32]
 
 
 class FreeComponentAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """A drop-in for `FastICA`, on ``(n_samples, n_features)``.
+    """A replacement for scikit-learn's `FastICA`, on data of shape ``(n_samples, n_features)``.
 
     Unlike ICA, it reads the order of the rows: fit it on rows in time or pixel order, not shuffled.
 
     Args:
-        n_components: the number of sources, or a share of the variance; by default, the rank.
+        n_components: the number of sources, or a fraction of the variance; by default, the rank.
         image_shape: ``(H, W)`` or ``(C, H, W)``, if each column is a flattened image.
         method: as in `separate`.
         whiten: False takes X as centred, and keeps every component, as in `FastICA`. Sources have
@@ -84,7 +84,7 @@ class FreeComponentAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         check_count(self.max_iter, "max_iter")
         if self.whiten is not False:
             check_choice(self.whiten, ("unit-variance", "arbitrary-variance"), "whiten")
-        varies = np.ptp(X, axis=0) > 0  # constant features, such as blank pixels, get no weight
+        varies = np.ptp(X, axis=0) > 0  # Constant features, such as blank pixels, get the weight 0.
         result = self._separate(X, varies)
         self.mixing_ = np.zeros((X.shape[1], len(result.unmixing)), X.dtype)
         self.components_ = np.zeros_like(self.mixing_).T
@@ -100,7 +100,7 @@ class FreeComponentAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         return self
 
     def _separate(self, X: np.ndarray, varies: np.ndarray) -> Result:
-        """Features that turn out to hold only rounding are struck from `varies`."""
+        """Runs `separate`, and clears `varies` for features that hold only rounding noise."""
         shape = tuple(self.image_shape or (len(X),))
         if math.prod(shape) != len(X):
             raise InputError(f"image_shape {shape} does not hold the {len(X)} samples; correct it")

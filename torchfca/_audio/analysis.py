@@ -1,4 +1,4 @@
-"""What kind of recording this is: which channels work, when each began, and if there are delays."""
+"""Analyses a recording: its working channels, their start times, its rank, delays and noise."""
 
 from __future__ import annotations
 
@@ -27,26 +27,28 @@ from .segments import choose_segments
 from .stream import Stream
 from .synchronisation import find_offsets, share_sound
 
-# A microphone with less than this share of the loudest one's amplitude may hold only its own hiss.
+# A channel below this fraction of the loudest one's amplitude is tested for holding only hiss.
 _FAINT = 0.3
-# The level of hiss varies by less than this share, among pieces of this many samples.
+# The level of hiss varies by less than this fraction between pieces of this many samples.
 _LEVEL_VARIATION, _PIECE = 0.3, 1024
-# Ten seconds with no delays measure below 0.001, and rooms above 0.01 even in strong noise.
+# The delay statistic is below 0.001 for an instantaneous mixture of 10 s, and above 0.01 in a room.
 _LEAST_DELAY = 0.005
-# A floor with less than this share of the power may well be the sources' own, as breath is.
+# Noise below this fraction of the power is ignored, since it may belong to the sources, as breath
+# does.
 _LEAST_NOISE = 1e-3
 
-#: A number of sources; "auto" to count them; or None, to count but keep a row a channel.
+#: A number of sources; "auto" to count them; or None to count them but return one row for each
+#: channel.
 Wanted = int | Literal["auto"] | None
 _SECONDS = 8
-# Runs of this many frames go to the two halves in turn, so that the halves hardly overlap.
+# Runs of this many frames go alternately to two halves, so that the halves hardly overlap.
 _RUN = 8
-# As shares of the mean variance, and of a frequency's largest. They keep rounding from counting.
+# Ridges against rounding noise, as fractions of the mean variance and of each frequency's largest.
 _RIDGE, _OWN_RIDGE = 1e-6, 1e-4
 
 
 class RecordingAnalysis:
-    """Each finding is made when it is first asked for."""
+    """The properties of a recording. Each is computed when it is first needed."""
 
     def __init__(self, stream: Stream, sample_rate: float, n_sources: Wanted) -> None:
         self.stream, self.sample_rate, self.n_sources = stream, sample_rate, n_sources
@@ -54,7 +56,7 @@ class RecordingAnalysis:
 
     @cached_property
     def live(self) -> list[int]:
-        """The channels that are not dead."""
+        """The indices of the channels that are not constant and hold more than hiss."""
         sound = self.excerpt
         levels = sound.std(1).where(sound.amax(1) > sound.amin(1), 0).tolist()
         loudest = levels.index(max(levels))
@@ -91,7 +93,7 @@ class RecordingAnalysis:
 
     @cached_property
     def instantaneous_result(self) -> tuple[Result, Diagnosis | None]:
-        """The answer of `separate`, for the live channels."""
+        """The result of `separate` on the working channels, and its diagnosis."""
         return unmix(self._lined_up, min(self.given_count or self.rank, self.rank))
 
     @cached_property
@@ -100,9 +102,11 @@ class RecordingAnalysis:
 
     @cached_property
     def instantaneous_count(self) -> int:
-        """The sources, if there are no delays. One too many leaves `separate` in doubt."""
+        """The number of sources if the mixture is instantaneous. It exceeds the rank only after a
+        warning.
+        """
         diagnosis = self.instantaneous_result[1]
-        if diagnosis is None or diagnosis.kind == "copy":  # delays scatter the directions
+        if diagnosis is None or diagnosis.kind == "copy":  # Delays scatter the panning directions.
             return self.rank
         return max(self.rank, self.panning.sources)
 
@@ -117,7 +121,7 @@ class RecordingAnalysis:
 
     @cached_property
     def noise_share(self) -> float:
-        """Of the channels' power."""
+        """The noise's fraction of the channels' power."""
         return float(mean_power(self._floor) / self.segments.square().mean())
 
     @cached_property
@@ -134,13 +138,13 @@ class RecordingAnalysis:
 
     @cached_property
     def gains(self) -> Tensor:
-        """The multiple of the first live channel that comes nearest to each."""
+        """The least-squares gain from the first working channel to each working channel."""
         covariance = in_double(self._lined_up).cov().reshape(len(self.live), -1)
         return covariance[0] / covariance[0, 0]
 
     @cached_property
     def segments(self) -> Tensor:
-        """The live channels, lined up and over their `levels`: all of a clip, or a fair part."""
+        """The segments to fit: the working channels, synchronised and divided by their `levels`."""
         stream = self.stream.shared(self.offsets)
 
         def read(start: int, stop: int) -> Tensor:
@@ -150,19 +154,19 @@ class RecordingAnalysis:
         return choose_segments(read, stream.length, self.sample_rate)
 
     def segments_as_recorded(self) -> Tensor:
-        """The `segments` at their own levels, with silence for the dead channels."""
+        """The `segments` at their original levels, with zeros for the dead channels."""
         sound = self.segments.new_zeros(len(self.offsets), self.segments.shape[1])
         sound[self.live] = self.segments * self.levels.float()[:, None]
         return sound
 
     @cached_property
     def excerpt(self) -> Tensor:
-        """Of all channels, as they are."""
+        """A bounded excerpt of all the channels, before synchronisation."""
         return self.stream.excerpt()
 
     @cached_property
     def _lined_up(self) -> Tensor:
-        """An excerpt of the live channels."""
+        """A bounded excerpt of the working channels, after synchronisation."""
         is_offset = any(self.offsets)
         sound = self.stream.shared(self.offsets).excerpt() if is_offset else self.excerpt
         return sound if len(sound) == len(self.live) else sound[self.live]
@@ -175,9 +179,9 @@ def _is_hiss(channel: Tensor, loudest: Tensor) -> bool:
 
 
 def delay(sound: Tensor, sample_rate: float) -> float:
-    """The mean squared imaginary part of the coherence of (p, T), beyond chance.
+    """The mean squared imaginary part of the coherence of (p, T), which is 0 without delays.
 
-    It is the product of that part in two halves of the frames, as chance does not recur.
+    It multiplies the imaginary parts from two halves of the frames, so that chance adds no bias.
     """
     seconds = sound.split(round(sample_rate), 1)
     sample = in_double(torch.cat(seconds[:: math.ceil(len(seconds) / _SECONDS)], 1))

@@ -1,8 +1,8 @@
-"""Shares out each point of a spectrogram among any number of sources, by its direction.
+"""Time-frequency masks from a complex angular central Gaussian mixture model (cACGMM).
 
-Each source has a full covariance Rₖ at each frequency (Duong, Vincent and Gribonval, 2010). The
-direction of a point x of d channels then has the likelihood (xᴴRₖ⁻¹x)⁻ᵈ / det Rₖ, and EM fits this
-mixture (Ito, Araki and Nakatani, 2016).
+Each source has a full-rank spatial covariance Rₖ at each frequency (Duong, Vincent and Gribonval,
+2010). The direction of a time-frequency point x with d channels has the likelihood (xᴴRₖ⁻¹x)⁻ᵈ /
+det Rₖ, and EM fits this mixture (Ito, Araki and Nakatani, 2016).
 """
 
 from __future__ import annotations
@@ -21,19 +21,20 @@ from .whitening import WhitenedBins, conditioned, working_channels
 
 
 class _Stage(NamedTuple):
-    #: The width, in octaves, of the band whose shares are the prior; None fits frequencies alone.
+    #: The prior is the mean mask over a band of this many octaves. None fits each frequency alone.
     band: float | None
     steps: int
 
 
 _STAGES = (_Stage(None, 6), _Stage(0.3, 3), _Stage(0.1, 3))
-# Lets a source claim a point although it is silent at the neighbouring frequencies.
+# This is added to the prior, so that a source can be active where it is silent at neighbouring
+# frequencies.
 _LEAST_PRIOR = 0.02
-# A point with this many times the energy of the noise has half the say of a clean one.
+# A point with this multiple of the noise's energy has the reliability ½.
 _HALF_WEIGHT_ENERGY = 7.0
-# Of the mean energy. It keeps the noise invertible.
+# This ridge, as a fraction of the mean energy, keeps the noise covariance invertible.
 _LEAST_NOISE = 1e-6
-# How firmly the first shares follow the nearest starting direction.
+# The inverse temperature of the initial masks.
 _START_SHARPNESS = 6.0
 # Smaller likelihoods would lead to subnormal numbers, which are slow.
 _UNDERFLOW = -25.0
@@ -41,13 +42,17 @@ _UNDERFLOW = -25.0
 
 class MixtureModel(NamedTuple):
     masks: Tensor  # (frequencies, s, frames), which sum to 1 over the sources
-    covariances: Tensor  # (frequencies, s, d, d), of the white channels, with trace 1
+    # (frequencies, s, d, d): the spatial covariances of the white channels, with trace 1
+    covariances: Tensor
 
 
 def fit_cacgmm(
     bins: WhitenedBins, count: int, noise: Tensor | None, sample_rate: float
 ) -> MixtureModel:
-    """`noise` is from `stationary_noise`."""
+    """Fits `count` sources by EM, with permutation alignment between the stages.
+
+    `noise` is a covariance from `stationary_noise`, or None.
+    """
     reliability = _reliability(bins, noise)
     weights = reliability.square()
     masks = _initial_masks(bins, weights, count)
@@ -67,7 +72,7 @@ def fit_cacgmm(
 def cacgmm_masks(
     spectra: Tensor, covariances: Tensor, noise: Tensor | None, sample_rate: float
 ) -> Tensor:
-    """The shares of any spectra, given the channels' covariances (frequencies, s, p, p)."""
+    """The masks of any spectrogram, given fitted spatial covariances (frequencies, s, p, p)."""
     bins = WhitenedBins.of(spectra, working_channels(covariances), covariances.sum(1))
     reliability = _reliability(bins, noise)
     likelihoods = _compare(bins, conditioned(bins.whitened(covariances)), reliability)[1]
@@ -78,7 +83,7 @@ def cacgmm_masks(
 
 
 def _reliability(bins: WhitenedBins, noise: Tensor | None) -> Tensor:
-    """(frequencies, 1, frames): r / (r + `_HALF_WEIGHT_ENERGY`), for r = xᴴN⁻¹x / d and the noise N."""
+    """Each point's reliability r / (r + `_HALF_WEIGHT_ENERGY`), for the SNR r = xᴴN⁻¹x / d."""
     if noise is None:
         return torch.ones_like(bins.energy)
     white_noise = bins.whitened(noise_in_frames(noise, window_at(bins.white))[:, None])
@@ -88,7 +93,7 @@ def _reliability(bins: WhitenedBins, noise: Tensor | None) -> Tensor:
 
 
 def _initial_masks(bins: WhitenedBins, weights: Tensor, count: int) -> Tensor:
-    """Shares around loud points, each as unlike the earlier ones as can be."""
+    """Initial masks around the directions of loud points, chosen by farthest-point sampling."""
     directions = bins.products / bins.energy
     loudness = weights * bins.energy
     nearest = torch.zeros_like(loudness)
@@ -101,7 +106,7 @@ def _initial_masks(bins: WhitenedBins, weights: Tensor, count: int) -> Tensor:
 
 
 def _compare(bins: WhitenedBins, covariances: Tensor, reliability: Tensor) -> tuple[Tensor, Tensor]:
-    """xᴴR⁻¹x, and the likelihood of x's direction, up to a factor that all sources share.
+    """The E-step: returns xᴴR⁻¹x, and the likelihood of x's direction up to a common factor.
 
     The likelihood is raised to the power `reliability`, so a point that is mostly noise follows its
     prior.

@@ -1,7 +1,7 @@
-"""Unmixes a room: at each frequency of a long STFT, its mixing is instantaneous and complex.
+"""Determined convolutive separation: a complex demixing matrix at each frequency of a long STFT.
 
-A long window holds more of the echoes, but leaves few frames, in which the sources overlap more.
-So the window is doubled step by step, and each answer guides the next.
+A longer window covers more of the reverberation, but leaves fewer frames, in which the sources
+overlap more. So the window is doubled step by step, and each solution guides the next.
 """
 
 from __future__ import annotations
@@ -21,15 +21,16 @@ from .whitening import WhitenedBins
 # The shortest and the longest window, and the fewest frames that each must leave.
 _FIRST_SECONDS, _FRAMES_TO_CLUSTER = 0.256, 100
 _LONGEST_SECONDS, _FRAMES_TO_UNMIX = 2.0, 30
-# Added to a point's power, as a share of the mean, so that no silent point takes over.
+# This fraction of the mean power is added to each point's, so that silent points cannot dominate.
 _POWER_FLOOR = 0.02
 _NEIGHBOURS_HERTZ = 16.0
 _PROJECTION_SWEEPS, _SHARPENING_STEPS = 2, 2
-# Nothing tells sources apart in the lowest bins, where a constant offset would be blown up.
+# This many of the lowest bins are not separated, since that would amplify a constant offset.
 _LOWEST_BINS = 2
-# The geometric mean of steady noise's power is this share of its mean.
+# The spectral flatness of stationary Gaussian noise: its geometric over its arithmetic mean power.
 _FLATNESS_OF_NOISE = 0.56
-# In an empty band, a trace of a fixed start keeps the rows apart, and a ridge the matrices regular.
+# In an empty band, a small multiple of the identity keeps the rows distinct, and a ridge keeps the
+# matrices invertible.
 _TRACE, _RIDGE = 1e-4, 1e-6
 
 
@@ -37,11 +38,12 @@ class Unmixed(NamedTuple):
     window: int
     mixing: Tensor  # (frequencies, p, s)
     unmixing: Tensor  # (frequencies, s, p)
-    sparse: Tensor  # the sources at the first microphone, in frames of `SPARSE_SECONDS`
+    # the sources projected back to the first microphone, in frames of `SPARSE_SECONDS`
+    sparse: Tensor
 
 
 def windows(length: int, sample_rate: float) -> list[int]:
-    """Those worth trying on a clip of this length, the shortest first."""
+    """The window lengths that are worth trying on a clip of this length, the shortest first."""
 
     def longest(seconds: float, frames: int) -> int:
         with_enough_frames = 1 << ((OVERLAP * length // frames).bit_length() - 1)
@@ -59,13 +61,14 @@ def unmix_convolutive(
     sample_rate: float,
     shows_progress: bool,
 ) -> Unmixed:
-    """From the clusters' `masks`. It stops at the window that leaves the sources least overlap."""
+    """Fits demixing filters from cACGMM `masks`, at the window where the sources overlap least."""
     count, length = masks.shape[1], sound.shape[1]
     best, short = None, window_of(SPARSE_SECONDS, sample_rate)
     first, *longer = windows(length, sample_rate)
     guide = masks * spectrogram(sound[:1], first)
     at_reference = spectrogram(sound[:1], short)
-    # Spare microphones can cancel echoes that outlast the window, so the first may be the best.
+    # In an overdetermined mixture, spare microphones cancel late echoes, so the first window may be
+    # the best.
     candidates = [first, *longer] if dimensions > count else longer
     for window in progress(candidates, "fitting", shown=shows_progress):
         bins = WhitenedBins.of(spectrogram(sound, window), dimensions)
@@ -87,14 +90,16 @@ def unmix_convolutive(
 
 
 def unmixed_once(bins: WhitenedBins, guide: Tensor) -> Tensor:
-    """A quick answer (frequencies, s, frames), at the window of a rough `guide` to the sources."""
+    """The sources (frequencies, s, frames) after one round of iterative projection
+    from a `guide`.
+    """
     weights = _iterative_projection(bins, guide)
     at_reference = bins.coloring[:, :1] @ _right_inverse(weights)
     return mix(at_reference.mT * weights, bins.white)
 
 
 def overlap(spectra: Tensor) -> float:
-    """⟨(Σ|yᵢ|)² − Σ|yᵢ|²⟩ / ⟨Σ|yᵢ|²⟩, as a mean over frequencies: 0 if no two sources meet."""
+    """The overlap ⟨(Σ|yᵢ|)² − Σ|yᵢ|²⟩ / ⟨Σ|yᵢ|²⟩ of the sources. It is 0 if they are disjoint."""
     power = squared(spectra)
     together = power.sqrt().sum(1).square().mean(1)
     alone = power.sum(1).mean(1)
@@ -102,10 +107,11 @@ def overlap(spectra: Tensor) -> float:
 
 
 def _iterative_projection(bins: WhitenedBins, guide: Tensor) -> Tensor:
-    """The filters (frequencies, s, d) that are quietest where a rough `guide` to each source is.
+    """Demixing filters (frequencies, s, d) by iterative projection (Ono, 2011).
 
-    This is iterative projection (Ono, 2011). With Vₖ = ⟨xxᴴ / |guideₖ|²⟩, and aₖ the k-th column of
-    the filters' inverse, filter k becomes (Vₖ⁻¹aₖ)ᴴ. That also puts spare microphones to use.
+    The `guide` is a rough estimate of each source, and gives its variance. With Vₖ = ⟨xxᴴ /
+    |guideₖ|²⟩, and aₖ the k-th column of the filters' right inverse, filter k becomes (Vₖ⁻¹aₖ)ᴴ.
+    This also works for overdetermined mixtures.
     """
     count = guide.shape[1]
     weights = _unit(in_double(guide @ bins.white.mH))
@@ -122,7 +128,7 @@ def _iterative_projection(bins: WhitenedBins, guide: Tensor) -> Tensor:
 
 
 def _refined_by_likelihood(bins: WhitenedBins, weights: Tensor, sample_rate: float) -> Tensor:
-    """By the tiled likelihood at each frequency, with the neighbours' energy as its floor."""
+    """Refines the filters by the tiled likelihood, with the energy of nearby bins as its floor."""
     unchanged = identity(weights.mT).expand(len(weights), -1, -1)
     sources = mix(weights, bins.white)
     floor = over_hertz(squared(sources), _NEIGHBOURS_HERTZ, sample_rate) + _POWER_FLOOR
@@ -132,9 +138,10 @@ def _refined_by_likelihood(bins: WhitenedBins, weights: Tensor, sample_rate: flo
 
 
 def _with_residual(bins: WhitenedBins, weights: Tensor, mixing: Tensor) -> Tensor:
-    """Gives the sources what they leave over at the first microphone, unless it is steady noise.
+    """Adds the residual at the first microphone to the sources, unless it is stationary noise.
 
-    Only spare microphones leave a rest. Each source takes a share of it by its power there.
+    Only an overdetermined mixture leaves a residual. It is divided in proportion to the sources'
+    power.
     """
     if weights.shape[1] == weights.shape[2]:
         return weights

@@ -1,7 +1,7 @@
-"""How many sources sound in a room.
+"""Counts the sources of a convolutive mixture.
 
-The points of the spectrogram are clustered by direction into 2, 3, … parts. With one part too many,
-a source is cut in two, and those two resemble each other.
+It fits a cACGMM with 2, 3, … components. With one component too many, a source is split in two, and
+those two outputs have the same harmonics at the same times.
 """
 
 from __future__ import annotations
@@ -21,27 +21,29 @@ from .frequency_bands import SPARSE_SECONDS, frequency_weights, over_hertz
 from .noise import background
 from .whitening import WhitenedBins
 
-# Wider than the gap between a voice's harmonics.
+# The spectral envelope is smoothed over this width, which exceeds the spacing of a voice's
+# harmonics.
 _ENVELOPE_HERTZ = 400.0
 MOST_SOURCES = 8
-# Over the number of parts, this is the likeness at which two of them are halves of one source. The
-# more parts there are, the fewer points of a source each half holds.
+# Two outputs are halves of one source if their similarity exceeds this divided by the number of
+# components.
 _SPLIT = 0.36
-# The halves of a lone voice pass this, unless noise blurs them. So can voices from one direction.
+# The halves of a single voice exceed this similarity unless there is noise. So can two voices from
+# one direction.
 _SURELY_ONE_SOURCE = 0.25
-# More principal components take longer, and count no better.
+# More principal components than this take longer, and do not improve the count.
 _MOST_DIMENSIONS = 4
-# To save time, the top of the spectrum is left out while this share of what is heard remains.
+# To save time, the sound is decimated as long as this fraction of the frequency weights remains.
 _KEPT_WEIGHT = 0.7
 # A lower rate leaves too few harmonics to compare.
 _LEAST_RATE = 5000
 
 
 def similarity(sources: Tensor, sample_rate: float) -> float:
-    """The highest correlation in time between two sources' fine structure, as a mean over pitch.
+    """The highest correlation between the spectral fine structures of two `sources` (s, T).
 
-    It is about 0 for unrelated sources (s, T). The fine structure is a spectrogram's amplitude less
-    its envelope: players who keep one beat share their envelopes, but not their harmonics.
+    It is about 0 for unrelated sources. The fine structure is the magnitude spectrogram minus its
+    envelope. Instruments that play in time have correlated envelopes, but different harmonics.
     """
     amplitudes = spectrogram(sources, window_of(SPARSE_SECONDS, sample_rate)).abs()
     weights = frequency_weights(amplitudes.square().sum((1, 2)), sample_rate)
@@ -53,27 +55,27 @@ def similarity(sources: Tensor, sample_rate: float) -> float:
 
 class Count(NamedTuple):
     sources: int
-    #: False if what looks like one source may be several that could not be told apart.
+    #: False if a count of one may hide several sources that could not be separated.
     is_sure: bool = True
 
 
 def convolutive_count(sound: Tensor, rank: int, sample_rate: float) -> Count:
-    """Of sound (p, T) with this rank."""
+    """Counts the sources in sound (p, T) of this rank."""
     sound, sample_rate = _lower_band(sound, sample_rate)
     length = sound.shape[1]
     spectra = spectrogram(sound, windows(length, sample_rate)[0])
     bins = WhitenedBins.of(spectra, min(rank, _MOST_DIMENSIONS))
-    # Points that stand out of the echoes show the directions best.
+    # Points that are louder than the reverberation show the directions best.
     noise = background(sound, sample_rate)
     for parts in range(2, MOST_SOURCES + 1):
         masks = fit_cacgmm(bins, parts, noise, sample_rate).masks
-        # Each point goes to one part alone, as sharing it out would make any parts alike.
+        # The masks are made binary, since soft masks would make any outputs similar.
         is_largest = masks == masks.amax(1, keepdim=True)
         highest_similarity = similarity(waveform(is_largest * spectra[:, :1], length), sample_rate)
         if highest_similarity > _SPLIT / parts:
             return Count(parts - 1, is_sure=parts > 2 or highest_similarity > _SURELY_ONE_SOURCE)
         if parts == rank <= _MOST_DIMENSIONS:
-            # A linear filter leaves its outputs alike if there are more sources than microphones.
+            # A linear filter leaves similar outputs if the mixture is underdetermined.
             unmixed = waveform(unmixed_once(bins, masks * spectra[:, :1]), length)
             if similarity(unmixed, sample_rate) < limits.SIMILARITY:
                 return Count(parts)
@@ -81,7 +83,9 @@ def convolutive_count(sound: Tensor, rank: int, sample_rate: float) -> Count:
 
 
 def _lower_band(sound: Tensor, sample_rate: float) -> tuple[Tensor, float]:
-    """The sound with its rate halved as often as `_KEPT_WEIGHT` allows, and that rate."""
+    """Decimates the sound by as many factors of 2 as `_KEPT_WEIGHT` allows, and returns the new
+    rate.
+    """
     power = squared(spectrogram(sound[:1], window_of(SPARSE_SECONDS, sample_rate))).sum((1, 2))
     weights = frequency_weights(power, sample_rate)
     factor = 1

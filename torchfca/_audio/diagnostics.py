@@ -1,4 +1,4 @@
-"""Why a separation of sound may have done little, and what the user can do."""
+"""The warnings of `separate_sound`, each with its cause and remedy."""
 
 from __future__ import annotations
 
@@ -42,10 +42,11 @@ def channel_warnings(analysis: RecordingAnalysis, wording: Wording) -> list[FCAW
 def count_warnings(
     fitted: SoundFilter, analysis: RecordingAnalysis, wording: Wording
 ) -> list[FCAWarning]:
-    """Whether more sources, or fewer, seem to sound than come back."""
+    """Warns if the recording seems to hold more or fewer sources than are returned."""
     returned, is_convolutive = fitted.n_sources, fitted.model == "room"
     if analysis.given_count:
-        # Panned sources are told by sharp peaks. One too many splits a source unseen.
+        # Panned sources show as sharp peaks. Asking for too many splits a source, with no other
+        # sign.
         is_panned = not is_convolutive and returned > analysis.rank
         counted = min(analysis.panning.sources, returned) if is_panned else returned
     else:
@@ -56,7 +57,7 @@ def count_warnings(
         cause = f"there seem to be {counted} sources, so the {returned} outputs are still mixed"
         return [IdentifiabilityWarning(f"{cause}; set {wording.n_sources} to {counted}")]
     if counted < returned:
-        cause = f"only {counted} of the {returned} sources have a clear place in the panorama"
+        cause = f"only {counted} of the {returned} sources have a clear panning direction"
         return [IdentifiabilityWarning(f"{cause}, so some may be split; lower {wording.n_sources}")]
     if is_convolutive and not analysis.given_count and not analysis.convolutive_count.is_sure:
         cause = "it found one source, but noise or echoes may hide others"
@@ -68,7 +69,7 @@ def count_warnings(
 def instantaneous_warnings(
     analysis: RecordingAnalysis, order: Tensor, wording: Wording
 ) -> list[FCAWarning]:
-    """The doubt of `separate`, with the sources counted in their new `order`."""
+    """The warning of `separate`, if any, with the sources numbered in their new `order`."""
     result, diagnosis = analysis.instantaneous_result
     if diagnosis is None or result.source_errors is None:
         return []
@@ -79,8 +80,9 @@ def instantaneous_warnings(
 def movement_warnings(
     sources: Tensor, similarity: float, fitted: SoundFilter, analysis: RecordingAnalysis
 ) -> list[FCAWarning]:
-    """Whether the `sources` of the survey's stretches have directions that change."""
-    # Talkers who take turns seem to drift too, but a linear filter leaves them unlike.
+    """Warns if the directions of the `sources` change during the analysed segments."""
+    # Talkers who alternate also raise the movement statistic, so well-separated outputs are not
+    # tested.
     is_separate = fitted.unmixing is not None and not _are_similar(similarity, fitted)
     if fitted.model != "room" or is_separate:
         return []
@@ -90,7 +92,7 @@ def movement_warnings(
     ):
         return []
     cause = "the sources or the microphones seem to move, or two recorders' clocks drift apart"
-    remedy = "cut the sound into still parts"
+    remedy = "cut the sound into parts without movement"
     return [ModelMismatchWarning(f"{_LITTLE}: {cause}; {remedy}")]
 
 
@@ -101,7 +103,7 @@ def output_warnings(
     analysis: RecordingAnalysis,
     wording: Wording,
 ) -> list[FCAWarning]:
-    """Whether the `sources` of the survey's stretches are still mixed, and the likeliest cause."""
+    """Warns if the `sources` are still mixed, and names the most likely cause."""
     rate, is_convolutive = analysis.sample_rate, fitted.model == "room"
     sources = sources / sources.std()
     seconds = sources.shape[1] / rate
@@ -112,11 +114,11 @@ def output_warnings(
 
     too_short = warning("the clip is too short for a room's echoes", "give ten seconds")
     too_noisy = warning(
-        f"steady noise has {noise:.0%} of the power",
+        f"stationary noise has {noise:.0%} of the power",
         "move the microphones nearer to the sources, or further apart",
     )
     if _stationary_outputs(sources, rate) > 1:
-        cause = "several outputs are steady noise, which nothing tells apart"
+        cause = "several outputs are stationary noise, which cannot be separated"
         return warning(cause, f"lower {wording.n_sources}")
     if is_convolutive and seconds < limits.LEAST_SECONDS:
         return too_short
@@ -142,7 +144,9 @@ def output_warnings(
 def panning_warnings(
     fitted: SoundFilter, analysis: RecordingAnalysis, wording: Wording
 ) -> list[FCAWarning]:
-    """A source that is panned hard away is all but silent as the first channel hears it."""
+    """Warns of a source that is panned so far away that it is nearly silent in the
+    first channel.
+    """
     if fitted.model == "room" or fitted.mixing is None or analysis.rank < 2:
         return []
     gains = fitted.mixing[0, analysis.live].abs() / analysis.levels[:, None]

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
-#: In frames this long, voices and instruments are at their sparsest.
+#: Speech and music are sparsest in STFT frames of about this length.
 SPARSE_SECONDS = 0.064
-# A frequency with less than this share of the mean power is empty, or holds a codec's residue.
+# A frequency with less than this fraction of the mean power is empty, or holds only codec noise.
 _EMPTY = 1e-3
-# Bands are even in hertz below this, and even in octaves above.
+# Bands are evenly spaced in hertz below this frequency, and in octaves above it.
 _KNEE = 500.0
-#: Keeps silence from being divided by zero.
+#: This prevents a division by zero in silence.
 TINY = 1e-30
 
 
@@ -22,7 +22,9 @@ def octaves(bins: int, sample_rate: float, device: torch.device) -> Tensor:
 
 
 def over_octaves(values: Tensor, width: float, sample_rate: float) -> Tensor:
-    """(frequencies, ...), averaged in overlapping triangular bands that are `width` apart."""
+    """Smooths (frequencies, ...) with overlapping triangular bands that are `width`
+    octaves apart.
+    """
     pitch = octaves(len(values), sample_rate, values.device)
     centres = width * torch.arange(int(pitch[-1] / width) + 2, device=values.device)
     bands = (1 - (pitch[:, None] - centres).abs() / width).clamp(min=0)
@@ -31,30 +33,31 @@ def over_octaves(values: Tensor, width: float, sample_rate: float) -> Tensor:
 
 
 def over_hertz(values: Tensor, width: float, sample_rate: float) -> Tensor:
-    """(frequencies, ...), averaged over a band of this width around each."""
+    """Smooths (frequencies, ...) with a moving average that is `width` hertz wide."""
     reach = max(round(width * len(values) / sample_rate), 1)
-    # As channels last, the pooling runs over contiguous frames.
+    # In the channels-last layout, the pooling reads contiguous memory.
     planes = values.flatten(1)[None, :, None].permute(0, 3, 1, 2)
     smooth = avg_pool2d(planes, (2 * reach + 1, 1), 1, (reach, 0), count_include_pad=False)
     return smooth.permute(0, 2, 3, 1).reshape(values.shape)
 
 
 def frequency_weights(power: Tensor, sample_rate: float, even_up_to: float = _KNEE) -> Tensor:
-    """Weights of the frequencies: each higher octave counts alike, and an empty band not at all."""
+    """Weights over frequency that are equal for each higher octave, and 0 for empty bands."""
     hertz = torch.linspace(0, sample_rate / 2, len(power), dtype=power.dtype, device=power.device)
     weights = power / (power + _EMPTY * power.mean() + TINY) / (hertz + even_up_to)
     return weights / weights.sum()
 
 
 def ratio_masks(power: Tensor) -> Tensor:
-    """(frequencies, s, frames), over its sum at each point."""
+    """Each source's fraction of the total power at each point of (frequencies, s, frames)."""
     return power / (power.sum(1, keepdim=True) + TINY)
 
 
 def at_window(covariances: Tensor, window: int) -> Tensor:
-    """Complex (frequencies, ...) of one power-of-two window, at the frequencies of another.
+    """Resamples complex values (frequencies, ...) to the frequencies of another power-of-two
+    window.
 
-    A shorter window hears a wider band at each frequency, so neighbours are averaged.
+    A bin of a shorter window covers a wider band, so neighbouring bins are averaged.
     """
     wanted = window // 2 + 1
     while len(covariances) > wanted:

@@ -1,4 +1,4 @@
-"""From a survey of the recording to its filter: which model, and how many sources."""
+"""Chooses between the instantaneous and the convolutive model, and the number of sources."""
 
 from __future__ import annotations
 
@@ -29,8 +29,8 @@ class _Candidate:
 
     @cached_property
     def sources(self) -> Tensor:
-        """(s, T), of the survey's stretches."""
-        # Beside a linear filter, sharing out makes even good outputs alike, so it is left out.
+        """The sources (s, T) of the analysed segments."""
+        # Score without the Wiener post-filter, which correlates even well-separated outputs.
         judged = (
             self.filter if self.filter.mixing is None else replace(self.filter, covariances=None)
         )
@@ -45,8 +45,8 @@ class _Candidate:
         return self.filter.window is None
 
     def order(self) -> Tensor:
-        """Of the sources, the loudest first."""
-        if self.is_from_separate:  # which are of variance 1
+        """The permutation that puts the loudest source first."""
+        if self.is_from_separate:  # Its sources have variance 1, so the mixing gives their levels.
             assert self.filter.mixing is not None
             loudness = self.filter.mixing[0, self.filter.reference].abs()
         else:
@@ -57,7 +57,7 @@ class _Candidate:
 def fit_sound(
     analysis: RecordingAnalysis, model: str = "auto", wording: Wording = PYTHON_WORDING
 ) -> tuple[SoundFilter, list[FCAWarning]]:
-    """The filter, in double precision, and the reasons to doubt it."""
+    """Returns the fitted filter in double precision, and its warnings."""
     with solving(analysis.device):
         found = diagnostics.channel_warnings(analysis, wording)
         if analysis.rank < 2:
@@ -72,7 +72,8 @@ def fit_sound(
         elif fitted.n_sources == 1:
             found += miscounted
         else:
-            # A source that moves is counted several times, so that cause comes first.
+            # A moving source is counted several times, so movement is reported before a wrong
+            # count.
             found += (
                 diagnostics.movement_warnings(best.sources, best.similarity, fitted, analysis)
                 or miscounted
@@ -85,7 +86,9 @@ def fit_sound(
 
 
 def is_one_matrix(analysis: RecordingAnalysis, model: str) -> bool:
-    """Whether the answer of `separate` is the best one."""
+    """Whether `separate` alone suits the recording:
+    an instantaneous mixture of few enough sources.
+    """
     with solving(analysis.device):
         if analysis.rank < 2:
             return True
@@ -103,15 +106,17 @@ def _best_candidate(analysis: RecordingAnalysis, model: str) -> _Candidate:
 
 
 def _instantaneous_if_adequate(analysis: RecordingAnalysis, model: str) -> _Candidate | None:
-    """The fit with no delays, which is the simpler model, if it explains the sound."""
+    """The instantaneous fit, which is the simpler model,
+    or None if it does not explain the sound.
+    """
     if model == "room":
         return None
     if model == "instantaneous" or not analysis.shows_delays:
         return _Candidate(
             analysis, models.fit_instantaneous(analysis, _instantaneous_count(analysis))
         )
-    # Held notes can look like delays, so the fit decides: it must be free of doubt, or have a sharp
-    # direction for each source, and its outputs must be unlike.
+    # Sustained notes can look like delays, so the fit decides. It must get no warning or find a
+    # sharp direction for each source, and its outputs must be dissimilar.
     count = _instantaneous_count(analysis)
     is_plausible = (
         analysis.panning.sources >= count
@@ -129,7 +134,7 @@ def _instantaneous_count(analysis: RecordingAnalysis) -> int:
 
 
 def _limited(counted: int, analysis: RecordingAnalysis) -> int:
-    """The default has only a row for each channel."""
+    """Limits a count to the rank if `n_sources` is None, which returns one row for each channel."""
     return min(counted, analysis.rank) if analysis.n_sources is None else counted
 
 
@@ -143,7 +148,7 @@ def _reordered(fitted: SoundFilter, order: Tensor) -> SoundFilter:
 
 
 def _padded(fitted: SoundFilter, rows: int) -> SoundFilter:
-    """A linear filter, with silent sources after its own."""
+    """Pads a linear filter with silent sources up to this many rows."""
     if rows == fitted.n_sources:
         return fitted
     assert fitted.mixing is not None and fitted.unmixing is not None

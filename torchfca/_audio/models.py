@@ -1,4 +1,4 @@
-"""Fits each model of a recording, and gives its filter in the units of the channels."""
+"""Fits each model of a recording, and returns its filter in the units of the channels."""
 
 from __future__ import annotations
 
@@ -17,13 +17,13 @@ from .noise import noise_in_frames
 from .result import SoundFilter
 from .whitening import WhitenedBins
 
-# Noise is taken out if it would have this share of the outputs' power. Below, the filter stays
-# linear, and the sources add up to the recording.
+# Noise is removed if it would have this fraction of the outputs' power. Below that, the filter
+# stays linear, and the sources sum to the recording.
 _AUDIBLE_NOISE = 0.01
 
 
 def single_signal_filter(analysis: RecordingAnalysis) -> SoundFilter:
-    """Where there is only one signal, the one source is all of it."""
+    """The filter for a recording of rank 1 or 0, whose only source is the signal itself."""
     mixing = torch.zeros(1, len(analysis.live), 1, dtype=torch.float64, device=analysis.device)
     unmixing = mixing.mT.clone()
     if analysis.live:
@@ -33,7 +33,7 @@ def single_signal_filter(analysis: RecordingAnalysis) -> SoundFilter:
 
 
 def fit_instantaneous(analysis: RecordingAnalysis, count: int) -> SoundFilter:
-    """A mix with no delays."""
+    """Fits an instantaneous mixture: by `separate`, or by panning directions if underdetermined."""
     if count > analysis.rank:
         mixing = normalize(analysis.levels[:, None] * analysis.panning.mixing[:, :count], dim=0)
         return _filter(analysis, "instantaneous", analysis.panning.window, mixing=mixing[None])
@@ -53,7 +53,9 @@ def fit_convolutive(analysis: RecordingAnalysis, count: int) -> SoundFilter:
 
 
 def _fit_single_source(analysis: RecordingAnalysis) -> SoundFilter:
-    """The source is the first microphone's signal. The mixing predicts the others from it."""
+    """The source is the first microphone's signal, and the mixing is the relative transfer
+    function.
+    """
     window = windows(analysis.segments.shape[1], analysis.sample_rate)[0]
     spectra = in_double(spectrogram(analysis.segments, window))
     cross = spectra @ spectra[:, :1].mH
@@ -65,7 +67,7 @@ def _fit_single_source(analysis: RecordingAnalysis) -> SoundFilter:
 
 
 def _fit_determined(analysis: RecordingAnalysis, count: int) -> SoundFilter:
-    # A few spare microphones help. More only add unknowns.
+    # At most two principal components are kept for each source, since more only add unknowns.
     dimensions = min(analysis.rank, 2 * count)
     masks, covariances = _mixture_model(analysis, count, dimensions)
     shows_progress = analysis.stream.shows_progress
@@ -73,7 +75,8 @@ def _fit_determined(analysis: RecordingAnalysis, count: int) -> SoundFilter:
         analysis.segments, masks, dimensions, analysis.sample_rate, shows_progress
     )
     noise = _noise_if_audible(analysis, convolutive.mixing[:, :1].mT * convolutive.unmixing)
-    # With no spare microphone, a linear filter raises the noise, so the Wiener filter joins it.
+    # In a determined mixture, the linear filter amplifies the noise, so it is averaged with the
+    # Wiener filter.
     adds_wiener_filter = noise is not None and count == analysis.rank
     return _filter(
         analysis,
@@ -87,7 +90,7 @@ def _fit_determined(analysis: RecordingAnalysis, count: int) -> SoundFilter:
 
 
 def _fit_underdetermined(analysis: RecordingAnalysis, count: int) -> SoundFilter:
-    """More sources than microphones."""
+    """Fits the spatial covariances for a multichannel Wiener filter."""
     covariances = _mixture_model(analysis, count, analysis.rank).covariances
     unfiltered = identity(covariances).expand(len(covariances), -1, -1)
     noise = _noise_if_audible(analysis, unfiltered)
@@ -95,7 +98,7 @@ def _fit_underdetermined(analysis: RecordingAnalysis, count: int) -> SoundFilter
 
 
 def _mixture_model(analysis: RecordingAnalysis, count: int, dimensions: int) -> MixtureModel:
-    """With covariances in the channels' units."""
+    """Fits the cACGMM, and converts its covariances to the channels' units."""
     window = windows(analysis.segments.shape[1], analysis.sample_rate)[0]
     bins = WhitenedBins.of(spectrogram(analysis.segments, window), dimensions)
     masks, white = fit_cacgmm(bins, count, analysis.noise, analysis.sample_rate)
@@ -104,7 +107,9 @@ def _mixture_model(analysis: RecordingAnalysis, count: int, dimensions: int) -> 
 
 
 def _noise_if_audible(analysis: RecordingAnalysis, filters: Tensor) -> Tensor | None:
-    """The channels' noise, if much of it would pass these filters (frequencies, s, p)."""
+    """The channels' noise covariance, or None if little would pass the filters
+    (frequencies, s, p).
+    """
     if analysis.noise is None:
         return None
     window = window_at(filters)
@@ -119,7 +124,7 @@ def _noise_if_audible(analysis: RecordingAnalysis, filters: Tensor) -> Tensor | 
 def _filter(
     analysis: RecordingAnalysis, model: str, window: int | None, **given: Tensor | None
 ) -> SoundFilter:
-    """Gives the live channels' matrices a row or a column of zeros for each dead one."""
+    """Builds the filter for all channels, with zero rows and columns for the dead ones."""
     channels = len(analysis.offsets)
     matrices: dict[str, Any] = {}
     for name, matrix in given.items():

@@ -1,4 +1,4 @@
-"""Whether the sources keep their directions through a recording."""
+"""Detects sources that move during a recording."""
 
 from __future__ import annotations
 
@@ -12,18 +12,20 @@ from .frequency_bands import SPARSE_SECONDS, frequency_weights, ratio_masks
 from .whitening import WhitenedBins
 
 _MOST_DIMENSIONS = 3
-# A point with this share of the mean energy counts half. Pauses have a direction of their own.
+# A point with this fraction of the mean energy has the weight ½. Pauses have a direction of their
+# own.
 _HALF_WEIGHT_ENERGY = 0.1
-# A step is about a quarter of a second. Those from 2 to 5 apart share no frame, but are near.
+# A step lasts about a quarter of a second. Steps that are 2 to 5 apart are near, but share no
+# frame.
 _FRAMES_IN_STEP = 8
 _NEAREST, _NEAR = 2, 5
-# A move shows best at high frequencies, so all up to this count alike.
+# Movement shows best at high frequencies, so all frequencies up to this one have equal weight.
 _EVEN_HERTZ = 8000
 _RIDGE = 1e-3
 
 
 def movement(sources: Tensor, sound: Tensor, sample_rate: float) -> float:
-    """How much more alike the departures from the usual directions are near in time than far apart.
+    """The autocorrelation of the direction residuals at short lags, minus that at long lags.
 
     It is 0 for `sources` (s, T) that keep still in the `sound` (p, T), and at most about 1.
     """
@@ -38,7 +40,7 @@ def movement(sources: Tensor, sound: Tensor, sample_rate: float) -> float:
 
 
 def _direction_residuals(sources: Tensor, sound: Tensor, sample_rate: float) -> Tensor:
-    """(features, frames): each point's xxᴴ/xᴴx, less its regression on the sources' shares."""
+    """Each point's direction xxᴴ/xᴴx minus its regression on the masks, as (features, frames)."""
     window = window_of(2 * SPARSE_SECONDS, sample_rate)
     power = squared(spectrogram(sources, window))
     bins = WhitenedBins.of(spectrogram(sound, window), min(len(sound), _MOST_DIMENSIONS))

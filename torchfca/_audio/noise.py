@@ -1,4 +1,4 @@
-"""The steady noise of a recording: hiss and the like, which goes on while the sources pause."""
+"""Estimates the stationary noise of a recording from its quietest time-frequency points."""
 
 from __future__ import annotations
 
@@ -11,23 +11,24 @@ from .._core.stft import OVERLAP, spectrogram, window_of
 from .._core.tensors import diagonal, identity, in_double, squared
 from .frequency_bands import SPARSE_SECONDS, at_window, frequency_weights, over_hertz
 
-# A point counts as quiet by the energy around it, since its own would pick out chance lows.
+# A point is judged by the energy around it, since its own would select chance minima.
 _TILE_HERTZ = 300.0
 _TILE_FRAMES = 5
 _QUIET_SHARE = 0.03
-# Over steady noise, the quietest points have this share of the energy of the next quietest. Over
-# echoes that are dying away, they have about 0.1.
+# In stationary noise, the quietest points have this fraction of the energy of the next quietest. In
+# decaying reverberation, they have about 0.1.
 _STATIONARY_RATIO = 0.8
 # So few frames are quiet that the estimate must also be averaged over frequency.
 _SMOOTHING_HERTZ = 100.0
-# Of white noise, the least eigenvalue at the quietest points is this share of the true variance.
+# For white noise, the smallest eigenvalue at the quietest points is this fraction of the true
+# variance.
 _LOW_BY_CHANCE = 0.62
 # The mean square of the STFT's taper.
 _HANN_POWER = 3 / 8
 
 
 def background(sound: Tensor, sample_rate: float) -> Tensor:
-    """The mean of xxᴴ over the quietest points of each frequency: noise, or echoes dying away.
+    """The mean of xxᴴ over the quietest points at each frequency: noise, or late reverberation.
 
     (p, T) -> (frequencies, p, p), at the window of `SPARSE_SECONDS`, and divided by its length.
     """
@@ -35,9 +36,9 @@ def background(sound: Tensor, sample_rate: float) -> Tensor:
 
 
 def stationary_noise(sound: Tensor, sample_rate: float) -> Tensor:
-    """The `background`, as far as it forms a floor and comes from no direction.
+    """The stationary, spatially white part of the `background`.
 
-    A fan that stands in one place is a source. Only the least eigenvalue is free of it.
+    A fan in a fixed place counts as a source, so only the smallest eigenvalue is kept.
     """
     covariance, stationarity = _quietest(sound, sample_rate)
     floor = _smoothed(stationarity * covariance, sample_rate)
@@ -46,7 +47,7 @@ def stationary_noise(sound: Tensor, sample_rate: float) -> Tensor:
 
 
 def _quietest(sound: Tensor, sample_rate: float) -> tuple[Tensor, Tensor]:
-    """The covariance of the quietest points, and how steady they are, from 0 to 1."""
+    """The covariance of the quietest points, and their stationarity from 0 to 1."""
     window = window_of(SPARSE_SECONDS, sample_rate)
     padded_frames = OVERLAP // 2
     spectra = spectrogram(sound, window)[..., padded_frames:-padded_frames]
@@ -62,7 +63,7 @@ def _quietest(sound: Tensor, sample_rate: float) -> tuple[Tensor, Tensor]:
     next_quietest = lowest.values[..., 2 * count :].mean(2, keepdim=True)
     ratio = (quietest / next_quietest).nan_to_num(0)
     stationarity = (ratio / _STATIONARY_RATIO).clamp(max=1) ** 3
-    # A floor that shows at some frequencies lies under the louder ones too.
+    # A noise floor that shows at some frequencies is assumed to lie under the louder ones too.
     overall = frequency_weights(energy.sum((1, 2)), sample_rate) @ stationarity.flatten()
     return covariance, stationarity.maximum(overall)
 

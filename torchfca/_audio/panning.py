@@ -1,4 +1,7 @@
-"""More sources than channels, in a mix with no delays."""
+"""Underdetermined instantaneous mixtures, such as several voices panned in stereo.
+
+Tiles of the spectrogram that hold a single source point along a column of the mixing.
+"""
 
 from __future__ import annotations
 
@@ -16,29 +19,32 @@ from .counting import MOST_SOURCES
 from .wiener import local_mean
 
 _SECONDS = (0.032, 0.064, 0.128, 0.256)
-# A tile's frequencies and frames.
+# The number of frequencies and of frames in a tile.
 _TILE = (2, 4)
-# A tile with less than this share of the mean energy shows no clear direction.
+# A tile with less than this fraction of the mean energy shows no clear direction.
 _QUIET = 0.01
-# The directions come from the purest third of the tiles, and at most about this many.
+# The directions come from the third of the tiles that are nearest to rank one, and at most this
+# many.
 _PURE_TILES = 2000
-# The angle, in radians, within which a tile's direction counts towards a source's.
+# The bandwidth, in radians, of the kernel density estimate over directions.
 _SPREAD = 0.03
-# A peak's surroundings are this many times as wide. An even spread has a sharpness of its inverse.
+# A peak is compared with a kernel this many times as wide. A uniform density gives the inverse
+# ratio.
 _SURROUNDINGS = 3
-# A source's peak holds this share of the pure tiles, and this share of those in its surroundings.
+# A source's peak holds at least these fractions of all the chosen tiles, and of those under the
+# wide kernel.
 _LEAST_HEIGHT = 0.02
 _LEAST_SHARPNESS = 0.55
-# The window of each pass, as a multiple of the chosen one. After only two, outputs are still alike.
+# The window of each pass, as a multiple of the chosen one. Two passes leave the outputs similar.
 _PASSES = (2, 1, 2, 1)
 
 
 class Panning(NamedTuple):
-    """The directions of a mix with no delays, the densest first."""
+    """The panning directions of an instantaneous mixture, the densest first."""
 
-    window: int  # in which the fewest tiles are mixed
+    window: int  # the window length at which the fewest tiles hold several sources
     mixing: Tensor  # (p, `MOST_SOURCES`)
-    sources: int  # how many of them are those of a source
+    sources: int  # the number of directions that are significant peaks
 
 
 def fit_panning(sound: Tensor, sample_rate: float) -> Panning:
@@ -53,10 +59,13 @@ def fit_panning(sound: Tensor, sample_rate: float) -> Panning:
 
 
 def panned_sources(sound: Tensor, mixing: Tensor, window: int) -> Tensor:
-    """(p, T) -> (s, T), so that `mixing @ sources` is the sound.
+    """The sources (s, T) of an underdetermined mixture (p, T), such that `mixing @ sources` is
+    exact.
 
-    Any p of the sources explain the sound exactly. The answer is a mean of these explanations,
-    weighted first by their tiled likelihood, and then so that it is the Wiener filter's.
+    Every subset of p sources has an exact solution, and the result is a weighted mean of these. The
+    first pass weights them by the tiled likelihood. Later passes weight a subset S by
+    det(A_S)²·∏vₖ, with the energies vₖ of the pass before. By the Cauchy-Binet formula, that is the
+    Wiener filter.
     """
     unmixings, members, volumes = _determined_subsets(mixing)
     spread = torch.eye(mixing.shape[1], dtype=sound.dtype, device=sound.device)[members]
@@ -78,7 +87,9 @@ def panned_sources(sound: Tensor, mixing: Tensor, window: int) -> Tensor:
 
 
 def _determined_subsets(mixing: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """For each set of as many sources as the rank: its unmixing, its members and its log|det|²."""
+    """For each subset of as many sources as the rank: its unmixing,
+    its members and its log|det|².
+    """
     mixing = in_double(mixing)
     rank = int(torch.linalg.matrix_rank(normalize(mixing, dim=1), rtol=1e-4))
     members = torch.tensor([*combinations(range(mixing.shape[1]), rank)], device=mixing.device)
@@ -112,7 +123,7 @@ def _mixed_share(tiles: Tensor) -> float:
 
 
 def _peaks(tiles: Tensor) -> tuple[Tensor, int]:
-    """The densest directions (s, p) among those of the purest tiles, and how many are sources."""
+    """The densest directions (s, p) of the single-source tiles, and how many are significant."""
     purest = _impurity(tiles).argsort(stable=True)[: max(len(tiles) // 3, MOST_SOURCES)]
     pure = tiles[purest[:: max(len(purest) // _PURE_TILES, 1)]]
     directions = eigh(pure)[1][..., -1]

@@ -1,4 +1,7 @@
-"""Which output at one frequency belongs with which at another (Sawada, Araki and Makino, 2011)."""
+"""Permutation alignment across frequencies, by the correlation of the sources' masks over time.
+
+It follows Sawada, Araki and Makino (2011).
+"""
 
 from __future__ import annotations
 
@@ -10,18 +13,19 @@ from torch.nn.functional import normalize
 
 from .frequency_bands import octaves
 
-_BAND = 0.2  # octaves
-# The weight that the pattern of the bands above keeps, as each new band joins it.
+_BAND = 0.2  # The width of a band in octaves.
+# The forgetting factor of the centroids, which accumulate the activity of the bands above.
 _MEMORY = 0.7
-# The top band has no pattern above it, so a trace of its own top frequency starts one.
+# The top band has no centroids yet, so a small multiple of its top bin's activity starts them.
 _SEED = 0.01
 _ROUNDS = 3
 
 
 def align_permutations(masks: Tensor, sample_rate: float) -> Tensor:
-    """The order (frequencies, s) in which `masks` (frequencies, s, frames) rise and fall together.
+    """The permutation (frequencies, s) that aligns `masks` (frequencies, s, frames) across bins.
 
-    It works down from the top, since close microphones tell directions apart best up there.
+    It works from the top band down, since closely spaced microphones resolve directions best at
+    high frequencies.
     """
     activity = normalize(masks - masks.mean(2, keepdim=True), dim=2)
     band_of_each = (octaves(len(masks), sample_rate, torch.device("cpu")) / _BAND).long()
@@ -38,12 +42,14 @@ def align_permutations(masks: Tensor, sample_rate: float) -> Tensor:
 
 
 def reordered(values: Tensor, order: Tensor) -> Tensor:
-    """(frequencies, s, ...), with each frequency's sources in its own `order`."""
+    """Permutes the sources of (frequencies, s, ...) at each frequency by its own `order`."""
     return values[torch.arange(len(values), device=values.device)[:, None], order]
 
 
 def _matched(activity: Tensor, patterns: Tensor) -> Tensor:
-    """(frequencies, s): the output for each of the `patterns` (s, frames), by swapping pairs."""
+    """The permutation (frequencies, s) that best matches the centroids (s, frames),
+    by pair swaps.
+    """
     similarity = normalize(patterns, dim=-1) @ activity.mT  # (frequencies, patterns, outputs)
     frequencies, count = similarity.shape[:2]
     chosen = [similarity.new_full((frequencies, 1), k, dtype=torch.long) for k in range(count)]

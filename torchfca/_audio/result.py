@@ -1,4 +1,4 @@
-"""What `separate_sound` returns, and how it filters sound of any length."""
+"""The result of `separate_sound`, and the block-wise filtering of sound of any length."""
 
 from __future__ import annotations
 
@@ -22,32 +22,35 @@ from .panning import panned_sources
 from .stream import Stream
 from .wiener import denoise, wiener_images
 
-# Each pass over a spectrogram reaches a little over one of its windows, and none need more in all.
+# Blocks overlap by this many windows, which covers the reach of all the Wiener passes together.
 _MARGIN = 6
-# The windows of the Wiener passes, in seconds. A change of window adds evidence.
+# The window lengths of the Wiener passes, in seconds. Changing the window improves the power
+# estimates.
 _DENOISING_SECONDS = (0.064, 0.128, 0.064)
-# The relative gain from the reference to another microphone is at most half the inverse of this.
+# This regularises the division by a source's gain at the reference microphone.
 _LEAST_AT_REFERENCE = 0.01
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SoundFilter:
-    #: "room", or "instantaneous" for a mix with no delays.
+    #: "room" for a convolutive mixture, or "instantaneous".
     model: str
-    #: The samples in a frame of the STFT; None where one matrix does it all.
+    #: The STFT's window length in samples, or None if a single matrix applies.
     window: int | None
     sample_rate: float
-    #: For each channel, its sample that was recorded with the reference's first.
+    #: For each channel, the index of its sample that is simultaneous with the reference's first.
     offsets: tuple[int, ...]
-    #: The microphone that the sources are heard at: the first that is not dead.
+    #: The microphone that the sources are projected back to: the first one that works.
     reference: int = 0
-    #: (frequencies, p, s); with no delays, one real matrix serves all. None in a crowded room.
+    #: (frequencies, p, s), with one real matrix if instantaneous. None if convolutive and
+    #: underdetermined.
     mixing: Tensor | None = field(default=None, repr=False)
     #: (frequencies, s, p). None if there are more sources than channels.
     unmixing: Tensor | None = field(default=None, repr=False)
-    #: (frequencies, s, p, p), for a room with more sources than microphones, or with noise.
+    #: The spatial covariances (frequencies, s, p, p) of the Wiener filter, if it has one.
     covariances: Tensor | None = field(default=None, repr=False)
-    #: (frequencies, p, p), at frames of about 64 ms: the steady noise that is taken out, if any.
+    #: The covariance (frequencies, p, p) of the stationary noise that is removed, in frames of
+    #: about 64 ms.
     noise: Tensor | None = field(default=None, repr=False)
 
     @property
@@ -64,14 +67,14 @@ class SoundFilter:
         return {name: matrix for name, matrix in named.items() if matrix is not None}
 
     def source_blocks(self, stream: Stream, activity: str = "unmixing") -> Iterator[Tensor]:
-        """(s, samples), one after another."""
+        """Yields the sources (s, samples) in consecutive blocks."""
         for start, stop in stream.spans(activity, self._block):
             yield self._render(stream, start, stop, None)
 
     def rebuilt_blocks(
         self, stream: Stream, without: Iterable[int], activity: str = "rebuilding"
     ) -> Iterator[Tensor]:
-        """(p, samples), with each channel back at its own time."""
+        """Yields the rebuilt channels (p, samples) in blocks, each on its own time axis."""
         kept = leave_out(torch.ones(self.n_sources, dtype=torch.float32, device="cpu"), without)
         rebuilt = Stream(partial(self._render, stream, kept=kept), stream.lengths)
         rebuilt = rebuilt.shifted([-offset for offset in self.offsets])
@@ -83,9 +86,11 @@ class SoundFilter:
         return 16 * (self.window or 1)
 
     def _render(self, stream: Stream, start: int, stop: int, kept: Tensor | None) -> Tensor:
-        """The sources, or all channels with the `kept` ones, at these times of the reference."""
+        """The sources in this range of the reference's samples; or all channels with the `kept`
+        sources.
+        """
         lined_up, window = stream.shifted(self.offsets), self.window or 1
-        # Frames lie on one grid, so that blocks join without a seam.
+        # All blocks use one grid of frames, so that they join exactly.
         margin = 1 if self.unmixing is not None and self.noise is None else _MARGIN
         first = (start // window - margin) * window
         sound = lined_up.read(first, stop + margin * window)
@@ -95,7 +100,8 @@ class SoundFilter:
         outputs = outputs.to(sound.dtype)
         begin, end = -min(self.offsets), min(lined_up.lengths)
         if any(self.offsets):
-            # While a recorder is not running, nothing tells the sources apart, so they share alike.
+            # While some recorder is not running, nothing can be separated, so the signal is divided
+            # equally.
             times = torch.arange(first, first + sound.shape[1], device=sound.device)
             shares = self._even_shares().to(sound)
             if kept is None:
@@ -106,7 +112,7 @@ class SoundFilter:
         return outputs[:, start - first : stop - first]
 
     def sources_of(self, sound: Tensor) -> Tensor:
-        """(s, T), of channels (p, T) that are lined up, all at once."""
+        """The sources (s, T) of synchronised channels (p, T), in one block."""
         if self.mixing is None:
             return self._wiener_images(sound)[:, self.reference]
         at_reference = self.mixing[:, self.reference, :, None].to(sound.device)
@@ -135,7 +141,9 @@ class SoundFilter:
         return float(share) * sound + self._sum_of_images(sound, kept - share)
 
     def _sum_of_images(self, sound: Tensor, weights: Tensor) -> Tensor:
-        """Σₖ weightₖ × source k as all microphones hear it: (p, T)."""
+        """The weighted sum (p, T) of the source images,
+        which are the sources at all microphones.
+        """
         if self.mixing is None:
             return mix(weights[None].to(sound), self._wiener_images(sound))[0]
         mixing = self.mixing.to(sound.device)
@@ -150,7 +158,9 @@ class SoundFilter:
         return self._through(weighted * inverse.nan_to_num(), self.sources_of(sound))
 
     def _even_shares(self) -> Tensor:
-        """(s,): they sum to 1, and are 0 for the silent rows."""
+        """Equal fractions (s,) that sum to 1 over the sources,
+        and are 0 for silent padding rows.
+        """
         if self.mixing is None:
             sounds = torch.ones(self.n_sources, dtype=torch.bool, device="cpu")
         else:
@@ -177,7 +187,18 @@ class SoundFilter:
 @top_level
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SoundResult(SoundFilter):
-    """A separation of p microphones into s sources, the loudest first."""
+    """The result of `separate_sound`: s sources from p channels, the loudest first.
+
+    Attributes:
+        sources: ``(s, T)``, each projected back to the reference microphone.
+        model: "room" for a convolutive mixture, or "instantaneous".
+        window: the STFT's window length in samples, or None if a single matrix applies.
+        offsets: for each channel, its sample that is simultaneous with the reference's first.
+        reference: the index of the first microphone that works.
+        mixing, unmixing: ``(frequencies, p, s)`` and ``(frequencies, s, p)``, where they exist.
+        covariances: the spatial covariances ``(frequencies, s, p, p)`` of a Wiener filter, or None.
+        noise: the covariance ``(frequencies, p, p)`` of the noise that is removed, or None.
+    """
 
     #: (s, T), each as the first microphone hears it.
     sources: Tensor = field(repr=False)

@@ -1,4 +1,6 @@
-"""The part of a recording that a room is fitted on: bounded, spread out, and with no pauses."""
+"""Chooses a bounded, evenly spread set of segments without pauses,
+to fit a convolutive model on.
+"""
 
 from __future__ import annotations
 
@@ -8,14 +10,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d
 
-# The length of a stretch, and how many of them are taken from a long recording.
+# The length of a segment, and the least and the most segments taken from a long recording.
 _SECONDS, _FEWEST, _MOST = 4, 4, 16
 _MOST_SAMPLES = 3_200_000  # over all channels
-# Pauses are found in steps of this length. This many steps around any sound hold its echoes.
+# Pauses are detected in steps of this length. This many steps around any sound are kept for its
+# reverberation.
 _STEP_SECONDS, _STEPS_OF_ECHO = 0.1, 3
-# The floor is the power that this share of the steps stay below.
+# The noise floor is this quantile of the steps' power.
 _FLOOR_QUANTILE = 0.05
-# Under the first share of the mean power a step is a pause, and over the second it never is.
+# A step is always a pause below the first fraction of the mean power, and never above the second.
 _SILENT, _SURELY_ACTIVE = 1e-4, 0.3
 
 
@@ -34,7 +37,7 @@ def choose_segments(read: Callable[[int, int], Tensor], length: int, sample_rate
 
 
 def _without_pauses(sound: Tensor, step: int) -> Tensor:
-    """The noise in a long pause would be taken for one of the sources."""
+    """Removes long pauses, whose noise would be taken for one of the sources."""
     steps = sound.unfold(1, min(step, sound.shape[1]), step)
     is_active = _is_active(steps.var(2).sum(0)).float()[None]
     is_kept = max_pool1d(is_active, 2 * _STEPS_OF_ECHO + 1, 1, _STEPS_OF_ECHO)[0].bool()
@@ -42,7 +45,10 @@ def _without_pauses(sound: Tensor, step: int) -> Tensor:
 
 
 def _is_active(powers: Tensor) -> Tensor:
-    """False where the sound is both near its floor and well below its mean."""
+    """A voice activity test.
+
+    It is False where the power is near the floor and well below the mean.
+    """
     floor = powers.sort().values[int(_FLOOR_QUANTILE * len(powers))]
     near_the_floor = 2 * floor + _SILENT * powers.mean()
     return powers >= torch.minimum(near_the_floor, _SURELY_ACTIVE * powers.mean())

@@ -1,4 +1,4 @@
-"""`separate_sound`: sources that reached the microphones with delays and echoes."""
+"""`separate_sound`: separation of convolutive and underdetermined mixtures of sound."""
 
 from __future__ import annotations
 
@@ -27,21 +27,23 @@ MODELS = ("auto", "instantaneous", "room")
 def separate_sound(
     z: Any, sample_rate: float, n_sources: Wanted = None, *, model: str = "auto"
 ) -> SoundResult:
-    """Unmixes sound ``(p, T)`` from two to eight microphones in a room, or from a mixing desk.
+    """Unmixes sound ``(p, T)`` from two to eight channels: a convolutive or an instantaneous
+    mixture.
 
-    A mix with no delays gets the answer of `separate`. If little was separated, there is an
-    `errors.FCAWarning`.
+    It fits a cACGMM, and then demixing filters by iterative projection, or a Wiener filter if there
+    are more sources than channels. It does not use free probability. An instantaneous mixture gets
+    the result of `separate`. If little was separated, it issues an `errors.FCAWarning`.
 
     Args:
         z: the microphones' signals, channels first.
         sample_rate: in hertz.
         n_sources: up to eight, and may exceed p; or "auto", for as many as it counts. The default
-            keeps a row for each working channel: the sources that it counts, then silent ones.
-        model: "room" or "instantaneous"; "auto" takes the one that fits better.
+            returns a row for each working channel: the sources that it counts, then silent rows.
+        model: "room" for convolutive mixing, or "instantaneous". "auto" takes the better fit.
 
     Returns:
-        A result with `sources` ``(s, T)``, the loudest first, each as the first microphone hears
-        it. Its methods `apply` and `rebuild` filter new sound.
+        A `SoundResult` with `sources` ``(s, T)``, the loudest first, each as the first microphone
+        hears it. Its methods `apply` and `rebuild` filter new sound.
 
     >>> generator = torch.Generator().manual_seed(0)
     >>> loudness = torch.rand(2, 40, generator=generator).repeat_interleave(800, 1) ** 4
@@ -76,7 +78,7 @@ def separate_sound(
 
 
 def why_unfit(stream: Stream, sample_rate: float, n_sources: Wanted) -> str | None:
-    """Why this sound cannot be fitted as a room, if it cannot."""
+    """The reason why the convolutive model cannot be fitted to this sound, or None."""
     if len(stream.lengths) > MOST_MICROPHONES:
         return (
             f"there are {len(stream.lengths)} channels; choose at most {MOST_MICROPHONES} of them"

@@ -1,4 +1,4 @@
-"""Sound that is read a stretch at a time, from memory or from files."""
+"""Sound that is read in blocks, from memory or from files."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _BLOCK_SAMPLES = 1 << 20  # over all channels
 class Stream:
     #: (start, stop) -> (p, stop − start), for any range. It is 0 beyond a channel's ends.
     read: Callable[[int, int], Tensor]
-    #: The samples from the start to the end of each channel.
+    #: The length of each channel in samples.
     lengths: Sequence[int]
     shows_progress: bool = False
 
@@ -33,14 +33,16 @@ class Stream:
         return max(self.lengths)
 
     def spans(self, activity: str, least: int = 1) -> Iterator[tuple[int, int]]:
-        """The starts and stops of blocks. Their size is a multiple of the power of two, `least`."""
+        """Yields the start and stop of each block. The size is a multiple of `least`, a power of
+        two.
+        """
         unit = max(least, SIGNAL_PIECE)
         size = max(_BLOCK_SAMPLES // len(self.lengths) // unit, 1) * unit
         for start in progress(range(0, self.length, size), activity, shown=self.shows_progress):
             yield start, min(start + size, self.length)
 
     def excerpt(self) -> Tensor:
-        """Enough to fit one matrix on."""
+        """A bounded excerpt that is long enough to fit an instantaneous mixing."""
         blocks = (self.read(*span) for span in self.spans("reading"))
         if self.length <= ENOUGH_SAMPLES:
             return torch.cat(list(blocks), 1)
@@ -48,7 +50,7 @@ class Stream:
         return torch.cat(select(pieces, ENOUGH_SAMPLES / self.length), 1)
 
     def shifted(self, offsets: Sequence[int]) -> Stream:
-        """Each channel, from its offset on."""
+        """The stream with each channel starting at its own offset."""
         if not any(offsets):
             return self
         low, high = min(offsets), max(offsets)
@@ -61,7 +63,7 @@ class Stream:
         return Stream(read, lengths, self.shows_progress)
 
     def shared(self, offsets: Sequence[int]) -> Stream:
-        """The stretch that all channels hold, once they are lined up by their offsets."""
+        """The part that all channels cover, once they are synchronised by their offsets."""
         lined_up = self.shifted([offset - min(offsets) for offset in offsets])
         length = min(lined_up.lengths)
         return Stream(padded(lined_up.read, length), [length] * len(offsets), self.shows_progress)

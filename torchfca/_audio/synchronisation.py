@@ -1,4 +1,4 @@
-"""How far apart separate recorders were started."""
+"""Estimates the start offsets of separate recorders, by GCC-PHAT (Knapp and Carter, 1976)."""
 
 from __future__ import annotations
 
@@ -9,14 +9,14 @@ from .._core.tensors import at_least_single
 from .stream import Stream
 
 _SEARCHED_SECONDS, _LONGEST_OFFSET = 40, 10
-# A shorter lag is the sound's own travel, which the filters absorb.
+# A shorter lag, in seconds, is the sound's travel time, which the demixing filters absorb.
 _SHORTEST_OFFSET = 0.01
-# Speech that shares nothing peaks at up to about 8 times the correlation's root mean square.
+# For unrelated speech, the correlation peaks at up to about 8 times its RMS.
 _CLEAR_PEAK = 14
 
 
 def find_offsets(stream: Stream, sample_rate: float, reference: int = 0) -> list[int]:
-    """The sample of each channel that was recorded with the first one of the reference."""
+    """For each channel, the index of its sample that is simultaneous with the reference's first."""
     sound = stream.read(0, min(stream.length, round(_SEARCHED_SECONDS * sample_rate)))
     reach = min(round(_LONGEST_OFFSET * sample_rate), sound.shape[1] // 2)
     offsets = []
@@ -26,7 +26,8 @@ def find_offsets(stream: Stream, sample_rate: float, reference: int = 0) -> list
             continue
         strength = correlation(sound[reference], channel, reach)
         lag, near = int(strength.argmax()) - reach, round(_SHORTEST_OFFSET * sample_rate)
-        # A source that is far off, or a repeat in music, must not unsettle channels that agree.
+        # A distant source or a repeat in music must not shift channels that already match near lag
+        # 0.
         at_rest = strength[max(reach - near, 0) : reach + near + 1].max()
         offsets.append(lag if strength.max() > max(_CLEAR_PEAK, 3 * float(at_rest)) else 0)
     return offsets
@@ -37,9 +38,9 @@ def share_sound(first: Tensor, second: Tensor) -> bool:
 
 
 def correlation(first: Tensor, second: Tensor, reach: int) -> Tensor:
-    """Its size at lags up to ±reach, by the phases alone (Knapp and Carter, 1976), over its RMS."""
+    """The absolute GCC-PHAT at lags up to ±reach, divided by its RMS."""
     size = 1 << (len(first) + reach).bit_length()
-    # Tapered, since channels that merely begin and end together would peak at no lag.
+    # Without a taper, channels that merely start and end together would peak at lag 0.
     edge = torch.arange(len(first), device=first.device) / (0.02 * len(first))
     taper = torch.minimum(edge, edge.flip(0)).clamp(max=1)
     a, b = (torch.fft.rfft(at_least_single(x) * taper, size).sgn() for x in (first, second))

@@ -13,11 +13,11 @@ from .._core.linalg import eigh
 from .._core.tensors import diagonal, identity, in_double, mix
 from .frequency_bands import TINY
 
-# Keeps a source's covariance invertible where all its points have one direction.
+# This ridge keeps a spatial covariance invertible if all its points have one direction.
 _LEAST_SPREAD = 1e-4
-# Keeps whitening from blowing up an empty band.
+# This ridge keeps whitening from amplifying an empty band.
 _RIDGE = 1e-10
-# Keeps the direction of a silent point finite.
+# This floor keeps the direction of a silent point finite.
 _LEAST_ENERGY = 1e-9
 
 
@@ -29,9 +29,10 @@ class WhitenedBins:
 
     @classmethod
     def of(cls, spectra: Tensor, dimensions: int, covariance: Tensor | None = None) -> WhitenedBins:
-        """Keeps the principal components of (frequencies, p, frames), or of this `covariance`."""
+        """Whitens (frequencies, p, frames) by PCA of its own covariance, or of the one given."""
         if covariance is None:
-            parts = (in_double(part) for part in spectra.split(1024))  # to bound the memory
+            # Working in parts bounds the memory.
+            parts = (in_double(part) for part in spectra.split(1024))
             covariance = torch.cat([part @ part.mH for part in parts]) / spectra.shape[2]
         variances, axes = eigh(in_double(covariance))
         ridge = _RIDGE * (variances.mean() + variances[:, -1:])
@@ -53,11 +54,13 @@ class WhitenedBins:
 
     @cached_property
     def energy(self) -> Tensor:
-        """(frequencies, 1, frames): xᴴx."""
+        """The energy xᴴx of each point, as (frequencies, 1, frames)."""
         return self.products[:, :: self.white.shape[1] + 1].sum(1, keepdim=True) + _LEAST_ENERGY
 
     def whitened(self, covariances: Tensor) -> Tensor:
-        """The channels' (frequencies, s, p, p) -> (frequencies, s, d, d)."""
+        """Transforms covariances of the channels (frequencies, s, p, p) to
+        (frequencies, s, d, d).
+        """
         whitening = self.whitening[:, None]
         return whitening @ covariances.to(whitening) @ whitening.mH
 
@@ -74,11 +77,11 @@ class WhitenedBins:
 
 
 def conditioned(covariances: Tensor) -> Tensor:
-    """White covariances (..., d, d), with a trace of about 1, and invertible."""
+    """Normalises covariances (..., d, d) to a trace of about 1, and adds a ridge."""
     traces = diagonal(covariances).real.sum(-1)[..., None, None]
     return covariances / traces.clamp(min=TINY) + _LEAST_SPREAD * identity(covariances)
 
 
 def working_channels(covariances: Tensor) -> int:
-    """How many channels any source reaches, given (frequencies, s, p, p)."""
+    """The number of channels that any source reaches, from covariances (frequencies, s, p, p)."""
     return int((diagonal(covariances).real.sum((0, 1)) > 0).sum())

@@ -1,6 +1,6 @@
-"""The multichannel Wiener filter, which shares out a point by the sources' powers and directions.
+"""The multichannel Wiener filter, for underdetermined and noisy mixtures.
 
-With a power vₖ at each point, a covariance Rₖ at each frequency, and steady noise N, source k's
+With a power vₖ at each point, a covariance Rₖ at each frequency, and stationary noise N, source k's
 part of the point x is
 
     vₖ Rₖ (Σⱼ vⱼ Rⱼ + N)⁻¹ x.
@@ -21,21 +21,23 @@ from .frequency_bands import at_window
 from .noise import noise_in_frames
 from .whitening import WhitenedBins, conditioned, working_channels
 
-# Of a point's own power. One point alone gives too rough an estimate.
+# The weight of each neighbour when a point's power is smoothed. One point alone is too noisy.
 _NEIGHBOUR_WEIGHT = 0.15
-# Of all the power at a point. It keeps the system well conditioned.
+# Each source's power is raised by this fraction of the total, to keep the system well conditioned.
 _LEAST_POWER = 1e-6
 
 
 def wiener_images(
     sound: Tensor, covariances: Tensor, noise: Tensor | None, sample_rate: float
 ) -> Tensor:
-    """(p, T) -> (s, p, T): each source's image, which is the source as all microphones hear it.
+    """The source images (s, p, T) of a mixture (p, T): each source as all the microphones hear it.
 
-    The `covariances` (frequencies, s, p, p) are at a window that holds more of the echoes.
-    In one half as long the sources overlap less, so the estimates from both are averaged.
+    The `covariances` (frequencies, s, p, p) belong to a window that covers much of the
+    reverberation. The sources overlap less in a window half as long, so the estimates from both are
+    averaged.
     """
-    # The estimates are rough, so single precision is enough until they are made to add up.
+    # The estimates are rough, so single precision is enough until they are made to sum to the
+    # mixture.
     single = sound.float()
     window = window_at(covariances)
     half = window // 2
@@ -45,14 +47,15 @@ def wiener_images(
     short = _refined(single, rough, covariances, noise, half)
     long = _refined(single, short, covariances, noise, window)
     images = (short + long).to(sound.dtype) / 2
-    # With no noise to leave out, what is left over is rounding.
+    # Without noise, the images should sum to the mixture, so the rounding error is divided among
+    # them.
     return images if noise is not None else images + (sound - images.sum(0)) / len(images)
 
 
 def _refined(
     sound: Tensor, images: Tensor, covariances: Tensor, noise: Tensor | None, window: int
 ) -> Tensor:
-    """One pass, from the estimate so far, `images` (s, p, T), to a better one."""
+    """One pass of the filter, with the powers estimated from the current `images` (s, p, T)."""
     covariances = at_window(covariances, window)
     bins = WhitenedBins.of(
         spectrogram(sound, window), working_channels(covariances), covariances.sum(1)
@@ -77,14 +80,14 @@ def _refined(
 
 
 def denoise(outputs: Tensor, estimate: Tensor, noise: Tensor, window: int) -> Tensor:
-    """One pass over the outputs (s, T) of a linear filter: each is one source, plus noise.
+    """One Wiener pass over the outputs (s, T) of a linear filter, each a source plus noise.
 
     Here Rₖ has a single 1, at (k, k). The `noise` is that of the outputs.
     """
     spectra = spectrogram(outputs, window)
     noise = noise_in_frames(noise, window).to(spectra.dtype)
     powers = local_mean(squared(spectrogram(estimate, window)))
-    # Outputs share their noise, so its covariance is nearly singular.
+    # The outputs share their noise, so its covariance is nearly singular and needs a ridge.
     ridge = torch.finfo(powers.dtype).eps ** 0.5 * noise.abs().amax((1, 2), keepdim=True)
     powers = powers + ridge + torch.finfo(powers.dtype).tiny ** 0.5
     total = identity(noise)[:, :, None] * powers[:, :, None] + noise[..., None]
@@ -98,7 +101,7 @@ def solve_at_each_point(matrices: Tensor, vectors: Tensor) -> Tensor:
     """
     system = torch.cat([matrices, vectors[:, :, None]], 2)
     for step in range(vectors.shape[1]):
-        # The columns before this one are done, and have been dropped.
+        # The columns before this one have been eliminated and dropped.
         column, rest = system[:, :, :1], system[:, :, 1:]
         row = rest[:, step] * column[:, step].real.reciprocal()
         system = rest - column * row[:, None]
@@ -107,7 +110,7 @@ def solve_at_each_point(matrices: Tensor, vectors: Tensor) -> Tensor:
 
 
 def local_mean(power: Tensor) -> Tensor:
-    """(frequencies, s, frames), averaged over the 3×3 points around each."""
+    """Smooths a power (frequencies, s, frames) over the 3×3 points around each."""
     padded = pad(power, (1, 1, 0, 0, 1, 1))
     along_pitch = padded[1:-1].add(padded[:-2] + padded[2:], alpha=_NEIGHBOUR_WEIGHT)
     before, middle, after = along_pitch[..., :-2], along_pitch[..., 1:-1], along_pitch[..., 2:]
@@ -117,7 +120,7 @@ def local_mean(power: Tensor) -> Tensor:
 
 
 def _images_of(spectra: Tensor, length: int) -> Tensor:
-    """(frequencies, s, p, frames) -> (s, p, T)."""
+    """The inverse STFT of source images: (frequencies, s, p, frames) -> (s, p, T)."""
     return waveform(spectra.flatten(1, 2), length).unflatten(0, spectra.shape[1:3])
 
 

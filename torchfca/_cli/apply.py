@@ -1,4 +1,4 @@
-"""torchfca apply"""
+"""`torchfca apply`: unmixes or rebuilds new files with a saved report."""
 
 from __future__ import annotations
 
@@ -58,7 +58,7 @@ def run(arguments: Namespace) -> None:
 
 
 def _open(arguments: Namespace, report: Report) -> Mixtures:
-    """Reads the files as those of the report were read, where no flag says otherwise."""
+    """Opens the files with the reading options of the report, unless a flag overrides them."""
     options = replace(read_options(arguments, allow_nan=report.masked), srgb=report.srgb)
     options = replace(
         options,
@@ -108,7 +108,9 @@ def _apply_matrix(mixtures: Mixtures, report: Report, without: list[int], folder
 
 
 def fitted_by_layer(run: Report, mixtures: Mixtures) -> Report:
-    """An ordinary report, with the matrices that the run's layer finds for these files."""
+    """Runs a trained source model on these files,
+    and returns an ordinary report with its matrices.
+    """
     assert run.layer is not None
     trained = TrainedModel.unpack(run.layer)
     z = inputs.read(at_least_single(mixtures.excerpt()), None)[0]
@@ -122,7 +124,9 @@ def fitted_by_layer(run: Report, mixtures: Mixtures) -> Report:
         found = trained.layer(len(z), z).unmix(_as_one_sample(z))
     is_source = found.unmixing[0].any(1)
     if is_source.sum() < 2:
-        raise InputError("the files hold no more than one source; give at least 2 unlike mixtures")
+        raise InputError(
+            "the files hold no more than one source; give at least 2 different mixtures"
+        )
     if not is_source.all():
         mixtures.notes.append(f"the {len(z)} channels hold only {int(is_source.sum())} sources")
     converged = found.converged is not None and bool(found.converged)
@@ -138,18 +142,20 @@ def fitted_by_layer(run: Report, mixtures: Mixtures) -> Report:
 
 
 def _as_one_sample(z: Tensor) -> Tensor:
-    """A bounded share of the data, in grey, as the layer saw them in training."""
+    """A bounded sample of the data as one grey image or signal, as the layer saw in training."""
     pieces = representative_pieces(z).mean(2)  # (p, pieces, H, W)
     return (pieces.flatten(1) if z.ndim == 2 else pieces.flatten(1, 2))[None]
 
 
 def _warnings_of_separate(z: Tensor, count: int, mixtures: Mixtures) -> list[str]:
-    """The layer cannot tell that no matrix explains the files, but the tests of `separate` can."""
+    """The warnings of `separate` on the same files,
+    since the layer has no diagnostics of its own.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FCAWarning)
         try:
             result, diagnosis = unmix(z, count)
-        except InputError:  # a constant channel, which the layer has left out
+        except InputError:  # This happens for a constant channel, which the layer tolerates.
             return []
     if diagnosis is None:
         return []
@@ -159,5 +165,6 @@ def _warnings_of_separate(z: Tensor, count: int, mixtures: Mixtures) -> list[str
         blur="use torchfca separate --blur",
         sound=COMMAND_WORDING.sound if mixtures.kind == "sound" else None,
     )
-    without_numbers = replace(result, source_errors=None)  # its sources come in another order
-    return [f"when these files are unmixed blindly, {diagnosis.warning(without_numbers, wording)}"]
+    # `separate` numbers its sources in another order.
+    without_numbers = replace(result, source_errors=None)
+    return [f"`torchfca separate` warns that {diagnosis.warning(without_numbers, wording)}"]

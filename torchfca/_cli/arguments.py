@@ -71,7 +71,7 @@ def _count_or_share(text: str) -> int | float:
     try:
         return int(text) if text.isdigit() else float(text)
     except ValueError:
-        raise ArgumentTypeError(f"{text!r} is neither a whole number nor a share") from None
+        raise ArgumentTypeError(f"{text!r} is neither a whole number nor a fraction") from None
 
 
 def _separate(parser: ArgumentParser) -> None:
@@ -83,41 +83,41 @@ def _separate(parser: ArgumentParser) -> None:
         "--components",
         type=_count_or_share,
         metavar="S",
-        help="how many sources, or a share of the variance; in sound they are counted by default, "
-        "and may outnumber the channels",
+        help="how many sources, or a fraction of the variance; in sound they are counted "
+        "by default, and may outnumber the channels",
     )
     add(
         "--method",
         default="auto",
         choices=("auto", "tiles", "joint", "ica", "free"),
-        help="how to tell the sources apart: by the changing energy of tiles, by that and heavy "
-        "tails (joint), by tails alone (ica), or by singular values (free); auto, the default, "
-        "takes what suits the data",
+        help="the property that separates the sources: non-stationarity (tiles), non-Gaussianity "
+        "(ica), both and the spectrum (joint), or the singular values (free); auto, the default, "
+        "chooses by the data",
     )
     add(
         "--model",
         default="auto",
         choices=("auto", "instantaneous", "room"),
-        help="for sound: one matrix, or a room with echoes; auto, the default, finds out",
+        help="for sound: instantaneous mixing, or convolutive (room); by default the better fit",
     )
     add(
         "--units",
         default="stretched",
         choices=("stretched", "input"),
-        help="stretched, the default, fills each output's range; input keeps the units of the "
+        help="stretched, the default, rescales each output; input keeps the units of the "
         "channel that a source dominates, in channel order, and prints the leaks",
     )
-    add("--align", action="store_true", help="shift, turn and scale every image onto the first")
+    add("--align", action="store_true", help="register every image to the first")
     add(
         "--curves",
         action="store_true",
         help="also fit a tone curve for each channel, as a camera or a saturating amplifier has",
     )
-    add("--blur", action="store_true", help="let a leak arrive blurred, as through glass")
+    add("--blur", action="store_true", help="allow blurred leakage, as through glass")
     add(
         "--two-sided",
         action="store_true",
-        help="the files are both sides of a page, as scanned; write each without its ghost",
+        help="the files are both sides of a page, as scanned; remove the show-through",
     )
     add("--mask", type=Path, metavar="FILE", help="fit only where this is white, or not 0")
     add("--device", default="cpu", help="where to fit: cpu (the default), cuda, cuda:N or auto")
@@ -194,7 +194,7 @@ def _evaluate(parser: ArgumentParser) -> None:
     add(
         "--layer",
         metavar="RUN",
-        help="also score the source model that `torchfca train` left here, and layer-blind",
+        help="also score the source model that `torchfca train` saved here, and the plain layer",
     )
     add(
         "--held-out",

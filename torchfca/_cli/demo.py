@@ -1,4 +1,4 @@
-"""torchfca demo"""
+"""`torchfca demo`: mixes and unmixes two photographs and two synthetic voices."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ def run(arguments: Namespace) -> None:
 def _photos(folder: Path) -> str:
     photos = samples.photos(2)
     mixing = photos.new_tensor([[0.6, 0.4], [0.35, 0.65]])
-    mixtures = (mix(mixing, photos) * 60).round()  # as coarse as an 8-bit file
+    mixtures = (mix(mixing, photos) * 60).round()  # This is about as coarse as an 8-bit file.
     result = separate(mixtures)
     error = unmixing_error(mixing, result.mixing)
     summary = f"unmixing error {error:.2g} (estimated {result.error_estimate:.2g})"

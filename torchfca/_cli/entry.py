@@ -1,4 +1,4 @@
-"""The command line: arguments in, files and messages out."""
+"""The entry point. It runs a command, and prints its warnings and errors as single lines."""
 
 from __future__ import annotations
 
@@ -15,13 +15,13 @@ from .arguments import parse, say
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parse(argv)
-    # As an exception, SIGTERM lets partial files be cleared away, as Ctrl-C does.
+    # SIGTERM is turned into an exception, so that partial files are removed as on Ctrl-C.
     previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", FCAWarning)
             warnings.showwarning = lambda message, *_, **__: say("warning", message)
-            # Imported only now, so that `--help` does not wait for torch.
+            # The command is imported late, so that `--help` does not wait for torch.
             import_module(f".{arguments.command}", __package__).run(arguments)
     except (InputError, DivergenceError) as error:
         say("error", error)

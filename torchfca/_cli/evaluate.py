@@ -1,4 +1,4 @@
-"""torchfca evaluate"""
+"""`torchfca evaluate`: compares methods on random pairs of images."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""torchfca reproduce"""
+"""`torchfca reproduce`: reruns the paper's experiments."""
 
 from __future__ import annotations
 

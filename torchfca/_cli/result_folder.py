@@ -1,4 +1,4 @@
-"""The folder that `separate` and `apply` leave behind."""
+"""The output folder of `separate` and `apply`, with its overview and its report."""
 
 from __future__ import annotations
 
@@ -21,11 +21,12 @@ _REPORT = "report.json"
 
 @contextmanager
 def result_folder(out: Path, force: bool, stem: str, inputs: Sequence[Path]) -> Iterator[Path]:
-    """For files named as `stem_1`, with an overview and a report."""
+    """Yields a staging folder for files named like `stem_1`, an overview and a report."""
     names = [_REPORT, "overview.png", f"{stem}_[0-9]*.*"]
     earlier: list[Path] = []
     with suppress(InputError):
-        # Forcing clears what the old report lists, lest a stale source_3 pass for a new one.
+        # --force removes all files that the old report lists, so that an old source_3 cannot look
+        # new.
         listed = {_REPORT, *Report.load(out / _REPORT).outputs}
         earlier = [
             path
@@ -33,7 +34,8 @@ def result_folder(out: Path, force: bool, stem: str, inputs: Sequence[Path]) -> 
             for path in out.glob(name)
             if path.name in listed
         ]
-    # A report that is applied into its own folder stays, and so does what is not made anew.
+    # If the input report lies in the output folder, it stays, and so do the files that are not
+    # replaced.
     keeps_report = is_among(out / _REPORT, inputs)
     if keeps_report:
         names = names[1:]
@@ -45,7 +47,7 @@ def result_folder(out: Path, force: bool, stem: str, inputs: Sequence[Path]) -> 
 
 
 def finish(folder: Path, mixtures: Mixtures, outputs: Tensor, stem: str, report: Report) -> None:
-    """Adds the overview and the report to the files of which `outputs` is the preview."""
+    """Writes the overview and the report. `outputs` is a preview of the files already written."""
     preview = mixtures.preview()
     report = replace(report, warnings=[*mixtures.warnings, *report.warnings])
     inputs = {

@@ -1,4 +1,4 @@
-"""torchfca separate"""
+"""`torchfca separate`: unmixes files into their sources."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ def run(arguments: Namespace) -> None:
 
 
 def _separate(arguments: Namespace, folder: Path) -> str:
-    """Returns what was done, for the last line."""
+    """Separates the files, and returns a description for the command's last line."""
     mixtures = open_mixtures(arguments.files, read_options(arguments, arguments.mask is not None))
     if isinstance(mixtures, SoundFiles) and (analysis := analysis_for_filters(mixtures, arguments)):
         return separate_with_filters(mixtures, analysis, arguments.model, folder)
@@ -108,7 +108,7 @@ def _fit(mixtures: Mixtures, arguments: Namespace) -> Report:
 
 
 def _with_all_channels(result: Result, live: list[int], count: int) -> Result:
-    """A channel that was left out gets weights of 0, and no motion."""
+    """Gives each channel that was left out zero weights and the identity as its motion."""
     placing, motion = torch.eye(count).to(result.mixing)[live], result.motion
     if motion is not None:
         still = torch.eye(2, 3).to(motion).repeat(count, 1, 1)
@@ -121,7 +121,7 @@ def _with_all_channels(result: Result, live: list[int], count: int) -> Result:
 def _unmix_live(
     z: Tensor, mask: Tensor | None, mixtures: Mixtures, arguments: Namespace
 ) -> tuple[Result, Diagnosis | None, list[int]]:
-    """Leaves constant channels out, and tells which ones remain."""
+    """Unmixes without the constant channels, and also returns the indices of the others."""
 
     def fit(live: list[int]) -> tuple[Result, Diagnosis | None]:
         if len(live) < min(2, len(z)):
@@ -147,8 +147,12 @@ def _unmix_live(
 
 
 def in_input_units(result: Result) -> tuple[Result, list[int]]:
-    """The sources in channel order, and the channel of each."""
-    # The largest product of weights does not depend on the sources' scales.
+    """Scales each source to the channel that it dominates.
+
+    Returns the result and those channels.
+    """
+    # The assignment maximises the product of the weights, which does not depend on the sources'
+    # scales.
     shares = result.mixing.abs().double() / result.mixing.norm(dim=1, keepdim=True)
     channel_of_each = best_matches((shares.T + 1e-300).log())
     order = sorted(range(len(channel_of_each)), key=channel_of_each.__getitem__)
@@ -163,7 +167,7 @@ def in_input_units(result: Result) -> tuple[Result, list[int]]:
 
 
 def leaks(mixing: list[list[float]], channels: list[int], scales: list[float]) -> list[list[float]]:
-    """The mixing between stored values, whatever the types of the files."""
+    """The mixing in units of the stored values, which differ if the files have different types."""
     return [
         [weight * scale / scales[channel] for weight, channel in zip(row, channels, strict=True)]
         for row, scale in zip(mixing, scales, strict=True)

@@ -1,4 +1,4 @@
-"""torchfca separate --two-sided"""
+"""`torchfca separate --two-sided`: removes show-through from both sides of a page."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from .result_folder import write_overview_and_report
 
 
 def separate_sides(arguments: Namespace, folder: Path) -> str:
-    """Returns what was done, for the last line."""
+    """Cleans both sides, and returns a description for the command's last line."""
     _check_flags(arguments)
     options = read_options(arguments, allow_nan=False)
     files = [open_side(path, options) for path in arguments.files]
@@ -42,13 +42,15 @@ def separate_sides(arguments: Namespace, folder: Path) -> str:
     if page.motion is None:
         warning = (
             "no show-through was found, so both sides are written as they were; check that they "
-            "are of one sheet, unmirrored, at one resolution, and turned by less than 3°"
+            "are of one sheet, unmirrored, at one resolution, and rotated by less than 3°"
         )
         report = replace(report, warnings=[warning])
     write_overview_and_report(folder, scans, sides, report)
     if page.motion is None:
         return "unchanged"
-    return "without a ghost of {:.0%} on the front and {:.0%} on the back".format(*page.leaks)
+    return "with show-through of {:.0%} removed from the front and {:.0%} from the back".format(
+        *page.leaks
+    )
 
 
 def _check_flags(arguments: Namespace) -> None:

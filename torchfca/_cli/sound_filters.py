@@ -1,4 +1,4 @@
-"""`separate` and `apply` on sound that one matrix does not unmix."""
+"""`torchfca separate` and `apply` for convolutive and underdetermined mixtures of sound."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ COMMAND_WORDING = Wording(
 
 
 def analysis_for_filters(files: SoundFiles, arguments: Namespace) -> RecordingAnalysis | None:
-    """None if one matrix on the channels as they are will do, or is what the flags ask for."""
+    """The recording's analysis if it needs filters, or None if one matrix suits it or the flags."""
     count, stream = arguments.components, files.stream(resolve_device(arguments.device))
     flags = {
         "--mask": arguments.mask is not None,
@@ -58,17 +58,19 @@ def analysis_for_filters(files: SoundFiles, arguments: Namespace) -> RecordingAn
 def separate_with_filters(
     files: SoundFiles, analysis: RecordingAnalysis, model: str, folder: Path
 ) -> str:
-    """Returns what was done, for the last line."""
+    """Separates the sound, and returns a description for the command's last line."""
     fitted, messages = fit_sound(analysis, model, COMMAND_WORDING)
     if model == "auto" and fitted.model == "room":
-        files.notes.append("the sound has delays or echoes, so it is unmixed as a room")
+        files.notes.append(
+            "the sound has delays or echoes, so it is unmixed as a room (convolutively)"
+        )
     if analysis.n_sources == "auto":
         files.notes.append(
             f"counted {fitted.n_sources} source(s); --components sets another number"
         )
     packed = pack_filter(fitted)
     report = Report([], [], fitted.model, True, warnings=[*map(str, messages)], filter=packed)
-    # From the stored form, so that `apply` gives the very same samples.
+    # The filter is read back from its stored form, so that `apply` gives identical samples.
     _write(files, unpack_filter(packed), None, folder, report)
     window = (
         f", with a window of {1000 * fitted.window / files.rate:.0f} ms" if fitted.window else ""

@@ -1,4 +1,4 @@
-"""torchfca train"""
+"""`torchfca train`: trains a layer as a config file says."""
 
 from __future__ import annotations
 
@@ -18,12 +18,12 @@ def run(arguments: Namespace) -> None:
     if os.environ.get("RANK", "0") == "0":
         error = f", unmixing error {last['error']:.2g}" if "error" in last else ""
         if "blind_error" in last:
-            error += f" on held-out files, against {last['blind_error']:.2g} when blind"
+            error += f" on held-out files, against {last['blind_error']:.2g} with no source model"
         print(f"{last['epoch']} epochs, loss {last['loss']:.5g}{error}; results in {out}")
 
 
 def _with_one_data_source(overrides: list[str]) -> list[str]:
-    """Data that the command line names replace those of the config file."""
+    """Makes a data source on the command line replace the one in the config file."""
     keys = [f"data.{key}" for key in DATA_SOURCES]
     settings = (override.partition("=") for override in overrides)
     names_data = any(key in keys and value not in ("", "null") for key, _, value in settings)

@@ -1,1 +1,1 @@
-"""Small helpers that every part shares."""
+"""Input checks, tensor helpers, devices, the STFT and the optimiser, which all other parts use."""

@@ -1,4 +1,4 @@
-"""Input is checked once, at the door, with these."""
+"""Input checks. Public functions call them once, and private code then trusts its input."""
 
 from __future__ import annotations
 
@@ -42,12 +42,15 @@ def _from_array(data: Any, name: str) -> Tensor:
         raise InputError(f"{name} must be a tensor or an array of numbers, not of {array.dtype}")
     array = np.require(array, array.dtype.newbyteorder("="), "C")
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The given NumPy array is not writable")  # we only read
+        # We never write to it.
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
         return torch.from_numpy(array)
 
 
 def as_masked_tensor(data: Any, name: str) -> tuple[Tensor, Tensor | None]:
-    """`as_float_tensor`, with NaN for what masked arrays hide, and where that is, if anywhere."""
+    """Like `as_float_tensor`, but masked entries become NaN. It also returns their mask,
+    or None.
+    """
     parts = data if isinstance(data, (list, tuple)) else [data]
     if not any(isinstance(part, np.ndarray) and np.ma.is_masked(part) for part in parts):
         return as_float_tensor(data, name), None
@@ -68,7 +71,7 @@ def check_finite(tensor: Tensor, name: str, remedy: str = "fill in or cut out su
 
 
 def warn(warning: Warning) -> None:
-    """Points at the line that called into the package, however deep the warning arose."""
+    """Issues a warning that points at the user's call into the package, however deep it arose."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("torchfca."):
         frame, level = frame.f_back, level + 1
@@ -102,7 +105,7 @@ def check_count(value: object, name: str, least: int = 1, most: int | None = Non
 
 
 def check_matrices(x: Tensor, self_adjoint: bool) -> None:
-    """Looks at the shape alone, so it never waits for a device."""
+    """Checks the shape only, so that it never waits for the device."""
     if x.ndim < 2 or 0 in x.shape[-2:]:
         raise InputError(f"expected matrices of shape (..., N, M), not {tuple(x.shape)}")
     if self_adjoint and x.shape[-2] != x.shape[-1]:

@@ -1,4 +1,4 @@
-"""Which device to use, and which of several processes this one is."""
+"""The choice of a device, and helpers for distributed training."""
 
 from __future__ import annotations
 
@@ -14,7 +14,9 @@ from ..errors import InputError
 
 
 def resolve_device(device: torch.device | str | int) -> torch.device:
-    """For "auto", CUDA if there is any. Under torchrun, each process takes its own card."""
+    """The device for a name. "auto" prefers CUDA,
+    and under torchrun each process gets its own GPU.
+    """
     name = f"cuda:{device}" if isinstance(device, int) else str(device)
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
@@ -46,7 +48,7 @@ def world_size() -> int:
 
 
 def sum_over_ranks(tensor: Tensor) -> Tensor:
-    """Differentiable; in a single process, the tensor itself."""
+    """A differentiable all-reduce sum. In a single process it returns the tensor itself."""
     return _SumOverRanks.apply(tensor) if is_distributed() else tensor
 
 

@@ -1,4 +1,4 @@
-"""The sets of matrices that the quasi-Newton solver moves in.
+"""The manifolds that the quasi-Newton solver optimises over: rotations and invertible matrices.
 
 Steps are relative: E takes the weights B to about (I + E)·B. In these coordinates the Hessian near
 a solution falls apart into one small block for each pair of sources.
@@ -31,7 +31,7 @@ class Rotations:
         return gradient / torch.maximum(blocks, floor)
 
     def move(self, weights: Tensor, step: Tensor) -> Tensor:
-        """Cayley's transform. `solve` would wait for a GPU, to check for an error."""
+        """Applies the Cayley transform of the step. `solve_ex` does not wait for the device."""
         halfway = weights + step @ weights / 2
         return torch.linalg.solve_ex(identity(step) - step / 2, halfway).result
 
@@ -52,7 +52,7 @@ class Invertible:
         return slopes + shortfall * (weights @ weights.mT)
 
     def gradient(self, slopes: Tensor) -> Tensor:
-        return off_diagonal(slopes)  # the scale of a source makes no difference
+        return off_diagonal(slopes)  # The objective does not depend on the scale of a source.
 
     def precondition(self, gradient: Tensor, slopes: Tensor, curvature: Tensor) -> Tensor:
         coupling = self.log_det_weight
@@ -68,7 +68,10 @@ class Invertible:
 
 
 def perturbed_identity(count: int, device: torch.device, angle: float = 0.2) -> Tensor:
-    """A start near the identity, but not on it: symmetric mixings put a saddle exactly there."""
+    """A rotation near the identity.
+
+    Symmetric mixings have a saddle point at the identity itself.
+    """
     upper = torch.ones(count, count, dtype=torch.float64, device=device).triu(1)
     return Rotations().move(identity(upper), (upper - upper.T) * 2 * angle / count)
 

@@ -1,4 +1,7 @@
-"""Functions of the eigenvalues of XXᴴ, for N × M matrices X with N ≤ M."""
+"""Linear algebra: eigenvalues and functions of them, whitening, and the assignment problem.
+
+Where a function reads the eigenvalues of XXᴴ, X is N × M with N ≤ M.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,7 @@ from torch import Tensor
 
 from .tensors import identity, in_double
 
-# Times smoothing², the share of the mean eigenvalue that is added to each.
+# Every eigenvalue is raised by this fraction of the mean one, times smoothing².
 _RIDGE = 1e-3
 _MOST_FOR_EIGH = 1 << 14
 
@@ -30,7 +33,9 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _parts_for_eigh(matrix: Tensor) -> Sequence[Tensor]:
-    """CUDA's eigh fails on over 32,000 matrices, and in single precision on those of low rank."""
+    """Splits a batch for CUDA, whose eigh fails above 32,000 matrices and in
+    float32 at low rank.
+    """
     if not matrix.is_cuda:
         return [matrix]
     return in_double(matrix).reshape(-1, *matrix.shape[-2:]).split(_MOST_FOR_EIGH)
@@ -41,7 +46,7 @@ def _joined(parts: Sequence[Tensor], shape: torch.Size) -> Tensor:
 
 
 class GramScores(NamedTuple):
-    """A contrast of X, read from XXᴴ."""
+    """The value and the derivatives of a contrast of X, computed from the Gram matrix XXᴴ."""
 
     values: Tensor  # (...)
     scores: Tensor  # (..., N, N): the gradient with respect to XXᴴ
@@ -53,7 +58,7 @@ class GramScores(NamedTuple):
 def through_eigenvalues(
     grams: Tensor, function: Callable[[Tensor], Tensor]
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """A function of the eigenvalues, its gradient by XXᴴ, and the squared size of that by X."""
+    """Returns f(eigenvalues), its gradient by XXᴴ, and the squared norm of its gradient by X."""
     spectrum, vectors = eigh(grams)
     with torch.enable_grad():
         spectrum = spectrum.detach().requires_grad_()
@@ -72,7 +77,7 @@ def rectangular_entropy(values: Tensor, columns: int, smoothing: float) -> Tenso
     rows = values.shape[-1]
     alpha = rows / (rows + columns)
     if smoothing:
-        # A Gram matrix rounds small eigenvalues away; the ridge covers them.
+        # Forming a Gram matrix loses the small eigenvalues to rounding, so a ridge is added.
         scale = above_zero(values.mean(-1, keepdim=True))
         ridge = max(_RIDGE * smoothing**2, rows * torch.finfo(values.dtype).eps)
         values = (values / scale).clamp(min=0) + ridge
@@ -81,18 +86,21 @@ def rectangular_entropy(values: Tensor, columns: int, smoothing: float) -> Tenso
         volume = values.log().mean(-1) + log_scale
     else:
         repulsion, volume = mean_log_gap(values), values.log().mean(-1)
-    # A square matrix gives the volume no weight, and 0·log 0 must not turn into NaN.
+    # For a square matrix the second term has the weight 0, and 0·log 0 must not give NaN.
     return alpha**2 * repulsion + (0 if rows == columns else (1 - 2 * alpha) * alpha * volume)
 
 
 def mean_log_gap(values: Tensor, widths: Tensor | None = None) -> Tensor:
-    """The mean over i ≠ j of log|λᵢ − λⱼ|, each gap at least widthᵢ + widthⱼ; 0 for one value."""
+    """The mean of log|λᵢ − λⱼ| over i ≠ j, or 0 for a single value.
+
+    With `widths`, each gap is smoothed to √((λᵢ − λⱼ)² + (widthᵢ + widthⱼ)²).
+    """
     count = values.shape[-1]
     if count == 1:
         return 0 * values.sum(-1)
 
     def partners(v: Tensor) -> Tensor:
-        """Row d holds v rolled by d + 1: a view that meets every pair, at half the N² cost."""
+        """A view whose row d is v rolled by d + 1. It covers every pair in N²/2 entries."""
         return torch.cat([v[..., 1:], v[..., : count // 2]], -1).unfold(-1, count, 1)
 
     gaps = values.unsqueeze(-2) - partners(values)
@@ -100,13 +108,13 @@ def mean_log_gap(values: Tensor, widths: Tensor | None = None) -> Tensor:
         logs = gaps.abs().log().sum(-1)
     else:
         logs = torch.hypot(gaps, widths.unsqueeze(-2) + partners(widths)).log().sum(-1)
-    if count % 2 == 0:  # the last row meets each of its pairs twice
+    if count % 2 == 0:  # The last row holds each of its pairs twice.
         logs = torch.cat([logs[..., :-1], logs[..., -1:] / 2], -1)
     return logs.sum(-1) * (2 / (count * (count - 1)))
 
 
 def best_matches(similarity: Tensor) -> list[int]:
-    """For each row of (r, c ≥ r), a column of its own, so that their sum is the greatest."""
+    """Solves the assignment problem: a distinct column for each row, with the greatest sum."""
     from scipy.optimize import linear_sum_assignment  # slow to import
 
     table = similarity.double().nan_to_num().numpy(force=True)
@@ -115,6 +123,9 @@ def best_matches(similarity: Tensor) -> list[int]:
 
 
 def cholesky_whitening(covariance: Tensor, ridge: Tensor | float) -> tuple[Tensor, Tensor]:
-    """(whitening, coloring). Unlike that of eigenvectors, its gradient is smooth on white input."""
+    """Returns L⁻¹ and L, where L·Lᴴ = covariance + ridge·I.
+
+    Whitening by eigenvectors would have an infinite gradient on input that is already white.
+    """
     root = torch.linalg.cholesky_ex(covariance + ridge * identity(covariance)).L
     return torch.linalg.solve_triangular(root, identity(root), upper=False), root

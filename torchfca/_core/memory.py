@@ -1,4 +1,4 @@
-"""Running out of memory: seeing it come, and knowing it when it does."""
+"""Detects requests that cannot fit in memory, and recognises out-of-memory errors."""
 
 from __future__ import annotations
 
@@ -18,16 +18,16 @@ _SIGNS = (
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """On a CPU, torch raises a plain RuntimeError."""
+    """Whether an error means that memory ran out. On a CPU, torch raises a plain RuntimeError."""
     return isinstance(error, MemoryError) or any(sign in str(error) for sign in _SIGNS)
 
 
 def check_memory(size: int, what: object) -> None:
-    """The system would grant too large a request, and kill the process once it is used."""
+    """Refuses a size above the machine's memory, which Linux would grant and later kill us for."""
     limits = []
-    with suppress(AttributeError, ValueError):  # Windows has no sysconf
+    with suppress(AttributeError, ValueError):  # Windows has no sysconf.
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(OSError, ValueError):  # a container's own limit
+    with suppress(OSError, ValueError):  # A container can have a lower limit.
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     if limits and size > min(limits):
         raise InputError(

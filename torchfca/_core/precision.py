@@ -1,4 +1,4 @@
-"""Shields our arithmetic from the caller's autocast and TF32 settings.
+"""Shields the package's arithmetic from the caller's autocast and TF32 settings.
 
 Whitening amplifies the weakest direction of the data, and with it the rounding of every product.
 """
@@ -10,7 +10,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
 
-# From torch 2.9, each has a setting of its own, and reading the shared one may raise.
+# From torch 2.9 on, each backend has its own setting, and reading the global one may raise.
 _ON_CPU = getattr(torch.backends.mkldnn, "matmul", None)
 _BACKENDS = () if _ON_CPU is None else (torch.backends.cuda.matmul, _ON_CPU)
 
@@ -27,7 +27,7 @@ def full_precision(device: torch.device) -> AbstractContextManager[object]:
 
 @contextmanager
 def solving(device: torch.device) -> Iterator[None]:
-    """Full precision, with no gradients recorded, but outside the caller's inference mode."""
+    """A context for solvers: full precision and no gradients, and outside any inference mode."""
     with torch.inference_mode(False), torch.no_grad(), full_precision(device):
         yield
 

@@ -19,7 +19,7 @@ def progress(
 
 @contextmanager
 def ticking(activity: str) -> Iterator[Callable[[], object]]:
-    """For work of unknown length: gives a function to call at each step."""
+    """A progress bar for work of unknown length. It yields a function to call at each step."""
     with _bar(None, activity, None, shown=True) as bar:
         yield bar.update
 
@@ -27,6 +27,6 @@ def ticking(activity: str) -> Iterator[Callable[[], object]]:
 def _bar(items: Iterable[Any] | None, activity: str, total: int | None, shown: bool) -> Any:
     from tqdm import tqdm
 
-    interval = 0.1 if sys.stderr.isatty() else 2.0  # a log file wants few updates
-    hidden = {} if shown else {"disable": True}  # if left out, TQDM_DISABLE=1 can set it
+    interval = 0.1 if sys.stderr.isatty() else 2.0  # A log file gets fewer updates.
+    hidden = {} if shown else {"disable": True}  # Without `disable`, tqdm obeys TQDM_DISABLE=1.
     return tqdm(items, activity, total, leave=False, mininterval=interval, delay=1, **hidden)

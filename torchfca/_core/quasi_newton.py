@@ -19,12 +19,13 @@ from .checks import check_count
 from .geometry import Invertible, Rotations
 from .tensors import real_view, row_norms
 
-MEMORY = 7  # steps
+MEMORY = 7  # The number of past steps that L-BFGS keeps.
 _LONGEST_STEP = 0.5
-# The least and the most by which a step may rescale a curvature that is only a guide.
+# The limits of the factor by which L-BFGS may rescale an approximate Hessian.
 _RESCALING = (0.02, 4.0)
-_STRIDE = 10.0  # how much longer each step gets while the objective curves downwards
-_BEST_RATE = 0.05  # no step is expected to be a smaller share of the one before
+_STRIDE = 10.0  # A step grows by this factor while the objective is concave along it.
+# The fastest convergence that the stopping rule assumes, as the ratio of two steps.
+_BEST_RATE = 0.05
 
 
 @dataclass(frozen=True)
@@ -48,28 +49,30 @@ class Solution(NamedTuple):
 
 
 class Point(NamedTuple):
-    """An objective near some weights, for each problem."""
+    """The objective and its derivatives at some weights, for each problem of a batch."""
 
     weights: Tensor  # (problems, s, s)
     values: Tensor  # (problems, s): the contrast of each source
     objective: Tensor  # (problems,)
-    rounding: Tensor  # (problems,): a rise in the objective that is too small to mean anything
+    rounding: Tensor  # (problems,): the rounding error of the objective
     slopes: Tensor  # (problems, s, s): the first derivative as source j is added to source i
-    curvature: Tensor  # (problems, s, s): roughly the second
+    curvature: Tensor  # (problems, s, s): an approximation of the second derivative
 
 
 class _Secant(NamedTuple):
-    """A step and the change of the gradient along it, as real rows (problems, 1, unknowns)."""
+    """A secant pair of L-BFGS: a step and the gradient's change,
+    as rows (problems, 1, unknowns).
+    """
 
     step: Tensor
     change: Tensor
-    #: Columns of the same, over ⟨step, change⟩; or 0 where that is not positive.
+    #: The same two as columns, divided by ⟨step, change⟩. They are 0 where that is not positive.
     scaled_step: Tensor
     scaled_change: Tensor
 
     @classmethod
     def of(cls, step: Tensor, change: Tensor) -> tuple[_Secant, Tensor]:
-        """Also whether the objective curves downwards along the step."""
+        """Returns the pair, and whether the objective is concave along the step."""
         step, change = _as_row(step), _as_row(change).nan_to_num(0.0, 0.0, 0.0)
         bend = step.bmm(change.mT)
         is_concave = bend <= 0
@@ -85,17 +88,17 @@ def quasi_newton(
     is_curvature_known: bool = True,
     remembered: int = MEMORY,
 ) -> Solution:
-    """Descends from `point`. Problems never affect each other.
+    """Minimises the objective from `point`. The problems of a batch never affect each other.
 
-    A curvature that is not known is only a guide, which each step rescales. That of free matrices
-    can be a hundred times too high on photographs.
+    If the curvature is only approximate, each step rescales it from the last secant pair. The
+    curvature for free matrices can be a hundred times too high on photographs.
     """
     memory: deque[_Secant] = deque(maxlen=remembered)
     radius = torch.full_like(point.objective, _LONGEST_STEP)
     stretch = unstretched = torch.ones_like(radius)
     converged = torch.zeros_like(radius, dtype=torch.bool)
-    previous = torch.zeros_like(radius)  # the length of the last step that was kept
-    last_steps = point.slopes.new_zeros(())  # those that ended the converged problems
+    previous = torch.zeros_like(radius)  # The length of the last accepted step.
+    last_steps = point.slopes.new_zeros(())  # The final step of each problem that has converged.
     iterations = 0
     gradient = geometry.gradient(point.slopes)
     while True:
@@ -104,15 +107,16 @@ def quasi_newton(
         length = torch.minimum(stretch * reach, radius)
         step = direction * (length / reach).nan_to_num()[:, None, None]
         last_steps = last_steps.where(converged[:, None, None], step)
-        if not (memory or is_curvature_known):  # even far away, the first step may be short
+        if not (memory or is_curvature_known):  # A short first step does not show convergence.
             remaining = reach.masked_fill(reach > 0, torch.inf)
-        elif stopping.early:  # the next step should shrink as this one has
+        elif stopping.early:  # Assume that the next step shrinks as this one did.
             remaining = length * (length / previous).nan_to_num(1.0).clamp(_BEST_RATE, 1)
         else:
             remaining = length
         converged = converged | (remaining < stopping.tol)
         if iterations == stopping.max_iter or (stopping.early and converged.all()):
-            # The step that ends a problem is so short that it is taken without a look.
+            # The final step is below the tolerance, so it is taken without evaluating the
+            # objective.
             weights = geometry.move(point.weights, last_steps * converged[:, None, None])
             return Solution(weights, point.values, converged, iterations)
         iterations += 1
@@ -138,7 +142,7 @@ def _direction(
     memory: deque[_Secant],
     is_curvature_known: bool,
 ) -> Tensor:
-    """The two-loop recursion, with the block Hessian in the middle."""
+    """The two-loop recursion of L-BFGS, with the block-diagonal Hessian as its preconditioner."""
 
     def precondition(row: Tensor) -> Tensor:
         matrix = _as_matrix(row, like=gradient)

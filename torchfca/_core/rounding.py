@@ -1,4 +1,4 @@
-"""How finely data were rounded, whatever type holds them now."""
+"""Estimates the quantisation step of data, whatever type they are now stored in."""
 
 from __future__ import annotations
 
@@ -8,20 +8,21 @@ from torch import Tensor
 from .sampling import thinning_stride
 
 _SAMPLES = 2048
-# A gap of fewer floating-point steps than this is no gap.
+# Two values that differ by fewer floating-point steps than this count as equal.
 _SAME_VALUE = 4
-# Gaps up to this multiple of the smallest must be whole multiples of it, to within this much.
+# On a uniform grid, gaps up to this multiple of the smallest are whole multiples of it, to within
+# this tolerance.
 _LONGEST_GAP, _OFF_THE_GRID = 20, 0.1
-# Fewer levels are a square wave's, not a converter's.
+# Fewer distinct values suggest a discrete signal, such as a square wave, and not quantisation.
 _FEWEST_LEVELS = 16
-# The mean size of Gaussian steps is 0.80 of their root mean square.
+# The mean absolute value of a Gaussian is 0.80 of its root mean square.
 _GAUSSIAN_FLATNESS = (0.7, 0.85)
-# Quiet samples are rounded at least as coarsely as ones of this share of the mean loudness.
+# In the test for floating-point rounding, the amplitude is raised by this fraction of its mean.
 _QUIET = 0.2
 
 
 def rounding_steps(channels: Tensor, dtype: torch.dtype) -> Tensor:
-    """(p, n) -> (p,): the spacing of each channel's grid, or else that of its floating point."""
+    """(p, n) -> (p,): each channel's quantisation step, or else its floating-point resolution."""
     values = channels[:, :: thinning_stride(channels.shape[1], _SAMPLES)].double().sort().values
     own_eps = torch.finfo(dtype).eps
     single_eps = max(own_eps, torch.finfo(torch.float32).eps)
@@ -41,9 +42,10 @@ def rounding_steps(channels: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def looks_like_rounding(signals: Tensor, loudness: Tensor) -> Tensor:
-    """(k, n) twice -> (k,): whether the steps between samples are as near Gaussian as rounding's.
+    """Whether the differences of each signal (k, n) are nearly Gaussian, as those of rounding are.
 
-    Floating point rounds loud samples more coarsely, so the steps may also follow the loudness.
+    Floating-point rounding grows with the amplitude, so the differences are also tested after
+    division by the `loudness` (k, n).
     """
     steps = signals.diff()
     around = loudness[..., 1:] + loudness[..., :-1] + _QUIET * loudness.mean(-1, keepdim=True)

@@ -1,4 +1,4 @@
-"""A fair, bounded share of data too large to be worth fitting whole."""
+"""Bounded, representative samples of data that are too large to fit whole."""
 
 from __future__ import annotations
 
@@ -10,34 +10,35 @@ from torch import Tensor
 
 from .tensors import diagonal, identity, squared
 
-#: Beyond this many samples a plane, more data cost time but no longer buy accuracy.
+#: Beyond this many samples in a plane, more data cost time but hardly add accuracy.
 ENOUGH_SAMPLES = 1 << 21
 SIGNAL_PIECE = 1 << 14
-#: For the jackknife. Neighbouring samples are correlated, but parts this large hardly are.
+#: The jackknife splits the data into this many contiguous parts, which are nearly independent.
 PARTS = 32
 _IMAGE_PIECE = 512
 # A few arrays of this many entries fit in a processor's cache.
 _CHUNK_ENTRIES = 1 << 18
 GOLDEN = (5**0.5 - 1) / 2
 _SEGMENT, _MOST_SEGMENTS = 1024, 8
-# A band is empty if it holds less than this share of the power of the signals' differences.
+# The top of the spectrum counts as empty if it holds less than this fraction of the power of the
+# signals' differences.
 _EMPTY = 0.01
-# The share of the new band that the signals may fill.
+# After decimation, the signals may fill this fraction of the new bandwidth.
 _FILL = 0.6
-# Thinning a shorter signal saves no time.
+# Decimating a shorter signal saves no time.
 _FEWEST_KEPT = 4096
 
 
 def with_all_axes(mixtures: Tensor) -> Tensor:
-    """Any input of `separate` -> (p, colours, H, W), with H = 1 for signals."""
+    """Reshapes any input of `separate` to (p, colours, H, W), with H = 1 for signals."""
     planes = mixtures.reshape(len(mixtures), *[1] * (4 - mixtures.ndim), *mixtures.shape[1:])
     return planes.mT if planes.shape[-1] == 1 else planes
 
 
 def representative_pieces(mixtures: Tensor) -> Tensor:
-    """Any input of `separate` -> real (p, pieces, colours, H, W), with H = 1 for signals."""
+    """A bounded sample of any input of `separate`, as real pieces (p, pieces, colours, H, W)."""
     planes = with_all_axes(mixtures)
-    if planes.is_complex():  # the mixing is real, so it acts on both parts alike
+    if planes.is_complex():  # The mixing is real, so it acts on the real and imaginary parts alike.
         planes = torch.cat([planes.real, planes.imag], 1)
     height, width = planes.shape[-2:]
     if height * width <= ENOUGH_SAMPLES:
@@ -52,16 +53,16 @@ def representative_pieces(mixtures: Tensor) -> Tensor:
 
 
 def select(pieces: Iterable[Tensor], share: float) -> list[Tensor]:
-    """An evenly spread share of pieces (p, ...), and any that show what the spread has not.
+    """An evenly spread fraction of the pieces (p, ...), and any piece that adds a new direction.
 
-    The second kind catches a source that is heard only briefly. One pass serves, so the pieces can
-    stream from a file.
+    The second kind catches a source that is active only briefly. It takes a single pass, so the
+    pieces can stream from a file.
     """
     kept: list[Tensor] = []
     seen: Tensor | None = None
     for index, piece in enumerate(pieces):
         covariance = piece.flatten(1).double().cov(correction=0)
-        # Steps of the golden ratio spread evenly without falling into step with the image's rows.
+        # Multiples of the golden ratio spread evenly, and share no period with the image's rows.
         if (
             seen is None
             or math.fmod(index * GOLDEN, 1) < share
@@ -73,27 +74,28 @@ def select(pieces: Iterable[Tensor], share: float) -> list[Tensor]:
 
 
 def thinning_stride(length: int, wanted: int) -> int:
-    """Keeps about `wanted` items. It is odd, so it cannot fall into step with blocks or tiles."""
+    """A stride that keeps about `wanted` items. It is odd, so it shares no period with tiles."""
     return max(length // wanted, 1) | 1
 
 
 def chunk_count(entries: int, most: int) -> int:
-    """Into how many chunks to cut this many entries. It divides `PARTS`."""
+    """The number of cache-sized chunks for this many entries. It divides `PARTS`."""
     count = max(min(entries // _CHUNK_ENTRIES, most, PARTS), 1)
     return 1 << (count.bit_length() - 1)
 
 
 def _adds_new_direction(covariance: Tensor, seen: Tensor) -> bool:
-    """Whether, in some direction, a piece holds a good share of all the energy seen so far."""
+    """Whether a piece holds a large part of all the energy seen so far in some direction."""
     scales = diagonal(seen + covariance).clamp(min=torch.finfo(seen.dtype).tiny).rsqrt()
     new, old = (scales[:, None] * matrix * scales for matrix in (covariance, seen))
     return bool(torch.linalg.solve(old + 1e-10 * identity(old), new).trace() > 0.5)
 
 
 def oversampling(white: Tensor) -> int:
-    """The k for which every k-th sample of white signals (..., T) holds all that they tell.
+    """The factor by which white signals (..., T) can be decimated without losing information.
 
-    It reads their differences, since drifting signals have little power at the top but much detail.
+    It reads the spectrum of their differences, since slow drifts would otherwise hide the useful
+    high frequencies.
     """
     length = white.shape[-1]
     if length < 2 * _FEWEST_KEPT:

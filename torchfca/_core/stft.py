@@ -17,23 +17,24 @@ OVERLAP = 4
 def torchaudio_functional() -> ModuleType | None:
     try:
         import torchaudio.functional as functional  # slow to import
-    except (ImportError, OSError, RuntimeError):  # as when it was built for another torch or CUDA
+    # This happens when it was built for another version of torch or CUDA.
+    except (ImportError, OSError, RuntimeError):
         return None
     return functional
 
 
 def window_of(seconds: float, sample_rate: float) -> int:
-    """The power of two that is nearest to this duration."""
+    """The window length for this duration, rounded to a power of two."""
     return 1 << max(round(math.log2(seconds * sample_rate)), 1)
 
 
 def window_at(spectra: Tensor) -> int:
-    """The window that has as many frequencies as (frequencies, ...)."""
+    """The window length of a one-sided spectrogram (frequencies, ...)."""
     return 2 * (len(spectra) - 1)
 
 
 def spectrogram(sound: Tensor, window: int) -> Tensor:
-    """(p, T) -> (frequencies, p, frames)."""
+    """The STFT with a Hann window: (p, T) -> (frequencies, p, frames)."""
     taper = torch.hann_window(window, dtype=sound.dtype, device=sound.device)
     hop = window // OVERLAP
     if audio := torchaudio_functional():

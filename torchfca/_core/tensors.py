@@ -30,7 +30,7 @@ def squared(x: Tensor) -> Tensor:
 
 
 def row_norms(x: Tensor) -> Tensor:
-    """(..., n) -> (..., 1). On complex rows, `norm` takes several times as long."""
+    """The norms of the rows: (..., n) -> (..., 1). The real view is faster for complex input."""
     return real_view(x).norm(dim=-1, keepdim=True)
 
 
@@ -104,14 +104,14 @@ def off_diagonal(matrix: Tensor) -> Tensor:
 
 
 def cosine_basis(size: int, like: Tensor) -> Tensor:
-    """The orthonormal DCT-II matrix, a frequency to a row."""
+    """The orthonormal DCT-II matrix, with one frequency in each row."""
     index = torch.arange(size, dtype=torch.float64, device=like.device)
     basis = torch.cos(math.pi / size * index[:, None] * (index + 0.5))
     return (basis / basis.norm(dim=1, keepdim=True)).to(like.dtype)
 
 
 def seeded_permutation(count: int, seed: int) -> Tensor:
-    """Drawn on the CPU, so that a seed means the same order on every device."""
+    """A random permutation. It is drawn on the CPU, so a seed gives one order on every device."""
     return torch.randperm(count, generator=torch.Generator().manual_seed(seed), device="cpu")
 
 

@@ -1,4 +1,7 @@
-"""Tiles: small blocks of an embedding, in each of which a source has an energy of its own."""
+"""Tiles: small blocks of embedded data, within which each source has a constant variance.
+
+A source's energy in a tile is the mean square of its entries there.
+"""
 
 from __future__ import annotations
 
@@ -12,11 +15,11 @@ from .tensors import diagonal, off_diagonal, squared
 
 TILE_SIDE = 4
 _SHAPE = (TILE_SIDE, TILE_SIDE)
-# A tile with less than this share of the mean energy is blank: silence, or a flat border.
+# A tile with less than this fraction of the mean energy is blank, as in silence or a flat border.
 _BLANK = 1e-12
-#: Added to every tile's energy, as a share of the mean, so that no flat tile can take over.
+#: This fraction of the mean energy is added to every tile's, so that flat tiles cannot dominate.
 FLOOR = 1e-4
-#: Energies are estimated from 16 entries, which makes the noise's gain come out too low by this.
+#: With energies estimated from only 16 entries, the noise term comes out too small by this factor.
 NOISE_CORRECTION = 1.5
 
 
@@ -76,26 +79,29 @@ def tile_whitening(
 
 
 def energies(tiles: Tensor) -> Tensor:
-    """(..., entries, tiles) -> (..., tiles)."""
+    """The mean square of each tile: (..., entries, tiles) -> (..., tiles)."""
     entries = tiles.shape[-2]
     return squared(tiles).squeeze(-2) if entries == 1 else squared(tiles).sum(-2) / entries
 
 
 def condensed(tiles: Tensor) -> Tensor:
-    """(..., p, entries, tiles) -> the same covariances, in only p entries if p is small.
+    """Compresses tiles (..., p, entries, tiles) to p entries with the same covariances, for small
+    p.
 
-    The entries are the columns of each covariance's Cholesky factor.
+    The new entries are the columns of the Cholesky factor of each tile's covariance.
     """
     count, entries = tiles.shape[-3:-1]
     if 2 * count > entries:
         return tiles.contiguous()
-    # Matrix products and factorisations this small would be mostly overhead.
+    # The factorisation is written out, since library calls on such small matrices are mostly
+    # overhead.
     first, *others = tiles.unsqueeze(-3).unbind(-2)
     sums = first * first.transpose(-3, -2).conj()
     for entry in others:
         sums = sums.addcmul(entry, entry.transpose(-3, -2).conj())
     limits, trace = torch.finfo(tiles.dtype), sums.diagonal(0, -3, -2).real.sum(-1)
-    ridge = 4 * limits.eps * trace[..., None, None, :] + limits.tiny**0.5  # covers the rounding
+    # It covers the rounding error.
+    ridge = 4 * limits.eps * trace[..., None, None, :] + limits.tiny**0.5
     columns: list[Tensor] = []
     for k, column in enumerate(sums.split(1, -2)):
         for earlier in columns:
@@ -105,7 +111,9 @@ def condensed(tiles: Tensor) -> Tensor:
 
 
 def pair_sums(first: Tensor, second: Tensor) -> Tensor:
-    """(s, entries, tiles) twice -> (pairs, tiles): Σ firstᵢ·secondⱼ for i < j, row by row."""
+    """Σ firstᵢ·secondⱼ over each tile's entries, for i < j:
+    (s, entries, tiles) -> (pairs, tiles).
+    """
     return torch.cat([(first[i] * second[i + 1 :]).sum(1) for i in range(len(first) - 1)])
 
 
@@ -115,12 +123,18 @@ def live_tiles(energy: Tensor, mean_energy: Tensor) -> Tensor:
 
 
 def stationarity(mean_energy: Tensor, mean_precision: Tensor) -> Tensor:
-    """1 for a source with the same energy in all tiles, and near 0 if that varies."""
-    return (mean_energy * mean_precision).clamp(min=1) ** -2  # the product is 0 with no tiles
+    """(⟨e⟩·⟨1/e⟩)⁻², which is 1 if the energy e is the same in all tiles,
+    and near 0 if it varies.
+    """
+    # The product is 0 if there are no tiles.
+    return (mean_energy * mean_precision).clamp(min=1) ** -2
 
 
 def noise_weights(stationarity: Tensor) -> Tensor:
-    """(..., s) -> (..., s, s). A steady source's leak looks like noise, so it gets no weight."""
+    """The weight (1 − stationarityᵢ)·(1 − stationarityⱼ) of the noise term for each pair i ≠ j.
+
+    The leakage of a stationary source cannot be told from noise, so no noise is estimated for it.
+    """
     varying = 1 - stationarity
     return off_diagonal(varying[..., None] * varying[..., None, :])
 
@@ -136,7 +150,7 @@ class TileMoments:
     quiet_weight: Tensor  # (..., s, s): 1 / (eᵢ·eⱼ)
 
     def negative_log_likelihood(self) -> Tensor:
-        """Per entry, without the volume term: the sources' entropies, less what noise explains."""
+        """½·Σᵢ ⟨log eᵢ⟩ minus the noise term, per entry and without the log-determinant."""
         weights = NOISE_CORRECTION * noise_weights(stationarity(self.energy, self.precision))
         gains = weights * squared(self.quiet_covariance) / self.quiet_weight
         return self.log_energy.sum(-1) / 2 - gains.sum((-2, -1)) / 4

@@ -1,4 +1,4 @@
-"""Starts that are found by trying all the angles of a pair of sources at once."""
+"""Starting points from a grid search over the rotation angle of a pair of sources."""
 
 from __future__ import annotations
 
@@ -12,17 +12,17 @@ from ..contrasts import LogDet
 from ..contrasts._classical import EntryEntropy
 from .gram_products import Grams
 
-# The angles of a row that are tried over a half turn, and then around the best one.
+# The number of angles that are tried over 180°, and then around the best one.
 _ANGLES, _NEAR_ANGLES = 48, 25
-# The rotations that are tried over a quarter turn, and the rows of a matrix that judge them.
+# The number of rotations that are tried over 90°, and of the matrix rows that score them.
 _ROTATIONS, _ROWS = 24, 40
-# Of a stack, this many matrices judge them.
+# The number of matrices of a stack that score them.
 _MATRICES = 32
 _ANGLE_STEP = math.pi / 2 / _ROTATIONS
 
 
 def scan_pair(tiles: Tensor, tile_weights: Tensor, floors: tuple[float, ...]) -> Tensor:
-    """By the tiled likelihood: (2, entries, tiles) and (1, tiles) -> weights (2, 2).
+    """The grid search for the tiled likelihood: tiles (2, entries, tiles) -> weights (2, 2).
 
     For rows (cos θ, sin θ), twice the objective is Σ⟨log(energy + floor)⟩ − log sin²(θ₁ − θ₂). So
     the entropies of n angles give all n² pairs. Each later floor looks more closely.
@@ -44,12 +44,12 @@ def scan_pair(tiles: Tensor, tile_weights: Tensor, floors: tuple[float, ...]) ->
         found = angles.expand(2, -1).gather(1, places)
         angles = found.add(offsets, alpha=step)
         spacing = 2 * step / (_NEAR_ANGLES - 1)
-        step = 1.5 * spacing  # the next scan reaches a little past the neighbours
+        step = 1.5 * spacing  # The next grid extends a little beyond the neighbouring angles.
     return (found - right_angle).cos().double()
 
 
 def scan_rotation(grams: Grams, start: Tensor, contrast: LogDet) -> Tensor:
-    """By the log-det contrast of a few rows. A `start` (problems, 2, 2) that is near stays."""
+    """The grid search for the log-det contrast, on a few rows. A good `start` is kept as it is."""
     few = grams.thinned(_ROWS, _MATRICES)
     rows = (_all_rotations(start) @ start[:, None]).flatten(1, 2)
     values = (
@@ -57,12 +57,15 @@ def scan_rotation(grams: Grams, start: Tensor, contrast: LogDet) -> Tensor:
     )
     best = values.argmin(1, keepdim=True)
     before, least, after = (values.gather(1, (best + k) % _ROTATIONS).double() for k in (-1, 0, 1))
-    vertex = ((before - after) / (2 * (before + after - 2 * least))).nan_to_num()  # of a parabola
+    # The vertex of the parabola through the three values.
+    vertex = ((before - after) / (2 * (before + after - 2 * least))).nan_to_num()
     return _rotations((_ANGLE_STEP * (best + vertex) * (best != 0))[:, 0]) @ start
 
 
 def scan_planes(entries: Tensor, weights: Tensor, members: list[int]) -> Tensor:
-    """Turns each pair of these sources to its lowest classical entropy, on white (s, n)."""
+    """Rotates each pair of the `members` to its lowest classical entropy,
+    on white entries (s, n).
+    """
     rotations, weights = _all_rotations(weights), weights.clone()
     for pair in map(list, combinations(members, 2)):
         rotated = rotations @ weights[pair]

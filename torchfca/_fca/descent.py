@@ -1,4 +1,7 @@
-"""A `Contrast` as an objective for the quasi-Newton solver."""
+"""Minimises a `Contrast` with the quasi-Newton solver.
+
+The gradients are those of the paper's Theorem 20, obtained by autograd or from Gram matrices.
+"""
 
 from __future__ import annotations
 
@@ -17,21 +20,22 @@ from ..contrasts._base import GramForm
 from ..errors import InputError
 from .gram_products import Grams
 
-# The angle, in radians, by which a source is mixed with another to see if its contrast rises.
+# To see whether mixing raises a source's contrast, it is mixed with another by this angle in
+# radians.
 _PROBE = 0.3
-# A sum of contrasts is rounded by about this many of its last bits.
+# The rounding error of a sum of contrasts is about this many machine epsilons.
 _ROUNDED_BITS = 4
 
 
 class _Measures(NamedTuple):
     values: Tensor  # (problems, counted)
     slopes: Tensor  # (problems, counted, s)
-    curvature: Tensor  # the same
-    eps: float  # of the precision that they were found in
+    curvature: Tensor  # (problems, counted, s)
+    eps: float  # the machine epsilon of the precision that they were computed in
 
     @classmethod
     def of(cls, values: Tensor, slopes: Tensor, curvature: Tensor, like: Tensor) -> _Measures:
-        """With the values averaged over the planes, and all in double precision."""
+        """Averages the values over the planes, and converts everything to double precision."""
         curvature, eps = curvature.double().expand_as(slopes), torch.finfo(like.dtype).eps
         return cls(values.double().mean(-1), slopes.double(), curvature, eps)
 
@@ -63,7 +67,7 @@ def descend(
         raise InputError(f"{contrast} is not finite on these matrices; give it some smoothing")
     signs = torch.ones_like(first.values)
     if isinstance(contrast, Spectral) and isinstance(geometry, Rotations):
-        # As in FastICA, the contrast is negated for a source that mixing would lower it for.
+        # Flip the contrast's sign where mixing lowers it, as for a sub-Gaussian source in ICA.
         if form is not None and form.has_curvature and not contrast.self_adjoint:
             curvature_on_the_sphere = first.curvature.mean(-1) - diagonal(first.slopes)
             rise = curvature_on_the_sphere * _PROBE**2 / 2

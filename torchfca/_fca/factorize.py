@@ -1,4 +1,8 @@
-"""The paper's algorithm: embed, whiten, minimise a contrast, sort."""
+"""Free Component Factorization: Algorithm 2 of the paper (Wu and Nadakuditi).
+
+It embeds the mixtures, whitens them (Algorithm 1), minimises a sum of contrasts, and sorts the
+sources. examples/paper_algorithm.py is a literal version of the same steps.
+"""
 
 from __future__ import annotations
 
@@ -40,7 +44,10 @@ def factorize(
     max_iter: int = 500,
     tol: float = 1e-5,
 ) -> Result:
-    """Free component factorisation (Wu and Nadakuditi). For the best answer, see `separate`.
+    """Unmixes matrices by a free contrast: the paper's Algorithm 2.
+
+    For images and sounds, pass ``"entropy", embedding="patches", solver="unconstrained"``. Unlike
+    `separate`, it has no noise model and does not estimate its error.
 
     Sources have the paper's scale: centred and embedded, ``tr(XXᴴ)/N = 1`` with N ≤ M.
 
@@ -60,7 +67,7 @@ def factorize(
         tol: a solver stops when its step is smaller than this.
 
     Returns:
-        A `Result`, with no estimate of its error.
+        A `Result`.
 
     >>> import torch
     >>> factorize(torch.rand(5, 2, 30, 40)).mixing.shape
@@ -142,7 +149,7 @@ def _embedded(mixtures: Tensor, embed: embeddings.Embedding, channel_dims: int) 
     # An embedding would turn the channels' offsets into a pattern that they all share.
     samples = tuple(range(channel_dims, mixtures.ndim))
     first = last_axes(mixtures, [slice(1)] * len(samples))
-    shifted = mixtures - first  # a constant becomes exactly 0
+    shifted = mixtures - first  # A constant channel becomes exactly 0.
     matrices = embed(shifted - shifted.mean(samples, keepdim=True))
     keeps_channels = matrices.shape[:channel_dims] == mixtures.shape[:channel_dims]
     if not keeps_channels or matrices.ndim - channel_dims not in (2, 3) or not matrices.numel():
@@ -160,6 +167,6 @@ def _sampled_patches(mixtures: Tensor, embed: embeddings.Patches, channel_dims: 
     problems = windows.unsqueeze(0).flatten(0, channel_dims - 1)
     default_count = min(_BLOCKS_PER_CHANNEL * problems.shape[1], _MOST_BLOCKS)
     sample = sample_windows(problems, embed.max_blocks or default_count)
-    sample = sample - sample[..., :1, :1]  # a constant becomes exactly 0
+    sample = sample - sample[..., :1, :1]  # A constant window becomes exactly 0.
     matrices = patch_matrices(sample, patch)
     return matrices.reshape(*mixtures.shape[:channel_dims], *matrices.shape[2:])

@@ -1,4 +1,6 @@
-"""The products YᵢYⱼᴴ of few matrices, from which any mixture's Gram matrix is a mere sum."""
+"""The products YᵢYⱼᴴ of whitened matrices. The Gram matrix of any mixture is a weighted sum of
+them.
+"""
 
 from __future__ import annotations
 
@@ -11,13 +13,13 @@ from .._core.sampling import thinning_stride
 from .._core.tensors import diagonal, inner_products, real_view
 from ..contrasts._quartic import symmetric
 
-# Beyond this multiple of the data's size, the products are not worth their memory.
+# The products are formed only if they take at most this multiple of the data's memory.
 _MOST_GROWTH = 6
 _ROWS_FOR_SINGLE = 128
 
 
 class Grams:
-    """Of white matrices (problems, s, planes, N, M), turned so that N ≤ M."""
+    """The products of white matrices (problems, s, planes, N, M), transposed so that N ≤ M."""
 
     def __init__(self, white: Tensor, needs_double: bool) -> None:
         self.white = white
@@ -25,7 +27,7 @@ class Grams:
         self.count, (self.rows, self.columns) = white.shape[1], self.wide.shape[-2:]
         self.are_worthwhile = (self.count + 1) * self.rows <= 2 * _MOST_GROWTH * self.columns
         self.pairs = torch.triu_indices(self.count, self.count, device=white.device)
-        # On large matrices, single precision moves the answer far less than its statistical error.
+        # On large matrices, the error of single precision is far below the statistical error.
         self.single = torch.complex64 if white.is_complex() else torch.float32
         self.is_single = not needs_double and self.rows > _ROWS_FOR_SINGLE
 
@@ -44,13 +46,13 @@ class Grams:
         return products.mul_(0.5)
 
     def in_single_precision(self) -> Grams:
-        """The same, for a contrast that needs no double precision."""
+        """The same products, in single precision if the matrices are large."""
         rough = Grams(self.white, needs_double=False)
         rough.products = self.products.to(self.single) if rough.is_single else self.products
         return rough
 
     def thinned(self, rows: int, planes: int) -> Grams:
-        """Of about this many rows and planes, evenly spread."""
+        """The products of about this many evenly spaced rows and planes."""
         row = slice(None, None, thinning_stride(self.rows, rows))
         plane = slice(None, None, thinning_stride(self.wide.shape[2], planes))
         thin = Grams(self.wide[:, :, plane, row], needs_double=not self.is_single)
@@ -72,7 +74,7 @@ class Grams:
         return self._unpaired(sums.double()) / self.products.shape[2]
 
     def kurtosis(self) -> Tensor:
-        """As `quartic.free_kurtosis_tensor` gives it."""
+        """The result of `free_kurtosis_tensor`, computed from the products."""
         planes = self.products.transpose(1, 2)
         flat, second = real_view(planes.flatten(-2)), diagonal(planes).real.mean(-1, keepdim=True)
         fourth = (flat @ flat.mT).double() / self.rows

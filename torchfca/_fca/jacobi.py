@@ -1,4 +1,4 @@
-"""Jacobi sweeps on a kurtosis tensor: every plane is solved globally, in closed form."""
+"""Jacobi sweeps on a kurtosis tensor. The rotation in each plane has a closed-form optimum."""
 
 from __future__ import annotations
 
@@ -29,12 +29,13 @@ def jacobi(quartic: Tensor, stopping: Stopping) -> Solution:
             rotation[:, i, j], rotation[:, j, i] = angles.sin(), -angles.sin()
             weights, quartic = rotation @ weights, _rotated(quartic, rotation)
             largest = torch.maximum(largest, angles.abs().amax(-1))
-        converged = (largest < stopping.tol) | (count == 2)  # a single plane is solved at once
+        # Two sources have one plane, which a single sweep solves.
+        converged = (largest < stopping.tol) | (count == 2)
     return Solution(weights, -torch.einsum("piiii->pi", quartic).abs(), converged, sweeps)
 
 
 def _round_robin(count: int, device: torch.device) -> list[Tensor]:
-    """All pairs, in rounds of disjoint ones that can turn together; each round is (2, pairs)."""
+    """All pairs of indices, in rounds of disjoint pairs. Each round has the shape (2, pairs)."""
     seats, rounds = list(range(count + count % 2)), []
     for _ in range(len(seats) - 1):
         facing = zip(seats[: len(seats) // 2], reversed(seats), strict=False)
@@ -45,10 +46,10 @@ def _round_robin(count: int, device: torch.device) -> list[Tensor]:
 
 
 def _best_angles(quartic: Tensor, i: Tensor, j: Tensor) -> Tensor:
-    """In a plane, κ(θ) is a constant plus waves in 2θ and 4θ, and its partner is κ(θ + π/2).
+    """The rotation angle that maximises |κ₁| + |κ₂| in the plane of each pair i, j.
 
-    |κ₁| + |κ₂| is the larger of |κ₁ + κ₂|, where the 2θ wave cancels, and |κ₁ − κ₂|, where only it
-    is left.
+    κ₁(θ) is a constant plus sinusoids in 2θ and 4θ, and κ₂(θ) = κ₁(θ + π/2). The sum |κ₁| + |κ₂| is
+    the larger of |κ₁ + κ₂|, in which the 2θ term cancels, and |κ₁ − κ₂|, in which only it remains.
     """
     iiii, iiij, iijj = quartic[:, i, i, i, i], quartic[:, i, i, i, j], quartic[:, i, i, j, j]
     ijjj, jjjj = quartic[:, i, j, j, j], quartic[:, j, j, j, j]
@@ -64,6 +65,6 @@ def _best_angles(quartic: Tensor, i: Tensor, j: Tensor) -> Tensor:
 
 
 def _rotated(quartic: Tensor, rotation: Tensor) -> Tensor:
-    for _ in range(4):  # each product turns the first axis and moves it to the end
+    for _ in range(4):  # Each product rotates the first axis, and moves it to the end.
         quartic = (quartic.flatten(2).mT @ rotation.mT).view_as(quartic)
     return quartic

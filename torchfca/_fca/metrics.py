@@ -1,4 +1,4 @@
-"""How good an unmixing is, and how free two matrices are."""
+"""The paper's unmixing error, and a measure of how free two matrices are."""
 
 from __future__ import annotations
 
@@ -16,10 +16,12 @@ from ..errors import InputError
 
 @top_level
 def unmixing_error(mixing: Any, estimated_mixing: Any) -> Tensor:
-    """``min ‖P·D·Â⁺A − I‖`` over permutations P and scalings D: (..., p, s) twice -> (...).
+    """The unmixing error ``min ‖P·D·Â⁺A − I‖`` over permutations P and scalings D.
 
-    It is the root of the summed shares of energy that the estimated sources take from wrong ones,
-    if the true sources have unit variance. 0.01 is invisible; above 0.1 is a failure.
+    This is the paper's Definition 21. Both mixings have the shape ``(..., p, s)``.
+
+    It is the root of the summed fractions of energy that the estimated sources take from wrong
+    ones, if the true sources have unit variance. 0.01 is invisible; above 0.1 is a failure.
 
     Args:
         mixing: the true A.
@@ -44,7 +46,7 @@ def unmixing_error(mixing: Any, estimated_mixing: Any) -> Tensor:
     check_finite(estimate, "estimated_mixing")
     energy = squared(_gains(in_double(truth), in_double(estimate)))
     share = energy / energy.sum(-1, keepdim=True)
-    # Summing the other shares keeps small terms that 1 − share would round away.
+    # Summing the other fractions keeps small terms that 1 − fraction would lose to rounding.
     costs = share.nan_to_num(1 / max(share.shape[-1] - 1, 1)) @ (1 - identity(share))
     problems = costs.reshape(-1, *costs.shape[-2:]).cpu().numpy()
     totals = [cost[linear_sum_assignment(cost)].sum() for cost in problems]
@@ -53,7 +55,9 @@ def unmixing_error(mixing: Any, estimated_mixing: Any) -> Tensor:
 
 
 def _gains(truth: Tensor, estimate: Tensor) -> Tensor:
-    """Â⁺A, balanced first, so that the units of channels and sources cannot hide a direction."""
+    """Â⁺A, after rescaling rows and columns so that their units cannot affect the
+    pseudo-inverse.
+    """
     tiny = torch.finfo(torch.float64).tiny
     units = truth.norm(dim=-1, keepdim=True)
     units = torch.where(units > 0, units, 1.0)

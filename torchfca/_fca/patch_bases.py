@@ -23,7 +23,7 @@ def patch_bases(
     contrast: str | Contrast = "kurtosis",
     seed: int = 0,
 ) -> Result:
-    """Factorises random patches of a grey image, each patch a channel.
+    """Learns bases for the patches of a grey image, by factorising random patches as channels.
 
     The `sources` are the bases, ``(n_components, size, size)``; by default there are size² − 1,
     since patches are centred. Flat patches are left out.

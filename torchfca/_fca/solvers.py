@@ -1,4 +1,8 @@
-"""From whitened matrices (problems, s, planes, N, M) and a contrast to weights (problems, s, s)."""
+"""The three solvers of `factorize`.
+
+Each takes whitened matrices (problems, s, planes, N, M) and a contrast, and returns the weights
+(problems, s, s) that unmix them.
+"""
 
 from __future__ import annotations
 
@@ -18,12 +22,12 @@ from .descent import descend, grams_for
 from .gram_products import Grams
 from .jacobi import jacobi
 
-# The quartic's table grows as s⁴. benchmarks/factorize.py shows where iterating becomes quicker.
+# The kurtosis tensor grows as s⁴, so with more sources than this, iterating on the data is faster.
 MOST_FOR_JACOBI = 16
 
 
 def orthogonal(white: Tensor, contrast: Contrast, stopping: Stopping) -> Solution:
-    """The rotation with the lowest sum of contrasts."""
+    """The rotation with the lowest sum of contrasts (the paper's Theorems 4 and 9)."""
     quartic = contrast.quartic(white) if white.shape[1] <= MOST_FOR_JACOBI else None
     if quartic is not None:
         return jacobi(quartic, stopping)
@@ -34,7 +38,10 @@ def orthogonal(white: Tensor, contrast: Contrast, stopping: Stopping) -> Solutio
 def unconstrained(
     white: Tensor, contrast: Contrast, stopping: Stopping, start: Tensor | None = None
 ) -> Solution:
-    """The invertible B with the lowest mutual information, Σ f(bᵢ·Y) − c·log|det B|."""
+    """The invertible B that minimises the mutual information Σ f(bᵢ·Y) − c·log|det B|.
+
+    The paper has only rotations. This solver also separates sources that are somewhat correlated.
+    """
     geometry = Invertible(contrast.log_det_weight(*white.shape[-2:]))
     grams = grams_for(contrast, white)
     start = _start(grams, contrast, geometry) if start is None else start
@@ -42,10 +49,13 @@ def unconstrained(
 
 
 def deflation(white: Tensor, contrast: Contrast, stopping: Stopping) -> Solution:
-    """One component at a time: each is the lowest on the sphere orthogonal to those before it."""
-    # The sphere has a local minimum near every source; the joint answer shows which is lowest.
+    """One component at a time, each orthogonal to the earlier ones (the paper's
+    Theorems 1 and 3).
+    """
+    # There is a local minimum near every source, so the joint solution is used to rank them.
     weights, values, converged, iterations = orthogonal(white, contrast, stopping)
-    if isinstance(contrast, Spectral):  # its value does not rank a flat source against a spread one
+    # Its sign may be flipped for some sources, so its values cannot rank them.
+    if isinstance(contrast, Spectral):
         values = kurtosis_for(contrast)(mix(weights, white)).mean(-1)
     weights = weights.double().take_along_dim(values.argsort(stable=True)[..., None], dim=1)
     grams = grams_for(contrast, white)
@@ -69,7 +79,7 @@ def _start(grams: Grams, contrast: Contrast, geometry: Rotations | Invertible) -
     weights = nudge @ jacobi(quartic, rough).weights
     if not isinstance(contrast, Entropy | LogDet):
         return weights
-    # The log-det contrast leads nearer to the answer, unless a source is flatter than noise.
+    # The log-det contrast gives a better start, unless a source has a negative free kurtosis.
     kurtoses = torch.einsum("pabcd,pia,pib,pic,pid->pi", quartic, *[weights] * 4)
     is_spread = kurtoses.amin(1) > -0.1 * kurtoses.amax(1)
     log_det = LogDet()

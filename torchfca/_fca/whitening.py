@@ -1,4 +1,8 @@
-"""Free whitening: centre the channels, then make them uncorrelated, with entries of variance 1."""
+"""Free whitening, which is the paper's Algorithm 1.
+
+It centres the channels and makes them uncorrelated, with entries of variance 1. Unlike the paper,
+it also finds their rank, and allows for their quantisation.
+"""
 
 from __future__ import annotations
 
@@ -15,9 +19,10 @@ from .._core.rounding import looks_like_rounding
 from .._core.tensors import diagonal, identity, in_double, inner_products, mix, real_view
 from ..errors import InputError, RankWarning
 
-# Below this ratio of variances, a covariance has squared away too many digits.
+# Below this ratio of eigenvalues, a covariance has lost too many digits, and the SVD is used.
 _ILL_CONDITIONED = 1e-9
-# A component counts as rounding if that explains this share of its variance.
+# A principal component counts as rounding noise if quantisation explains this fraction of its
+# variance.
 _ROUNDING_SHARE = 0.7
 _EXCERPT = 1 << 16
 _PIECE = 1 << 13
@@ -35,7 +40,7 @@ class Whitened(NamedTuple):
 def matrix_mean(x: Tensor, self_adjoint: bool) -> Tensor:
     """(..., N, M) -> (...): the normalised trace if self-adjoint, or else the mean entry."""
     entries = diagonal(x).unsqueeze(-2) if self_adjoint else x
-    # Not `mean`, whose backward pass divides every entry.
+    # The backward pass of `sum` is faster than that of `mean`, which divides every entry.
     return entries.sum((-2, -1)) / (entries.shape[-2] * entries.shape[-1])
 
 
@@ -54,15 +59,16 @@ def whiten(
     self_adjoint: bool = False,
     steps: Tensor | None = None,
 ) -> Whitened:
-    """Whitens (problems, p, planes, N, M); the planes of a problem share one mixing.
+    """Whitens (problems, p, planes, N, M). The planes of a problem share one mixing.
 
-    Channels are standardised before the principal ones are kept, so their units do not matter.
-    For a single problem, the channels' rounding `steps` (p,) tell what is only rounding.
+    Channels are standardised before the principal components are kept, so their units do not
+    matter. For a single problem, the quantisation `steps` (p,) are used to drop components that
+    hold only rounding noise.
     """
     channels = matrices.shape[1]
     is_share = isinstance(n_components, float | np.floating) and 0 < n_components < 1
     if n_components is not None and not is_share:
-        check_count(n_components, "n_components, unless a share below 1,", most=channels)
+        check_count(n_components, "n_components, unless a fraction below 1,", most=channels)
     precise = in_double(matrices)
     means = matrix_mean(precise, self_adjoint)
     centered = subtract_mean(precise, means, self_adjoint)
@@ -91,10 +97,11 @@ def whiten(
 
 
 def _is_above_rounding(flat: Tensor, whitening: Tensor, spreads: Tensor, steps: Tensor) -> Tensor:
-    """For each principal component, whether it holds more than the rounding of the channels."""
+    """For each principal component, whether it holds more than the channels' rounding noise."""
     is_above = (whitening * steps).square().sum(-1) / 12 < _ROUNDING_SHARE
     is_above[0] = True
-    # Data that were once in float32 hide their grid after any scaling or filtering in float64.
+    # Scaling or filtering float32 data in float64 hides their grid, so faint components get a
+    # second test.
     is_faint = is_above & (spreads < 4 * _SINGLE_EPS)
     if is_faint[1:].any():
         excerpt, rows = flat[:, :_EXCERPT], whitening[is_faint]
@@ -107,7 +114,7 @@ def _is_above_rounding(flat: Tensor, whitening: Tensor, spreads: Tensor, steps: 
 def _check_no_residue(
     flat: Tensor, deviations: Tensor, offsets: Tensor, steps: Tensor, dtype: torch.dtype
 ) -> None:
-    """A channel counts as constant if it only flickers in its last bits, or in those of others."""
+    """Raises an error for a channel that holds only rounding noise, of its own or of the others."""
     eps = torch.finfo(dtype).eps
     is_residue = deviations <= 2 * steps
     is_residue &= steps <= 2 * _SINGLE_EPS * offsets
@@ -116,7 +123,7 @@ def _check_no_residue(
         return
     for channel in is_tiny.nonzero().flatten().tolist():
         excerpt = flat[:, :_EXCERPT]
-        # A mixture in smaller units would be correlated with the others, or have structure.
+        # A real channel in smaller units would be correlated with the others, or have structure.
         is_alone = (excerpt.corrcoef()[channel].abs() > 0.2).sum() <= 1
         has_few_levels = len(excerpt[channel].unique()) < min(64, excerpt.shape[1] // 8)
         is_noise = looks_like_rounding(excerpt[channel], torch.ones_like(excerpt[0]))
@@ -126,7 +133,10 @@ def _check_no_residue(
 
 
 def _principal_axes(flat: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Each channel's deviation, and the axes and spreads of the standardised ones, widest first."""
+    """Each channel's standard deviation, and the PCA of the standardised channels.
+
+    The PCA is returned as its axes and their standard deviations, the largest first.
+    """
     channels, entries = flat.shape[1:]
     if channels <= entries:
         covariance = inner_products(flat, flat) / entries
@@ -136,7 +146,7 @@ def _principal_axes(flat: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor, Tens
             return deviations, axes.flip(-1), variances.flip(-1).sqrt()
     lengths = flat.norm(dim=-1)
     deviations = _checked(lengths / entries**0.5, offsets)
-    # The triangular factors of the pieces have the data's axes and spreads, in far less memory.
+    # The QR factors of the pieces have the same singular values and vectors, in far less memory.
     pieces = real_view(flat).split(max(_PIECE, 4 * channels), -1)
     factors = [torch.linalg.qr((piece / lengths[..., None]).mT, mode="r").R for piece in pieces]
     axes, spreads, _ = torch.linalg.svd(torch.cat(factors, -2).mT, full_matrices=False)
@@ -167,7 +177,10 @@ class ConstantChannelError(InputError):
 def without_constant_channels(
     fit: Callable[[list[int]], _Fitted], channels: int
 ) -> tuple[_Fitted, list[int]]:
-    """Calls `fit` with a list of channels, until none is constant. Returns that list too."""
+    """Calls `fit` on a list of channels, dropping constant ones.
+
+    Returns its result and the list.
+    """
     live = list(range(channels))
     while True:
         try:
@@ -195,7 +208,9 @@ def _component_count(ranks: Tensor, channels: int, n_components: int | None) -> 
 
 
 def standard_form(whitened: Whitened, weights: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-    """(mixing, unmixing) for weights on whitened channels, by rising contrast, with fixed signs."""
+    """(mixing, unmixing) from weights on whitened channels, sorted by contrast and with fixed
+    signs.
+    """
     weights = weights.double().take_along_dim(values.argsort(stable=True)[..., None], dim=-2)
     weights = weights / weights.norm(dim=-1, keepdim=True)
     mixing = whitened.coloring @ torch.linalg.inv(weights)
@@ -204,5 +219,5 @@ def standard_form(whitened: Whitened, weights: Tensor, values: Tensor) -> tuple[
 
 
 def source_signs(mixing: Tensor) -> Tensor:
-    """(..., p, s) into standardised channels -> (..., 1, s): of each column's largest weight."""
+    """The sign of the largest weight in each column of a mixing: (..., p, s) -> (..., 1, s)."""
     return mixing.gather(-2, mixing.abs().argmax(-2, keepdim=True)).sign()

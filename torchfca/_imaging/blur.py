@@ -1,4 +1,4 @@
-"""Leaks that arrive blurred. Users' pickles name this module.
+"""Blurred leakage between image channels.
 
 It filters by SciPy's cosine transform, which mirrors an image at its edges and so is exactly
 invertible. That runs on the CPU, and has no gradient.
@@ -17,9 +17,9 @@ from .._core.tensors import at_least_single, identity
 from .._moved import top_level
 from .resampling import filled
 
-#: Those of the Gaussians that make up a leak, in pixels.
+#: The standard deviations, in pixels, of the Gaussians whose sum is a blur kernel.
 WIDTHS = (0.0, 0.7, 1.2, 2.0, 3.5)
-# The filters depend only on the size of a frequency, and are tabulated at these many sizes.
+# The filters are isotropic, and are tabulated at this many radial frequencies.
 _RADII = 2048
 _HIGHEST_FREQUENCY = 2**0.5 * np.pi
 
@@ -27,25 +27,27 @@ _HIGHEST_FREQUENCY = 2**0.5 * np.pi
 @top_level
 @dataclass(frozen=True, eq=False)
 class Blur:
-    """Channel k holds its own source, and source j through Σₘ leaks[k, j, m]·Gaussian(widths[m]).
+    """The blur that ``separate(z, blur=True)`` found in the leakage between channels.
+
+    Channel k holds its own source, and source j filtered by Σₘ leaks[k, j, m]·Gaussian(widths[m]).
 
     So at the frequency ω the mixing is A(ω) = I + Σₘ leaks[..., m]·exp(−(widths[m]·|ω|)² / 2).
     """
 
     leaks: Tensor  # (p, p, len(widths)), 0 on the diagonal
     widths: tuple[float, ...] = WIDTHS
-    #: The standard error of a leak at the frequency 0, as a share of its source.
+    #: The standard error of a leak at frequency 0, as a fraction of its source.
     error: float = 0.0
 
     def mixing(self, frequencies: Tensor | None = None) -> Tensor:
-        """A(ω) at these |ω| in radians a pixel, or at all that an image has: (n, p, p)."""
+        """A(ω) as (n, p, p), at these |ω| in radians per pixel, or at all the tabulated ones."""
         leaks = self.leaks.double().cpu()
         frequencies = tabulated_frequencies() if frequencies is None else frequencies
         responses = gaussians(frequencies, self.widths)
         return identity(leaks[..., 0]) + torch.einsum("kjm,mn->nkj", leaks, responses)
 
     def sharpened(self, images: Tensor) -> Tensor:
-        """(p, ..., H, W) -> the channels as they would be with sharp leaks: A(0)·A(ω)⁻¹."""
+        """Filters images (p, ..., H, W) by A(0)·A(ω)⁻¹, which removes the blur from the leakage."""
         mixing = self.mixing()
         return filtered(mixing[0] @ mixing.inverse(), images)
 
@@ -64,7 +66,7 @@ def filtered(matrices: Tensor, images: Tensor) -> Tensor:
     """Mixes (p, ..., H, W) by a matrix (s, p) for each tabulated frequency. NaN does not spread."""
     planes = at_least_single(images).numpy(force=True).reshape(len(images), -1, *images.shape[-2:])
     result = np.empty((matrices.shape[1], *planes.shape[1:]), planes.dtype)
-    for index in range(planes.shape[1]):  # a colour at a time bounds the memory
+    for index in range(planes.shape[1]):  # Taking one colour at a time bounds the memory.
         spectra = Spectra(np.stack([filled(plane) for plane in planes[:, index]]))
         result[:, index] = spectra.mixed(matrices).images()
     result[:, ~np.isfinite(planes).all(0)] = np.nan
@@ -83,7 +85,7 @@ class Spectra:
         self._rows = radii.round().astype(np.int16)
 
     def mixed(self, matrices: Tensor) -> Spectra:
-        """By (radii, s, p)."""
+        """Mixes the images by a matrix for each radial frequency, given as (radii, s, p)."""
         tables = matrices.permute(1, 2, 0).numpy().astype(self.values.dtype)
         mixed = np.zeros((len(tables), *self.values.shape[1:]), self.values.dtype)
         for output, row in zip(mixed, tables, strict=True):

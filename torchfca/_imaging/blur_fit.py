@@ -22,20 +22,21 @@ from .tile_sample import TileSample
 
 _FACTORS, _MOST_TILES = (1, 2, 4, 8), 1000
 _MOST_STEPS, _LONGEST_STEP, _SETTLED = 14, 0.25, 0.002
-# Noise and compression also weaken a leak at the highest frequencies, but not yet at this one.
-_TEST_FREQUENCY = 0.7  # radians a pixel
-# A blur counts if it changes a leak there by this share of a source, and by this many errors.
+# The blur is tested at this frequency, since noise and compression also weaken the leakage at
+# higher ones.
+_TEST_FREQUENCY = 0.7  # radians per pixel
+# A blur is accepted if it changes the leakage there by this much, and by this many standard errors.
 _LEAST_CHANGE, _SIGNIFICANT = 0.05, 4.0
-# Beyond this gain at some frequency, undoing the blur would bring up little but noise.
+# A blur is rejected if undoing it would amplify some frequency by more than this.
 _MOST_GAIN = 30.0
 
 
 def fit_blur(level: Level, mixing: Tensor) -> Blur | None:
-    """For images (p, planes, H, W), from a sharp `mixing` (p, p). None if the leaks are sharp."""
+    """Fits the blur of images (p, planes, H, W), starting from a `mixing` (p, p). None if sharp."""
     planes, valid = (None if x is None else x.cpu() for x in level)
     assert planes is not None
     count = len(planes)
-    # In units of each channel's deviation, where a leak is a share of its source.
+    # The channels are standardised, so that a leak is a fraction of its source.
     units = (planes.flatten(1) if valid is None else planes[:, valid]).double().std(1)
     planes = (planes / units.view(-1, 1, 1, 1)).float()
     sample = TileSample(Level(planes, valid), _FACTORS, _MOST_TILES)
@@ -89,7 +90,7 @@ def _regression(blur: Blur, spectra: Spectra, sample: TileSample, is_leak: Tenso
 
 
 def _sharp_leaks(mixing: Tensor) -> Tensor:
-    """With each source in the column, and in the units, of the channel that it dominates."""
+    """The off-diagonal leaks, once each source is assigned to the channel that it dominates."""
     order = best_matches((mixing.abs() + 1e-300).log())
     ordered = mixing[:, order]
     return off_diagonal(ordered / diagonal(ordered))

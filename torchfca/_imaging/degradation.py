@@ -1,4 +1,4 @@
-"""What a device does to mixtures as it saves them: noise, 8 bits and JPEG."""
+"""Simulates how a device saves mixtures: with noise, in 8 bits, and as JPEG."""
 
 from __future__ import annotations
 
@@ -15,13 +15,13 @@ from .._core.checks import check_count
 from ..errors import InputError
 
 _WHITE = 255
-# Noise is clipped at black and white, so the mixtures keep this many deviations away from them.
+# The mixtures stay this many noise deviations away from black and white, to avoid clipping.
 _MARGIN = 3.0
 _LOUDEST_NOISE = 32.0
 
 
 class Recorder(NamedTuple):
-    #: The deviation of white noise, in 255ths of the full range: grey levels, for an image.
+    #: The standard deviation of white noise, in 255ths of the full range.
     noise: float = 0.0
     #: The quality of a JPEG file, for images.
     jpeg: int | None = None
@@ -39,9 +39,9 @@ class Recorder(NamedTuple):
         return not self.noise and self.jpeg is None
 
     def record(self, mixtures: Tensor, generator: np.random.Generator) -> Tensor:
-        """(p, T) or (p, H, W), with 1 for the full range -> the same as saved, in 255ths.
+        """Degrades mixtures (p, T) or (p, H, W) whose full range is 1, and returns them in 255ths.
 
-        Each channel is centred in the range, and all are turned down together if one exceeds it.
+        Each channel is centred in the range, and all are scaled down together if one exceeds it.
         So the mixing stays the same. Only images are rounded.
         """
         if self.is_exact:

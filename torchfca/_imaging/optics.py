@@ -1,4 +1,4 @@
-"""What a camera does besides one matrix: motion, tone curves and blur."""
+"""Applies and undoes the corrections for a camera: motion, tone curves and blur."""
 
 from __future__ import annotations
 
@@ -13,18 +13,18 @@ from .tone_curves import Curves
 
 
 class Optics(NamedTuple):
-    """What stands between stored channels (p, ...), and channels that one matrix explains."""
+    """The corrections that turn stored channels (p, ...) into an instantaneous linear mixture."""
 
     motion: Tensor | None = None
     curves: Curves | None = None
     blur: Blur | None = None
 
     def error(self) -> float:
-        """About the leak into each source that the uncertainty of the curves and the blur adds."""
+        """The approximate unmixing error that the uncertainty of the curves and the blur adds."""
         return math.hypot(*(part.error for part in (self.curves, self.blur) if part is not None))
 
     def corrected(self, stored: Tensor) -> Tensor:
-        """In the first image's frame, in linear light, with sharp leaks."""
+        """Registers the channels to the first, linearises their tones, and removes the blur."""
         channels = stored if self.motion is None else aligned(stored, self.motion)
         channels = channels if self.curves is None else self.curves.linearized(channels)
         return channels if self.blur is None else self.blur.sharpened(channels)
@@ -35,7 +35,7 @@ class Optics(NamedTuple):
         return light if self.curves is None else self.curves.restored(light)
 
     def without(self, unwanted: Tensor, stored: Tensor) -> Tensor:
-        """Takes corrected channels out of stored ones, which are not resampled for it."""
+        """Subtracts corrected channels from stored ones, without resampling the stored ones."""
         unwanted = self._as_light(unwanted)
         unwanted = unwanted.where(unwanted.isfinite(), 0)
         if self.curves is None:

@@ -1,4 +1,4 @@
-"""Fits tone curves and blur, alone or in turns, on a sample of the data."""
+"""Fits tone curves and blur, alone or alternately, on a sample of the data."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _ROUNDS = 2
 def fit_optics(
     mixtures: Tensor, mask: Tensor | None, mixing: Tensor, fits_curves: bool, fits_blur: bool
 ) -> Optics:
-    """From any real input of `separate`, and the `mixing` (p, s) that it finds without them."""
+    """Fits the corrections for a real input of `separate`, from its uncorrected `mixing` (p, s)."""
     planes = with_all_axes(mixtures)
     valid = None if mask is None else with_all_axes(mask.expand(mixtures.shape[1:])[None])[0]
     low, high = zip(*((x if valid is None else x[valid]).aminmax() for x in planes), strict=True)
@@ -26,7 +26,7 @@ def fit_optics(
     level = crops(Level(planes, valid))
     fits_blur = fits_blur and mixing.shape[0] == mixing.shape[1]
 
-    # A blurred leak feigns a curve more than a curve feigns a blur, so the blur comes first.
+    # The blur is fitted first, since it is mistaken for a curve more easily than the reverse.
     curves, blur = None, fit_blur(level, mixing) if fits_blur else None
     for _ in range(_ROUNDS if fits_curves else 0):
         mixing = mixing if blur is None else blur.mixing()[0].to(mixing)

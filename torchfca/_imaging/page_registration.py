@@ -1,7 +1,8 @@
-"""Where one side of a page lies behind the other.
+"""Registers the two sides of a page to each other.
 
-Show-through is faint beside a side's own print. So each side's edges are divided by their local
-energy, which brings up the ghost in blank paper, and are then correlated with the other side's.
+Show-through is faint beside a side's own print. Each side's gradients are therefore divided by
+their local energy, which amplifies the show-through on blank paper, and are then cross-correlated
+with the other side's.
 """
 
 from __future__ import annotations
@@ -17,36 +18,40 @@ from .._core.tensors import squared
 
 # The search runs on copies with about this longer side, where lines of print still show.
 _SEARCH_SIDE = 900
-_MOST_DEGREES, _MOST_SHIFT = 3.0, 0.15  # the second, as a share of the page
-# From one turn that is tried to the next, a corner moves by this many pixels.
+_MOST_DEGREES, _MOST_SHIFT = 3.0, 0.15  # The shift is a fraction of the page.
+# Between two rotations of the search, a corner of the page moves by this many pixels.
 _CORNER_STEP = 3.0
 _PATCH_SIDE, _PATCHES_A_SIDE, _PATCH_REACH = 384, 4, 10
 # Edges below about two grey levels in 255 are noise.
 _ENERGY_FLOOR, _ENERGY_SIDE = (2 / 255) ** 2, 3
-# Frequencies with more than this many times the mean power are turned down to it. They are those of
-# the lines of print, which match at every line.
+# Frequencies above this multiple of the mean power are attenuated to it. They come from the lines
+# of print, which would match at every line.
 _LOUDEST_POWER = 3.0
 _TYPICAL_BLUR = 1.0  # pixels
-# Unrelated pages peak at about 5 times the correlation's root mean square, and a ghost at over 30.
+# The correlation peaks at about 5 times its RMS for unrelated pages, and at over 30 with
+# show-through.
 CLEAR_PEAK = 12.0
-# A patch that is further than this from the others' consensus, in pixels, counts for little.
+# A patch whose shift is further than this from the affine fit, in pixels, gets little weight.
 _OUTLIER = 1.0
 
 
 class Placement(NamedTuple):
     motion: Tensor  # (2, 3): takes (row, column, 1) of the front to the back, as it was scanned
-    strength: float  # of the correlation's peak, over its root mean square
+    strength: float  # the correlation's peak divided by its RMS
 
 
 def find_placement(front: Tensor, back: Tensor) -> Placement:
-    """From grey sides (H, W) with paper near 1. The sheet may have been turned either way."""
+    """Registers grey sides (H, W) whose paper is near 1.
+
+    Either axis of the back may be mirrored.
+    """
     factor = math.ceil(max(*front.shape) / _SEARCH_SIDE)
     small = [avg_pool2d(side[None], factor)[0] for side in (front, back)]
     found = _searched(small[0], small[1], mirrored_axis=1)
     if found.strength < CLEAR_PEAK:
         top_over_bottom = _searched(small[0], small[1], mirrored_axis=0)
         found = max(found, top_over_bottom, key=lambda each: each.strength)
-    # A small pixel's centre lies (factor − 1) / 2 into its block.
+    # The centre of a downsampled pixel lies (factor − 1) / 2 into its block.
     linear, centre = found.motion[:, :2], found.motion.new_full((2,), (factor - 1) / 2)
     offset = factor * found.motion[:, 2] + centre - linear @ centre
     motion = torch.cat([linear, offset[:, None]], 1)
@@ -112,7 +117,7 @@ def _refined(front: Tensor, back: Tensor, motion: Tensor) -> Tensor:
     change = motion.new_zeros(3, 2)
     for scale in (_PATCH_REACH, 3 * _OUTLIER, _OUTLIER, _OUTLIER):
         weights = confidence / (1 + ((targets - design @ change).norm(dim=1) / scale) ** 4)
-        # The ridge keeps the searched motion where no patch has anything to say.
+        # The ridge keeps the motion from the search if no patch gives a clear peak.
         curvature = design.T * weights @ design + torch.eye(3, dtype=torch.float64)
         change = torch.linalg.solve(curvature, design.T * weights @ targets)
     linear, offset = change[:2].T / half, change[2] - change[:2].sum(0)
@@ -120,7 +125,7 @@ def _refined(front: Tensor, back: Tensor, motion: Tensor) -> Tensor:
 
 
 def _resampled_patch(side: Tensor, motion: Tensor, size: tuple[int, ...]) -> Tensor:
-    """As `resampled_side`, which would copy all of the side for each patch."""
+    """`resampled_side` for one patch, without copying the whole side."""
     ends = motion.new_tensor([[0, 0, 1], [size[0], 0, 1], [0, size[1], 1], [*size, 1]]) @ motion.T
     last = motion.new_tensor(side.shape) - 1
     low = (ends.amin(0) - _PATCH_REACH).floor().clamp(min=0).minimum(last)
@@ -146,7 +151,7 @@ class _Matcher:
         self.counterparts = torch.cat([faint, edges]).conj()
 
     def best_shift(self, other: Tensor) -> tuple[Tensor, float]:
-        """(2,), to a fraction of a pixel; and the peak over the correlation's root mean square."""
+        """The sub-pixel shift (2,), and the correlation's peak divided by its RMS."""
         products = (torch.cat(self._spectra(other)) * self.counterparts).sum(0)
         correlation = torch.fft.irfft2(products, self.size)
         typical = correlation.square().mean().sqrt() + 1e-30
@@ -160,7 +165,7 @@ class _Matcher:
         return torch.tensor(shift, dtype=torch.float64), float(near[row, column] / typical)
 
     def _spectra(self, side: Tensor) -> tuple[Tensor, Tensor]:
-        """Of the edges down and across, as they are and divided by their local energy."""
+        """The spectra of a side's gradients, as they are and divided by their local energy."""
         edges = torch.stack(torch.gradient(side))
         energy = avg_pool2d(edges.square().mean(0, True), _ENERGY_SIDE, 1, _ENERGY_SIDE // 2)
         faint = edges / (energy + _ENERGY_FLOOR)
@@ -174,7 +179,7 @@ def _levelled(spectra: Tensor) -> Tensor:
 
 
 def _vertex(values: Tensor) -> float:
-    """Of the parabola through three values, from the middle one."""
+    """The offset of the vertex of the parabola through three values from the middle one."""
     before, peak, after = values.tolist()
     bend = 2 * peak - before - after
     return min(max((after - before) / (2 * bend), -1), 1) if bend > 0 else 0.0

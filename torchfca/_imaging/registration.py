@@ -1,7 +1,8 @@
-"""Finds the shift, turn and scale of each image against the first.
+"""Image registration: finds the similarity transform from the first image to each other one.
 
-A search gives the rough motion. Gauss-Newton steps then refine it on ever finer copies, against the
-likelihood of the tiles: first with a free covariance in each, and last with the unmixing itself.
+A grid search gives the rough motion. Gauss-Newton steps then refine it on ever finer copies, by the
+block-Gaussian likelihood of tiles. They first allow any covariance in each tile, and finally use
+the covariance that the unmixing implies.
 """
 
 from __future__ import annotations
@@ -27,13 +28,13 @@ _DEGREES = [2.5 * step for step in sorted(range(-8, 9), key=abs)]
 _SCALES = [1.04**step for step in sorted(range(-3, 4), key=abs)]
 _MOST_STEPS = 15
 _SETTLED = 0.01  # pixels
-# Reweighting overrates the curvature, so its steps fall short.
+# Iterative reweighting overestimates the curvature, so its steps are lengthened by this factor.
 _STRIDE = 1.5
 _FLOOR = 1e-3
 
 
 def estimate_motion(mixtures: Tensor, mask: Tensor | None) -> Tensor:
-    """(p, [C], H, W) -> (p, 2, 3), as in `Result.motion`."""
+    """Registers images (p, [C], H, W), and returns the motion (p, 2, 3) as in `Result.motion`."""
     if mixtures.ndim < 3 or min(mixtures.shape[-2:]) < _SHORTEST_SIDE or mixtures.is_complex():
         raise InputError(
             f"aligning needs real images of at least {_SHORTEST_SIDE}×{_SHORTEST_SIDE}, not z of "
@@ -78,7 +79,7 @@ def _pyramid(mixtures: Tensor) -> list[Tensor]:
 
 
 def _search(images: Tensor) -> Tensor:
-    """(p, 3, 3): the turn, scale and whole shift under which the images' edges match best."""
+    """The rotation, scale and whole-pixel shift (p, 3, 3) that best match the images' edges."""
     size = images.shape[1:]
     edges = torch.hypot(*torch.gradient(images, dim=(1, 2))).sqrt()
     edges = edges.where(edges.isfinite(), edges.nanmean((1, 2), keepdim=True))
@@ -130,7 +131,8 @@ def _refine(images: Tensor, motion: Tensor, precisions: Callable[[Tensor], Tenso
         hessian = hessian.reshape(gradient.numel(), -1).double()
         ridge = (1e-6 * hessian.trace() + 1e-30) * identity(hessian)
         step = -_STRIDE * torch.linalg.solve(hessian + ridge, gradient.double().flatten())
-        step = step.view(-1, 4) / step.abs().max().clamp(min=1)  # a pixel at most
+        # A step moves by at most one pixel.
+        step = step.view(-1, 4) / step.abs().max().clamp(min=1)
         motion = torch.cat([motion[:1], motion[1:] @ _similarity(step / reach, size)])
         if step.abs().max() < _SETTLED:
             break
@@ -138,7 +140,9 @@ def _refine(images: Tensor, motion: Tensor, precisions: Callable[[Tensor], Tenso
 
 
 def _free_precisions(tiles: Tensor) -> Tensor:
-    """One source rules in most tiles, so aligned images agree there, whatever the mixing."""
+    """Each tile's inverse covariance. One source dominates most tiles,
+    so this needs no unmixing.
+    """
     covariances = torch.einsum("ket,let->tkl", tiles, tiles) / tiles.shape[1]
     floor = _FLOOR * covariances.mean(0).trace() + 1e-20
     return torch.linalg.inv(covariances + floor * identity(covariances))
@@ -153,7 +157,10 @@ def _unmixing_precisions(tiles: Tensor) -> Tensor:
 
 
 def _similarity(change: Tensor, size: torch.Size) -> Tensor:
-    """(..., 4) of growth, turn, and shifts down and across -> (..., 3, 3), about the centre."""
+    """The similarity transforms (..., 3, 3) about the centre, from their parameters (..., 4).
+
+    The parameters are scale·cos(angle) − 1, scale·sin(angle), and the shifts down and across.
+    """
     growth, rotation = change[..., 0], change[..., 1]
     linear = torch.stack([1 + growth, -rotation, rotation, 1 + growth], -1).unflatten(-1, (2, 2))
     center = (change.new_tensor(size) - 1) / 2

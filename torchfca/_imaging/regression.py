@@ -1,4 +1,4 @@
-"""What is left of other sources in each output, regressed on the forms that it could take.
+"""Weighted least squares for the crosstalk that remains in each output.
 
 An output y is its own source, plus Σₙ θₙ·Rₙ, where each regressor R is made of the other sources.
 A tile in which the output is quiet shows that best, so it has the weight 1 / energy, and
@@ -18,7 +18,7 @@ from torch import Tensor
 from .._core.sampling import PARTS
 from .._core.tensors import diagonal, identity
 
-# Added to each tile's energy, as a share of the mean.
+# This fraction of the mean energy is added to each tile's.
 _FLOOR = 1e-3
 _RIDGE = 1e-9
 
@@ -29,14 +29,18 @@ class Regression(NamedTuple):
 
     @classmethod
     def of(cls, output: Tensor, regressors: Tensor, weights: Tensor) -> Regression:
-        """From y (tiles, 16), R (n, tiles, 16) and the weights (tiles,)."""
+        """Builds the normal equations from y (tiles, 16), R (n, tiles, 16) and the weights
+        (tiles,).
+        """
         weighted = regressors * weights[:, None]
         curvature = weighted.flatten(1) @ regressors.flatten(1).T
         by_tile = (weighted * output).sum(-1)
         return cls(curvature.double(), by_tile.unflatten(1, (PARTS, -1)).sum(-1).T.double())
 
     def without_last(self, count: int) -> Regression:
-        """For the other coefficients, where the last few are free to take any value."""
+        """Eliminates the last `count` coefficients as nuisance parameters (the
+        Schur complement).
+        """
         shared, free = self.curvature[:-count], self.curvature[-count:, -count:]
         explained = _solve(free, shared[:, -count:].T)
         return Regression(
@@ -45,7 +49,9 @@ class Regression(NamedTuple):
         )
 
     def given_first(self, known: Tensor) -> Regression:
-        """For the other coefficients, where the first few have these values."""
+        """The regression for the remaining coefficients,
+        with the first ones fixed at these values.
+        """
         count = len(known)
         explained = self.curvature[count:, :count] @ known
         return Regression(
@@ -53,7 +59,7 @@ class Regression(NamedTuple):
         )
 
     def through(self, chain: Tensor) -> Regression:
-        """For the regressors chain·R."""
+        """The regression on the transformed regressors chain·R."""
         return Regression(chain @ self.curvature @ chain.T, self.scores @ chain.T)
 
     def plus(self, other: Regression) -> Regression:
@@ -63,14 +69,16 @@ class Regression(NamedTuple):
         return _solve(self.curvature, self.scores.sum(0)[:, None])[:, 0]
 
     def deviations(self) -> Tensor:
-        """(parts, n): each part's pull on the coefficients. Their squares sum to the variance."""
+        """Each part's influence on the coefficients, as (parts, n). The squares sum to the
+        variance.
+        """
         return _solve(self.curvature, (self.scores - self.scores.mean(0)).T).T
 
 
 def tile_weights(outputs: Tensor) -> Tensor:
-    """(s, tiles, 16) -> (s, tiles): 1 / energy, and less where the other sources are quiet too.
+    """The weights (s, tiles) for outputs (s, tiles, 16): 1 / energy, but lower where all are quiet.
 
-    There the regressors hold only noise, which the output shares, and which would feign a leak.
+    There the regressors hold only noise, which the output shares and which would look like leakage.
     """
     energy = outputs.square().mean(-1)
     mean = energy.mean(-1, keepdim=True) + 1e-30

@@ -10,7 +10,7 @@ from .._core.tensors import at_least_single
 
 
 def aligned(images: Tensor, motion: Tensor, outside: float | None = None, order: int = 3) -> Tensor:
-    """Each of (p, [C], H, W) as seen from the first. NaN spreads only to its neighbours.
+    """Resamples images (p, [C], H, W) into the first one's frame. NaN spreads only to neighbours.
 
     Beyond an image's edge the value is `outside`, or else that of the nearest pixel. It uses
     SciPy's cubic splines on the CPU, since PyTorch's bicubic filter displaces fine detail.
@@ -29,7 +29,7 @@ def reversed_motion(motion: Tensor) -> Tensor:
 
 
 def filled(plane: np.ndarray) -> np.ndarray:
-    """With the nearest value in each hole. A filter would carry a NaN, or a step, far and wide."""
+    """Fills each hole with the nearest valid value, so that a filter spreads no NaN and no step."""
     from scipy import ndimage  # slow to import
 
     holes = ~np.isfinite(plane)

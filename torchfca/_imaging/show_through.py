@@ -1,12 +1,12 @@
-"""Takes the ghost of the other side out of a scan.
+"""Removes show-through from the scans of both sides of a page. It runs on the CPU.
 
-With paper at 1, let ink = 1 − the other side. Light that crosses the sheet is dimmed by that ink,
-blurred on its way, and the scanner's tone curve bends both of these. So
+With paper at 1, let ink = 1 − the other side. Light that crosses the sheet is dimmed by that ink
+and blurred, and the scanner's tone curve adds a nonlinearity. So
 
     scan = side·(1 − dimming) − shade
 
-where `dimming` and `shade` are each a sum of Gaussian blurs of ink and of ink². Blank paper behind
-changes nothing, so the side keeps its tones.
+where `dimming` and `shade` are each a sum of Gaussian blurs of ink and of ink². Both are 0 where
+the other side is blank, so a side keeps its tones.
 """
 
 from __future__ import annotations
@@ -29,12 +29,12 @@ from .resampling import reversed_motion
 from .tile_sample import TileSample, crops
 
 _SHORTEST_SIDE = 64
-# Paper is taken to be as light as this share of the scan is at most.
+# The brightness of the paper is estimated as this quantile of the scan.
 _PAPER_QUANTILE, _SAMPLES_FOR_PAPER = 0.98, 100_000
 _FACTORS, _MOST_TILES = (1, 2, 4), 2500
 _STEPS = 8
-# Print is mostly black or white, which leaves ink² and the shade open. They are held near 0 by this
-# share of their curvature.
+# Print is mostly black or white, so the ink² and shade terms are poorly determined. A ridge of this
+# fraction of their curvature shrinks them towards 0.
 _SHRINKAGE = 0.3
 _MOST_DIMMING = 0.8
 
@@ -43,12 +43,12 @@ class Page(NamedTuple):
     sides: tuple[Tensor, Tensor]  # each shaped like its scan
     #: (2, 3), from the front to the back; None if no show-through was found, and nothing changed.
     motion: Tensor | None
-    #: For each side, the share of its light that solid ink behind it took from the paper.
+    #: For each side, the fraction by which solid ink on the other side darkens the paper.
     leaks: tuple[float, float]
 
 
 def clean_page(front: Tensor, back: Tensor) -> Page:
-    """From scans (C, H, W) with 0 for black, as the scanner gave them. Their sizes may differ."""
+    """Cleans two scans (C, H, W), with 0 for black and in their own orientations and sizes."""
     if min(*front.shape[1:], *back.shape[1:]) < _SHORTEST_SIDE:
         raise InputError(
             f"each side needs at least {_SHORTEST_SIDE}×{_SHORTEST_SIDE} pixels; scan larger"
@@ -62,13 +62,15 @@ def clean_page(front: Tensor, back: Tensor) -> Page:
             return Page((front, back), None, (0.0, 0.0))
         sides, motions = [scan.clone() for scan in scans], [motion, reversed_motion(motion)]
         leaks = [0.0, 0.0]
-        # The back's scan holds a ghost of the front, so the front is done again once that is gone.
+        # The back's scan holds show-through of the front, so the front is cleaned again from the
+        # cleaned back.
         for own in (0, 1, 0):
             other = sides[1 - own]
             leaks[own] = 0.0
             for colour, scan in enumerate(scans[own]):
                 plane = other[colour] if len(other) == len(scans[own]) else other.mean(0)
-                # It is one sheet, and a side that is all picture does not show how light that is.
+                # Both sides have the same paper, and a side that is all picture does not show its
+                # brightness.
                 paper = max(_paper(scan), _paper(plane))
                 behind = resampled_side(plane / paper, motions[own], tuple(scan.shape))
                 clean, leak = remove_show_through(scan / paper, behind)
@@ -83,11 +85,12 @@ def _paper(plane: Tensor) -> float:
 
 
 def remove_show_through(scan: Tensor, behind: Tensor) -> tuple[Tensor, float]:
-    """The clean side (H, W), and the share of its light that solid ink `behind` took from paper."""
+    """The clean side (H, W), and the fraction by which solid ink `behind` darkened its paper."""
     from scipy.fft import next_fast_len  # slow to import
 
     coefficients, (height, width) = _fitted(scan, behind), scan.shape
-    # A4 at 300 dpi has 4·877 rows, for which a transform takes several times as long.
+    # The FFT is padded to a fast length. A4 at 300 dpi has 4·877 rows, which is several times
+    # slower.
     margins = [(0, next_fast_len(side, real=True) - side) for side in scan.shape]
     ink = np.pad((1 - behind).numpy(), margins, mode="symmetric")
     spectra = Spectra(np.stack([ink, ink * ink]))
@@ -102,7 +105,7 @@ def _cleaned(scan: Tensor, dimming: Tensor, shade: Tensor) -> Tensor:
 
 
 def _fitted(scan: Tensor, behind: Tensor) -> Tensor:
-    """(dimming and shade, powers of ink, widths), by the regression of `_optics`."""
+    """Fits the coefficients (dimming and shade, powers of ink, widths) by weighted regression."""
     level = crops(Level(torch.stack([scan, behind])[:, None], None))
     scanned, ink = level.planes[0], 1 - level.planes[1]
     sample = TileSample(level, _FACTORS, _MOST_TILES)
@@ -111,7 +114,7 @@ def _fitted(scan: Tensor, behind: Tensor) -> Tensor:
         return coefficients
     spectra = Spectra(torch.stack([ink, ink * ink]).numpy())
     blurs = torch.stack([torch.from_numpy(spectra.blurred(w).images()) for w in WIDTHS], 1)
-    ink_edges = sample.differences(blurs.flatten(0, 1))  # the first is that of the sharp ink
+    ink_edges = sample.differences(blurs.flatten(0, 1))  # The first is the unblurred ink.
     is_shrunk = torch.ones_like(coefficients)
     is_shrunk[0, 0] = 0
 
@@ -119,7 +122,8 @@ def _fitted(scan: Tensor, behind: Tensor) -> Tensor:
         dimming, shade = torch.tensordot(coefficients.float(), blurs, 2)
         side = _cleaned(scanned, dimming, shade)
         edges = sample.differences(side)
-        # Only the ink's edges are evidence. With the side's own, the fit would merely flatten them.
+        # Only the ink's edges are regressors. With the side's own edges, the fit would just flatten
+        # the side.
         gain = 1 / (1 - sample.midpoints(dimming).clamp(max=_MOST_DIMMING))
         regressors = torch.cat([sample.midpoints(side) * ink_edges, ink_edges]) * gain
         weights = tile_weights(torch.stack([edges, ink_edges[0]]))[0]

@@ -18,7 +18,7 @@ _TILES_FOR_AN_UNKNOWN = 16
 
 
 def crops(level: Level) -> Level:
-    """(p, colours, H, W) -> (p, planes, h, w): all of it if small, or crops that hold detail."""
+    """A bounded sample (p, planes, h, w) of (p, colours, H, W): all of it, or crops with detail."""
     planes, valid = level
     height, width = planes.shape[-2:]
     most = _MOST_SAMPLES if height == 1 else _MOST_PIXELS
@@ -29,7 +29,7 @@ def crops(level: Level) -> Level:
     def windows(x: Tensor) -> Tensor:
         return x.unfold(-2, down, down).unfold(-2, across, across)
 
-    # Of the channel with the least, since a mixture needs some of every source.
+    # A crop is scored by its least detailed channel, since it should show every source.
     detail = windows(planes)[..., ::4, :].diff().abs().mean((1, -2, -1))
     detail = (detail / detail.mean((1, 2), keepdim=True)).amin(0)
     if valid is not None:
@@ -47,7 +47,7 @@ def crops(level: Level) -> Level:
 
 
 class TileSample:
-    """Tiles of 16 differences, in the order of their parts. Shapes are (..., tiles, 16)."""
+    """A sample of tiles of 16 differences each, ordered by position for the jackknife."""
 
     def __init__(self, level: Level, factors: Sequence[int], most: int) -> None:
         """Takes up to `most` tiles from each of the scales that are smaller by these `factors`.
@@ -65,7 +65,7 @@ class TileSample:
             pairs = _tiles_of_neighbours(pooled[0])
             differences = pooled.flatten(1)[:, pairs].diff(dim=1)[:, 0]
             sizes = differences.abs().sum((0, 2))
-            usable = (sizes > 0).nonzero()[:, 0]  # NaN is not
+            usable = (sizes > 0).nonzero()[:, 0]  # NaN fails this test.
             chosen = usable[_spread(len(usable), most, usable.device)]
             ends.append(pairs[:, chosen] + offset)
             scales.append(torch.full_like(chosen, scale))
@@ -74,7 +74,7 @@ class TileSample:
         order = torch.cat(places).argsort(stable=True)
         order = order[: len(order) // PARTS * PARTS]
         self.first, self.second = torch.cat(ends, 1)[:, order]
-        #: (tiles,): the index of each one's factor.
+        #: (tiles,): the index into `factors` of each tile's scale.
         self.scales = torch.cat(scales)[order]
 
     def __len__(self) -> int:
@@ -123,7 +123,7 @@ def _tiles_of_neighbours(planes: Tensor) -> Tensor:
 
 
 def _spread(count: int, most: int, device: torch.device) -> Tensor:
-    """Up to `most` indices below `count`. A jitter keeps them out of step with rows."""
+    """Up to `most` evenly spread indices below `count`, jittered to share no period with rows."""
     steps = torch.arange(min(count, most), dtype=torch.float64, device=device)
     jitter = steps * GOLDEN % 1 * math.floor(count / max(len(steps), 1))
     return (steps * (count / max(len(steps), 1))).long() + jitter.long()

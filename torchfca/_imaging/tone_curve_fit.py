@@ -23,29 +23,29 @@ from .tile_sample import TileSample
 from .tone_curves import Curves
 
 _KNOTS = 257
-# The finest detail of an image has too much noise, which varies with the slope.
+# Images skip the finest scale, whose noise varies with the slope of the curve.
 _IMAGE_FACTORS, _SIGNAL_FACTORS, _MOST_TILES = (2, 4), (1, 2), 1500
 # The first term alone is a gamma. The second is the shoulder of a curve that saturates.
 _GAMMA_TERMS, _FREE_TERMS = 1, 4
-# Values that all lie above this share of the highest sit on an offset, so 0 is not their black.
+# If all values lie above this fraction of the highest, they have an offset, and 0 is not black.
 _LARGEST_OFFSET = 0.7
 _TOE, _SHOULDER = 0.02, 0.05
-# Each θ is expected within about ±1. That settles only what the data leave open.
+# A Gaussian prior keeps each θ within about ±1 where the data do not determine it.
 _PRIOR_PRECISION = 1.0
 _STEEPEST_LOG_SLOPE = 5.0
 # These sizes are root mean squares of a change in the log slopes, over the sampled values.
 _MOST_STEPS, _LONGEST_STEP, _SETTLED = 12, 0.3, 0.002
-# Where there is no curve, JPEG and shared edges feign a gamma, or a free curve, up to these sizes.
+# Without any curve, JPEG and shared edges can look like a gamma or a free curve of these sizes.
 _LEAST_GAMMA, _LEAST_FREE = 0.05, 0.15
 # A richer model is taken only if it differs from the simpler by this many of its standard errors.
 _SIGNIFICANT = 5.0
-# An end of the range counts as clipped if it holds this share of the samples, and this many.
+# An end of the range counts as clipped if it holds this fraction of the samples, and this many.
 _CLIPPED_SHARE, _CLIPPED_COUNT = 1e-3, 8
 
 
 class _Model(NamedTuple):
     coefficients: Tensor  # (p, terms): θ
-    unmixing: Tensor  # (s, p), of the light
+    unmixing: Tensor  # (s, p), applied to the linearised channels
     error: float = 0.0
 
 
@@ -59,14 +59,15 @@ def unclipped(mixtures: Tensor, mask: Tensor | None) -> Tensor | None:
         for end in values.aminmax():
             if (values == end).sum() >= max(_CLIPPED_SHARE * total, _CLIPPED_COUNT):
                 kept &= channel != end
-    # What is mostly at its ends is a drawing or a square wave, and not clipped.
+    # Data that lie mostly at the ends of their range are a drawing or a square wave, and not
+    # clipped.
     return kept if total / 4 < kept.sum() < total else mask
 
 
 def fit_curves(
     level: Level, ends: tuple[Tensor, Tensor], unmixing: Tensor, blur: Blur | None = None
 ) -> Curves | None:
-    """No curve, a gamma or a free curve for each channel, whichever the data call for.
+    """Fits no curve, a gamma or a free curve to each channel, as the data require.
 
     `level` holds crops (p, planes, H, W), `ends` each whole channel's lowest and highest value,
     and `unmixing` (s, p) is the answer without curves.
@@ -93,7 +94,8 @@ class _Fit:
     def __init__(self, level: Level, ends: tuple[Tensor, Tensor], blur: Blur | None) -> None:
         self.stored, self.blur = level.planes, blur
         lowest, self.high = (end.double() for end in ends)
-        # A gamma acts from black, and no light there lets a source be taken out whole.
+        # The curve starts at black, where a gamma acts from, so that a source can be removed
+        # completely.
         self.low = lowest.where(lowest > _LARGEST_OFFSET * self.high, lowest.clamp(max=0))
         factors = _SIGNAL_FACTORS if self.stored.shape[-2] == 1 else _IMAGE_FACTORS
         self.sample = TileSample(level, factors, _MOST_TILES)
@@ -111,7 +113,9 @@ class _Fit:
         self.terms_between_knots = self._terms(values) - means
 
     def improved(self, model: _Model, terms: int) -> _Model:
-        """With the first few terms of each curve fitted, and the unmixing."""
+        """Refits the first `terms` coefficients of each curve and the unmixing, by Gauss-Newton
+        steps.
+        """
         coefficients, unmixing, _ = model
         for _ in range(_MOST_STEPS):
             each_output = self._regressions(_Model(coefficients, unmixing), terms)
@@ -133,24 +137,26 @@ class _Fit:
         return _Model(coefficients, unmixing, error)
 
     def size(self, change: Tensor) -> float:
-        """(..., p, terms): the log slopes' root mean square. Over leading axes, squares add."""
+        """The RMS change of the log slopes for coefficients (..., p, terms), summed over leading
+        axes.
+        """
         squares = torch.einsum("...kn,knm,...km->...k", change, self.overlaps.double(), change)
         return float(squares.mean(-1).sum().sqrt())
 
     def curves(self, model: _Model) -> Curves:
-        """With a typical slope of 1, so that a matrix or a blur keeps its units."""
+        """The curves as tables, with a typical slope of 1 so that the mixing keeps its units."""
         return Curves(self.low, self.high, self.low[:, None] + self._light(model), model.error)
 
     def _light(self, model: _Model) -> Tensor:
         """(p, knots): the integral of the slopes, from 0."""
         log_slopes = (model.coefficients[..., None] * self.terms_between_knots).sum(1)
         slopes = log_slopes.clamp(-_STEEPEST_LOG_SLOPE, _STEEPEST_LOG_SLOPE).exp()
-        # A product with ones, as CUDA has no deterministic running sum of floats.
+        # This is a cumsum written as a product, since CUDA's cumsum of floats is not deterministic.
         running = slopes @ slopes.new_ones(_KNOTS - 1, _KNOTS - 1).triu()
         return pad(running, (1, 0)) * ((self.high - self.low) / (_KNOTS - 1))[:, None]
 
     def _terms(self, stored: Tensor) -> Tensor:
-        """(p, n) -> φ (p, terms, n)."""
+        """The basis functions φ (p, terms, n) of the log slope, at stored values (p, n)."""
         low, high = (x[:, None].to(stored) for x in (self.low, self.high))
         u = ((stored - low) / (high - low)).nan_to_num().clamp(0, 1)
         centered = 2 * u - 1
@@ -159,9 +165,9 @@ class _Fit:
         )
 
     def _regressions(self, model: _Model, terms: int) -> list[Regression]:
-        """For each output: on the curves' terms, and then on each other source at each scale.
+        """Regresses each output on the curves' terms, and on each other source at each scale.
 
-        A leak of its own for each scale takes up the bias that noise, JPEG and blur bring there.
+        The separate leakage for each scale absorbs the bias from noise, JPEG and blur.
         """
         light = self.curves(model).linearized(self.stored)
         channels = self.sample.differences(light)
@@ -180,7 +186,9 @@ class _Fit:
         return regressions
 
     def _leakage(self, each_output: list[Regression], step: Tensor) -> Tensor:
-        """(s, s): what all scales together show, once the curves have taken this step."""
+        """The leakage (s, s) that all scales together show after the curves have
+        taken this step.
+        """
         count = len(each_output)
         leakage = step.new_zeros(count, count)
         same_at_all_scales = identity(leakage[1:, 1:]).repeat(1, len(self.in_scale))

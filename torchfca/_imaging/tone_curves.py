@@ -1,4 +1,4 @@
-"""Tone curves, as tables. Users' pickles name this module."""
+"""Tone curves, stored as piecewise linear tables."""
 
 from __future__ import annotations
 
@@ -14,19 +14,20 @@ from .._moved import top_level
 @top_level
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """For each channel, a rising curve from stored values to the light that mixes.
+    """The tone curves that ``separate(z, curves=True)`` found, from stored values to linear light.
 
-    It runs straight between knots at even steps from `low` to `high`, and on beyond them.
+    Each channel's curve is piecewise linear, with evenly spaced knots from `low` to `high`. It is
+    extrapolated linearly beyond them.
     """
 
     low: Tensor  # (p,)
     high: Tensor  # (p,)
     light: Tensor  # (p, knots)
-    #: The standard error of a slope, as a share of it.
+    #: The relative standard error of the slopes.
     error: float = 0.0
 
     def linearized(self, stored: Tensor) -> Tensor:
-        """(p, ...) -> the light of each value."""
+        """Maps stored values (p, ...) to linear light."""
         return torch.stack([self.to_light(x, channel) for channel, x in enumerate(stored)])
 
     def restored(self, light: Tensor) -> Tensor:
@@ -49,7 +50,9 @@ class Curves:
         return beyond.add_(below).mul_((high - low) / (len(table) - 1)).add_(low).to(light.dtype)
 
     def _of(self, channel: int, like: Tensor) -> list[Tensor]:
-        """The rises are taken before the cast, which could round a small one to 0."""
+        """A channel's table. Its increments are taken before the cast,
+        which could round one to 0.
+        """
         parts = (self.low, self.high, self.light, self.light.diff())
         return [part[channel].to(like) for part in parts]
 

@@ -1,4 +1,4 @@
-"""The one rule for output: we remove only what we wrote, and only once its replacement exists.
+"""Atomic output. We remove only files that we wrote, and only once their replacement exists.
 
 So results appear whole or not at all, an input is never replaced, and any other file that is in
 the way of a forced result is renamed.
@@ -19,7 +19,7 @@ from typing import IO
 from .._core.checks import warn
 from ..errors import FCAWarning, InputError
 
-# These mark a whole result, so they leave first and arrive last.
+# These files mark a result as complete, so they are removed first and added last.
 _MARKS = (".json", ".pt")
 _SIGNATURES = (b"Software\0torchfca", b"torchfca (libsndfile", b'"format": "torchfca-')
 
@@ -51,12 +51,14 @@ def check_folder(folder: Path) -> Path:
 
 
 def is_among(path: Path, others: Sequence[Path]) -> bool:
-    """Whether it is one of these files, under any name."""
+    """Whether a path is one of these files, even through a link or another spelling."""
     return path.exists() and any(other.exists() and path.samefile(other) for other in others)
 
 
 def signed_files(folder: Path, names: Sequence[str]) -> list[Path]:
-    """Those of these pictures, sounds and JSON files that name torchfca as their maker."""
+    """The pictures, sounds and JSON files among these whose metadata name torchfca
+    as their maker.
+    """
 
     def is_signed(path: Path) -> bool:
         with path.open("rb") as file:
@@ -74,9 +76,9 @@ class Output:
 
     folder: Path
     force: bool
-    #: Patterns of the files to come, so that a clash is found before any work is done.
+    #: Patterns of the files to be written, so that a clash is found before any work is done.
     names: Sequence[str]
-    #: The files of an earlier result. They go, even those that no new file replaces.
+    #: The files of an earlier result. All are removed, even those that no new file replaces.
     earlier: Sequence[Path] = ()
     inputs: Sequence[Path] = ()
 
@@ -86,12 +88,12 @@ class Output:
 
     @contextmanager
     def staged(self, archive: Path | None = None) -> Iterator[Path]:
-        """Yields a scratch folder, whose files move in if all goes well.
+        """Yields a scratch folder, whose files are moved into place if no error occurs.
 
         With a `archive`, the earlier result moves there, for a new one that is not yet complete.
         """
         self.check()
-        # On the same file system as the target, so that renaming is atomic.
+        # The scratch folder is on the target's file system, so that renaming is atomic.
         scratch = check_folder(self.folder) / f".torchfca-{uuid.uuid4().hex[:8]}.partial"
         try:
             (scratch / "new").mkdir(parents=True)

@@ -47,7 +47,8 @@ def _parse(text: str | bytes, origin: str) -> Any:
         return yaml.safe_load(text)
     except InputError:
         raise
-    except (yaml.YAMLError, ValueError) as error:  # the second, for a date that does not exist
+    # PyYAML raises a ValueError for a date that does not exist.
+    except (yaml.YAMLError, ValueError) as error:
         raise InputError(
             f"{origin} is not valid YAML: {' '.join(str(error).split())[:200]}"
         ) from error
@@ -63,7 +64,7 @@ def _check_size(events: Iterable[yaml.Event], origin: str) -> None:
             total += sizes.get(event.anchor, 1)
         elif isinstance(event, yaml.CollectionStartEvent):
             starts.append((event.anchor, total))
-            sizes[event.anchor] = math.inf  # until it ends, an alias of it would hold itself
+            sizes[event.anchor] = math.inf  # An alias inside its own anchor would expand for ever.
         elif isinstance(event, yaml.CollectionEndEvent):
             anchor, before = starts.pop()
             total += 1
@@ -82,7 +83,7 @@ def _check_size(events: Iterable[yaml.Event], origin: str) -> None:
 
 def _convert(value: Any, kind: Any, key: str) -> Any:
     origin, arguments = get_origin(kind), get_args(kind)
-    if origin in (Union, UnionType):  # all of ours are `X | None`
+    if origin in (Union, UnionType):  # The only unions in our configs are `X | None`.
         (inner,) = set(arguments) - {NoneType}
         return None if value is None else _convert(value, inner, key)
     if origin is Literal:
@@ -105,7 +106,7 @@ def _convert(value: Any, kind: Any, key: str) -> Any:
 
 
 def _as_number(value: Any) -> Any:
-    """YAML reads 1e-3 as text."""
+    """Converts text to a number where it can, since YAML reads 1e-3 as text."""
     try:
         return float(value) if isinstance(value, str) else value
     except ValueError:

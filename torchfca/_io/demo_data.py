@@ -112,7 +112,7 @@ def waveform(shape: str, cycles: float, length: int) -> Tensor:
 
 
 def voices(count: int, length: int, generator: Generator) -> Tensor:
-    """Speech-like signals at 8 kHz: syllables of harmonics with a gliding pitch, over breath."""
+    """Speech-like signals at 8 kHz: syllables of harmonics with a gliding pitch, plus noise."""
     syllable = 1600
     syllables = math.ceil(length / syllable)
     draws = torch.rand(3, count, syllables, 1, generator=generator, dtype=torch.float64)
@@ -128,7 +128,7 @@ def voices(count: int, length: int, generator: Generator) -> Tensor:
 
 
 def room(sources: Tensor, microphones: int, generator: Generator, echo: int = 320) -> Tensor:
-    """(s, T) -> (s, microphones, T): each through a delay, and `echo` samples of fading echoes."""
+    """Source images (s, microphones, T), with random delays and `echo` samples of reverberation."""
     count, length = sources.shape
     responses = 0.1 * gaussian(count, microphones, echo, generator=generator)
     responses *= torch.exp(-torch.arange(echo) / (0.1875 * echo))
@@ -139,7 +139,7 @@ def room(sources: Tensor, microphones: int, generator: Generator, echo: int = 32
 
 
 def printed_page(height: int, width: int, letter_size: int, generator: Generator) -> Tensor:
-    """(H, W), from 0 to 1: lines of made-up words."""
+    """A page (H, W) of random words, with values from 0 to 1."""
     from PIL import Image, ImageDraw, ImageFont
 
     page, font = Image.new("L", (width, height), 255), ImageFont.load_default(letter_size)
@@ -157,9 +157,9 @@ def printed_page(height: int, width: int, letter_size: int, generator: Generator
 def scanned(
     front: Tensor, back: Tensor, leak: float, degrees: float, generator: Generator
 ) -> tuple[Tensor, Tensor]:
-    """Both sides (H, W) of a sheet, as scanned and without their ghosts: (2, H, W) twice.
+    """Both sides of a sheet with show-through, and without it. Each result has the shape (2, H, W).
 
-    The back lies a little shifted, and turned by `degrees`.
+    The back is shifted a little, and rotated by `degrees`.
     """
     from scipy import ndimage  # slow to import
 

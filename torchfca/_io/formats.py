@@ -33,7 +33,7 @@ _ADVICE = {
 
 
 class TooFewChannelsError(InputError):
-    """Of the named columns or arrays, only one was taken."""
+    """Raised if the named columns or arrays amount to only one channel."""
 
 
 def open_mixtures(paths: Sequence[Path], options: ReadOptions) -> Mixtures:
@@ -62,7 +62,7 @@ def open_mixtures(paths: Sequence[Path], options: ReadOptions) -> Mixtures:
 
 
 def open_side(path: Path, options: ReadOptions) -> ImageFiles:
-    """One scan, which keeps its colours as one channel."""
+    """Opens one side of a page as a single channel that keeps its colours."""
     if _reader(path) is not ImageFiles:
         raise InputError(f"--two-sided is for scans, but {path} is no image; leave it out")
     side = ImageFiles([path], options, is_one_channel=True)
@@ -72,7 +72,7 @@ def open_side(path: Path, options: ReadOptions) -> ImageFiles:
 
 
 def read_mask(path: Path) -> Tensor:
-    """True where a picture is nearer white than black, or where an array or a list is not 0."""
+    """Reads a mask: True where a picture is nearer white than black, or where an array is not 0."""
     reader = _reader(path)
     if reader is ImageFiles:
         grey = read_grey(path)
@@ -108,7 +108,7 @@ def recordings_in(folder: Path) -> list[list[Path]]:
 
 
 def files_under(root: Path, suffixes: Sequence[str]) -> list[Path]:
-    """At any depth, in the order of their names, without hidden ones."""
+    """The files with these suffixes at any depth, sorted by name and without hidden ones."""
     found = (path for path in root.rglob("*") if path.suffix.lower() in suffixes)
     return sorted(
         path

@@ -1,4 +1,4 @@
-"""What every kind of input file offers, and the checks that they share."""
+"""The interface of every kind of input file, and the checks that they share."""
 
 from __future__ import annotations
 
@@ -34,9 +34,9 @@ class Mixtures(ABC):
 
     def __init__(self, paths: Sequence[Path], options: ReadOptions) -> None:
         self.paths, self.options = paths, options
-        #: What was done to the input that the user should know of.
+        #: Notes for the user on what was done to the input.
         self.notes: list[str] = []
-        #: Why it may not be fit to unmix.
+        #: Warnings that the input may not be suitable for unmixing.
         self.warnings: list[str] = []
         #: How many channels each file gave.
         self.groups: list[int] = []
@@ -45,7 +45,7 @@ class Mixtures(ABC):
 
     @property
     def names(self) -> list[str]:
-        """One for each channel, for messages and pictures."""
+        """A name for each channel, for messages and pictures."""
         return [
             path.name if count == 1 else f"{path.name} #{index + 1}"
             for path, count in zip(self.paths, self.groups, strict=True)
@@ -62,11 +62,11 @@ class Mixtures(ABC):
         """All of the data, channels first, as `separate` takes it."""
 
     def excerpt(self, keeps_frame: bool = False) -> Tensor:
-        """Enough of the data to fit on. `keeps_frame` leaves every sample in its place."""
+        """A bounded excerpt to fit on. With `keeps_frame`, every sample stays at its position."""
         return self.load()
 
     def preview(self) -> Tensor:
-        """A thinned copy, for a picture."""
+        """A downsampled copy for the overview picture."""
         return self._thinned(self.load())
 
     def preview_sources(self, unmixing: Tensor) -> Tensor:
@@ -90,21 +90,23 @@ class Mixtures(ABC):
         return last_axes(whole, [slice(None, None, stride)] * axes)
 
     def align(self, motion: Tensor) -> None:
-        """From now on, the channels are as seen from the first."""
+        """Registers the channels to the first one, for all later reads."""
         raise InputError(f"only images can be aligned, but {self.paths[0]} holds {self.kind}")
 
     @abstractmethod
     def write_sources(
         self, unmixing: Tensor, folder: Path, units: Sequence[int] | None = None
     ) -> None:
-        """source_1, source_2, … in the input's format.
+        """Writes source_1, source_2, … in the input's format.
 
         They are stretched to suit it, unless `units` names the channel that each is measured in.
         """
 
     @abstractmethod
     def write_rebuilt(self, projection: Tensor, folder: Path) -> None:
-        """rebuilt_1, rebuilt_2, …: `projection @ channels`, laid out as the input files are."""
+        """Writes `projection @ channels` as rebuilt_1, rebuilt_2, …, laid out as the input files
+        are.
+        """
 
     def _common_shape(self, shapes: Sequence[tuple[int, ...]], slack: int = 0) -> tuple[int, ...]:
         """The top-left part that all files have, if their shapes agree or may be cropped."""
@@ -140,7 +142,7 @@ class Mixtures(ABC):
 
 
 def choose_columns(names: list[str], options: ReadOptions, path: Path) -> list[int]:
-    """Those that the user names, or else those that a report expects, or else none."""
+    """The columns that the user names, or else those that a report expects, or else none."""
     chosen = []
     for name in options.columns or ():
         if name not in names and name.isdecimal() and 1 <= int(name) <= len(names):
@@ -160,7 +162,7 @@ def size_text(shape: tuple[int, ...]) -> str:
 
 @contextmanager
 def reading(path: Path, what: str) -> Iterator[None]:
-    """Decoders fail in countless ways; each becomes one line that names the file."""
+    """Turns any error of a decoder into an `InputError` of one line that names the file."""
     try:
         yield
     except Exception as error:

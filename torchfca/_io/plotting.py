@@ -53,7 +53,9 @@ def show(axes: Axes, data: Tensor, title: str) -> None:
 
 
 def show_overlaps(panels: Sequence[Axes], overlaps: Sequence[Tensor]) -> None:
-    """Free matrices give even speckle; shared structure gives a bright diagonal or corner."""
+    """Plots singular vector overlaps. Free matrices give uniform speckle, and others a bright
+    region.
+    """
     for axes, side, matrix in zip(panels, ("left", "right"), overlaps, strict=True):
         axes.imshow(matrix.numpy(force=True), vmin=0, vmax=8)
         axes.set_title(f"overlaps of {side} singular vectors", fontsize=10)

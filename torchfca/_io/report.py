@@ -17,7 +17,7 @@ from .report_sections import unpack_filter, unpack_optics
 from .trained_model import TrainedModel
 from .versions import check_stamp, stamp
 
-# What each version added, and what an earlier report means by leaving it out.
+# The keys that each version added, with their values for reports of earlier versions.
 _ADDED: dict[int, dict[str, Any]] = {
     2: {"source_errors": None, "motion": None, "masked": False},
     3: {"filter": None, "source_channels": None, "leaks": None, "reading": {}},
@@ -93,7 +93,7 @@ class Report:
         return len(fitted.offsets), fitted.n_sources
 
     def matrices(self) -> tuple[torch.Tensor, torch.Tensor]:
-        """(mixing, unmixing)."""
+        """The mixing and the unmixing as tensors."""
         mixing, unmixing = (
             torch.tensor(rows, dtype=torch.float64) for rows in (self.mixing, self.unmixing)
         )

@@ -1,4 +1,7 @@
-"""A sound filter as JSON. Its matrices are in Base64, as they hold thousands of frequencies."""
+"""Converts sound filters, tone curves and blur to and from their sections of a report.
+
+A filter's matrices are stored in Base64, since they hold thousands of frequencies.
+"""
 
 from __future__ import annotations
 
@@ -29,7 +32,7 @@ def pack_filter(fitted: SoundFilter) -> dict[str, Any]:
 
 
 def unpack_filter(content: dict[str, Any]) -> SoundFilter:
-    """Raises a `ValueError` or the like if it is damaged."""
+    """Rebuilds a filter from a report. It raises an error if the content is damaged."""
     settings = {name: content[name] for name in _SETTINGS}
     settings["offsets"] = tuple(content["offsets"])
     for name in content.keys() - _SETTINGS:
@@ -56,14 +59,14 @@ def unpack_filter(content: dict[str, Any]) -> SoundFilter:
 
 
 def _frequencies(fitted: SoundFilter, bins: int) -> int:
-    """Of the covariances. Beside a linear filter, theirs may be any shorter window."""
+    """The expected number of frequencies of the covariances, which may use a shorter window."""
     own = 0 if fitted.covariances is None else len(fitted.covariances)
     is_shorter = fitted.mixing is not None and 2 < own <= bins and (own - 1).bit_count() == 1
     return own if is_shorter else bins
 
 
 def pack_curves(curves: Curves | None, live: list[int], channels: int) -> Packed:
-    """For the channels that are `live`. The others get a straight line."""
+    """Packs the curves of the `live` channels. The other channels get the identity."""
     if curves is None:
         return None
     straight = torch.linspace(0, 1, curves.light.shape[1], dtype=torch.float64)

@@ -14,14 +14,14 @@ from torch import Tensor
 from .._imaging.degradation import Recorder
 from ..nn import InstanceFCA, SourceModel
 
-# Of a longer file, this much of each end tells it from others.
+# A file's fingerprint hashes its size and this many bytes from each end.
 _BYTES_HASHED = 1 << 16
 
 
 @dataclass(frozen=True)
 class TrainedModel:
     model: SourceModel
-    kind: str  # of the files it was trained on: "images" or "sound"
+    kind: str  # The kind of files that it was trained on: "images" or "sound".
     recorder: Recorder
     trained_on: frozenset[str]  # the `file_fingerprint` of each
 
@@ -51,7 +51,7 @@ class TrainedModel:
 
 
 def file_fingerprint(path: Path) -> str:
-    """The same for a copy under any name."""
+    """A short hash of a file's content, which is the same for a copy under any name."""
     size = path.stat().st_size
     with path.open("rb") as file:
         head = file.read(_BYTES_HASHED)

@@ -1,1 +1,1 @@
-"""The methods of `separate`, and the choice among them."""
+"""`separate`: its methods, the choice among them, its error estimate and its diagnostics."""

@@ -1,4 +1,4 @@
-"""The evidence at its coarser scales, and the answer that they and the finest one agree on."""
+"""Corrects the solution at the finest scale with estimates from the coarser scales."""
 
 from __future__ import annotations
 
@@ -21,32 +21,38 @@ from .patch_step import is_small_image, patch_estimate, patches_of
 from .tile_embeddings import SPECTRA, uses_crossed_differences
 from .whitened_data import WhitenedData
 
-# Lossy audio spares the lowest quarter of the band.
+# Lossy audio codecs preserve the lowest quarter of the band, so signals are decimated by this.
 _SIGNAL_FACTOR = 4
 _MOST_STEPS = 8
-# The steps end once one is this share of the estimated error: on tiles, and then on patch matrices.
+# Newton's method stops at a step below this fraction of the estimated error: on tiles, and then on
+# patch matrices.
 _SETTLED, _PATCHES_SETTLED = 0.5, 0.2
-# The variance of a leak between two sources that cannot be told apart.
+# The variance that is assigned to the leakage between two sources that are not identifiable.
 _UNKNOWN = 1.0
 _TINY = 1e-15
 
 
 class _Step(NamedTuple):
-    leakage: Tensor  # (s, s), on which the scales agree
+    leakage: Tensor  # (s, s), combined over the scales
     errors: Tensor  # (s,)
 
 
 @dataclass(frozen=True)
 class CoarseScales:
-    """The tiles of some sources, so that a smooth one keeps its digits and has its own floor."""
+    """The tile covariances at the coarser scales, in the basis of an approximate set of sources.
+
+    In that basis a smooth source keeps its precision, and each source has its own floor.
+    """
 
     refinement: Refinement
     grids: list[tuple[int, int, int]]
-    from_sources: Tensor  # (s, s): the inverse of their weights
+    from_sources: Tensor  # (s, s): the inverse of the weights that gave those sources
 
     @classmethod
     def of(cls, data: WhitenedData, weights: Tensor) -> CoarseScales:
-        """Made once, for the first weights that ask."""
+        """Computes the tiles for these weights on the first call, and returns the cached ones
+        later.
+        """
         if cls not in data.memo:
             data.memo[cls] = cls.of_tiles(_coarser_tiles(data, weights), weights)
         scales: CoarseScales = data.memo[cls]
@@ -60,7 +66,9 @@ class CoarseScales:
         return cls(refinement, tiles.grids, torch.linalg.inv_ex(weights).inverse)
 
     def independent_solution(self) -> Tensor:
-        """(s, s): the smooth likelihood's minimum, which needs no good start."""
+        """The weights (s, s) that minimise the smooth likelihood, which needs no good starting
+        point.
+        """
         covariances = self.refinement.covariances.double()
         live = self.refinement.membership.sum(-1)
         tile_weights = (live / live.sum())[:, None].double()
@@ -75,7 +83,9 @@ class CoarseScales:
         return weights / row_norms(weights)
 
     def estimate(self, weights: Tensor, groups: Tensor | None = None) -> Estimate:
-        """(scales, s, s); or for other `groups` (tiles, n), with 1 where a tile belongs to one."""
+        """The leakage (scales, s, s) at each scale,
+        or in other `groups` (tiles, n) of 0s and 1s.
+        """
         refinement = self.refinement
         if groups is not None:
             refinement = replace(refinement, membership=groups[None])
@@ -86,7 +96,10 @@ class CoarseScales:
 
 
 def combined_with_coarser_scales(fine: Fit, data: WhitenedData) -> Fit:
-    """Moves the finest scale's answer to the mean of all scales' answers, by their precision."""
+    """Moves the finest scale's solution to the precision-weighted mean over all scales.
+
+    Newton steps on the tiles come first. On small images, steps on patch matrices follow.
+    """
     assert fine.variances is not None
     coarse = CoarseScales.of(data, fine.weights)
     chroma = None
@@ -105,7 +118,7 @@ def combined_with_coarser_scales(fine: Fit, data: WhitenedData) -> Fit:
         return _Step(estimate.leakage, source_errors(estimate.variance))
 
     def step_on_tiles(weights: Tensor) -> _Step:
-        # The finest scale's answer is the truth as that scale sees it.
+        # The finest scale estimates the leakage as the distance from its own solution.
         gains = weights @ from_fine
         fine_leakage = off_diagonal(gains / diagonal(gains)[:, None]).nan_to_num().clamp(-1, 1)
         leakage, variance = coarse.estimate(weights)
@@ -115,7 +128,8 @@ def combined_with_coarser_scales(fine: Fit, data: WhitenedData) -> Fit:
         return combined(weights, scales)
 
     weights, step = fine.weights, step_on_tiles(fine.weights)
-    if step.leakage.abs().max() > UNRELIABLE:  # From far off, Newton can end in a false minimum.
+    # From far away, Newton's method can end in a local minimum.
+    if step.leakage.abs().max() > UNRELIABLE:
         weights = _in_order_of(fine.weights, coarse.independent_solution())
         step = step_on_tiles(weights)
     weights, errors = _newton(step_on_tiles, weights, step, _SETTLED)
@@ -135,7 +149,9 @@ def combined_with_coarser_scales(fine: Fit, data: WhitenedData) -> Fit:
 def _newton(
     step_from: Callable[[Tensor], _Step], weights: Tensor, step: _Step, tolerance: float
 ) -> tuple[Tensor, Tensor]:
-    """The weights and their errors, once a step is this share of the estimated error."""
+    """Takes Newton steps until one is below `tolerance` times the error. Returns weights and
+    errors.
+    """
     for number in range(1, _MOST_STEPS + 1):
         weights = remove_leakage(weights, step.leakage)
         if number == _MOST_STEPS or step.leakage.norm() <= tolerance * step.errors.norm():
@@ -145,7 +161,7 @@ def _newton(
 
 
 def _in_order_of(reference: Tensor, weights: Tensor) -> Tensor:
-    """The rows of `weights`, each in the place of the nearest row of the `reference`."""
+    """Permutes the rows of `weights` to match those of the `reference`."""
     return weights[best_matches((reference @ weights.T).abs())]
 
 

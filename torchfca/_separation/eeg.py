@@ -1,7 +1,7 @@
-"""Components of EEG and MEG, which always hold more sources than channels.
+"""Independent components of EEG and MEG, with their split-half reliability.
 
-The tests of the model in `separate` would flag every such recording. What a user needs to know is
-which components would come back in another stretch of it, so that is measured.
+Such recordings always hold more sources than channels, so the diagnostics of `separate` would flag
+all of them. Instead, each half of the recording is fitted too, to show which components replicate.
 """
 
 from __future__ import annotations
@@ -22,16 +22,16 @@ from .problem import Problem, Separation
 
 #: A component with a lower error correlates at over 0.92 between the fits of the two halves.
 RELIABLE = 0.2
-# Amplifiers resolve no direction with less than this share of a channel's amplitude.
+# Amplifiers do not resolve a direction with less than this fraction of a channel's amplitude.
 _RESOLUTION = 1e-5
-# A direction with less than this share of the median one's amplitude holds only rounding.
+# A direction with less than this fraction of the median one's amplitude holds only rounding noise.
 _ROUNDING_ONLY = 3e-3
 _SAMPLES_FOR_RANK = 1 << 16
 _ENTRIES_FOR_A_HALF = 1 << 22
 
 
 class Components(NamedTuple):
-    """Sorted by the variance that they explain."""
+    """Independent components, sorted by the variance that they explain."""
 
     mixing: Tensor  # (s, s)
     unmixing: Tensor  # (s, s)
@@ -41,7 +41,7 @@ class Components(NamedTuple):
 
 
 def electrode_rank(channels: Tensor) -> int:
-    """Of (p, T), less the directions that referencing or interpolation left with only rounding."""
+    """The rank of (p, T), without the directions that referencing or interpolation has emptied."""
     sample = channels[:, :: thinning_stride(channels.shape[1], _SAMPLES_FOR_RANK)]
 
     def coloring_of(live: list[int]) -> Tensor:
@@ -56,7 +56,7 @@ def electrode_rank(channels: Tensor) -> int:
 
 
 def fit_components(principal: Tensor, most_steps: int, shows_progress: bool) -> Components:
-    """From principal components (s, T)."""
+    """Fits independent components to principal components (s, T), and to each half of them."""
 
     def solve(signals: Tensor) -> Separation:
         problem = Problem(
@@ -74,10 +74,11 @@ def fit_components(principal: Tensor, most_steps: int, shows_progress: bool) -> 
         for half in principal.tensor_split(2, 1):
             try:
                 found = solve(_bounded(half)).unmixing
-            except InputError:  # a half that is flat repeats nothing
+            except InputError:  # No component replicates in a flat half.
                 found = unmixing[:0]
             recurring.append(_matched(found, unmixing, covariance))
-    # With an error e, a fit on half the data has √2·e, and two such correlate at about 1 − 2e².
+    # If the full fit has the error e, each half has √2·e, and the two halves correlate at about 1 −
+    # 2e².
     agreement = ((recurring[0] @ covariance) * recurring[1]).sum(1).abs()
     errors = fit.errors.maximum(((1 - agreement).clamp(min=0) / 2).sqrt())
     order = mixing.norm(dim=0).argsort(descending=True)
@@ -92,7 +93,10 @@ def _bounded(signals: Tensor) -> Tensor:
 
 
 def _matched(found: Tensor, reference: Tensor, covariance: Tensor) -> Tensor:
-    """The rows `found`, for sources of variance 1, each in the place of its like. Others are 0."""
+    """Normalises the rows `found` and permutes them to match the `reference`.
+
+    Missing rows are 0.
+    """
     deviations = ((found @ covariance) * found).sum(1, keepdim=True).sqrt()
     padded = torch.zeros_like(reference)
     padded[: len(found)] = found / deviations

@@ -1,4 +1,4 @@
-"""What each method of `separate` hands back."""
+"""The result of a method of `separate`, and the jackknife estimate of its error."""
 
 from __future__ import annotations
 
@@ -14,24 +14,24 @@ from .._core.quasi_newton import Solution
 from .._core.sampling import PARTS
 from .._core.tensors import identity, off_diagonal, squared
 
-#: A source with an estimated error above this is not to be trusted.
+#: A source with an estimated error above this gets a warning.
 UNRELIABLE = 0.05
 #: Tiles tell two sources apart only weakly if ⟨eᵢ/eⱼ⟩·⟨eⱼ/eᵢ⟩ is below this.
 WEAK_CONTRAST = 4.0
-# A minimum counts as real if it is this many standard errors sharper than none.
+# A minimum counts as real if its determinant is this many standard errors above 0.
 _SIGNIFICANCE = 4.0
-# Over √samples, the most that Gaussian noise makes the sharpness spread. Real sources may pass it.
+# For Gaussian sources, the determinant's standard error is at most this divided by √samples.
 _SPREAD_OF_NOISE = 3.0
 # Up to this many entries of all sources in a tile, matrix products are mostly overhead.
 _FEW_ENTRIES = 16
 
 
 class Variances(NamedTuple):
-    """Of each leakage: (s, s) twice."""
+    """Two estimates of the variance of each leakage, both (s, s)."""
 
-    #: By the likelihood's curvature.
+    #: The inverse Fisher information.
     expected: Tensor
-    #: By the jackknife, and 1 for a pair with no minimum.
+    #: The jackknife estimate, which is 1 for a pair that has no minimum.
     observed: Tensor
 
 
@@ -40,19 +40,20 @@ class Fit(NamedTuple):
     weights: Tensor  # (s, s), on the whitened channels
     values: Tensor  # (s,), lowest for the most structured source
     errors: Tensor  # (s,), the expected error of each source
-    #: The root sum of their squares, and the largest.
+    #: The root sum of squares of `errors`, and their maximum.
     error: float
     worst_error: float
     converged: bool
     iterations: int
-    #: For a tiled answer that coarser scales may improve. One that rests on flat tiles has none.
+    #: Set if the coarser scales may improve the solution. A solution from exactly flat tiles has
+    #: none.
     variances: Variances | None = None
 
     @classmethod
     def of(
         cls, method: str, weights: Tensor, values: Tensor, errors: Tensor, solution: Solution
     ) -> Fit:
-        """Waits for the device once, so that the choices that follow need not."""
+        """Reads the summary from the device in one transfer, so that later decisions need none."""
         *each, converged = torch.cat([errors, solution.converged]).tolist()
         summary = math.hypot(*each), max(each), bool(converged), solution.iterations
         return cls(method, weights, values, errors, *summary)
@@ -71,13 +72,13 @@ class Fit(NamedTuple):
 
 
 def leaks(weights: Tensor, other: Tensor) -> Tensor:
-    """(s,): each source's error if the `other` answer is true, matched to its nearest there."""
+    """Each source's error (s,) if the `other` weights are the true ones."""
     shares = (weights @ torch.linalg.inv_ex(other).inverse).square()
     return (1 - shares.amax(-1) / shares.sum(-1)).sqrt()
 
 
 class Equations(NamedTuple):
-    """Each part's contribution to three means, all (parts, s, s).
+    """Estimating equations, as each jackknife part's contribution to three means (parts, s, s).
 
     If source i holds `leakage`ᵢⱼ of source j, then
     residualᵢⱼ ≈ curvatureᵢⱼ·leakageᵢⱼ + couplingᵢⱼ·leakageⱼᵢ.
@@ -89,7 +90,7 @@ class Equations(NamedTuple):
     samples: int
 
     def rescaled(self, sizes: Tensor) -> Equations:
-        """For the sources multiplied by `sizes`."""
+        """The same equations for the sources multiplied by `sizes`."""
         ratios = sizes / sizes[:, None]
         return self._replace(residual=self.residual * ratios, curvature=self.curvature * ratios**2)
 
@@ -101,33 +102,34 @@ class Equations(NamedTuple):
         return source_errors(self.variances())
 
     def variances(self) -> Tensor:
-        """(s, s), by the jackknife: how far the leakage moves as each part is left out."""
+        """The jackknife variance (s, s) of each leakage."""
         totals, left_out = zip(*map(leave_one_out, self[:3]), strict=True)
         numerators, determinants = pair_systems(*left_out)
         variance = jackknife_variance(numerators / determinants)
 
-        # Noise alone has minima too, so the variance grows as the sharpness nears what noise gives.
+        # Gaussian noise also has minima by chance, so the variance is raised as the determinant
+        # nears that level.
         curvature, sharpness = totals[1], pair_systems(*totals)[1]
         spread = jackknife_variance(determinants).sqrt().nan_to_num(torch.inf)
         chance = _SIGNIFICANCE * spread.clamp(max=_SPREAD_OF_NOISE / self.samples**0.5)
         beyond_chance = 1 - (chance / sharpness).square()
         variance = variance / beyond_chance.square()
         is_minimum = (curvature > 0) & (sharpness > chance)
-        # A pair with no minimum is, on average, an equal blend.
+        # A pair with no significant minimum counts as fully mixed.
         return variance.where(is_minimum, 1.0).nan_to_num(1.0).clamp(max=1)
 
 
 def source_errors(variances: Tensor) -> Tensor:
-    """(s, s) of the leakages -> (s,): the share of each source's amplitude that has leaked in."""
+    """Each source's error √(v/(1 + v)), where v sums the variances (s, s) of its leakages."""
     leaked = (variances * (1 - identity(variances))).sum(-1)
     return (leaked / (1 + leaked)).sqrt()
 
 
 def chance_correlation(sources: Tensor) -> Tensor:
-    """(s, planes, N, M) -> (s, s): what a shared spectrum adds to correlation by chance (Bartlett).
+    """The extra chance correlation (s, s) of sources (s, planes, N, M) that have similar spectra.
 
-    With spectra P of mean 1, it is √((⟨Pᵢ·Pⱼ⟩ − 1) / entries). It reaches across all parts, so
-    the jackknife cannot see it.
+    By Bartlett's formula it is √((⟨Pᵢ·Pⱼ⟩ − 1) / entries), for power spectra P of mean 1. It spans
+    all the parts of the jackknife, which therefore misses it.
     """
     power = squared(torch.fft.rfft2(sources)).flatten(1)
     power /= power.mean(-1, keepdim=True)
@@ -136,7 +138,7 @@ def chance_correlation(sources: Tensor) -> Tensor:
 
 
 def into_parts(x: Tensor, parts: int = PARTS) -> Tensor:
-    """(..., n) -> (..., parts, n / parts): runs of neighbours, padded with zeros."""
+    """Splits (..., n) into contiguous parts (..., parts, n / parts), padded with zeros."""
     return pad(x, (0, -x.shape[-1] % parts)).unflatten(-1, (parts, -1))
 
 
@@ -146,7 +148,7 @@ def products_by_part(a: Tensor, b: Tensor) -> Tensor:
 
 
 def feedback(sources: Tensor, weight: Tensor) -> Tensor:
-    """2·Σ weightᵢ·cᵢⱼ² in each part: what the curvature loses as the energies follow the unmixing.
+    """2·Σ weightᵢ·cᵢⱼ² in each part: the curvature that is lost because the energies are estimated.
 
     (s, entries, parts, tiles), (s, parts, tiles) -> (parts, s, s).
     """

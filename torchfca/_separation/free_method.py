@@ -1,4 +1,7 @@
-"""Whole-matrix free entropy, for stationary sources that differ in their singular values."""
+"""The "free" method: the free entropy of whole matrices, without the orthogonality constraint.
+
+It suits stationary sources that differ in their singular values.
+"""
 
 from __future__ import annotations
 
@@ -17,11 +20,12 @@ from ..embeddings import STFT
 from .error_estimate import UNRELIABLE, Equations, Fit, into_parts
 from .whitened_data import WhitenedData
 
-# Over all channels. Longer signals add columns, which cost much and tell little.
+# Signals are cut to this many samples over all channels, since more add much time and little
+# accuracy.
 _MOST_SIGNAL_SAMPLES = 1 << 20
 _LEAST_LENGTH = 1 << 14
 _MOST_STEPS = 40
-# Over √entries, a tenth of the error that even a very good estimate has.
+# The tolerance is this divided by √entries, which is a tenth of the error of a very good estimate.
 _TOLERANCE = 0.01
 # The lengths of the two steps over which the curvature is measured.
 _NEAR, _FAR = 1e-4, 0.3
@@ -45,13 +49,14 @@ class FreeMethod:
         return Fit.of("free", weights, solution.values[0], self._errors(weights), solution)
 
     def _errors(self, weights: Tensor) -> Tensor:
-        """(s,). The curvature of f at X along a probe P is measured over two lengths t:
+        """The error (s,) of each source. The curvature of f at X along a probe P is measured twice:
 
         near:  ⟨∇f(X + tP) − ∇f(X), P⟩ / t
         far:   2·(f(X + tP) − f(X) − t·⟨∇f(X), P⟩) / t²
         """
         sources = mix(weights, self.matrices)
-        # A free source looks the same from any other, so one probe measures a row of curvatures.
+        # The curvature along any free source is the same, so one probe gives a whole row of
+        # curvatures.
         probes = sources.roll(1, 0)
         values, scores = self.contrast.value_and_score(sources)
         response = self.contrast.value_and_score(sources + _NEAR * probes)[1] - scores
@@ -71,7 +76,7 @@ class FreeMethod:
             Equations(residual, curvature * over_probe, coupling, samples).source_errors()
             for curvature in (near_curvature, far_curvature)
         )
-        # Close eigenvalues make narrow false minima, which only the short step sees as sharp.
+        # Close eigenvalues cause narrow local minima, which look sharp only over the short step.
         return far.where(far > UNRELIABLE, near)
 
 

@@ -1,4 +1,4 @@
-"""The checks on what `separate` is given, and the part of it that is fitted."""
+"""Checks the input of `separate`, and chooses the part of it that is fitted."""
 
 from __future__ import annotations
 
@@ -16,11 +16,12 @@ from .._imaging.resampling import aligned
 from ..errors import InputError, ModelMismatchWarning
 
 FEWEST_SAMPLES = 10
-# With fewer entries than this, the first axis is taken for the channels without a second look.
+# With fewer channels than this, the order of the axes is not checked.
 _MANY_CHANNELS = 5
-# Slices whose detail correlates less than the first are unlike, and more than the second alike.
+# Slices count as unrelated below the first correlation, and as mixtures above the second.
 _UNLIKE, _ALIKE = 0.1, 0.2
-# Another axis is suspected if its slices are this many times as alike as those along the first.
+# Another axis is suspected to hold the channels if its slices correlate this many times as
+# strongly.
 _EPOCHS_FACTOR, _BANDS_FACTOR = 2.0, 1.5
 # The slices, rows and columns that are compared.
 _SLICES, _ROWS, _COLUMNS = 16, 64, 512
@@ -29,7 +30,9 @@ _MOST_FOR_OPTICS = 16
 
 
 def read(z: Any, mask: Any, allows_gaps: bool = False) -> tuple[Tensor, Tensor | None]:
-    """The mixtures, and the mask in the shape of one channel. It leaves out any allowed NaN."""
+    """Returns the checked mixtures, and a mask in the shape of one channel that
+    excludes any gaps.
+    """
     mixtures, missing = checks.as_masked_tensor(z, "z")
     if allows_gaps:
         missing = mixtures.isnan()
@@ -131,7 +134,7 @@ def _similarity(cube: Tensor, axis: int) -> float:
 
 
 def overlap(motion: Tensor, mask: Tensor | None, size: torch.Size) -> Tensor:
-    """Where every aligned image draws only on pixels that it has, and that count."""
+    """The mask of the pixels that are valid in every image after registration."""
     counts = motion.new_ones(size) if mask is None else mask.to(motion.dtype)
     holes = counts.masked_fill(counts == 0, torch.nan).expand(len(motion), *counts.shape)
     shared = aligned(holes, motion, outside=torch.nan).isfinite().all(0)
@@ -141,11 +144,14 @@ def overlap(motion: Tensor, mask: Tensor | None, size: torch.Size) -> Tensor:
 
 
 def pieces_to_fit(mixtures: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    """Real (p, pieces, colours, H, W), and where they count, unless they do everywhere."""
+    """The pieces (p, pieces, colours, H, W) to fit, and their mask,
+    or None if all samples count.
+    """
     if mask is None or mask.all():
         return representative_pieces(mixtures), None
     mask = mask.expand(mixtures.shape[1:])
-    if mixtures.ndim == 2 or 1 in mixtures.shape[-2:]:  # a signal's stretches are simply joined
+    # The valid segments of a signal are concatenated.
+    if mixtures.ndim == 2 or 1 in mixtures.shape[-2:]:
         return representative_pieces(mixtures[:, mask]), None
     rows, columns = (mask.reshape(-1, *mask.shape[-2:]).any(0).any(k).nonzero() for k in (1, 0))
     box: Any = (..., slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1))

@@ -1,6 +1,7 @@
-"""The joint method: each source's entropy is a weighted mean of several estimates of it.
+"""The "joint" method, which minimises a weighted mean of three entropy estimates for each source.
 
-With the tails alone it is classical ICA, for sources that no free statistic tells apart.
+The terms use non-Gaussianity, spectral diversity and non-stationarity. With the first term alone it
+is the "ica" method, which is classical maximum-likelihood ICA.
 """
 
 from __future__ import annotations
@@ -24,24 +25,26 @@ from .error_estimate import Equations, Fit, chance_correlation, into_parts, prod
 from .joint_terms import MarginalTerm, NonStationaryTerm, SpectralTerm, Term, band_coefficients
 from .whitened_data import WhitenedData
 
-# The most steps in each round but the last. Between rounds, the scores and trust are fitted anew.
+# The step limits of all rounds but the last. The scores and term weights are refitted between
+# rounds.
 _EARLY_ROUNDS = (10, 10, 10)
-# The trust in the tails, the spectrum and the changing energy, before the data are heard.
+# Initial weights of the marginal, spectral and non-stationary likelihood terms.
 _PRIOR = (0.5, 0.1, 0.4)
-# How far the trust moves from there to what the data suggest, which is itself an estimate.
+# The weights move this fraction of the way to their estimated optimum, which is itself noisy.
 _ADAPTATION = 0.35
-# A round ends once its steps are this share of a source's usual error.
+# A round ends once its steps are below this fraction of a source's typical error.
 _SHARE_OF_ERROR = 0.1
-# With this many entries, a fit takes seconds.
+# From this many entries on, a fit takes seconds, and shows a progress bar.
 _LONG_WORK = 1 << 22
 _SAMPLES_FOR_START, _ENTRIES_FOR_START = 1 << 15, 1 << 20
-# The start need only leave the saddles of the tails behind.
+# The start only needs to leave the saddle points of the marginal term.
 _START = Stopping(20, 1e-2)
-# A source with less kurtosis, in standard errors, is turned against up to this many of its like.
+# Sources whose kurtosis is below this many standard errors get a grid search, at most this many of
+# them.
 _LEAST_KURTOSIS, _MOST_FOR_SCAN = 8.0, 6
-# A rise in the objective that single precision can explain.
+# The rounding error of the objective in single precision.
 _ROUNDING = 1e-6
-# Keep the trust finite for a flat pair, and for terms that repeat each other.
+# These keep the term weights finite for a flat objective, and for terms that are collinear.
 _LEAST_CURVATURE, _RIDGE, _TINY = 1e-3, 0.01, 1e-30
 _DESCENT_SWEEPS = 30
 
@@ -57,7 +60,7 @@ class JointMethod:
         prior = data.rounding.new_tensor(_PRIOR[: len(self.terms)])
         self.prior = (prior / prior.sum()).expand(len(data.white), -1)
         self.term_weights = self.prior  # (s, terms); each row sums to 1
-        self.tick: Callable[[], object] | None = None  # of the progress bar
+        self.tick: Callable[[], object] | None = None  # It advances the progress bar.
 
     def fit(self) -> Fit:
         size = min(_SAMPLES_FOR_START, _ENTRIES_FOR_START // len(self.data.white))
@@ -96,17 +99,19 @@ class JointMethod:
         start = orthogonal(sample[None, :, None, None], ClassicalKurtosis(), _START)
         if not self.has_only_marginal:
             return start.weights
-        # Sources with no kurtosis come at any angle, and fitted scores can lock in a wrong one.
+        # The kurtosis does not separate sources that have none, and fitted scores could lock in a
+        # wrong angle.
         kurtoses, order = start.values[0].abs().sort()
-        standard_error = (24 / sample.shape[1]) ** 0.5  # of a Gaussian's kurtosis
+        # This is the standard error of a Gaussian's sample kurtosis.
+        standard_error = (24 / sample.shape[1]) ** 0.5
         is_blind = kurtoses < _LEAST_KURTOSIS * standard_error
         members = order[is_blind][:_MOST_FOR_SCAN].tolist()
         return scan_planes(sample, start.weights[0], members)[None]
 
     def _evaluate(self, weights: Tensor) -> Point:
-        """Σᵢ Σₖ trustᵢₖ·entropyₖ(yᵢ) − log|det W|, for weights W (1, s, s) with rows of length 1.
+        """Σᵢ Σₖ term_weightᵢₖ·entropyₖ(yᵢ) − log|det W|, for W (1, s, s) with rows of length 1.
 
-        The terms take the variance v to be 1, and an entropy at any v is that of y/√v plus ½·log v.
+        The terms assume the variance v = 1, and the entropy at any v is that of y/√v plus ½·log v.
         This adds restᵢ = 1 − slopeᵢᵢ times the Gaussian's slopes, WWᵀ, and its curvature, 1.
         """
         if self.tick:
@@ -156,15 +161,16 @@ class JointMethod:
         errors = Equations(residual, curvature, coupling, samples).source_errors()
         if self.data.is_signal and not self.has_only_marginal:
             return errors
-        # The tails take entries as independent. In an image, smooth shading reaches across parts.
+        # The marginal term assumes independent entries, but smooth shading in an image spans the
+        # jackknife's parts.
         sources = mix(weights, real_view(self.data.embedded(self.data.embedding)))
         return errors.hypot(chance_correlation(sources).norm(dim=-1)).clamp(max=1)
 
 
 def _optimal_term_weights(residual: Tensor, curvature: Tensor) -> Tensor:
-    """(s, terms): the weights ≥ 0 under which a source's equations are most precise (Godambe).
+    """The term weights (s, terms) ≥ 0 that give the most precise estimating equations (Godambe).
 
-    The arguments are (terms, parts, s, s). The weights solve covariance·trust = curvature, where
+    The arguments are (terms, parts, s, s). The weights solve covariance·weights = curvature, where
     the covariance is that of the terms' residuals over the parts. Both sides are pooled over the
     other sources j, each with the weight 1/curvatureᵢⱼ.
     """
@@ -176,7 +182,7 @@ def _optimal_term_weights(residual: Tensor, curvature: Tensor) -> Tensor:
     target = torch.einsum("kij,ij->ik", curvature, pooling) + _TINY
 
     term_weights = torch.zeros_like(target)
-    for _ in range(_DESCENT_SWEEPS):  # of coordinate descent, which keeps the weights ≥ 0
+    for _ in range(_DESCENT_SWEEPS):  # Projected coordinate descent keeps the weights ≥ 0.
         for term in range(len(residual)):
             shortfall = target[:, term] - (covariance[:, term] * term_weights).sum(1)
             step = shortfall / covariance[:, term, term]

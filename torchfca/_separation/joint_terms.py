@@ -1,4 +1,4 @@
-"""The terms of the joint method. Each estimates a source's entropy.
+"""The marginal, spectral and non-stationary terms of the joint method. Each is an entropy estimate.
 
 All are means over the data, which they read in chunks small enough for the processor's cache.
 """
@@ -20,31 +20,35 @@ from .error_estimate import feedback, into_parts, products_by_part
 from .tile_embeddings import SHORTEST_SIGNAL, SMALLEST_SIDE
 from .whitened_data import WhitenedData
 
-# (gain, centre) of the tanh steps that make up a score. Several gains follow peaks, and the steps
-# off centre follow the edges of bounded or skewed data.
+# The (gain, centre) of each tanh basis function of the score. Several gains fit peaked densities,
+# and the off-centre ones fit bounded or skewed densities.
 _STEPS = ((1.0, 0.0), (5.0, 0.0), (3.0, -1.2), (3.0, 1.2))
-# The line and the gentlest step come first. The others are the fine ones.
+# The linear function and the smoothest tanh come first, and are not shrunk.
 _COARSE_FUNCTIONS = 2
 _SAMPLES_FOR_SCORES = 8192
-# How firmly the fine steps are held back when neighbouring samples repeat each other.
+# The ridge on the other basis functions, which grows with the autocorrelation of the samples.
 _SHRINKAGE = 500.0
-_UNDERFLOW = -30.0  # below this, a sigmoid is as good as 0
-# Added to each energy. It is higher than in the tiled method, as recordings have noise in any band.
+_UNDERFLOW = -30.0  # The sigmoid is negligible below this argument.
+# It is added to each energy. It is above the tiled method's floor, since recordings have noise in
+# every band.
 _ENERGY_FLOOR = 0.01
 _WINDOW, _HOP = 128, 64
 _FRAMES_IN_BLOCK, _BINS_IN_BAND = 8, 4
 # An 8×8 block of an image has this many cosines, besides its mean.
 _COSINES = 63
-# A block with less than this share of the mean energy is blank.
+# A block with less than this fraction of the mean energy is blank.
 _BLANK = 1e-8
 
 
 class TermValues(NamedTuple):
-    """For sources of variance 1. With `by_part`, the last two have a first axis of parts."""
+    """A term's value and derivatives, for sources of variance 1.
+
+    With `by_part`, the slopes and the curvature have a first axis of jackknife parts.
+    """
 
     entropies: Tensor  # (s,)
     slopes: Tensor  # (s, s): the first derivative as source j is added to source i
-    curvature: Tensor  # (s, s): the second
+    curvature: Tensor  # (s, s): the second derivative
 
 
 class Term(ABC):
@@ -65,11 +69,13 @@ class _MeanOverChunks(Term):
 
     @abstractmethod
     def _sums(self, sources: Tensor, parts: int | None) -> TermValues:
-        """Over one chunk of the sources, whole or in this many parts."""
+        """The term's sums over one chunk of the sources, whole or split into this many parts."""
 
 
 class MarginalTerm(_MeanOverChunks):
-    """The entries' distribution, with a score ψ = −p′/p fitted to each source (Pham and Garat).
+    """The entropy of the marginal density, with a score ψ = −p′/p fitted to each source.
+
+    The score is fitted as in Pham and Garat (1997).
 
     ψ(y) = a·y + Σₖ bₖ·tanh(gainₖ·(y − centreₖ)) − offset. The entropy is the mean of ∫ψ, the slopes
     are ⟨ψ(yᵢ)·yⱼ⟩, and the curvature is ⟨ψ′(yᵢ)·yⱼ²⟩.
@@ -87,7 +93,7 @@ class MarginalTerm(_MeanOverChunks):
         return self.entries[:, :: thinning_stride(self.entries.shape[1], size)]
 
     def adapt(self, weights: Tensor) -> None:
-        """Fits ψ to the true score by least squares, which needs no density.
+        """Fits ψ to the true score by least squares (score matching), which needs no density.
 
         For the functions f that make up ψ, the coefficients c solve ⟨f fᵀ⟩·c = ⟨f′⟩.
         """
@@ -108,7 +114,7 @@ class MarginalTerm(_MeanOverChunks):
         self.offset = (solved[..., None] * means).sum(1)
 
     def _shrinkage(self, weights: Tensor) -> Tensor:
-        """(s, 1 + steps). Neighbours that repeat each other say less about the fine steps."""
+        """The ridge (s, 1 + steps) on each basis function. Correlated samples need a larger one."""
         run = mix(weights, self.entries[:, :_SAMPLES_FOR_SCORES])
         autocorrelation = (run[:, 1:] * run[:, :-1]).mean(1) / run.square().mean(1)
         similarity = autocorrelation.abs().clamp(max=0.99).nan_to_num()
@@ -167,7 +173,7 @@ class SpectralTerm(Term):
 
 
 class NonStationaryTerm(_MeanOverChunks):
-    """Gaussian coefficients y with an energy eᵢ for each band in each block of time or place.
+    """The entropy of Gaussian coefficients y with an energy eᵢ for each band in each block.
 
     The entropy is ⟨log eᵢ⟩/2, the slopes are ⟨yᵢyⱼ/eᵢ⟩, and the curvature is ⟨yⱼ²/eᵢ⟩.
     """
@@ -184,7 +190,8 @@ class NonStationaryTerm(_MeanOverChunks):
         if parts is None:
             return TermValues(entropies, _products(sources * precision, sources), curvature)
 
-        # The energies follow the unmixing, which lowers the curvature that an error feels.
+        # The energies are re-estimated as the unmixing changes, which lowers the effective
+        # curvature.
         tiles = into_parts(sources.permute(0, 2, 4, 1, 3).flatten(3).flatten(1, 2), parts)
         lost = tile_size * feedback(tiles, into_parts(precision.square().flatten(1), parts)).sum(0)
         kept = (1 - lost / curvature).nan_to_num(1.0)
@@ -197,7 +204,7 @@ def _standard_entries(data: WhitenedData) -> Tensor:
     """(s, n): the embedded entries that count, with a mean of 0 and a mean square of 1."""
     entries = data.embedded(data.embedding).transpose(1, 2).flatten(1)
     if data.embedding is None and data.valid is None and data.white.shape[1] == 1:
-        return entries  # the white channels themselves, which need no copy
+        return entries  # These are the white channels themselves, so no copy is made.
     if data.valid is not None:
         nan_markers = data.reach(data.embedding, ~data.valid)
         entries = entries[:, nan_markers.transpose(1, 2).flatten().isfinite()]
@@ -207,7 +214,9 @@ def _standard_entries(data: WhitenedData) -> Tensor:
 
 
 def _frames(coefficients: Tensor, parts: int) -> Tensor:
-    """-> (s, bands, entries, parts, frames), so that the parts are those of the samples."""
+    """Reorders coefficients to (s, bands, entries, parts, frames), with parts that follow the
+    samples.
+    """
     return into_parts(coefficients.flatten(1, 2).movedim(1, -1), parts)
 
 
@@ -220,7 +229,9 @@ def _added(sums: Sequence[Tensor]) -> Tensor:
 
 
 def band_coefficients(data: WhitenedData) -> list[Tensor]:
-    """Chunks (s, blocks, frames in a block, bands, entries), with a mean square of 1.
+    """The data's STFT or DCT coefficients, scaled to a mean square of 1.
+
+    They come in chunks of shape (s, blocks, frames in a block, bands, entries).
 
     Blocks that are blank or touch a masked sample are left out, so the list may be empty.
     """

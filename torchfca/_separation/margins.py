@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
-# A line is plain if its variance is below this share of the mean over lines.
+# A line is plain if its variance is below this fraction of the mean over lines.
 _PLAIN_SHARE = 0.02
 # Blur and JPEG spread the edge of a margin over this many lines.
 _EDGE_WIDTH = 8
@@ -20,7 +20,7 @@ _AVERAGED = 16
 _SMALLEST_INTERIOR = 32
 # A blank region is flat over a block of this shape, in a signal and in an image.
 _SIGNAL_BLOCK, _IMAGE_BLOCK = (1, 32), (8, 8)
-# If a smaller share of the blocks may be flat, the search for them is skipped.
+# If a smaller fraction of the blocks may be flat, the search for them is skipped.
 _RARE = 0.01
 # Whitened samples that differ by less than this are equal up to single-precision rounding.
 _EQUAL = 1e-6

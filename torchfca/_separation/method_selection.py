@@ -1,4 +1,4 @@
-"""Which method suits the evidence. A costly one runs only where a cheap test says it can win."""
+"""Chooses the method of `separate`. An expensive method runs only if a cheap test calls for it."""
 
 from __future__ import annotations
 
@@ -20,32 +20,28 @@ METHODS: dict[str, Callable[[WhitenedData], Fit]] = {
     "ica": lambda data: JointMethod(data, marginal_only=True).fit(),
     "free": lambda data: FreeMethod(data).fit(),
 }
-# Tiles see next to nothing in a source that is steadier than this.
+# The tiled method can hardly separate a source whose stationarity is above this.
 _STATIONARY = 0.5
 # With more signals than this, running the tiled method beside the joint one costs too much.
 _FEW = 6
 
 
 class _Screening(NamedTuple):
-    """What a rough answer of the tiled method shows."""
+    """The properties of the sources that a rough solution of the tiled method shows."""
 
-    #: Whether the energies of some two sources vary alike.
+    #: Whether the tile energies of some two sources are nearly proportional.
     has_weak_pair: bool
     stationary_sources: int
 
 
 def best_fit(data: WhitenedData) -> Fit:
-    """Of the methods that run, the answer with the lowest estimated error.
+    """Runs the methods that suit the data, and returns the fit with the lowest estimated error.
 
-    =========================================  ==================
-    The evidence has                           Then these run
-    =========================================  ==================
-    unrelated neighbouring entries             ica, free
-    many signals, and a weak pair among them   joint
-    anything else                              tiles
-      and a steady source, or a doubt            and joint
-      and two steady images                      and free
-    =========================================  ==================
+    Independent neighbouring entries: "ica" and "free".
+    Many signals, two of which have proportional energies: "joint".
+    Anything else: "tiles".
+    With a stationary source or an unreliable fit: also "joint".
+    With two stationary images and a fit that is still unreliable: also "free".
     """
     if data.looks_independent:
         return _best_on_entries(data)
@@ -70,7 +66,9 @@ def _screen(tiled: TilesMethod) -> _Screening:
 
 
 def _best_on_entries(data: WhitenedData) -> Fit:
-    """The likelier of ica and free runs first, and may make the other needless."""
+    """For independent entries: runs the more promising of "ica" and "free", then the other if
+    needed.
+    """
     if not _can_be_free(data):
         return METHODS["ica"](data)
     if data.gaussian_sources < 2:
@@ -81,12 +79,12 @@ def _best_on_entries(data: WhitenedData) -> Fit:
 
 
 def _can_be_free(data: WhitenedData) -> bool:
-    """Whole matrices can differ in their singular values. A signal's are just its spectrum."""
+    """Whether the "free" method applies. For a signal it would only repeat the spectral term."""
     return not data.is_signal and data.valid is None
 
 
 def _by_chance(data: WhitenedData) -> float:
-    """√(s(s − 1)/n): the error that the sources' chance correlations give whitening alone."""
+    """√(s(s − 1)/n): the error that the sources' chance correlations cause in whitening."""
     count = len(data.white)
     return math.sqrt(count * (count - 1) / data.white[0].numel())
 

@@ -26,7 +26,7 @@ from .whitened_data import WhitenedData
 # The side of a patch, and the number of positions along each side of a block.
 _PATCH, _BLOCK = 3, 5
 _WINDOW = _BLOCK + _PATCH - 1
-# Each Gram matrix is raised by these shares of its own mean eigenvalue, and of the source's.
+# Each Gram matrix is raised by these fractions of its own mean eigenvalue, and of the source's.
 _RIDGE, _FLOOR = 0.002, 2e-4
 # The variance of an estimate from one block is that of an estimate from this many tiles.
 _TILES_PER_BLOCK = 6.0
@@ -60,7 +60,7 @@ def _covering_windows(x: Tensor, down: int, across: int) -> Tensor:
 
 
 def patch_estimate(weights: Tensor, channels: Tensor) -> Estimate:
-    """For the sources that `weights` (s, s) make of the channels' patch matrices (s, K, N, M)."""
+    """The leakage between the sources that `weights` make of the patch matrices (s, K, N, M)."""
     sources = mix(weights, channels)
     count, _, rows, columns = sources.shape
     grams = gram(sources) / columns

@@ -1,4 +1,4 @@
-"""Channels and the user's options: their one-matrix answer, and what correcting them gives."""
+"""A separation problem: the channels and the user's options, with its solution and corrections."""
 
 from __future__ import annotations
 
@@ -29,14 +29,14 @@ class Separation(NamedTuple):
     data: WhitenedData
     mixing: Tensor  # (p, s)
     unmixing: Tensor  # (s, p)
-    deviations: Tensor  # (p,), of the channels
-    steps: Tensor  # (p,), of their rounding
+    deviations: Tensor  # (p,): the channels' standard deviations
+    steps: Tensor  # (p,): their quantisation steps
 
 
 @dataclass(frozen=True)
 class Problem:
     channels: Tensor
-    dtype: torch.dtype  # in which they were given
+    dtype: torch.dtype  # The type in which the user gave the channels.
     mask: Tensor | None = None
     n_components: int | float | None = None
     method: str = "auto"
@@ -44,7 +44,7 @@ class Problem:
     most_steps: int = USUAL_STEPS
     is_resampled: bool = False
     shows_progress: bool = True
-    #: Those of the channels' rounding, once a correction has hidden their grid.
+    #: The channels' quantisation steps, kept because a correction hides their grid.
     steps: Tensor | None = None
 
     def solve(self) -> Separation:
@@ -55,7 +55,9 @@ class Problem:
         return Separation(fit, data, mixing[0], unmixing[0], deviations, steps)
 
     def _gather(self) -> tuple[WhitenedData, Whitened, Tensor]:
-        """The evidence, the matrices that whitened it, and the steps of the channels' rounding."""
+        """Returns the whitened data, the matrices that whitened them,
+        and the quantisation steps.
+        """
         pieces, valid = inputs.pieces_to_fit(self.channels, self.mask)
         counted = pieces.flatten(1, 2) if valid is None else pieces[:, valid][:, None, None]
         steps = rounding_steps(counted.flatten(1), self.dtype) if self.steps is None else self.steps
@@ -71,11 +73,13 @@ class Problem:
             most_steps=self.most_steps,
             shows_progress=self.shows_progress,
         )
-        # The evidence has its own copy of the data, in single precision.
+        # `WhitenedData` has its own single-precision copy, so the double-precision one is released.
         return data.in_band(), whitened._replace(data=white.new_empty(0)), steps
 
     def bounded(self) -> Problem:
-        """Of large images, only the pieces that are fitted, one below the other."""
+        """The same problem on only the pieces of a large image that are fitted,
+        stacked vertically.
+        """
         if self.channels.shape[-2:].numel() <= ENOUGH_SAMPLES:
             return self
         pieces, valid = inputs.pieces_to_fit(self.channels, self.mask)
@@ -83,7 +87,7 @@ class Problem:
         return replace(self, channels=pieces.transpose(1, 2).flatten(2, 3), mask=mask)
 
     def sampled(self, unmixing: Tensor) -> Tensor:
-        """(s, n): the sources at some of the places that count."""
+        """The sources (s, n) at a sample of the valid positions."""
         stride = thinning_stride(self.channels[0].numel(), _SAMPLES)
         channels = self.channels.flatten(1)[:, ::stride].double()
         if self.mask is not None:
@@ -93,7 +97,7 @@ class Problem:
     def corrected(
         self, separation: Separation, wanted: set[Correction]
     ) -> tuple[Problem, Optics] | None:
-        """With these corrections fitted, starting from the `separation`. None if it needs none."""
+        """The problem with these corrections fitted and applied, or None if it needs none."""
         optics = fit_optics(
             self.channels, self.mask, separation.mixing, "curves" in wanted, "blur" in wanted
         )

@@ -39,19 +39,21 @@ def separate(
 ) -> Result:
     """Unmixes signals ``(p, T)``, images ``(p, H, W)`` or colour images ``(p, C, H, W)``.
 
+    It chooses a likelihood that suits the data, allows for noise, and estimates its own error.
+
     Sources have variance 1. A result that may be wrong comes with an `errors.FCAWarning`.
 
     Args:
         z: the mixtures, channels first. A masked array brings its own mask.
         n_components: the number of sources, if there are fewer than channels; or, below 1, the
-            share of the variance to keep.
+            fraction of the variance to keep.
         method: "tiles", "joint", "ica" or "free"; "auto" takes what suits the data.
         embedding: replaces the methods' own, as in `factorize`.
         mask: ``(T)`` or ``(H, W)``, True where a sample counts. Elsewhere, z may hold NaN.
-        align: first shift, turn and scale every image onto the first.
+        align: first register every image to the first, by a shift, a rotation and a scale.
         curves: also fit a rising tone curve for each channel, as a camera or a saturating amplifier
             has, and leave clipped samples out. The sources are then linear in light.
-        blur: let each image hold the sources of the others blurred, as glass or paper makes them.
+        blur: allow the leakage between images to be blurred, as it is by glass or paper.
 
     Returns:
         A `Result`, whose `sources` are shaped like z, with the most structured one first.
@@ -84,7 +86,9 @@ def unmix(
     curves: bool = False,
     blur: bool = False,
 ) -> tuple[Result, Diagnosis | None]:
-    """`separate` on checked input. The doubt is left to the caller, to put in its own terms."""
+    """`separate` on checked input. It returns any diagnosis,
+    which the caller words as a warning.
+    """
     checks.check_choice(method, ["auto", *METHODS], "method")
     inputs.check_optics(given, n_components, curves, blur)
     embed = None if embedding is None else embeddings.resolve(embedding)

@@ -1,4 +1,4 @@
-"""Cuts the evidence into the tiles that the tiled method reads."""
+"""Embeds the whitened data and cuts them into tiles, for the tiled method and the diagnostics."""
 
 from __future__ import annotations
 
@@ -12,12 +12,13 @@ from ..embeddings import BlockDCT, Differences, Embedding, default_stft
 from .error_estimate import into_parts
 from .whitened_data import WhitenedData
 
-# Beside the STFT, a signal's differences are only there to find flat stretches; a sample will do.
+# Beside the STFT, a signal's differences serve only to find flat segments, so a sample of them is
+# enough.
 _TILES_OF_DIFFERENCES, _LONGEST_STRIDE = 512, 5
-# Smaller data have too few frames, or blocks, for a view by frequency.
+# Smaller data have too few frames or blocks for the STFT or the block DCT.
 SHORTEST_SIGNAL, SMALLEST_SIDE = 64, 32
-# Plain differences hold less noise than crossed ones. But among more images than this, some two
-# usually share a frame or a slope, which only crossed ones ignore.
+# First differences hold less noise than mixed second differences. But among more images than this,
+# two usually share a border or a gradient, which only the second kind cancels.
 _MOST_FOR_PLAIN = 3
 
 PLAIN, CROSSED, COSINES = Differences(), Differences(crossed=True), BlockDCT()
@@ -29,7 +30,7 @@ def uses_crossed_differences(data: WhitenedData) -> bool:
 
 
 def cut_tiles(data: WhitenedData) -> Tensor:
-    """(1, s, entries, tiles). Each of `PARTS` equal runs holds one region of every view."""
+    """The tiles (1, s, entries, tiles). Each jackknife part holds one region of every embedding."""
     views = []
     for embedding in _embeddings(data):
         tiles = tiles_of(data, embedding)
@@ -48,13 +49,15 @@ def tiles_of(data: WhitenedData, embedding: Embedding) -> Tensor:
     if data.valid is not None:
         nan_markers = _by_place(data.reach(embedding, ~data.valid))
         tiles = without_entries(tiles, nan_markers.isfinite())
-    if embedding in (PLAIN, CROSSED, SPECTRA):  # the tests of dependence read these again
+    if embedding in (PLAIN, CROSSED, SPECTRA):  # The diagnostics read these again.
         data.memo[embedding] = tiles
     return tiles
 
 
 def _embeddings(data: WhitenedData) -> list[Embedding]:
-    """Frequencies sort texture and pitch; differences find the smallest flat stretches."""
+    """The embeddings to tile. A frequency transform finds texture, and differences find flat
+    regions.
+    """
     if data.embedding is not None:
         return [data.embedding]
     if data.is_signal:
@@ -65,5 +68,5 @@ def _embeddings(data: WhitenedData) -> list[Embedding]:
 
 
 def _by_place(matrices: Tensor) -> Tensor:
-    """(s, planes, N, M) -> (s, entries, tiles), with the planes of one place side by side."""
+    """Tiles (s, entries, tiles) of (s, planes, N, M), with the planes at one position adjacent."""
     return real_tiles(matrices).movedim(1, -1).flatten(-2)

@@ -1,4 +1,8 @@
-"""The tiled likelihood of the evidence at one resolution: its answer, and its equations."""
+"""The "tiles" method, for sources whose energy varies with place, time or frequency.
+
+It maximises the block-Gaussian likelihood at the finest scale, and then corrects the solution with
+the coarser scales.
+"""
 
 from __future__ import annotations
 
@@ -31,21 +35,22 @@ from .error_estimate import (
 from .tile_embeddings import cut_tiles
 from .whitened_data import WhitenedData
 
-# The floor follows the energy of the data's rounding, within these shares of the mean energy.
+# The floor is the energy of the quantisation noise, limited to these fractions of the mean energy.
 _FLOORS = (1e-10, 1e-3)
-# Below this floor, flat tiles make narrow false minima, so the solver comes here first.
+# Below this floor, flat tiles cause narrow local minima, so the solver converges at this one first.
 _SMOOTH_FLOOR = 1e-5
-_MOST_FOR_EXACT = 3  # sources
-# Flat tiles count once the lower floor makes a pair's minimum this many times sharper.
+_MOST_FOR_EXACT = 3  # The most sources for which the lower floor is tried.
+# The lower floor is used if it multiplies the curvature of some pair by at least this.
 _LEAST_SHARPENING = 4.0
-# Each round sets its tolerance by the curvature at its start, which is higher nearer the answer.
+# The fit at the lower floor is restarted up to this often, since its tolerance tightens with the
+# curvature.
 _EXACT_ROUNDS = 3
-_ENTRIES = 16  # of a tile
-# The start smooths away false minima with a high floor. A pair can afford to look closer too.
+_ENTRIES = 16  # The entries of a tile.
+# The start uses a high floor, which removes local minima. For two sources, lower ones follow.
 _START_FLOOR, _PAIR_FLOORS = 0.03, (0.03, 1e-3, 1e-4)
-# The solver stops at this share of the error that the likelihood's curvature promises.
+# The solver stops at a step below this fraction of the error that the Fisher information predicts.
 _SHARE_OF_ERROR = 0.15
-_SHORTEST_SIGNAL = 1024  # for a coarser scale
+_SHORTEST_SIGNAL = 1024  # A shorter signal has no coarser scale.
 _SAMPLES_FOR_TONES = (1 << 14) + 1
 
 
@@ -55,7 +60,8 @@ class SourceTiles:
     def __init__(self, weights: Tensor, scale: FinestScale) -> None:
         self.weights, self.tile_weights = weights, scale.tile_weights[0]
         own = weights @ scale.coloring
-        #: The lengths of the same weights for the solver's tiles, and those at length 1.
+        #: `own` holds the same weights for the re-whitened tiles, at length 1. `sizes` holds their
+        #: former lengths.
         self.sizes = row_norms(own)
         self.own = own / self.sizes
         self.tiles = mix(self.own, scale.tiles[0])
@@ -67,7 +73,9 @@ class SourceTiles:
         return (self.tile_weights / energy) @ energy.T
 
     def contrasts(self) -> tuple[Tensor, Tensor]:
-        """For each pair, about 1.3 if their energies vary alike; and each source's steadiness."""
+        """⟨eᵢ/eⱼ⟩·⟨eⱼ/eᵢ⟩ for each pair, about 1.3 for proportional energies; and each
+        stationarity.
+        """
         energy = self.energy + _FLOORS[1]
         precision = self.tile_weights / energy
         ratios = precision @ energy.T
@@ -76,7 +84,11 @@ class SourceTiles:
 
 
 class FinestScale:
-    """All weights apply to `data.white`. The tiles are whitened once more, for the solver."""
+    """The tiled likelihood at full resolution.
+
+    The tiles are whitened again for the solver, but all weights that go in or out apply to
+    `data.white`.
+    """
 
     def __init__(self, data: WhitenedData) -> None:
         tiles, self.most_steps = cut_tiles(data), data.most_steps
@@ -90,20 +102,22 @@ class FinestScale:
 
     @cached_property
     def rough_solution(self) -> SourceTiles:
-        """Near the answer, from a sample of the tiles."""
+        """An approximate solution, from a sample of the tiles."""
         count = self.tiles.shape[1]
         if count == 2:
             tiles, tile_weights = sample_tiles(self.tiles, self.tile_weights)
             own = scan_pair(tiles[0], tile_weights[0], _PAIR_FLOORS)
         else:
-            # More sources need more steps, and their steps are longer in all.
+            # More sources need more steps, and allow a larger tolerance.
             steps, tolerance = 20 + count // 2, min(0.002 * count, 0.03)
             stage = Stage(_START_FLOOR, steps, uses_sample=True)
             own = solve_tiles(self.tiles, [stage], tol=tolerance).weights[0]
         return self._outputs(own)
 
     def fit(self) -> Fit:
-        """At the smooth floor, and then at that of the rounding if there are flat tiles."""
+        """Fits at the smooth floor, and then at the quantisation floor if there are exactly flat
+        tiles.
+        """
         floor = self.smooth_floor
         solution, outputs = self._solve(self.rough_solution, floor)
         if not self._can_be_exact(outputs, floor):
@@ -114,13 +128,15 @@ class FinestScale:
             exact = self._with_error_estimate(last, nearer, self.floor)
             if exact.converged and not exact.is_unreliable:
                 return exact._replace(variances=None)
-        # One of the two floors has misled, so their disagreement counts as error.
+        # The two floors disagree and either may be wrong, so their distance counts as error.
         fit = self._with_error_estimate(solution, outputs, floor)
         errors = fit.errors.maximum(leaks(fit.weights, exact.weights))
         return fit._replace(variances=None).with_errors(errors)
 
     def _can_be_exact(self, outputs: SourceTiles, floor: float) -> bool:
-        """Exactly flat tiles can pin the answer down, but only if no other leak fills them."""
+        """Whether some tiles are exactly flat in one source, which determines its row almost
+        exactly.
+        """
         if self.floor >= floor or len(outputs.tiles) > _MOST_FOR_EXACT:
             return False
         return bool((outputs.ratios(self.floor) / outputs.ratios(floor)).max() > _LEAST_SHARPENING)
@@ -133,7 +149,8 @@ class FinestScale:
         variance = float(start.ratios(floor).reciprocal().fill_diagonal_(0).sum()) / self.samples
         stage = Stage(floor, self.most_steps, fits_noise=True)
         if floor < _SMOOTH_FLOOR:
-            # Flat tiles hold no noise, and their curvature grows so fast that past steps mislead.
+            # Flat tiles hold no noise, and their curvature changes so fast that L-BFGS's memory
+            # misleads.
             stage = stage._replace(fits_noise=False, remembered=0)
         tolerance = _SHARE_OF_ERROR * variance**0.5 + 1e-9
         solution = solve_tiles(self.tiles, [stage], start.own[None], self.tile_weights, tolerance)
@@ -144,14 +161,16 @@ class FinestScale:
         curvature = equations.curvature.sum(0).clamp(min=0) * self.samples / _ENTRIES
         variances = Variances(leakage_variance(curvature), equations.variances())
         errors = source_errors(variances.observed)
-        # The likelihood removes most of the noise's bias, and a Newton step on these the rest.
+        # The likelihood removes most of the bias from noise, and this Newton step removes the rest.
         leakage = equations.leakage() * (errors < UNRELIABLE)[:, None]
         weights = remove_leakage(outputs.weights, leakage, longest=UNRELIABLE)
         values = solution.values[0] + outputs.sizes[:, 0].log()
         return Fit.of("tiles", weights, values, errors, solution)._replace(variances=variances)
 
     def _equations(self, outputs: SourceTiles, floor: float) -> Equations:
-        """Those of `TileSums`, from matrix products, which need no covariance for each tile."""
+        """The equations of `TileSums` for each jackknife part, without forming per-tile
+        covariances.
+        """
         sources, energy, tile_weights = (
             x.unflatten(-1, (PARTS, -1))
             for x in (outputs.tiles, outputs.energy + floor, outputs.tile_weights)
@@ -174,17 +193,18 @@ class FinestScale:
             tiles=count,
         )
         whole, left_out = (each.less_noise()[0] for each in sums.left_out())
-        # A part's residual is what leaving it out changes, the noise's own estimate included.
+        # A part's residual is the change from leaving it out, which includes its effect on the
+        # noise estimate.
         residual = whole - left_out
         residual = residual + (whole - residual.sum(0)) / PARTS
         curvature = sums.energy - feedback(sources, precision / energy)
         coupling = count.expand_as(residual)
-        # So far the sources have equal energy in the tiles; errors are for equal variance.
+        # These sources have equal energy in the tiles, but errors are defined for equal variance.
         return Equations(residual, curvature, coupling, self.samples).rescaled(outputs.sizes[:, 0])
 
 
 class TilesMethod:
-    """Fits the finest detail, and then weighs that answer against the coarser scales.
+    """Fits the finest scale, and then combines that solution with the coarser scales.
 
     Noise and lossy compression bias fine detail in ways that its own error estimate cannot see.
     """
@@ -199,8 +219,8 @@ class TilesMethod:
             fit = combined_with_coarser_scales(fit, self.data)
         if not self.data.is_signal:
             return fit
-        # Two tones in each output beat, which tiles mistake for a changing energy. The outputs then
-        # share their spectrum, so their chance correlation is large.
+        # An output that holds two tones beats, which looks like non-stationarity. Such outputs have
+        # the same spectrum, so their chance correlation is large.
         sources = mix(fit.weights, self.data.white[..., :_SAMPLES_FOR_TONES])
         chance = chance_correlation(sources.diff()).amax(-1)
         return fit.with_errors(fit.errors.maximum(chance * (chance > UNRELIABLE)))
@@ -209,6 +229,7 @@ class TilesMethod:
         height, width = self.data.white.shape[-2:]
         if self.data.embedding is not None or fine.variances is None:
             return False
-        if self.data.is_signal:  # damage to sound raises the estimate, so a sharp fit has none
+        # Compression raises a signal's error estimate, so a precise fit needs no check.
+        if self.data.is_signal:
             return width >= _SHORTEST_SIGNAL and fine.worst_error > UNRELIABLE / 10
         return scale_count(height, width) > 1

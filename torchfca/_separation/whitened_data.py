@@ -1,4 +1,4 @@
-"""The whitened data that every method sees."""
+"""The whitened data that every method and diagnostic of `separate` reads."""
 
 from __future__ import annotations
 
@@ -18,10 +18,10 @@ from ..errors import InputError
 from .margins import blank_regions, interior
 
 _SAMPLES_FOR_NEIGHBOURS = 4096
-# A statistic within this many standard errors of 0 is chance.
+# A statistic within this many standard errors of 0 is not significant.
 _CHANCE = 4
 _EXCERPT_ENTRIES = 1 << 21
-#: Beyond this many steps, a fit mostly turns sources that cannot be told apart.
+#: The default step limit. Further steps mostly rotate sources that are not identifiable.
 USUAL_STEPS = 60
 
 
@@ -29,9 +29,10 @@ USUAL_STEPS = 60
 class WhitenedData:
     #: (s, planes, H, W), with H = 1 for signals. Once whitened, single precision is ample.
     white: Tensor
-    #: (s, p): the deviation that each channel's rounding adds to each whitened one.
+    #: (s, p): the standard deviation that each channel's quantisation adds to each whitened
+    #: channel.
     rounding: Tensor
-    #: The user's choice, which replaces a method's own.
+    #: The user's embedding, which replaces a method's own.
     embedding: Embedding | None = None
     #: (planes, H, W): False where a sample is masked. `white` is finite there.
     valid: Tensor | None = None
@@ -39,19 +40,21 @@ class WhitenedData:
     most_steps: int = USUAL_STEPS
     #: Whether a fit that takes long shows a bar.
     shows_progress: bool = False
-    #: The planes of each piece of an image, which lie next to each other in `white`.
+    #: The number of colour planes. Those of one piece of an image are adjacent in `white`.
     colours: int = 1
     #: The chroma planes of a colour image, if `white` holds only its luma.
     chroma: WhitenedData | None = None
-    #: What both the fit and the checks of its answer read: tiles, and coarser copies.
+    #: A cache of tiles and downsampled copies, which the fit and the diagnostics share.
     memo: dict[object, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def gather(cls, white: Tensor, rounding: Tensor, valid: Tensor | None) -> WhitenedData:
-        """From white (s, pieces, colours, H, W), and valid (pieces, colours, H, W)."""
+        """Builds it from white pieces (s, pieces, colours, H, W) and their mask (pieces, colours,
+        H, W).
+        """
         white = white.float()
         if (colours := white.shape[2]) > 1:
-            # Colour planes mostly repeat each other; their sums and differences do not.
+            # Colour planes are strongly correlated, so they are replaced by their cosine transform.
             white = decorrelated_planes(white)
         if valid is not None:
             valid = valid.all(1, keepdim=True).expand_as(valid).flatten(0, 1)
@@ -66,7 +69,7 @@ class WhitenedData:
 
     @cached_property
     def looks_independent(self) -> bool:
-        """Whether neighbouring entries are unrelated, both in value and in size."""
+        """Whether neighbouring entries are uncorrelated, both in value and in magnitude."""
         entries = self.white.flatten(1) if self.valid is None else self.white[:, self.valid]
         stride = max(entries.shape[1] // _SAMPLES_FOR_NEIGHBOURS, 1)
         pairs = entries.unfold(1, 2, stride).mT.contiguous()
@@ -77,7 +80,7 @@ class WhitenedData:
 
     @property
     def gaussian_sources(self) -> int:
-        """How many have no more kurtosis than chance gives, by Cardoso's (1989) fourth moments.
+        """The number of sources with no significant kurtosis, by FOBI's moments (Cardoso, 1989).
 
         The eigenvalues of ⟨|y|²·yyᵀ⟩ are s + 2, plus each source's kurtosis.
         """
@@ -114,14 +117,14 @@ class WhitenedData:
         return replace(self, white=white.contiguous(), valid=valid)
 
     def in_band(self) -> WhitenedData:
-        """Of oversampled signals, only as many samples as their band needs."""
+        """Decimates oversampled signals to the rate that their bandwidth needs."""
         if not self.is_signal or self.embedding is not None:
             return self
         stride = oversampling(self.white)
         return self if stride == 1 else replace(self, white=self.white[..., ::stride].contiguous())
 
     def excerpt(self) -> WhitenedData:
-        """Of many long signals, a few pieces from all over them. That is enough for any test."""
+        """A few evenly spread pieces of long signals, which are enough for any test."""
         if not self.is_signal or self.white.numel() <= 2 * _EXCERPT_ENTRIES:
             return self
         length = min(SIGNAL_PIECE, self.white.shape[-1])
@@ -130,7 +133,7 @@ class WhitenedData:
         return replace(self, white=pieces[:, stride // 2 :: stride, None].contiguous())
 
     def coarser(self, factor: int) -> WhitenedData:
-        """Means of `factor` neighbours along each axis."""
+        """The data downsampled by the means of `factor` neighbours along each axis."""
         if factor > 1 and factor not in self.memo:
             self.memo[factor] = self._pooled(factor)
         return self.memo.get(factor, self)
@@ -142,7 +145,9 @@ class WhitenedData:
         return replace(self, white=white, rounding=rounding, valid=valid)
 
     def embedded(self, embedding: Embedding | None, planes: Tensor | None = None) -> Tensor:
-        """(s, planes, N, M), of the white channels or of other `planes` shaped like them."""
+        """The embedding (s, planes, N, M) of the white channels,
+        or of `planes` shaped like them.
+        """
         planes = self.white if planes is None else planes
         if embedding is None:
             return planes
@@ -152,10 +157,13 @@ class WhitenedData:
             matrices = embedding(planes.flatten(0, 2)).unflatten(0, planes.shape[:2])
         else:
             matrices = embedding(planes)
-        return matrices.flatten(2, -2) if matrices.ndim > 4 else matrices  # a stack becomes tall
+        # A stack of matrices becomes one tall matrix.
+        return matrices.flatten(2, -2) if matrices.ndim > 4 else matrices
 
     def reach(self, embedding: Embedding | None, samples: Tensor) -> Tensor:
-        """(1, planes, N, M): NaN in each embedded entry that draws on one of these samples."""
+        """Marks the embedded entries that depend on these samples with NaN,
+        as (1, planes, N, M).
+        """
         marked = self.white.new_zeros(1, *samples.shape).masked_fill_(samples, torch.nan)
         return self.embedded(embedding, marked)
 

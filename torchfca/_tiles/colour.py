@@ -14,7 +14,7 @@ from .._core.tensors import cosine_basis, diagonal, gram, identity
 
 #: Images with this many planes are read as colour images.
 RGB = 3
-# The luma must hold this share of the detail of every source. It holds about 0.9 in photographs,
+# The luma must hold this fraction of the detail of every source. It holds about 0.9 in photographs,
 # and a third in a stack of three unrelated images.
 _LEAST_LUMA_SHARE = 0.45
 # Detail is measured between the means of blocks with this side, so that noise hardly counts.

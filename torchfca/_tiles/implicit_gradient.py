@@ -1,4 +1,4 @@
-"""The minimum of the smooth likelihood as an operation that autograd and the compiler know."""
+"""The minimiser of the smooth likelihood as an operation with an implicit gradient."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from .smooth_likelihood import Minimum, SmoothLikelihood
 def solve_differentiably(
     covariances: Tensor, tile_weights: Tensor, steps: int, tolerance: float
 ) -> tuple[Tensor, Tensor]:
-    """`SmoothLikelihood.minimize`, with a gradient by the covariances."""
+    """`SmoothLikelihood.minimize`, differentiable with respect to the covariances."""
     solve = _solve_opaquely if torch.compiler.is_compiling() else _Solve.apply
     weights, converged = solve(covariances.contiguous(), tile_weights, steps, tolerance)
     return weights, converged
@@ -68,7 +68,8 @@ class _Solve(torch.autograd.Function):
         return minimum.push_forward(tangents[0]), None
 
 
-# As single operators, since a thousand small ones would take minutes to compile.
+# The compiler gets these as opaque operators, since their thousand small ones take minutes to
+# compile.
 _solve_opaquely = torch.library.custom_op("torchfca::minimize_tiles", _solve, mutates_args=())
 _pull_back_opaquely = torch.library.custom_op(
     "torchfca::pull_back_minimum", _pull_back, mutates_args=()

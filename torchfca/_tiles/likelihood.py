@@ -1,6 +1,10 @@
-"""The solver of the tiled likelihood, whose equations are in docs/separate.md.
+"""The block-Gaussian likelihood of tiles (Pham and Cardoso, 2001), and its solver.
 
-It takes many problems at once, real or complex, and never waits for the device. Tiles have the
+With eᵢ the energy of source i in a tile, and ⟨·⟩ the weighted mean over tiles, it minimises
+
+    ½·Σᵢ ⟨log eᵢ⟩ − log|det W| − a term for sensor noise
+
+It solves many problems at once, real or complex, and never waits for the device. Tiles have the
 shape (problems, s, entries, tiles), and come from channels that are white after the embedding.
 """
 
@@ -22,21 +26,23 @@ from .._core.tiles import FLOOR, NOISE_CORRECTION, energies, live_tiles, noise_w
 GEOMETRY = Invertible(log_det_weight=1.0)
 _SAMPLED_TILES = 128  # for each source
 _LEAST_VARIATION = 1e-12
-# Shares are counted in whole parts of this, as CUDA has no deterministic running sum of floats.
+# Tile weights are accumulated as integers of this scale, since CUDA's cumsum of floats is not
+# deterministic.
 _WHOLE = 2**40
 
 
 class Stage(NamedTuple):
-    #: Added to every tile's energy, as a share of the mean; or one for each (problems, s, tiles).
+    #: It is added to every tile's energy. It is a fraction of the mean, or a tensor (problems, s,
+    #: tiles).
     floor: float | Tensor
     steps: int
     fits_noise: bool = False
-    uses_sample: bool = False  # whether a sample of the tiles will do
+    uses_sample: bool = False  # Whether to fit only a sample of the tiles.
     remembered: int = MEMORY
 
 
 def annealing(steps: int) -> list[Stage]:
-    """A high floor smooths away false minima, and a low one gives a sharp answer."""
+    """Stages with a falling floor. A high one removes local minima, and a low one is accurate."""
     return [
         Stage(1e-1, steps // 3, uses_sample=True),
         Stage(1e-2, steps // 4, uses_sample=True),
@@ -47,9 +53,10 @@ def annealing(steps: int) -> list[Stage]:
 class Scores(NamedTuple):
     """The likelihood of some sources, and its derivatives by their entries and their energies."""
 
-    value: Tensor  # (problems,), without the volume term
+    value: Tensor  # (problems,), without the log-determinant
     by_energy: Tensor  # (problems, s, tiles): twice the derivative
-    by_entry: Tensor  # shaped like the sources; times the number of entries in a tile
+    # shaped like the sources: the derivative times the number of entries in a tile
+    by_entry: Tensor
 
 
 @dataclass(frozen=True)
@@ -61,7 +68,8 @@ class TiledLikelihood:
 
     def __call__(self, weights: Tensor) -> Point:
         sources, overlaps = mix(weights, self.tiles), weights @ weights.mH
-        # The floor grows with the length of the weights, so that their scale makes no difference.
+        # The floor scales with the squared norm of each row, which keeps the objective
+        # scale-invariant.
         floor = self.floor * diagonal(overlaps).real.to(sources.real.dtype)[..., None]
         energy = energies(sources) + floor
         precision, entropies = (
@@ -86,15 +94,15 @@ class TiledLikelihood:
     def _with_noise(
         self, sources: Tensor, energy: Tensor, precision: Tensor, entropies: Tensor
     ) -> Scores:
-        """As `TileMoments.negative_log_likelihood`, with its derivatives.
+        """The value of `TileMoments.negative_log_likelihood`, with its derivatives.
 
-        With rᵢ = 1/eᵢ, and ⟨·⟩ the mean by shares, the value is Σᵢ (½⟨log eᵢ⟩ − ¼·gainᵢ), where
+        With rᵢ = 1/eᵢ, and ⟨·⟩ the weighted mean over tiles, the value is Σᵢ (½⟨log eᵢ⟩ − ¼·gainᵢ), where
 
             gainᵢ = Σⱼ kᵢⱼ·|noiseᵢⱼ|²·⟨rᵢrⱼ⟩        noiseᵢⱼ = ⟨cᵢⱼ·rᵢrⱼ⟩ / ⟨rᵢrⱼ⟩
-            kᵢⱼ = 1.5·(1 − σᵢ)·(1 − σⱼ)           σᵢ = (⟨eᵢ⟩·⟨rᵢ⟩)⁻², the steadiness
+            kᵢⱼ = 1.5·(1 − σᵢ)·(1 − σⱼ)           σᵢ = (⟨eᵢ⟩·⟨rᵢ⟩)⁻², the stationarity
 
         Write pullᵢⱼ = kᵢⱼ·noiseᵢⱼ, strengthᵢⱼ = kᵢⱼ·|noiseᵢⱼ|², and explainedᵢ = Σⱼ pullᵢⱼ·rⱼ·yⱼ.
-        In a tile of n entries y, and for each unit of its share, twice the value changes
+        In a tile of n entries y, and for each unit of its weight, twice the value changes
 
             with rᵢ, through the noise's moments, by  Σⱼ strengthᵢⱼ·rⱼ − 2·(explainedᵢ·yᵢ)/n
             with rᵢ, through σᵢ, by                   −uᵢ/⟨rᵢ⟩, where uᵢ = 2·gainᵢ·σᵢ/(1 − σᵢ)
@@ -143,9 +151,10 @@ def solve_tiles(
     tile_weights: Tensor | None = None,
     tol: float | None = None,
 ) -> Solution:
-    """The weights (problems, s, s) under which the tiles' covariances are most nearly diagonal.
+    """The weights (problems, s, s) that jointly diagonalise the tiles' covariances.
 
-    With a `tol`, a stage ends once all steps are shorter. Only that waits for the device.
+    With a `tol`, a stage ends once all steps are shorter than it. Only that test waits for the
+    device.
     """
     problems, count = tiles.shape[:2]
     if start is None:
@@ -164,13 +173,13 @@ def solve_tiles(
 
 
 def sample_tiles(tiles: Tensor, tile_weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Tiles at even steps of the summed shares, so that none is blank."""
+    """A systematic sample of the tiles in proportion to their weights, so that none is blank."""
     wanted = _SAMPLED_TILES * (tiles.shape[1] + 2)
     if tiles.shape[-1] <= wanted:
         return tiles, tile_weights
     running = (tile_weights * _WHOLE).long().cumsum(-1)
     steps = torch.arange(wanted, dtype=torch.float64, device=tiles.device)
-    # An irrational jitter keeps the sample from falling into step with rows or frequencies.
+    # An irrational jitter keeps the sample from sharing a period with rows or frequencies.
     jitter = steps * GOLDEN % 1
     markers = ((steps + jitter) * (_WHOLE / wanted)).long().expand(len(tiles), 1, -1)
     chosen = torch.searchsorted(running, markers.contiguous(), right=True)

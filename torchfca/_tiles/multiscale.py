@@ -1,4 +1,4 @@
-"""The leakage that the tiles of each scale show, and the mean of these by their precision.
+"""Estimates the leakage between sources at each scale, and combines the scales by precision.
 
 If source i holds `leakage`ᵢⱼ of source j, their covariance in a tile is on average
 
@@ -23,33 +23,33 @@ from .._core.newton import leave_one_out, pair_systems, remove_leakage
 from .._core.tensors import diagonal, off_diagonal
 from .._core.tiles import noise_weights, stationarity
 
-# With about 10 free entries in a tile, 1/energy is on average too large by 10/(10 − 2).
+# A tile has about 10 degrees of freedom, so 1/energy is on average too large by 10/(10 − 2).
 _RECIPROCAL_BIAS = 1.25
-# The noise takes at most this share of the curvature, so that a step stays finite.
+# Estimating the noise may remove at most this fraction of the curvature, so that steps stay finite.
 _MOST_LOST_TO_NOISE = 0.9
-# A tile's neighbouring entries are alike, so it is worth this many independent ones.
+# Neighbouring entries are correlated, so a tile counts as this many independent ones.
 _ENTRIES_OF_A_TILE = 7.0
-# The step is shortened for a pair whose minimum is flatter than this, as two steady sources' is.
+# The step is damped for a pair whose determinant is below this, such as two stationary sources.
 _LEAST_SHARPNESS = 0.1
-# Two scales disagree by what exceeds this many times the variance of their difference.
+# A squared difference between two scales counts as bias beyond this multiple of its variance.
 _CHANCE = 2.0
-# The squared bias of the finer scale, and of the coarser, for each unit of disagreement.
+# These multiples of that excess are the squared biases of the finer and of the coarser scale.
 _OWN_BIAS, _INHERITED_BIAS = 4.0, 0.03
-# Damage fades at least this fast. Any more disagreement among coarser scales is their own chance.
+# The squared bias from noise and compression falls at least by this factor at each coarser scale.
 _FADING = 0.1
-# Damage is also noise, so it cannot bias a scale by more than this many of its standard errors.
+# Noise and compression also raise the variance, so the bias is at most this many standard errors.
 _MOST_BIAS = 100.0
-# A coarser scale partly repeats the one before, so it counts this many times less.
+# A coarser scale is correlated with the one before, so its variance is multiplied by this.
 _REPETITION = 2.0
 _TINY = 1e-12
 
 
 class TileCorrections(NamedTuple):
-    """What a source model says of each source in each tile: all (B, s, tiles)."""
+    """A source model's corrections for each source in each tile, all of shape (B, s, tiles)."""
 
-    weight: Tensor  # a factor on uᵢ, which weighs the tile's evidence of a leak
-    noise_weight: Tensor  # a factor on vᵢ, which weighs its evidence of the noise
-    correlation: Tensor  # that of the true source with the others
+    weight: Tensor  # a factor on uᵢ, the tile's weight in the estimate of the leakage
+    noise_weight: Tensor  # a factor on vᵢ, its weight in the estimate of the noise
+    correlation: Tensor  # the predicted correlation of the true source with the others
 
 
 class TileSums(NamedTuple):
@@ -93,17 +93,17 @@ class TileSums(NamedTuple):
         )
 
     def left_out(self) -> tuple[TileSums, TileSums]:
-        """For parts on the first axis: the sums over all, and over all but each one."""
+        """For jackknife parts on the first axis: the total sums, and the leave-one-out sums."""
         totals, left_out = zip(*map(leave_one_out, self), strict=True)
         return TileSums(*totals), TileSums(*left_out)
 
     def less_noise(
         self, noise_gain: Tensor | float = 1.0, reciprocal_bias: float = _RECIPROCAL_BIAS
     ) -> tuple[Tensor, Tensor]:
-        """The residual Σ uᵢ·(cᵢⱼ − noiseᵢⱼ), and the curvature, its derivative by leakageᵢⱼ.
+        """The residual Σ uᵢ·(cᵢⱼ − noiseᵢⱼ), and its derivative by leakageᵢⱼ, the curvature.
 
-        noiseᵢⱼ = quiet_covariance / quiet_weight. It counts by `noise_gain`, from 0 to 1, and
-        less for a steady source, whose leak looks just like it.
+        Here noiseᵢⱼ = quiet_covariance / quiet_weight. It is scaled by `noise_gain`, from 0 to 1,
+        and by `noise_weights`, which is low for a stationary source.
         """
         count = self.tiles.detach() + _TINY
         stationary = stationarity(self.own_energy / count, self.precision / count)[..., 0]
@@ -117,9 +117,8 @@ class TileSums(NamedTuple):
     def estimate(
         self, noise_gain: Tensor | float = 1.0, reciprocal_bias: float = _RECIPROCAL_BIAS
     ) -> Estimate:
-        """Solves residualᵢⱼ = curvatureᵢⱼ·leakageᵢⱼ + couplingᵢ·leakageⱼᵢ, with coupling Σ uᵢ·eᵢ.
-
-        Divided by the curvature, each pair has the determinant 1 − ratioᵢⱼ·ratioⱼᵢ, its sharpness.
+        """Solves residualᵢⱼ = curvatureᵢⱼ·leakageᵢⱼ + couplingᵢ·leakageⱼᵢ,
+        with coupling Σ uᵢ·eᵢ.
         """
         residual, curvature = self.less_noise(noise_gain, reciprocal_bias)
         coupling = diagonal(self.energy)[..., None]
@@ -132,13 +131,14 @@ class TileSums(NamedTuple):
 
 class Estimate(NamedTuple):
     leakage: Tensor  # (..., s, s)
-    variance: Tensor  # the same: the expected square of its error
+    variance: Tensor  # (..., s, s): the expected square of its error
 
     def with_bias(self) -> Estimate:
-        """For (..., scales, s, s), finest first: adds each scale's squared bias to its variance.
+        """Adds each scale's squared bias to its variance, for (..., scales, s, s) with the finest
+        first.
 
-        Damage fades with each scale. So where two neighbours disagree beyond chance, the finer one
-        is off by about that much, and the coarser one by a small part of it.
+        The bias from noise and compression falls with each scale. So if two neighbouring scales
+        differ significantly, most of the difference is the bias of the finer one.
         """
         count = self.leakage.shape[-3]
         if count == 1:
@@ -146,7 +146,7 @@ class Estimate(NamedTuple):
         finer, coarser = self.variance[..., :-1, :, :], self.variance[..., 1:, :, :]
         difference = self.leakage.diff(dim=-3)
         excess = (difference * difference).sub(finer + coarser, alpha=_CHANCE)
-        excess = ((excess + excess.mT) / 2).relu()  # damage biases both leaks of a pair
+        excess = ((excess + excess.mT) / 2).relu()  # Such bias affects both leakages of a pair.
         first, *others = excess.minimum(_MOST_BIAS**2 * finer).unbind(-3)
         faded = [first]
         for next_pair, variance_before in zip(others, finer.unbind(-3), strict=False):
@@ -160,7 +160,9 @@ class Estimate(NamedTuple):
         return Estimate(self.leakage, variance)
 
     def discounted_variance(self) -> Tensor:
-        """For (..., scales, s, s): raised at each coarser scale, which partly repeats the last."""
+        """The variances (..., scales, s, s), raised for the correlation of each scale with the
+        last.
+        """
         variance = self.variance
         scales = torch.arange(variance.shape[-3], dtype=variance.dtype, device=variance.device)
         return variance * (_REPETITION**scales)[:, None, None]
@@ -188,7 +190,7 @@ class Estimate(NamedTuple):
 
 
 def leakage_variance(curvature: Tensor) -> Tensor:
-    """What the likelihood expects, for a curvature that is summed over tiles."""
+    """The inverse Fisher information of a leakage, from a curvature that is summed over tiles."""
     return (_ENTRIES_OF_A_TILE * curvature + _TINY).reciprocal()
 
 
@@ -202,7 +204,7 @@ class Refinement:
     covariances: Tensor  # (B, p, p, tiles)
     membership: Tensor  # (B, tiles, scales): 1 for the scale of each tile that is not blank
     floor: Tensor  # (B, 1 or s, 1), added to every energy
-    noise_gain: Tensor | float = 1.0  # (B, 1, 1, 1), from 0 to 1: how far the noise is estimated
+    noise_gain: Tensor | float = 1.0  # (B, 1, 1, 1): a factor from 0 to 1 on the estimated noise
     #: Whether `membership` lists the scales twice: for the luma, and then for the chroma.
     has_chroma: bool = False
 
@@ -212,11 +214,13 @@ class Refinement:
         return covariance, covariance.diagonal(0, 1, 2).mT.relu() + self.floor
 
     def sums(self, weights: Tensor, corrections: TileCorrections | None = None) -> TileSums:
-        """With the leading axes (B, scales)."""
+        """The `TileSums` of the sources that these weights give,
+        with the leading axes (B, scales).
+        """
         return TileSums.of(*self.sources(weights), self._by_scale, corrections)
 
     def step(self, weights: Tensor, corrections: TileCorrections | None = None) -> Tensor:
-        """(B, s, s) -> the same, with the leakage that the scales agree on taken out."""
+        """One Newton step on the weights (B, s, s), with the leakage combined over all scales."""
         scales = self.sums(weights, corrections).estimate(self.noise_gain)
         if self.has_chroma:
             leakages, variances = (each.chunk(2, 1) for each in scales)

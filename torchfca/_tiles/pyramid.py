@@ -1,7 +1,7 @@
-"""An image at several scales, each half the size of the one before, and their tiles.
+"""An image pyramid, and the channels' covariances in the tiles of each of its scales.
 
-Noise and compression spoil the finest differences. Averaging neighbours keeps Z = A·X, and leaves
-less of that damage at each scale, but also fewer tiles.
+Noise and compression bias the finest differences. Averaging neighbours preserves Z = A·X and
+reduces that bias, but each halving leaves a quarter of the tiles.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from .colour import RGB
 MOST_SCALES = 4
 # A smaller image has under 32 tiles, too few to show the mixing.
 _SHORTEST_SIDE = 16
-# A mean, or a tile, counts if this share of its samples does.
+# A block mean or a tile is valid if at least this fraction of its samples is.
 _LEAST_VALID = 0.5
 _ENTRIES_IN_CACHE = 1 << 19
 
@@ -31,13 +31,13 @@ _PLAIN, _CROSSED = Differences(input_dims=2), Differences(crossed=True, input_di
 
 
 class Level(NamedTuple):
-    """Images or signals at one scale."""
+    """One level of the pyramid."""
 
     planes: Tensor  # (..., channels, planes, H, W), with H = 1 for signals; 0 where not valid
     valid: Tensor | None  # broadcasts to the same; None if every sample counts
 
     def pooled(self, factor: int) -> Level:
-        """The means of the valid ones among `factor` neighbours along each axis."""
+        """Downsamples by `factor` along each axis, averaging only the valid samples."""
         block = (min(factor, self.planes.shape[-2]), factor)
         means = _block_means(self.planes, block)
         if self.valid is None:
@@ -63,9 +63,10 @@ def levels(finest: Level, most: int) -> Iterator[Level]:
 
 
 def without_entries(tiles: Tensor, kept: Tensor) -> Tensor:
-    """(..., entries, tiles) without the entries that are not `kept`, at the energy of whole tiles.
+    """Zeroes the entries of (..., entries, tiles) that are not `kept`, and rescales the rest.
 
-    A tile that loses more than half of them becomes blank.
+    The rescaling keeps a tile's expected energy. A tile that loses over half of its entries becomes
+    blank.
     """
     share = kept.to(tiles.dtype).mean(-2, keepdim=True)
     gain = (share >= _LEAST_VALID) / share.clamp(min=_LEAST_VALID).sqrt()
@@ -128,7 +129,10 @@ class TileCovariances(NamedTuple):
 
 
 def _in_parts(batch: Level) -> list[Level]:
-    """On a CPU, parts that fit its cache take half the time. On a GPU, each would add launches."""
+    """Splits a batch into cache-sized parts, which halves the time on a CPU.
+
+    A GPU gets it whole.
+    """
     planes, valid = batch
     if not planes.is_cpu or torch.compiler.is_compiling():
         return [batch]
@@ -155,7 +159,7 @@ def _tiles_of_differences(level: Level, crossed: bool) -> Tensor:
 
 
 def _differences(images: Tensor, crossed: bool) -> Tensor:
-    """(B, p, planes, H, W) -> (B, p, planes, 1 or 2, H, W). The last one of each line is 0."""
+    """The differences (B, p, planes, 1 or 2, H, W) of images. The last one in each line is 0."""
     extended = pad(images.flatten(0, 2), (0, 1, 0, 1), mode="replicate")
     side_by_side = (_CROSSED if crossed else _PLAIN)(extended).unflatten(0, images.shape[:3])
     return side_by_side.unflatten(-1, (-1, images.shape[-1])).movedim(-2, -3)

@@ -20,19 +20,19 @@ from .._core.quasi_newton import MEMORY, Point, Stopping, quasi_newton
 from .._core.tensors import identity, off_diagonal, row_norms
 from .likelihood import GEOMETRY
 
-#: This floor smooths away the false minima that noise and flat tiles make.
+#: A floor this high removes the local minima that noise and flat tiles cause.
 SMOOTH_FLOOR = 0.03
 _STEPS_FOR_A_CHANNEL, _MOST_STEPS = 5, 150
 # Rounding moves the objective by less than this, in double precision.
 _ROUNDING = 1e-13
-# Where the likelihood bends less than this share of what is usual, the answer is not determined.
+# Conjugate gradients stop where the curvature is below this fraction of the preconditioner's.
 _LEAST_BEND = 1e-4
-# Symmetric mixings put a saddle at the identity, so the start is turned this far from it.
+# Symmetric mixings have a saddle point at the identity, so the start is rotated by this angle.
 _START_ANGLE = 0.4
 
 
 def default_steps(channels: int) -> int:
-    """Enough for single precision."""
+    """The number of solver steps that reaches single precision."""
     return min(_STEPS_FOR_A_CHANNEL * channels, _MOST_STEPS)
 
 
@@ -78,7 +78,9 @@ class SmoothLikelihood:
         return solution.weights.contiguous(), step.abs().amax((1, 2)) < tolerance
 
     def _start(self) -> Tensor:
-        """A channel that holds only the floor is left alone, so it never enters another."""
+        """The starting weights. A blank channel is not rotated,
+        so that it never enters a source.
+        """
         energy = self.covariances.diagonal(0, 1, 2)  # (B, tiles, p)
         is_live = energy.amax(1, keepdim=True) > energy.amin(1, keepdim=True)
         upper = (is_live.mT & is_live).triu(1).to(energy.dtype)
@@ -104,10 +106,10 @@ class Minimum:
     likelihood: SmoothLikelihood
     weights: Tensor  # (B, p, p), with rows of length 1
     converged: Tensor  # (B,)
-    rounds: int  # of conjugate gradients, at most
+    rounds: int  # the most iterations of conjugate gradients
 
     def push_forward(self, tangent: Tensor) -> Tensor:
-        """dC -> dW."""
+        """The forward-mode derivative: maps a change dC of the covariances to the change dW."""
         weights, moved = self.weights, SmoothLikelihood(tangent, self.likelihood.tile_weights)
         by_energy = self._precision / self._energy * moved.products(weights, weights)
         direct = moved.weighted_rows(self._precision, weights)
@@ -116,7 +118,7 @@ class Minimum:
         return self._across_rows(step @ weights)
 
     def pull_back(self, by_weights: Tensor) -> Tensor:
-        """∂/∂W -> ∂/∂C, which is the transpose of `push_forward`."""
+        """The reverse-mode derivative: maps ∂/∂W to ∂/∂C. It is the transpose of `push_forward`."""
         weights = self.weights
         response = self._inverse_hessian(self._across_rows(by_weights) @ weights.mT) @ weights
         by_energy = self._precision / self._energy * self.likelihood.products(weights, response)
@@ -133,7 +135,7 @@ class Minimum:
         return self.likelihood.tile_weights / self._energy
 
     def _across_rows(self, change: Tensor) -> Tensor:
-        """Without the part that would change the length of a row."""
+        """Projects out the part of a change that would alter the lengths of the rows."""
         along = (self.weights * change).sum(-1, keepdim=True)
         return change - along * self.weights
 
@@ -147,9 +149,10 @@ class Minimum:
         return off_diagonal(direct.sub(through_energy, alpha=2) @ weights.mT + step.mT)
 
     def _inverse_hessian(self, target: Tensor) -> Tensor:
-        """By conjugate gradients, which are exact after as many rounds as there are unknowns.
+        """H⁻¹·target by conjugate gradients, which are exact after one iteration for each unknown.
 
-        Away from a minimum H can be singular. There its pairwise blocks stand in, which are not.
+        Away from a minimum, H can be singular. There its 2×2 diagonal blocks are used, which are
+        made positive definite.
         """
         count, curvature = target.shape[-1], self._precision @ self._energy.mT
         remainder = off_diagonal(target)

@@ -1,4 +1,4 @@
-"""What a contrast is, and how one is found by its name."""
+"""The base class of contrasts, and their lookup by name."""
 
 from __future__ import annotations
 
@@ -19,16 +19,19 @@ _NAMED: dict[str, type[Contrast]] = {}
 
 
 class GramForm(NamedTuple):
-    """A contrast as a function of XXᴴ, which the solvers can mix without touching X."""
+    """A contrast as a function of the Gram matrix XXᴴ, which solvers can update without X."""
 
-    evaluate: Callable[[Tensor, int], GramScores]  # of XXᴴ, and the number of columns
+    evaluate: Callable[[Tensor, int], GramScores]  # takes XXᴴ and the number of columns of X
     needs_double: bool = True
     #: Whether its curvature is exact for free matrices.
     has_curvature: bool = False
 
 
 class Contrast(ABC):
-    """Maps centred matrices ``(..., N, M)`` with entries of variance 1 to values ``(...)``.
+    """The base of contrasts, which `factorize` and the layers minimise for each source.
+
+    It maps centred matrices ``(..., N, M)`` with entries of variance 1 to values ``(...)``. In the
+    paper's Algorithm 2 it is the function F.
 
     Only ``__call__`` is needed. The other methods let the solvers go faster or further.
 
@@ -41,9 +44,9 @@ class Contrast(ABC):
     """
 
     name: ClassVar[str] = "custom"
-    #: What `factorize` uses unless told otherwise.
+    #: The solver that `factorize` uses by default.
     solver: ClassVar[str] = "orthogonal"
-    #: Set from the argument of this name that `factorize` and the modules take.
+    #: `factorize` and the modules set this from their argument of the same name.
     self_adjoint: bool = False
     #: Whether the axis before the matrices holds an embedding's stack of them. Their entries then
     #: have variance 1 over the whole stack, and any one matrix may be flat.
@@ -70,33 +73,35 @@ class Contrast(ABC):
             return value.detach(), torch.autograd.grad(value.sum(), x)[0]
 
     def curvature(self, sources: Tensor, scores: Tensor) -> Tensor:
-        """Roughly ∂²f(xᵢ + t·xⱼ)/∂t²: (..., s, planes, N, M) twice -> (..., s, s or 1).
+        """Approximates ∂²f(xᵢ + t·xⱼ)/∂t² as (..., s, s or 1), from inputs (..., s, planes, N, M).
 
         It is zero for cumulants, since they add over free matrices.
         """
         return sources.real.new_zeros(*scores.shape[:-3], 1)
 
     def log_det_weight(self, rows: int, columns: int) -> float:
-        """The c in f(t·x) = f(x) + c·log t. Only such contrasts can be solved unconstrained."""
+        """The c in f(t·x) = f(x) + c·log t, which the unconstrained solver needs."""
         raise InputError(
             f"the {self.name} contrast needs the orthogonality constraint; "
             "without it, use the log-det, entropy or tiles contrast"
         )
 
     def quartic(self, white: Tensor) -> Tensor | None:
-        """K, if f(Σ wᵢyᵢ) = −|K(w, w, w, w)|: (problems, s, planes, N, M) -> (problems, s⁴)."""
+        """The tensor K (problems, s, s, s, s) with f(Σ wᵢyᵢ) = −|K(w, w, w, w)|,
+        if there is one.
+        """
         return None
 
     def starter(self) -> Contrast | None:
-        """A quicker contrast whose answer is a good start."""
+        """A cheaper contrast whose minimiser is a good starting point, if there is one."""
         return None
 
     def is_blind_to(self, rows: int, columns: int) -> bool:
-        """Whether a source and a mixture of this shape look alike to the contrast."""
+        """Whether the contrast cannot tell a source from a mixture in matrices of this shape."""
         return rows * columns == 1
 
     def gram_form(self) -> GramForm | None:
-        """What can stand in for `value_and_score` and `curvature`."""
+        """The contrast as a function of XXᴴ, which replaces `value_and_score` and `curvature`."""
         return None
 
 

@@ -1,4 +1,4 @@
-"""ICA's contrasts, which see a matrix only as a bag of entries."""
+"""The contrasts of classical ICA, which treat a matrix's entries as independent samples."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ _GAUSSIAN_LOG_TWO_COSH = 1.067714
 
 
 class ClassicalKurtosis(Contrast, name="ica-kurtosis"):
-    """ICA's −|c₄| of the entries, the baseline for `Kurtosis`.
+    """−|c₄|, with c₄ the kurtosis of the entries. It is the paper's ICA baseline for `Kurtosis`.
 
     >>> ClassicalKurtosis()(torch.tensor([[1.0, -1.0], [-1.0, 1.0]]))
     tensor(-2.)
@@ -29,7 +29,7 @@ class ClassicalKurtosis(Contrast, name="ica-kurtosis"):
 
 
 class Negentropy(Contrast, name="ica-negentropy"):
-    """ICA's −(skew²/12 + c₄²/48) of the entries, the baseline for `Entropy`.
+    """−(skew²/12 + c₄²/48) of the entries. It is the paper's ICA baseline for `Entropy`.
 
     >>> Negentropy()(torch.tensor([[1.0, -1.0], [-1.0, 1.0]]))  # c₄ = −2
     tensor(-0.0833)
@@ -75,7 +75,8 @@ class EntryEntropy(Contrast):
         tails = torch.logaddexp(unit, -unit).mean(-1) - _GAUSSIAN_LOG_TWO_COSH
         skew = (unit * (-unit.square() / 2).exp()).mean(-1)
         negentropy = 79.047 * tails.square() + 7.4129 * skew.square()
-        # The approximation overshoots on sparse sources, enough to outweigh the volume term.
+        # The approximation is too large for sparse sources, so log1p keeps it below the
+        # log-determinant.
         return (variance.squeeze(-1).log() - (2 * negentropy).log1p()) / 2
 
     def log_det_weight(self, rows: int, columns: int) -> float:

@@ -12,7 +12,9 @@ from ._quartic import free_kurtosis_tensor
 
 
 class Kurtosis(OfSingularValues, name="kurtosis"):
-    """−|κ₄|, from the free kurtosis.
+    """−|κ₄|, with κ₄ the free kurtosis.
+
+    The paper's Theorem 4 shows that the rotation which minimises its sum separates free sources.
 
     >>> import torch
     >>> Kurtosis()(2 * torch.eye(4))  # a flat spectrum
@@ -28,7 +30,9 @@ class Kurtosis(OfSingularValues, name="kurtosis"):
 
 
 class Cumulant(OfSingularValues, name="cumulant"):
-    """−|κₙ| for an even order n, which tells apart sources whose free kurtosis is zero.
+    """−|κₙ|, with κₙ the free cumulant of even order n (the paper's Remark 7).
+
+    It separates sources whose free kurtosis is zero.
 
     Args:
         order: n.

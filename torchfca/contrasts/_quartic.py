@@ -1,4 +1,4 @@
-"""Kurtosis as a quartic in the unmixing weights, whose coefficients need the data only once.
+"""The kurtosis of a mixture as a quartic form in its weights, computed in one pass over the data.
 
 Both functions map (problems, s, planes, N, M) to a symmetric tensor K, (problems, s, s, s, s), such
 that Σ wᵢYᵢ has the kurtosis K(w, w, w, w), averaged over the planes.
@@ -24,16 +24,17 @@ def free_kurtosis_tensor(white: Tensor) -> Tensor:
     second = matrices.real.new_zeros(*matrices.shape[:2], count**2, 1)
     if rows > 2 * _BAND_ROWS:
         # Products in single precision take half the time, and on whitened data they move the
-        # answer by about 1e-7, far below its statistical error.
+        # solution by about 1e-7, far below its statistical error.
         matrices = matrices.to(torch.complex64 if matrices.is_complex() else torch.float32)
-    # YᵢYⱼᴴ + YⱼYᵢᴴ is self-adjoint, so each band of rows need only meet the rows from it onwards.
+    # YᵢYⱼᴴ + YⱼYᵢᴴ is self-adjoint, so only its upper triangle is computed, in bands of rows.
     for top in range(0, rows, _BAND_ROWS):
         band = matrices[..., top : top + _BAND_ROWS, :]
         height = band.shape[-2]
         products = band.flatten(2, 3).unsqueeze(2) @ matrices[..., top:, :].mH
         products = products.unflatten(3, (count, height)).flatten(2, 3)
         second += products.diagonal(dim1=-2, dim2=-1).real.sum(-1, keepdim=True)
-        products[..., :height] *= 0.5**0.5  # the rest stands for its mirror image too
+        # The off-diagonal blocks count twice, for the lower triangle.
+        products[..., :height] *= 0.5**0.5
         fourth += 2 * inner_products(products.flatten(-2), products.flatten(-2))
     second /= rows
     return symmetric((fourth / rows - (1 + rows / columns) * second * second.mT).mean(1), count)

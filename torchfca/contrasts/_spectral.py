@@ -33,7 +33,7 @@ _FUNCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
 # In a stack, every eigenvalue of XXᴴ/M is raised by this much, so that flat matrices, whose entropy
 # is −∞, do not dominate. The mean eigenvalue over the whole stack is 1.
 _STACK_FLOOR = 5e-4
-# For the entropy it is also raised by this share of its own matrix's mean eigenvalue, since the
+# For the entropy it is also raised by this fraction of its own matrix's mean eigenvalue, since the
 # smallest eigenvalues of a small matrix are mostly noise.
 _STACK_RIDGE = 0.03
 _SMALL_MATRIX = 16  # rows
@@ -41,6 +41,8 @@ _SMALL_MATRIX = 16  # rows
 
 class Entropy(OfSingularValues, name="entropy"):
     """The free entropy, smoothed as in `functional.free_entropy`.
+
+    The paper's Theorem 9 shows that the rotation which minimises its sum separates free sources.
 
     Args:
         smoothing: gaps between eigenvalues under this relative size are rounded off.
@@ -89,10 +91,11 @@ class Entropy(OfSingularValues, name="entropy"):
 
 
 class Spectral(OfSingularValues, name="spectral"):
-    """The mean of G(λ) over the eigenvalues of XXᴴ/M, with N ≤ M; their own mean is 1.
+    """The mean of a function G over the eigenvalues of XXᴴ/M, with N ≤ M.
 
-    With a concave G, it is lower for a source whose eigenvalues spread more than those of noise.
-    The orthogonal solvers turn its sign for a source of the other kind.
+    With a concave G, it is lower for a source whose eigenvalues are more spread than those of
+    noise. For a source with less spread, the orthogonal solvers flip its sign, as ICA does for a
+    sub-Gaussian source.
 
     Args:
         function: G, which acts on each entry of a tensor; or "sqrt", "log1p", "tanh" or "square".
@@ -119,7 +122,8 @@ class Spectral(OfSingularValues, name="spectral"):
         return function(values)
 
     def _mean(self, values: Tensor, columns: int) -> Tensor:
-        # Rounding can leave an eigenvalue at 0 or below, where a root or a log has no slope.
+        # Rounding can make an eigenvalue 0 or negative, where a root or a logarithm has no
+        # derivative.
         least = values.shape[-1] * torch.finfo(values.dtype).eps
         floor = _STACK_FLOOR if self.is_stacked else 0
         return self._function((values / columns).clamp(min=least) + floor).mean(-1)
@@ -133,9 +137,9 @@ class Spectral(OfSingularValues, name="spectral"):
 
 
 class LogDet(Spectral, name="log-det"):
-    """`Spectral` with G = ½·log(λ + ridge), from a Cholesky factor and with no eigenvalues.
+    """`Spectral` with G = ½·log(λ + ridge), computed by a Cholesky factorisation.
 
-    The ridge is a share of the mean eigenvalue, so the contrast can be solved unconstrained.
+    The ridge is a fraction of the mean eigenvalue, so the contrast can be solved unconstrained.
 
     Args:
         ridge: that share.
@@ -177,7 +181,8 @@ class LogDet(Spectral, name="log-det"):
         if self.is_stacked:
             ridge = ridge + _STACK_FLOOR * columns
         ridged = grams.diagonal_scatter(diagonal(grams) + ridge, 0, -2, -1)
-        return torch.linalg.cholesky_ex(ridged, upper=True).L  # quicker than the lower one
+        # The upper factor is faster than the lower one.
+        return torch.linalg.cholesky_ex(ridged, upper=True).L
 
     def _value(self, root: Tensor, columns: int) -> Tensor:
         return diagonal(root).real.log().mean(-1) - math.log(columns) / 2
@@ -220,6 +225,6 @@ def _grams(x: Tensor) -> tuple[Tensor, int]:
 
 
 def _free_information(scores: Tensor) -> Tensor:
-    """N·M·‖∇f‖², which is the entropy's curvature along a free source, as Fisher's is in ICA."""
+    """N·M·‖∇f‖², the free Fisher information. It is the entropy's curvature along a free source."""
     squares = torch.linalg.vector_norm(scores, dim=(-2, -1)).square().mean(-1, keepdim=True)
     return squares * scores.shape[-2] * scores.shape[-1]

@@ -1,4 +1,4 @@
-"""The contrast of many small sub-matrices."""
+"""The block-Gaussian likelihood of tiles, as a contrast."""
 
 from __future__ import annotations
 
@@ -13,14 +13,14 @@ from ._base import Contrast
 
 
 class Tiles(Contrast, name="tiles"):
-    """The mean over tiles of ½·log(energy + floor); meant for use over an embedding.
+    """The mean over tiles of ½·log(energy + floor). Use it with an embedding.
 
     A tile, read as a 1×M matrix, has a free entropy proportional to the log of its energy. The sum
     is the block-Gaussian likelihood of Pham and Cardoso (2001).
 
     Args:
         shape: the rows and columns of a tile.
-        floor: a share of the mean energy. It keeps flat tiles from taking over.
+        floor: a fraction of the mean energy. It keeps flat tiles from dominating.
 
     >>> import torch
     >>> noise = torch.randn(30, 40)

@@ -1,4 +1,4 @@
-"""Measuring methods on image data sets, by the paper's protocol."""
+"""Evaluation of separation methods on image data sets, by the paper's protocol."""
 
 from .._moved import set_public_module
 from ._overlaps import plot_freeness

@@ -1,4 +1,4 @@
-"""The images of Caltech-256, whole or in part, or of any folder."""
+"""Reads Caltech-256 or any other folder of images, and downloads Caltech-256."""
 
 from __future__ import annotations
 
@@ -51,7 +51,10 @@ class ImageDirectory(Dataset[Tensor]):
 
 
 def download_caltech256(root: Path) -> None:
-    """Into torchvision's layout. Of files that are there, only cut ones are replaced."""
+    """Downloads into torchvision's layout.
+
+    Existing files are replaced only if they are truncated.
+    """
     from torchvision.datasets import caltech  # slow to import
 
     home = root / "caltech256"
@@ -76,7 +79,8 @@ def download_caltech256(root: Path) -> None:
                 target.parent.mkdir(parents=True, exist_ok=True)
                 path.replace(target)
         mark.touch()
-    except Exception as error:  # the address has broken before, in many ways
+    # A download can fail in many ways, and the remedy is the same for all.
+    except Exception as error:
         raise InputError(
             f"Caltech-256 could not be fetched ({error}); download {_NAME}.tar from {_RECORD}, "
             f"unpack it in {root}, and run again without --download"

@@ -27,7 +27,7 @@ class Journal:
             os.fsync(file.fileno())
 
     def mend(self) -> None:
-        """Drops any line that a kill has torn, so that its pair is done again."""
+        """Drops any incomplete last line of a killed run, so that its pair is evaluated again."""
         self.folder.mkdir(exist_ok=True)
         for path in self._paths():
             with path.open("rb+") as file:
@@ -37,7 +37,7 @@ class Journal:
         return np.flatnonzero(self._places()[:, 0] < 0)
 
     def __iter__(self) -> Iterator[Record]:
-        """In order of pair, each once, without holding them all."""
+        """Yields each record once, in the order of the pairs, without loading them all."""
         with ExitStack() as stack:
             files = [stack.enter_context(path.open("rb")) for path in self._paths()]
             for writer, offset in self._places():

@@ -86,9 +86,9 @@ _METHODS: dict[str, tuple[Method, str]] = {
     "picard": (_picard, "picard"),
     "picard-differences": (_picard_on_differences, "picard"),
 }
-#: `InstanceFCA` without a source model and with a trained one. They run if a run is given.
+#: `InstanceFCA` without and with a trained source model. They run if a training run is given.
 LAYERS = ("layer-blind", "layer")
-#: The paper's comparisons, as name: (FCA, ICA).
+#: Each FCA method beside the ICA method that the paper compares it with, as name: (FCA, ICA).
 RIVALS = {
     "kurtosis": ("fca-kurtosis", "ica-kurtosis"),
     "entropy": ("fca-entropy", "ica-negentropy"),

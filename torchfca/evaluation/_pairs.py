@@ -111,7 +111,10 @@ class ImagePairs(Dataset[Pair]):
         return {"pairs": self.count, "seed": self.seed, "images": images, **self.recorder._asdict()}
 
     def count_trained_on(self, fingerprints: Container[str]) -> int | None:
-        """How many pairs hold an image with one of these marks; None if they are not files."""
+        """The number of pairs with an image that has one of these fingerprints.
+
+        None if not files.
+        """
         if not isinstance(self.images, ImageDirectory):
             return None
         seen, paths = self.images.with_fingerprints(fingerprints), self.images.paths

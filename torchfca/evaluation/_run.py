@@ -29,7 +29,7 @@ from ._methods import LAYERS, Method, find_method, installed_methods
 from ._pairs import ImagePairs, Pair
 from ._summary import summarize
 
-# What the settings of a run mean by leaving these out.
+# The values of the settings that older runs did not store.
 _ONCE_IMPLIED = {"noise": 0.0, "jpeg": None, "layer": None}
 
 
@@ -99,7 +99,7 @@ def evaluate(
             journal.mend()
         barrier()
         mine = journal.missing()[rank() :: world_size()]
-        barrier()  # no process adds a line before all have read the journal
+        barrier()  # No process may add a line before all have read the journal.
         loader = DataLoader(
             pairs, None, sampler=mine, num_workers=workers, generator=torch.Generator()
         )
@@ -117,7 +117,7 @@ def evaluate(
 
 
 def load_run(path: Path) -> TrainedModel:
-    """From the folder of a training run, or its report."""
+    """Loads a trained source model from the folder of a training run, or from its report."""
     report = Report.load(path / "report.json" if path.is_dir() else path)
     trained = None if report.layer is None else TrainedModel.unpack(report.layer)
     if trained is None or trained.kind != "images":
@@ -128,7 +128,7 @@ def load_run(path: Path) -> TrainedModel:
 
 
 def _begun_settings(out: Path) -> dict[str, Any]:
-    """Those of the run in this folder; none if it has no run."""
+    """The settings of the run in this folder, or an empty dict if it holds none."""
     check_folder(out)
     path = out / "settings.json"
     if path.exists():
@@ -168,9 +168,10 @@ def _measure(pair: Pair, methods: dict[str, Method], device: torch.device) -> Re
 
 
 def _fault_of_pair(error: Exception) -> str:
-    """Raises any error that the next pair would meet as well."""
+    """Describes an error that is specific to this pair, and re-raises any other."""
     if is_out_of_memory(error):
         return "out of memory"
-    if isinstance(error, ValueError | torch.linalg.LinAlgError):  # such as one image twice
+    # This happens if both images are the same.
+    if isinstance(error, ValueError | torch.linalg.LinAlgError):
         return " ".join(str(error).split())
     raise error

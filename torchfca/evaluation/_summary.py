@@ -18,7 +18,7 @@ from ._journal import Journal
 from ._methods import RIVALS
 
 _FAILURE = 0.1
-_COLOURS = 10  # in matplotlib's cycle
+_COLOURS = 10  # The number of colours in matplotlib's cycle.
 _QUANTILES = (0.05, 0.25, 0.75, 0.95)
 
 
@@ -65,7 +65,7 @@ def summarize(
 
 
 def percent(share: float) -> str:
-    """To a tenth, but never rounded up to all."""
+    """Formats a fraction as a percentage with one decimal. It never rounds up to 100%."""
     return f"{share if share == 1 else min(share, 0.999):.1%}"
 
 

@@ -1,4 +1,4 @@
-"""Modules for use inside larger models. Those in `torchfca.embeddings` fit in with them."""
+"""Layers and losses for use inside larger models. The embeddings are modules too."""
 
 from .._moved import set_public_module
 from ._fca import FCA

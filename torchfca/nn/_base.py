@@ -1,4 +1,4 @@
-"""What the modules' state has in common: a version, and a least precision."""
+"""What the modules share: a versioned state dict, single-precision buffers, and a cache."""
 
 from __future__ import annotations
 
@@ -16,7 +16,9 @@ Device = torch.device | str | int | None
 
 
 class Versioned(nn.Module):
-    """Its state dict carries a version, as a tensor, so that every way of saving keeps it."""
+    """A module whose state dict holds its format version as a tensor,
+    which every format preserves.
+    """
 
     format_version: Tensor
     _state_version: ClassVar[int] = 1
@@ -46,7 +48,7 @@ class Versioned(nn.Module):
 
 
 class PreciseBuffers(nn.Module):
-    """Its buffers stay in single precision when the model is cast to half.
+    """A module whose buffers stay in single precision when the model is cast to half precision.
 
     A covariance overflows float16, and in bfloat16 it is too coarse to invert.
     """
@@ -62,9 +64,10 @@ class PreciseBuffers(nn.Module):
 
 
 class Memo:
-    """It compares the module's tensors by value, since a change through `.data` leaves no trace.
+    """Caches a matrix for inference, until any parameter or buffer of the module changes.
 
-    On a GPU that would wait for the device, so there it keeps nothing.
+    It compares the tensors by value, since a change through `.data` does not raise their version.
+    On a GPU that would wait for the device, so nothing is cached there.
     """
 
     def __init__(self) -> None:

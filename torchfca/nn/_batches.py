@@ -1,4 +1,4 @@
-"""Batches of any shape: (B, p), (B, p, T), (B, p, N, M) or (B, p, D, N, M)."""
+"""Checks and statistics for batches of shape (B, p), (B, p, T), (B, p, N, M) or (B, p, D, N, M)."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ def check_batch(x: Tensor, channels: int, self_adjoint: bool = False) -> None:
 
 
 def checked_mask(mask: Tensor, x: Tensor) -> Tensor:
-    """(B, T), (B, H, W) or (B, D, H, W) -> (B, 1, ...), shaped like a channel of x."""
+    """Checks a mask (B, T), (B, H, W) or (B, D, H, W), and shapes it like one channel of x."""
     if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
         given = mask.dtype if isinstance(mask, Tensor) else type(mask).__name__
         raise InputError(f"mask must be a tensor of bools, not {given}; compare it, as in mask > 0")
@@ -51,7 +51,9 @@ def checked_mask(mask: Tensor, x: Tensor) -> Tensor:
 
 
 def in_working_precision(x: Tensor) -> Tensor:
-    """At least single. A compiled graph cannot switch TF32 off, so there it is then double."""
+    """Casts x to at least float32; or to float64 in a compiled graph,
+    which cannot switch TF32 off.
+    """
     is_exposed = torch.compiler.is_compiling() and are_products_rounded()
     return in_double(x) if is_exposed else at_least_single(x)
 
@@ -62,7 +64,7 @@ def entries_of(x: Tensor) -> Tensor:
 
 
 def sample_means(x: Tensor, self_adjoint: bool) -> Tensor:
-    """(B, p, ...) -> (B, p). The mixing is real, so only real parts of the statistics matter."""
+    """The real part of each sample's channel means, as (B, p). The mixing is real."""
     if self_adjoint:
         return entries_of(matrix_mean(x, True)).mean(2).real
     return matrix_mean(entries_of(x).unsqueeze(2), False).real
@@ -72,12 +74,13 @@ def subtract_channel_means(x: Tensor, means: Tensor, self_adjoint: bool) -> Tens
     means = means.to(x.dtype)
     if self_adjoint:
         return subtract_mean(x, means.view(-1, *[1] * (x.ndim - 4)), True)
-    # Not a subtraction, whose backward pass negates every entry.
+    # Adding the negated means is faster, since the backward pass of a subtraction negates every
+    # entry.
     return x + (-means).view(-1, *[1] * (x.ndim - 2))
 
 
 def batch_mean(total: Tensor, count: Tensor | int, pooled: bool) -> Tensor:
-    """A sum over this process's samples -> the mean over its own, or over all processes."""
+    """Divides a sum by its count. If `pooled`, both are first summed over all processes."""
     total = total.double()
     both = torch.stack([total, torch.zeros_like(total) + count])
     total, counted = sum_over_ranks(both) if pooled else both
@@ -87,7 +90,8 @@ def batch_mean(total: Tensor, count: Tensor | int, pooled: bool) -> Tensor:
 def mean_products(x: Tensor, pooled: bool) -> Tensor:
     """(B, p, ...) -> (p, p), in double precision: the mean products of the channels."""
     entries = entries_of(x)
-    if 2 * entries.shape[2] < x.shape[1]:  # a matrix for each sample would outgrow the batch
+    # A matrix for each sample would take more memory than the batch.
+    if 2 * entries.shape[2] < x.shape[1]:
         entries = entries.transpose(0, 1).flatten(1)[None]
     count = x.shape[0] * math.prod(x.shape[2:])
     return batch_mean(gram(real_view(entries), summed=True), count, pooled)
@@ -126,7 +130,7 @@ def embedded_stacks(x: Tensor, embedding: Embedding | None) -> tuple[Tensor, boo
 
 
 def mix_batch(matrix: Tensor, x: Tensor) -> Tensor:
-    """(s, p) or (B, s, p), and (B, p, ...) -> (B, s, ...)."""
+    """Applies a matrix (s, p), or one for each sample (B, s, p), to a batch (B, p, ...)."""
     matrix = matrix.to(x.dtype)
     if x.ndim == 2:
         return x @ matrix.T
@@ -150,7 +154,7 @@ def remix(y: Tensor, mixing: Tensor, mean: Tensor, self_adjoint: bool) -> Tensor
 def styled_like(y: Tensor, x: Tensor) -> Tensor:
     """`y` in the precision and memory format of `x`."""
     y = y.to(x.dtype)
-    # By strides, since vmap has no memory formats.
+    # The strides are tested directly, since vmap does not support memory formats.
     if x.ndim >= 4 and x.stride(1) == 1 and x.stride(-1) == x.shape[1] > 1:
         return y.movedim(1, -1).contiguous().movedim(-1, 1)
     return y

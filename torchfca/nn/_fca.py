@@ -1,4 +1,4 @@
-"""The layer: whitening, then a learnt rotation, and without the constraint a learnt shear."""
+"""The `FCA` layer: whitening, then a learnt rotation, and optionally a learnt shear."""
 
 from __future__ import annotations
 
@@ -33,22 +33,25 @@ from ._losses import ContrastLoss
 from ._rotation import gathered, nearest_rotation, reachable, reachable_signs, register_rotation
 from ._whitening import Factors, Moments, Whitening
 
-# With one scale and a lower floor, tiles that rounding has made flat take over in 8-bit images.
+# With a lower floor, tiles that quantisation has made flat dominate in 8-bit images.
 _TILE_FLOOR = 5e-4
 
 
 class FCA(nn.Module):
     """Unmixes ``(B, p, ...)`` into ``(B, s, ...)``, with one learnt mixing for the whole batch.
 
+    It is the paper's Algorithm 2 as a trainable layer. The rotation is a geotorch parametrization.
+
     A sample is a scalar, a signal ``(T)``, a matrix ``(N, M)`` or a stack of them ``(D, N, M)``.
     Minimising `loss` turns the whitened channels into the sources.
 
     Args:
-        n_channels, n_components, self_adjoint, momentum, eps, sync, device, dtype: as in
-            `nn.Whitening`.
-        contrast: as in `factorize`. By default "kurtosis"; without the constraint, "tiles" if there
-            is an embedding, and "entropy" if not. On scalars and bare signals, the classical
-            entropy stands in for the free contrasts.
+        n_channels: p.
+        n_components: s, to keep only that many principal components.
+        self_adjoint, momentum, eps, sync, device, dtype: as in `nn.Whitening`.
+        contrast: as in `factorize`. By default "kurtosis". With ``orthogonal=False`` it is
+            "tiles" if there is an embedding, and "entropy" if not. On scalars, and on signals with
+            no embedding, the classical entropy replaces the free contrasts.
         embedding: as in `factorize`. It serves the whitening and the loss; the output stays in the
             input's domain.
         orthogonal: False also learns correlated sources, such as photographs.
@@ -61,7 +64,7 @@ class FCA(nn.Module):
     """
 
     rotation: Tensor
-    #: Without the constraint: the part below the diagonal of a triangular factor with ones on it.
+    #: With ``orthogonal=False``: the entries below the diagonal of a unit lower triangular factor.
     shear: Tensor | None
     parametrizations: Any
 
@@ -93,7 +96,8 @@ class FCA(nn.Module):
         # The output is white already, and its matrices must keep their relative sizes.
         self.criterion = ContrastLoss(contrast, self_adjoint, standardize=False)
         if not orthogonal:
-            self.criterion.contrast.log_det_weight(2, 2)  # raises if there is no volume term
+            # This raises an error if the contrast needs the orthogonality constraint.
+            self.criterion.contrast.log_det_weight(2, 2)
         #: Whether the input is self-adjoint.
         self.self_adjoint = self.criterion.contrast.self_adjoint and embedding is None
         device = torch.get_default_device() if device is None else device
@@ -134,10 +138,12 @@ class FCA(nn.Module):
             return styled_like(mix_batch(unmixing, centered), x)
 
     def loss(self, y: Tensor) -> Tensor:
-        """The mean contrast of the layer's output; without the constraint, less its log volume."""
+        """The mean contrast of the output y. With ``orthogonal=False``,
+        minus its log-determinant.
+        """
         if self.orthogonal and y.ndim < 4 and self._took_matrices and self.embedding is None:
-            return self.criterion(y)  # matrices picked from the output, such as y[0]
-        if not self.orthogonal:  # the volume is that of all the outputs
+            return self.criterion(y)  # These are matrices picked from the output, such as y[0].
+        if not self.orthogonal:  # The log-determinant needs all the outputs.
             check_batch(y, self.n_components)
         with full_precision(y.device):
             y = at_least_single(y)
@@ -156,7 +162,9 @@ class FCA(nn.Module):
 
     @property
     def unmixing(self) -> Tensor:
-        """(s, p). In training it is that of the latest batch; in `eval()`, of the running ones."""
+        """The unmixing (s, p), from the latest batch's statistics in training, or else the running
+        ones.
+        """
         return self._matrices(self.whitening.current()[1])[0].to(self._coordinates.dtype)
 
     @property
@@ -170,7 +178,9 @@ class FCA(nn.Module):
         return remix(y, self._matrices(factors)[1], mean, self.self_adjoint)
 
     def initialize(self, start: Tensor | Result) -> FCA:
-        """Starts from a `Result`, or from the answer on one batch."""
+        """Sets the weights from a `Result`, or by running the solver on one batch. Returns the
+        layer.
+        """
         with solving(self._coordinates.device):
             if isinstance(start, Result):
                 self._adopt_result(start)
@@ -180,7 +190,7 @@ class FCA(nn.Module):
         return self
 
     def solve(self, x: Tensor, roughly: bool = False) -> None:
-        """`initialize` on a batch that has been checked; `roughly`, by a quicker contrast."""
+        """Runs the solver on a checked batch. With `roughly`, it may use a cheaper contrast."""
         moments, centered = self.whitening.moments(x, self.embedding)
         white = mix_batch(self.whitening.adopt(moments).whitening, centered)
         matrices, contrast = self._as_matrices(white)
@@ -190,7 +200,9 @@ class FCA(nn.Module):
         self._set_weights(reachable_signs(self._factored(weights)[0])[:, None] * weights)
 
     def adopt(self, moments: Moments, keep_unmixing: bool) -> None:
-        """Replaces the whitening's statistics. The weights can follow, to keep the unmixing."""
+        """Replaces the whitening statistics. With `keep_unmixing`,
+        the weights compensate for that.
+        """
         with solving(self._coordinates.device):
             unmixing = self._running_unmixing()
             self.whitening.adopt(moments)
@@ -198,7 +210,9 @@ class FCA(nn.Module):
                 self._set_weights(unmixing @ self.whitening.running_factors().coloring)
 
     def freeze(self) -> FrozenFCA:
-        """What the layer does in `eval()`, as a plain module that pickles."""
+        """Returns the layer's `eval()` transform as a `FrozenFCA`, which can be pickled and
+        exported.
+        """
         mean = self.whitening.running_mean
         unmixing, mixing = self._matrices(self.whitening.running_factors())
         return FrozenFCA(unmixing.to(mean.dtype), mixing.to(mean.dtype), mean, self.self_adjoint)
@@ -212,7 +226,10 @@ class FCA(nn.Module):
         return coordinates
 
     def _weights(self) -> Tensor:
-        """(s, s), in double precision. Rows of length 1 keep the outputs' variance at 1."""
+        """The weights (s, s) in double precision.
+
+        Rows of length 1 keep the outputs' variance at 1.
+        """
         rotation = self.rotation.double()
         if self.shear is None:
             return rotation
@@ -245,7 +262,8 @@ class FCA(nn.Module):
         means = sample_means(sources, is_matrix)[0]
         centered = subtract_channel_means(sources, means, is_matrix)
         covariance = mean_products(embedded(centered, self.embedding), pooled=False)
-        if self.orthogonal:  # a rotation can give the sources only if they count as uncorrelated
+        # A rotation can reproduce the sources only if they are treated as uncorrelated.
+        if self.orthogonal:
             covariance = covariance * identity(covariance)
         mixing, entries = result.mixing.to(means), means.new_tensor(sources[0, 0].numel())
         moments = Moments(mixing @ means, mixing @ covariance @ mixing.T, entries)
@@ -265,7 +283,7 @@ class FCA(nn.Module):
         self._set_rotation(*self._factored(weights))
 
     def _set_rotation(self, rotation: Tensor, shear: Tensor | None = None) -> None:
-        """In place, so that an optimizer keeps hold of the parameters."""
+        """Sets the parameters in place, so that an existing optimizer stays valid."""
         with torch.no_grad():
             self._coordinates.copy_(
                 self.parametrizations.rotation[0].right_inverse(rotation, False)

@@ -1,4 +1,4 @@
-"""A fitted layer, reduced to its matrices. Users' pickles name this module."""
+"""A fitted layer, reduced to its matrices. Older pickles name this module, so it must stay."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A layer that solves for each sample's own unmixing. Users' pickles name this module."""
+"""The `InstanceFCA` layer. Older pickles name this module, so it must stay."""
 
 from __future__ import annotations
 
@@ -35,7 +35,10 @@ class _Tensors(NamedTuple):
 
 
 class Unmixed(_Tensors):
-    """It unpacks into its four tensors; `converged` is an attribute beside them."""
+    """The result of `InstanceFCA.unmix`: the named tuple (sources, mixing, unmixing, mean).
+
+    It has one more attribute, `converged`, which is not part of the tuple.
+    """
 
     #: (B,). None where the tuple was rebuilt from its four tensors, as `vmap` does.
     converged: Tensor | None = None
@@ -46,16 +49,17 @@ class InstanceFCA(nn.Module):
 
     It is to `FCA` what `InstanceNorm2d` is to `BatchNorm2d`: it keeps no statistics, and solves for
     the unmixing in the forward pass. Sources have mean 0 and variance 1, and the order and signs
-    of a `Result`. Where a sample has fewer sources than channels, the rest are 0.
+    of a `Result`. Where a sample has fewer sources than channels, the rest are 0. It maximises the
+    block-Gaussian likelihood of tiles (Pham and Cardoso, 2001), and its gradient is implicit.
 
     Args:
         n_channels: p.
         embedding: as in `factorize`; by default, the STFT of signals, and the differences of
             images at several scales.
-        steps: how many the solver takes; by default 5p, up to 150, and twice that in float64.
+        steps: the solver's iterations; by default 5p, up to 150, and twice that in float64.
         eps: a ridge on the channels' correlation matrix.
         source_model: a `SourceModel`, or a module with its contract, that learns how to weigh the
-            tiles. With None, the layer is blind and has no parameters.
+            tiles. With None, the layer has no parameters.
 
     >>> layer = InstanceFCA(2)
     >>> x = torch.rand(8, 2, 32, 32)
@@ -131,7 +135,7 @@ class InstanceFCA(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if not hasattr(self, "source_model"):  # pickled before there was one
+        if not hasattr(self, "source_model"):  # The layer was pickled before source models existed.
             self.source_model = None
 
     def _check(self, x: Tensor) -> None:
@@ -166,12 +170,15 @@ class InstanceFCA(nn.Module):
         if embedding is None:
             is_long = white.ndim == 3 and white.shape[2] >= _SHORTEST_FOR_STFT
             embedding = _SPECTRA if is_long and not white.is_complex() else _DIFFERENCES
-        # Masked samples are 0 in all channels, which is a mixture like any other.
+        # Masked samples are 0 in all channels, which satisfies any mixing.
         return TileCovariances.of_matrices(embedded(white, embedding))
 
 
 def _as_level(images: Tensor, valid: Tensor | None) -> Level:
-    """(B, p, [D], H, W) -> real planes. The mixing is real, so it acts on both parts alike."""
+    """Converts images (B, p, [D], H, W) to real planes.
+
+    Real and imaginary parts share the mixing.
+    """
     if images.ndim == 4:
         images, valid = images[:, :, None], None if valid is None else valid[:, :, None]
     if images.is_complex():
@@ -185,7 +192,7 @@ def _is_double(dtype: torch.dtype) -> bool:
 
 
 def _tolerance(dtype: torch.dtype) -> float:
-    """Half the digits of the arithmetic."""
+    """The tolerance for convergence: the square root of the machine epsilon."""
     return torch.finfo(torch.float64 if _is_double(dtype) else torch.float32).eps ** 0.5
 
 
@@ -202,7 +209,9 @@ def _refined_by_model(
     white: WhiteSamples,
     tiles: TileCovariances,
 ) -> Tensor:
-    """Refines the blind weights as the model advises. Signs are fixed first, since it sees them."""
+    """Refines the weights with the source model's corrections. It sees signs, so they are fixed
+    first.
+    """
     signs = _mixing(weights.detach(), problem, white)[1]
     weights = weights * signs.mT.to(weights.dtype)
     covariance, energy = problem.refinement.sources(weights)
@@ -216,7 +225,9 @@ def _refined_by_model(
 def _standard_form(
     weights: Tensor, problem: TileProblem, white: WhiteSamples, like: Tensor
 ) -> Unmixed:
-    """Sources of variance 1 with fixed signs, the most structured first, and the empty last."""
+    """Scales the sources to variance 1, fixes their signs, and sorts them by entropy, the empty
+    last.
+    """
     mixing, signs = _mixing(weights, problem, white)
     is_live = white.is_live[:, None]
     rows = weights.double() @ problem.whitening * (is_live & is_live.mT)

@@ -1,4 +1,4 @@
-"""Each sample of a batch, standardised and whitened on its own."""
+"""Standardises and whitens each sample of a batch on its own."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ from .._core.linalg import cholesky_whitening
 from .._core.tensors import diagonal, gram, real_view
 from ._batches import in_working_precision, mix_batch
 
-# After whitening with a ridge, a direction with less variance than this holds nothing.
+# After whitening with a ridge, a direction with less variance than this counts as empty.
 _EMPTY = 1e-4
-# Resizing or normalising in single or double precision is wrong by up to this many last bits.
+# Earlier arithmetic, such as resizing, may have added errors of this many machine epsilons.
 _BITS_OF_ARITHMETIC = 4
 
 
@@ -24,13 +24,15 @@ class WhiteSamples(NamedTuple):
     mean: Tensor  # (B, p)
     whitening: Tensor  # (B, p, p)
     coloring: Tensor  # (B, p, p), its inverse
-    deviations: Tensor  # (B, p, 1), of x
-    covariance: Tensor  # (B, p, p), of `channels`: the identity, but for the ridge
+    deviations: Tensor  # (B, p, 1): the standard deviations of x
+    covariance: Tensor  # (B, p, p): that of `channels`, which is the identity except for the ridge
     is_live: Tensor  # (B, p): False where one of `channels` holds only rounding
 
 
 def whiten_samples(x: Tensor, valid: Tensor | None, eps: float) -> WhiteSamples:
-    """From x (B, p, n), where `valid` (B, 1, n) is True. The type of x says what is rounding."""
+    """Whitens x (B, p, n) over its `valid` (B, 1, n) entries. The type of x sets the rounding
+    level.
+    """
     channels = in_working_precision(x)
     count = _count(x, valid)
     centered, mean, unit = centered_samples(channels, valid)

@@ -56,7 +56,7 @@ class ContrastLoss(nn.Module):
         return self.with_contrast(self.contrast, x)
 
     def with_contrast(self, contrast: contrasts.Contrast, x: Tensor) -> Tensor:
-        """The loss, by another contrast than its own."""
+        """Computes the loss with another contrast than its own."""
         check_matrices(x, contrast.self_adjoint)
         warn_if_blind(contrast, x, "give the layer scalars as (B, p), and signals as (B, p, T)")
         with full_precision(x.device):
@@ -70,7 +70,7 @@ class ContrastLoss(nn.Module):
 
 
 class FreeKurtosisLoss(ContrastLoss):
-    """−|κ₄| of each standardised matrix.
+    """The loss −|κ₄|, with κ₄ the free kurtosis of each standardised matrix.
 
     Args:
         self_adjoint: whether the matrices are self-adjoint.

@@ -1,4 +1,4 @@
-"""What the layer minimises, for each shape of batch; and its minimum on a single batch."""
+"""The objective of the `FCA` layer for each shape of batch, and its minimiser on one batch."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from ..contrasts import Contrast, Tiles
 from ..contrasts._classical import EntryEntropy
 from ._batches import batch_mean, entries_of, mean_products
 
-# Keeps the loss finite on outputs that are empty, or copies of each other.
+# This ridge keeps the loss finite on outputs that are empty or identical.
 _RIDGE = 1e-6
 
 
@@ -24,7 +24,7 @@ def default_contrast(is_orthogonal: bool, is_embedded: bool) -> str:
 
 
 def as_matrices(features: Tensor, is_embedded: bool, contrast: Contrast) -> tuple[Tensor, Contrast]:
-    """(B, s, ...) -> (B, s, [D], N, M), and the contrast that suits them.
+    """Returns features (B, s, ...) as matrices (B, s, [D], N, M), and the contrast that suits them.
 
     Scalars and bare signals are not matrices, so their entries count as draws of one variable.
     """
@@ -39,7 +39,7 @@ def as_matrices(features: Tensor, is_embedded: bool, contrast: Contrast) -> tupl
 
 
 def log_volume(matrices: Tensor, pooled: bool) -> Tensor:
-    """log|det| of the unmixing, for each source, up to a term that only the input sets.
+    """log|det| of the unmixing divided by s, up to a term that depends only on the input.
 
     It is read from the output, so it needs no parameter that FSDP or `functional_call` has swapped.
     """
@@ -49,7 +49,9 @@ def log_volume(matrices: Tensor, pooled: bool) -> Tensor:
 
 
 def tiled_entropy(matrices: Tensor, contrast: Tiles, pooled: bool) -> Tensor:
-    """The tiled likelihood for each source, with one sensor noise for the whole batch."""
+    """The negative tiled log-likelihood per source,
+    with one noise covariance for the whole batch.
+    """
     tiles = real_tiles(matrices, contrast.shape)  # (B, s, entries, tiles)
     energy = energies(tiles)
     scale = batch_mean(energy.sum((0, 2)), energy[:, 0].numel(), pooled) + _RIDGE**2
@@ -66,7 +68,7 @@ def tiled_entropy(matrices: Tensor, contrast: Tiles, pooled: bool) -> Tensor:
         precision @ precision.mT,
     )
     means = [batch_mean(total.sum(0), live.sum(), pooled) for total in sums]
-    is_blank = (means[1] == 0).all()  # a wholly blank batch counts as one tile of energy 1
+    is_blank = (means[1] == 0).all()  # A wholly blank batch counts as one tile of energy 1.
     moments = TileMoments(
         *(mean + is_blank * value for mean, value in zip(means, (0, 1, 1, 0, 1), strict=True))
     )

@@ -18,16 +18,18 @@ class _Rotations(geotorch.Stiefel, PreciseBuffers):
     triv: Any
 
     def forward(self, coordinates: Tensor) -> Tensor:
-        # In double precision, which TF32 spares; also, FSDP casts the parameter but not the base.
+        # This runs in double precision, which TF32 does not affect. FSDP also casts the parameter
+        # but not the base.
         rotation: Tensor = self.triv(
             geotorch.Skew.frame(gathered(coordinates).double(), self.lower)
         )
         return (self.base.double() @ rotation).to(self.base.dtype)
 
     def right_inverse(self, rotation: Tensor, check_in_manifold: bool = True) -> Tensor:
-        """geotorch would put the whole rotation in `base`, a buffer that DDP need not share.
+        """Returns the parameter for a rotation, and stores only signs in `base`.
 
-        Here it holds only the signs of `reachable_signs`, and the parameter holds the rest.
+        geotorch would store the whole rotation in `base`, which is a buffer that DDP may not
+        synchronise.
         """
         if rotation.is_meta:  # it has no values to check or to keep
             return torch.zeros_like(rotation)
@@ -39,9 +41,10 @@ class _Rotations(geotorch.Stiefel, PreciseBuffers):
 
 
 def reachable_signs(rotation: Tensor) -> Tensor:
-    """A sign for each row, under which no plane turns by nearly 180°, where Cayley's map ends.
+    """Row signs that keep a rotation away from the 180° singularity of the Cayley transform.
 
-    It eliminates the columns of rotation + diag(signs), and each sign makes its pivot at least 1.
+    They come from Gaussian elimination of rotation + diag(signs). Each makes its pivot at least 1
+    in magnitude.
     """
     rest, signs = rotation.detach().double(), []
     for _ in range(len(rotation)):
@@ -51,16 +54,17 @@ def reachable_signs(rotation: Tensor) -> Tensor:
 
 
 def reachable(rotation: Tensor) -> Tensor:
-    """With those signs, for rows whose own mean nothing. The parameter then holds all of it."""
+    """Flips rows of a rotation by `reachable_signs`, for use where their signs do not matter."""
     return reachable_signs(rotation)[:, None] * rotation
 
 
 def register_rotation(module: nn.Module, size: int) -> None:
     """Gives the module a random `rotation`, on the CPU and in double precision."""
     default = torch.get_default_dtype()
-    torch.set_default_dtype(torch.float32)  # geotorch draws in it, and QR has no half precision
+    # geotorch draws in the default type, and QR does not support half precision.
+    torch.set_default_dtype(torch.float32)
     try:
-        with torch.device("cpu"):  # so that a seed gives one start everywhere
+        with torch.device("cpu"):  # A seed then gives the same start on every device.
             manifold: Any = _Rotations((size, size), _cayley).double()
             start = reachable(manifold.sample())
     finally:
@@ -70,7 +74,7 @@ def register_rotation(module: nn.Module, size: int) -> None:
 
 
 def gathered(parameter: Tensor) -> Tensor:
-    """Outside the forward pass, FSDP leaves a parameter in shards."""
+    """The full parameter. Outside the forward pass, FSDP leaves it in shards."""
     return parameter.full_tensor() if hasattr(parameter, "full_tensor") else parameter
 
 
@@ -80,7 +84,9 @@ def nearest_rotation(matrix: Tensor) -> Tensor:
 
 
 def _cayley(skew: Tensor) -> Tensor:
-    """geotorch's own maps both wait for the GPU, to check for errors or to read a norm."""
+    """The Cayley transform. geotorch's own maps wait for the GPU, to check for errors or read a
+    norm.
+    """
     half = skew / 2
     return torch.linalg.solve_ex(identity(half) - half, identity(half) + half).result
 

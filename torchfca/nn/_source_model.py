@@ -1,4 +1,4 @@
-"""A network that tells `InstanceFCA` how far to trust each tile, and what it is shown."""
+"""A learnt source model for `InstanceFCA`, and the feature maps that it is given."""
 
 from __future__ import annotations
 
@@ -13,19 +13,22 @@ from .._tiles.multiscale import TileCorrections
 from ..errors import InputError
 from ._base import Device, Versioned
 
-# Log energies lie between −9 and 3. These bring them, and correlations, to about ±2.
+# Log energies lie between −9 and 3. These constants scale them, and the correlations, to about ±2.
 _LOG_UNIT, _TYPICAL_LOG_ENERGY, _CORRELATION_UNIT = 3.0, -3.0, 0.5
-# Bounds on the answer, so that no network can make a weight overflow or vanish.
+# These bound the model's output, so that no weight can overflow or vanish.
 _LARGEST_LOG_FACTOR = 6.0
 _CORRELATION_GAIN = 0.3
 
 
 class SourceModel(Versioned):
-    """Learns from examples which tiles show a leak, and which only noise or shared structure.
+    """A small convolutional network that learns how to weight the tiles of `InstanceFCA`.
+
+    It learns which tiles show leakage, and which show only noise or structure that the sources
+    share.
 
     Pass it to `InstanceFCA`, and train that with `UnmixingLoss` or any loss of your own.
     It maps ``(N, 14, h, w)`` to ``(N, 3, h, w)``, where N counts sources and h×w tiles, so one
-    model serves any number of channels. Untrained, it answers 0, which changes no weight.
+    model serves any number of channels. Untrained, it outputs 0, which changes no weight.
 
     Args:
         width: the number of hidden maps.
@@ -71,7 +74,7 @@ def query_source_model(
     counts: Tensor,
     grids: list[tuple[int, int, int]],
 ) -> TileCorrections:
-    """Shows the model the sources at each scale.
+    """Runs the source model on the feature maps of each scale, and returns its corrections.
 
     `covariance` is (B, s, s, tiles), `energy` (B, s, tiles), and `counts` (B, s, tiles) is 1 where
     the source is not empty and the tile not blank.
@@ -95,8 +98,11 @@ def query_source_model(
 
 
 def _tile_statistics(covariance: Tensor, energy: Tensor, counts: Tensor) -> Tensor:
-    """(B, s, 5, tiles): a source's log energy; the means, over the other sources, of their log
-    energy, their squared correlation with it and that correlation; and `counts`."""
+    """Five statistics (B, s, 5, tiles) of each source in each tile.
+
+    They are its log energy; the means over the other sources of their log energy, of their squared
+    correlation with it, and of that correlation; and `counts`.
+    """
     others = 1 - torch.eye(energy.shape[1], dtype=energy.dtype, device=energy.device)[..., None]
     others = others * counts[:, None]
     others = others / others.sum(2, keepdim=True).clamp(min=1)
@@ -122,7 +128,9 @@ def _maps(scale: Tensor, coarser: Tensor, number: int) -> Tensor:
 
 
 def _ask(model: nn.Module, maps: Tensor) -> Tensor:
-    """In the precision of the model's own parameters."""
+    """Calls the model in the precision of its own parameters,
+    and checks the shape of its output.
+    """
     parameters = [each for each in model.parameters() if each.is_floating_point()]
     answer: Tensor = model(maps.to(parameters[0].dtype) if parameters else maps)
     expected = (maps.shape[0], SourceModel.out_channels, *maps.shape[2:])

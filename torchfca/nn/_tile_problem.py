@@ -1,4 +1,4 @@
-"""What `InstanceFCA` solves: the tiles of a batch, set up for a smooth start and its refinement."""
+"""The optimisation problem of `InstanceFCA`: a smooth likelihood, and then Newton steps."""
 
 from __future__ import annotations
 
@@ -12,22 +12,24 @@ from .._tiles.multiscale import Refinement, transformed
 from .._tiles.pyramid import TileCovariances
 from .._tiles.smooth_likelihood import SMOOTH_FLOOR
 
-# With fewer tiles than this for each source, the noise's estimate does more harm than good.
+# With fewer tiles than this for each source, estimating the noise does more harm than good.
 _TILES_FOR_NOISE = 20.0
-# The start has no noise term, so it takes only one in this many tiles of the finest scale.
+# The smooth likelihood has no noise term, so it uses only one in this many tiles of the finest
+# scale.
 _FINEST_STRIDE = 15
 _ROUNDED_BITS = 8
 
 
 class TileProblem:
-    """Weights apply to the channels after `whitening`, which makes them white in the tiles."""
+    """The tiles of a batch, whitened again. All weights apply to the channels after `whitening`."""
 
     def __init__(
         self, tiles: TileCovariances, is_live: Tensor, eps: float, uses_luma: Tensor | None = None
     ) -> None:
         """`uses_luma` (B,) marks the colour images whose chroma is weighed apart from the luma."""
         self.counts, values = tiles.counts(), tiles.values
-        # So that rounding makes no energy negative, however much it is amplified below.
+        # The diagonal is raised slightly, so that rounding cannot make an energy negative after
+        # whitening.
         rounding = _ROUNDED_BITS * torch.finfo(values.dtype).eps
         values = values * (1 + rounding * identity(values[..., 0])[..., None])
         #: (B, 1, tiles): 1 for a tile that is not blank.
@@ -39,8 +41,8 @@ class TileProblem:
         self.whitening, self.coloring = tile_whitening(mean, eps, least=eps**2 + ~is_live)
         white = transformed((self.whitening * is_live).to(values.dtype), values)
 
-        # With few tiles for each source, the quietest of them can be fitted exactly. A floor that
-        # rises with that scarcity keeps the minimum smooth.
+        # With few tiles for each source, the quietest ones can be fitted exactly. The floor rises
+        # to prevent that.
         scarcity = is_live.sum(-1, keepdim=True) / count
         self._extra_floor = scarcity**2
         noise_gain = (1 + (_TILES_FOR_NOISE * scarcity) ** 4).reciprocal()
@@ -58,7 +60,7 @@ class TileProblem:
         covariances = self._thinned(self.refinement.covariances)
         floor = (SMOOTH_FLOOR + self._extra_floor) * identity(covariances[..., 0])
         smooth = (covariances + floor[..., None]).double()
-        # A tile counts by its area, so that each of the coarser scales counts the same.
+        # A tile is weighted by its area, so that all the coarser scales have equal total weight.
         scales = torch.arange(len(self.counts), dtype=smooth.dtype, device=smooth.device)
         areas = 4 ** (scales - 1).relu()
         tile_weights = self._thinned((self._scales.double() @ areas)[:, None])
@@ -75,7 +77,7 @@ class TileProblem:
         return (energy.relu() + FLOOR).log().mean(1) / 2
 
     def _thinned(self, x: Tensor) -> Tensor:
-        """Mostly the coarser scales, which have less noise, and cost less."""
+        """Keeps all tiles of the coarser scales, and a sample of the noisier finest scale."""
         if len(self.counts) == 1:
             return x
         finest, coarser = x.split([self.counts[0], sum(self.counts[1:])], -1)

@@ -13,7 +13,7 @@ from ._batches import check_batch, checked_mask, in_working_precision
 from ._instance_whitening import centered_samples
 from ._losses import REDUCTIONS
 
-# Keeps the regression finite on sources that are constant, or copies of each other.
+# This ridge keeps the regression finite on sources that are constant or identical.
 _RIDGE = 1e-9
 _TINY = 1e-30
 
@@ -45,7 +45,9 @@ class UnmixingLoss(nn.Module):
         self.floor, self.reduction = floor, reduction
 
     def forward(self, y: Tensor, sources: Tensor, *, mask: Tensor | None = None) -> Tensor:
-        """For outputs and sources of one shape ``(B, p, ...)``, and a mask as in `InstanceFCA`."""
+        """The loss for outputs and sources of one shape ``(B, p, ...)``. `mask` is as in
+        `InstanceFCA`.
+        """
         losses = (self.errors(y, sources, mask=mask) + self.floor).log()
         return REDUCTIONS[self.reduction](losses)
 
@@ -82,7 +84,9 @@ def _gains(outputs: Tensor, sources: Tensor) -> Tensor:
 
 
 def _greedy_pairing(shares: Tensor) -> Tensor:
-    """(B, p, p), True for each output's source. Unlike SciPy's search, it stays on the device."""
+    """Assigns outputs to sources greedily, as a mask (B, p, p). Unlike SciPy, it stays on the
+    device.
+    """
     count = shares.shape[-1]
     places = torch.arange(count * count, device=shares.device).view(count, count)
     paired = torch.zeros_like(shares, dtype=torch.bool)

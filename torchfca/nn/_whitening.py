@@ -31,11 +31,11 @@ from ._batches import (
     subtract_channel_means,
 )
 
-# A channel counts as dead if its variance is below this, and below this share of the largest.
+# A channel counts as dead if its variance is below this, and below this fraction of the largest.
 _LEAST_VARIANCE = 1e-18
-# It always does below this, where single precision would lose the squares of its quiet entries.
+# It always counts as dead below this, where the squares of its small entries underflow in float32.
 _UNDERFLOW = 1e-32
-# Each round of Newton and Schulz raises a small singular value by half; these reach up from 0.001.
+# Each Newton-Schulz iteration multiplies a small singular value by 1.5. This many raise 0.001 to 1.
 _POLAR_ROUNDS = 22
 # An output with less than this variance is taken to lie outside the span of the data.
 _EMPTY_OUTPUT = 0.25
@@ -44,7 +44,7 @@ _EMPTY_OUTPUT = 0.25
 class Moments(NamedTuple):
     mean: Tensor  # (p,)
     covariance: Tensor  # (p, p), after any embedding
-    entries: Tensor  # (): how many of each channel the batch held
+    entries: Tensor  # (): the number of entries in each channel of the batch
 
 
 class Factors(NamedTuple):
@@ -151,7 +151,9 @@ class Whitening(Versioned, PreciseBuffers):
         return subtract_channel_means(self._checked(x), self.running_mean, self.self_adjoint)
 
     def _checked(self, x: Tensor) -> Tensor:
-        """At least as precise as the statistics, whose precision sets the ridge."""
+        """Checks x, and casts it to at least the precision of the statistics,
+        which sets the ridge.
+        """
         check_batch(x, self.n_channels, self.self_adjoint)
         return in_working_precision(x.to(torch.promote_types(x.dtype, self.running_mean.dtype)))
 
@@ -169,17 +171,21 @@ class Whitening(Versioned, PreciseBuffers):
         return self.sync and is_distributed()
 
     def _can_track(self) -> bool:
-        """A `torch.func` transform may change only the buffers that were passed to it."""
+        """Whether the buffers can be updated. A `torch.func` transform allows only those passed to
+        it.
+        """
         return not is_transformed() or _functorch.is_functorch_wrapped_tensor(self.running_mean)
 
     def _is_finite(self, moments: Moments) -> Tensor:
         return moments.covariance.detach().to(self.running_covariance.dtype).isfinite().all()
 
     def _track(self, moments: Moments, variances: Tensor) -> None:
-        """A batch that has overflowed leaves no trace, as `GradScaler` skips its step."""
+        """Updates the running statistics. An overflowed batch is skipped, as `GradScaler` skips its
+        step.
+        """
         is_finite = self._is_finite(moments)
         self.num_batches_tracked.add_(is_finite)
-        # The first batches count for more, so that the arbitrary start leaves no trace.
+        # The first batches get a larger weight, so that the initial values are forgotten at once.
         count = self.num_batches_tracked.to(self.running_mean.dtype)
         weight = count.reciprocal().clamp(min=self.momentum or 0).where(is_finite, 0.0)
         for running, batch, value in zip(self._running(), self._latest(), moments, strict=True):
@@ -218,7 +224,8 @@ class Whitening(Versioned, PreciseBuffers):
         self._attached.clear()
         for buffer in (self.num_batches_tracked, self.running_variances, *self._running()):
             buffer.zero_()
-        self._track(moments, torch.ones_like(self.running_variances))  # these do not lag
+        # These statistics are exact, so no output counts as empty.
+        self._track(moments, torch.ones_like(self.running_variances))
         return self._factors(self._running(), follow=True)
 
     def measure(self, batches: Iterable[Tensor], embedding: Embedding | None) -> Moments:
@@ -262,14 +269,15 @@ class Whitening(Versioned, PreciseBuffers):
         if not (torch.compiler.is_compiling() or is_transformed()) and (
             _functorch.is_functorch_wrapped_tensor(moments.mean)
         ):
-            moments = self._latest()  # the transform that made them has ended
+            moments = self._latest()  # The `torch.func` transform that created them has ended.
         return moments.mean, self._factors(moments)
 
     def running_factors(self) -> Factors:
-        """With the outputs that are empty in training turned down to match.
+        """The whitening from the running statistics, with outputs that are empty in training
+        attenuated.
 
-        As the layers before this one learn, the empty directions move. The running covariance
-        lags, so it would blow up what has moved into them.
+        As earlier layers learn, the null space of the batch moves. The running covariance lags
+        behind, so it would amplify what has moved into its own null space.
         """
         whitening, coloring, variances = self._factors(self._running())
         shares = self.running_variances / variances.clamp(min=_EMPTY_OUTPUT)
@@ -299,7 +307,7 @@ class Whitening(Versioned, PreciseBuffers):
         return Factors(whitening / deviations, deviations[:, None] * coloring, outputs)
 
     def _added_in_version_2(self, like: Tensor) -> dict[str, Tensor]:
-        """With values under which they have no effect."""
+        """The buffers that version 2 added, with values at which they have no effect."""
         return {
             "running_entries": like.new_full((), 2 * self.n_components),
             "batch_entries": like.new_full((), 2 * self.n_components),
@@ -333,7 +341,8 @@ def _principal_basis(correlation: Tensor, previous: Tensor, eps: float) -> Tenso
     fixed, count = correlation.detach().nan_to_num(0.0, 0.0, 0.0), previous.shape[1]
     values, vectors = torch.linalg.eigh(fixed)
     dropped, kept = vectors[:, :-count], vectors[:, -count:]
-    # Zero in value, this gives the eigenspace its derivative, which needs no gap among the kept.
+    # This term is zero in value. It gives the eigenspace a derivative that stays finite if kept
+    # eigenvalues are equal.
     gaps = values[-count:] - values[:-count, None]
     tilt = dropped.T @ (correlation - fixed) @ kept * gaps / (gaps.square() + eps)
     return (kept + dropped @ tilt) @ _polar_factor(kept.T @ previous)

@@ -1,4 +1,4 @@
-"""What `Trainer.fit` is given, as a source of batches."""
+"""Turns the argument of `Trainer.fit` into batches on the right device."""
 
 from __future__ import annotations
 
@@ -20,13 +20,15 @@ from ..nn import FCA
 #: The mixtures, and then whatever else the loader gave with them.
 Batch = tuple[Any, ...]
 
-# A pass over data of unknown length that takes more batches than this may never end.
+# If data of unknown length yield more batches than this in one pass, they may never end.
 _SUSPICIOUSLY_MANY = 2000
 NO_BATCH = "the data hold no batch; check the data set and its batch size"
 
 
 class Batches:
-    """A pass is all of the data, or the next `steps` batches of a stream that starts over."""
+    """The batches of each epoch: all the data, or the next `steps` batches of a
+    repeating stream.
+    """
 
     def __init__(self, loader: Iterable[Any], device: torch.device, steps: int | None) -> None:
         if isinstance(loader, Iterator) and steps is None:
@@ -39,7 +41,7 @@ class Batches:
         self._fingerprint: float | None = None
 
     def of_epoch(self, epoch: int) -> Iterator[Batch]:
-        """The first whole pass also takes the fingerprint, which spares one of its own."""
+        """Yields an epoch's batches. The first full pass also computes the fingerprint."""
         total = torch.zeros((), dtype=torch.float64, device=self.device)
         for item in self._items(epoch):
             mixtures, *rest = item if isinstance(item, list | tuple) else [item]
@@ -54,7 +56,7 @@ class Batches:
         return (batch[0] for batch in self.of_epoch(0))
 
     def first(self, entries: int = 0) -> Tensor:
-        """The first batch, and more of its shape up to so many entries; of all processes."""
+        """The first batches of all processes, concatenated up to about this many entries."""
         joined: list[Tensor] = []
         for batch in map(_from_all_processes, self):
             if joined and batch.shape[1:] != joined[0].shape[1:]:
@@ -68,7 +70,7 @@ class Batches:
         return torch.cat(joined)
 
     def fingerprint(self) -> float:
-        """A number that changes with the mixing, but not with the order of the samples."""
+        """A checksum that changes with the mixing, but not with the order of the samples."""
         if self._fingerprint is None:
             for _ in self:
                 pass
@@ -104,12 +106,12 @@ class Batches:
 
 
 def moved(data: Any, device: torch.device) -> Tensor:
-    # Towards the CPU, a copy that does not block can be read before it has arrived.
+    # A non-blocking copy to the CPU could be read before it has arrived.
     return as_float_tensor(data, "a batch").to(device, non_blocking=device.type == "cuda")
 
 
 def as_loader(data: Tensor | Iterable[Any], first_layer: FCA | None) -> Iterable[Any]:
-    """A tensor is one batch, or one sample of a model that starts with this layer."""
+    """Wraps a tensor as a list of one batch, adding the batch axis if it is a single sample."""
     if not isinstance(data, Tensor | np.ndarray):
         return data
     batch = as_float_tensor(data, "x").detach()

@@ -60,7 +60,8 @@ class JsonLines:
     def __call__(self, trainer: Trainer) -> None:
         if rank() == 0:
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            # Written whole, so that a killed run leaves no torn line and a resumed one no repeat.
+            # The whole file is rewritten, so that a killed run leaves no partial line and a resumed
+            # one no duplicate.
             write_text(self.path, "".join(json.dumps(record) + "\n" for record in trainer.history))
 
 

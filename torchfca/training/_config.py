@@ -91,7 +91,8 @@ class TrainConfig:
     def __post_init__(self) -> None:
         if self.data.sources_folder:
             self._check_no_options_of_fca()
-        elif self.contrast is None:  # named here, so that a stored config says which it was
+        # The default is filled in here, so that a stored config records it.
+        elif self.contrast is None:
             default = default_contrast(self.orthogonal, bool(self.embedding))
             object.__setattr__(self, "contrast", default)
         check_count(self.epochs, "epochs")

@@ -29,10 +29,10 @@ _DEFAULT_PATCHES = {"images": [128, 128], "sound": [16_000]}
 _SMALLEST_PATCHES = {"images": 8, "sound": 256}
 # Decoding an image takes longer than training on a patch, so a file gives this many to a batch.
 _PATCHES_OF_A_FILE = 2
-# A patch that varies by less than this share of the full scale is next to blank.
+# A patch whose standard deviation is below this fraction of the full scale counts as blank.
 _LEAST_DEVIATIONS = {"images": 0.02, "sound": 1e-4}
 _MOST_TRIES = 200
-# The sizes of the weights with which other sources leak into a channel.
+# The range of the off-diagonal entries of a random mixing.
 _LEAKS = (0.2, 0.7)
 _WORST_CONDITION = 10.0
 
@@ -67,7 +67,9 @@ class CleanFiles:
         return cls(kind, found[kind], patch or default)
 
     def split(self, held_out: float, least: int, seed: int) -> tuple[CleanFiles, CleanFiles]:
-        """For training and for validation, with at least so many files in each."""
+        """Splits the files into training and validation sets,
+        with at least `least` files in each.
+        """
         if len(self.paths) < 2 * least:
             raise InputError(
                 f"data.sources_folder holds {len(self.paths)} file(s); training and validation "
@@ -88,7 +90,9 @@ class CleanFiles:
         return hashlib.sha256("".join(self.fingerprints()).encode()).hexdigest()[:12]
 
     def patches(self, count: int, generator: Generator, taken: set[Path]) -> Tensor:
-        """(count, *patch) from one file that is not yet `taken`, which it then is."""
+        """Cuts patches (count, *patch) from a random file that is not in `taken`, and adds it
+        there.
+        """
         for _ in range(_MOST_TRIES):
             path = self.paths[generator.integers(len(self.paths))]
             if path in taken:
@@ -121,7 +125,9 @@ class CleanFiles:
         return windows[tops, lefts]
 
     def _of_sound(self, path: Path, count: int, generator: Generator) -> Tensor:
-        """At the file's own rate. A short one is repeated, from a random place."""
+        """Cuts clips at the file's own sample rate. A short file is repeated from a random
+        position.
+        """
         recording, (length,) = Recording(path, ReadOptions()), self.patch
         patches = []
         for _ in range(count):
@@ -155,11 +161,13 @@ class Examples(Dataset[tuple[Tensor, Tensor]]):
     ) -> None:
         self.files, self.sources, self.batch_size = files, sources, batch_size
         self.recorder, self.seed, self.dtype = recorder, seed, dtype
-        #: The samples of each batch that are this process's.
+        #: The slice of each batch that this process takes.
         self.share = slice(0, batch_size)
 
     def share_among_processes(self) -> None:
-        """Called once they have met, since a loader's workers may not know of them."""
+        """Sets this process's slice. It runs in the main process, since workers may not know the
+        rank.
+        """
         size, processes = self.batch_size, world_size()
         self.share = slice(size * rank() // processes, size * (rank() + 1) // processes)
 
@@ -171,13 +179,14 @@ class Examples(Dataset[tuple[Tensor, Tensor]]):
         return torch.cat(mixtures)[own].to(self.dtype), torch.cat(sources)[own].to(self.dtype)
 
     def _group(self, epoch: int, step: int, group: int) -> tuple[Tensor, Tensor]:
-        """A few samples, from the same files."""
+        """A few mixtures and their sources, all cut from the same files."""
         generator, taken = np.random.default_rng([self.seed, epoch, step, group]), set[Path]()
         patches = [
             self.files.patches(_PATCHES_OF_A_FILE, generator, taken) for _ in range(self.sources)
         ]
         sources = torch.stack(patches, 1)
-        if self.files.kind == "sound":  # their levels say more of the recorder than of the source
+        # The levels of sound files depend on the recorder, so they are normalised.
+        if self.files.kind == "sound":
             sources = sources / sources.std(-1, keepdim=True)
         mixtures = [
             self.recorder.record(mix(_mixing(self.sources, generator), sample), generator)
@@ -201,7 +210,9 @@ class Steps(Sampler[tuple[int, int]]):
 
 
 def _mixing(count: int, generator: Generator) -> Tensor:
-    """Half are blends, as of light, and the others have leaks of either sign."""
+    """A random mixing. Half have positive entries, as light does,
+    and the others have either sign.
+    """
     while True:
         leaks = generator.uniform(*_LEAKS, (count, count)) / np.sqrt(count - 1)
         if generator.random() < 0.5:

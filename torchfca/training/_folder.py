@@ -34,7 +34,9 @@ class RunFolder:
         self.path, self.config, self.inputs = path, config, inputs
 
     def claim(self, checkpoint: Checkpoint, resume: bool, force: bool) -> Callable[[Trainer], None]:
-        """Checks that a new run may go here. Returns a callback that moves it in after an epoch."""
+        """Checks that a new run may use the folder. Returns a callback that installs it after epoch
+        1.
+        """
         config_name = _CONFIGS[is_among(self.path / _CONFIGS[0], self.inputs)]
         names, earlier = (*_RESULTS, *_PROGRESS, config_name), self._earlier_run()
         # A run that was killed before its first checkpoint has left no result to protect.
@@ -57,7 +59,7 @@ class RunFolder:
         return move_in
 
     def record_config(self) -> None:
-        """On resuming, since the epochs or the device may have changed."""
+        """Saves the config again on resuming, since the epochs or the device may have changed."""
         for path in (self.path / name for name in _CONFIGS):
             if is_among(path, self.inputs):
                 if load_config(TrainConfig, path) == self.config:
@@ -76,7 +78,7 @@ class RunFolder:
             for name in (*_RESULTS, *_PROGRESS, *_CONFIGS, _EVENTS):
                 for path in archive.glob(name):
                     path.unlink()
-            with suppress(OSError):  # the user may have put something there
+            with suppress(OSError):  # The folder stays if the user has put something in it.
                 archive.rmdir()
 
     def archives(self) -> list[Path]:
@@ -93,7 +95,8 @@ class RunFolder:
             if any(b"tensorboard: true" in path.read_bytes() for path in configs if path.is_file()):
                 ours += self.path.glob(f"tensorboard/{_EVENTS}")
             with suppress(InputError):
-                if not Report.load(self.path / _RESULTS[0]).outputs:  # not that of `separate`
+                # A report of `separate` lists outputs, and is not ours to replace.
+                if not Report.load(self.path / _RESULTS[0]).outputs:
                     ours += [self.path / name for name in _RESULTS]
         return [path for path in ours if path.is_file()]
 
@@ -104,7 +107,9 @@ def _dump(config: TrainConfig) -> str:
 
 
 def _is_our_config(path: Path) -> bool:
-    """Ours name every setting, in a form that a person's edit or comment would not keep."""
+    """Whether we wrote this config. Ours list every setting,
+    in a layout that an edit would change.
+    """
     try:
         load_config(TrainConfig, path)
     except InputError:

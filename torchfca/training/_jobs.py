@@ -43,8 +43,9 @@ class MixingJob:
         contrast: str | contrasts.Contrast = str(config.contrast)
         if config.contrast_options:
             contrast = contrasts.named(str(config.contrast), config.contrast_options)
-        # Stored runs with a rotation have the embedding in front of the layer, so there it stays.
-        # The layer must make a stack of matrices itself, to know that they belong together.
+        # Stored orthogonal runs have the embedding in front of the layer, so it stays there. An
+        # embedding that returns a stack goes inside the layer, which must know that the matrices
+        # belong together.
         one_channel = torch.zeros(1, 1, *self.samples.shape[1:])
         goes_in_front = config.orthogonal and not embedded_stacks(one_channel, embedding)[1]
         front = [embedding] if embedding is not None and goes_in_front else []
@@ -87,7 +88,9 @@ class MixingJob:
         )
 
     def _check_against_separate(self, layer: FCA) -> list[str]:
-        """The layer has no error estimate, so on users' files its answer is compared with one."""
+        """Warns if `separate` disagrees on the user's files,
+        since the layer has no error estimate.
+        """
         z = self.samples.first_recording()
         if z is None:
             return []
@@ -95,11 +98,11 @@ class MixingJob:
             with warnings.catch_warnings(action="ignore", category=FCAWarning):
                 result, diagnosis = unmix(z, layer.n_components)
             distance = float(unmixing_error(result.mixing, layer.mixing))
-        except InputError:  # as for a constant channel, which the layer can do without
+        except InputError:  # This happens for a constant channel, which the layer tolerates.
             return []
         if diagnosis is not None:
             message = (
-                "`torchfca separate` doubts that one matrix unmixes these files, so the trained "
+                "`torchfca separate` gives a warning for these files, so the trained "
                 "layer may be wrong too; run that command for the cause"
             )
         elif distance > UNRELIABLE:
@@ -157,7 +160,9 @@ class SourceModelJob:
         return self.files.digest()
 
     def errors(self, trainer: Trainer) -> dict[str, float]:
-        """Medians on the same mixtures of held-out files, with the model and without it."""
+        """The median errors on fixed mixtures of held-out files,
+        with and without the source model.
+        """
         device = next(trainer.layer.parameters()).device
         if self._blind_error is None:
             self._blind_error = self._median_error(InstanceFCA(self.config.data.sources), device)
@@ -175,7 +180,7 @@ class SourceModelJob:
 
     def _median_error(self, layer: nn.Module, device: torch.device) -> float:
         batches = max(_VALIDATION_SAMPLES // self.batch_size, 1)
-        # Each process fills in its own share.
+        # Each process fills in its own slice.
         errors = torch.zeros(batches, self.batch_size, dtype=torch.float64, device=device)
         with torch.no_grad():
             for number, row in enumerate(errors):

@@ -44,7 +44,8 @@ class _Recording:
         else:
             pieces = _cut(files.load(), patch)
             self.shape = pieces.shape
-            # A lone recording would be read whole for every batch.
+            # A single recording is always kept, since it would otherwise be read whole for every
+            # batch.
             self.kept = pieces if pieces.nbytes <= room or is_alone else None
 
     def read(self, indices: list[int]) -> Tensor:
@@ -153,7 +154,9 @@ def _synthetic_sources(config: DataConfig, generator: torch.Generator) -> Tensor
 
 
 def _cut(recording: Tensor, patch: list[int] | None) -> Tensor:
-    """Colour planes and patches all become samples, since they share the mixing."""
+    """Cuts a recording into samples. Colour planes become samples too,
+    since they share the mixing.
+    """
     planes = recording.transpose(0, 1) if recording.ndim == 4 else recording[None]
     if not patch:
         return planes

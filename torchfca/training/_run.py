@@ -37,7 +37,7 @@ def train(
         is_resumed = resume and checkpoint.restore(trainer)
         move_in = [] if is_resumed else [folder.claim(checkpoint, resume, force)]
         trainer.callbacks = [*_monitors(config, job), *move_in, *_logs(config, out), checkpoint]
-        barrier()  # every process has looked before the first one writes
+        barrier()  # Every process must check the folder before the first one writes to it.
         if rank() == 0 and is_resumed:
             folder.record_config()
         try:
@@ -91,7 +91,9 @@ def _logs(config: TrainConfig, out: Path) -> list[Callable[[Trainer], None]]:
 
 
 def _settings(config: TrainConfig, job: Job) -> dict[str, Any]:
-    """What must not change on resuming. The number of epochs may, unless it shapes the schedule."""
+    """The settings that must match on resuming. `epochs` may change, unless the schedule depends on
+    it.
+    """
     settings = asdict(config)
     settings |= {f"data.{key}": value for key, value in settings.pop("data").items()}
     if not config.data.synthetic:

@@ -1,4 +1,4 @@
-"""What the trainer does for each kind of layer: its loss, its start and its end."""
+"""What `Trainer` does for each kind of layer: its loss, its initialisation and its last step."""
 
 from __future__ import annotations
 
@@ -20,13 +20,13 @@ from ..nn._whitening import Moments
 from ._batches import Batch, Batches, moved
 
 _ENTRIES_FOR_START = 1 << 22
-# A sample that the blind start gets wrong can have a far larger gradient than the others.
+# Gradients are clipped to this norm, since a badly separated sample can have a very large one.
 _LONGEST_GRADIENT = 1.0
 
 
 class Task(ABC):
     layer: nn.Module
-    #: Whether the parameters should come to rest, so that it is worth a warning if they do not.
+    #: Whether the parameters are expected to converge, so that failing to is worth a warning.
     can_converge: bool
 
     def __init__(self, model: nn.Module, front: list[nn.Module]) -> None:
@@ -38,7 +38,7 @@ class Task(ABC):
 
     @property
     def first_layer(self) -> FCA | None:
-        """The layer, if it is an `FCA` that takes the data as they come."""
+        """The layer if it is an `FCA` with no module in front of it, and otherwise None."""
         return self.layer if isinstance(self.layer, FCA) and not self.front else None
 
     @abstractmethod
@@ -46,25 +46,25 @@ class Task(ABC):
 
     @abstractmethod
     def forward(self, model: nn.Module, batch: Batch) -> Tensor:
-        """`model` may be a wrapper of the task's own."""
+        """Runs a batch through `model`, which may be a DDP wrapper of the task's model."""
 
     @abstractmethod
     def loss(self, output: Tensor, batch: Batch) -> Tensor: ...
 
     def prepare(self) -> None:  # noqa: B027, as each of these is optional
-        """Comes first in every fit."""
+        """Runs at the start of every call to `fit`."""
 
     def start(self, batches: Batches, warm_start: bool, has_trained: bool) -> None:  # noqa: B027
-        """Comes before the first epoch of a run."""
+        """Runs before the first epoch of a new run."""
 
     def resume(self, batches: Batches, is_same_data: bool) -> None:  # noqa: B027
-        """Comes before the rest of an unfinished run."""
+        """Runs before an unfinished run continues."""
 
     def after_backward(self) -> None:  # noqa: B027
-        """Comes before each step of the optimizer."""
+        """Runs before each step of the optimizer."""
 
     def finish(self, batches: Batches) -> None:  # noqa: B027
-        """Comes last in every fit, in `eval()`."""
+        """Runs at the end of every call to `fit`, in `eval()`."""
 
 
 def task_for(model: nn.Module) -> Task:
@@ -80,7 +80,7 @@ def task_for(model: nn.Module) -> Task:
 
 
 class FromExamples(Task):
-    """A source model, from mixtures and their true sources."""
+    """Trains a source model, from mixtures and their true sources."""
 
     can_converge = False
 
@@ -103,7 +103,7 @@ class FromExamples(Task):
         return output
 
     def loss(self, output: Tensor, batch: Batch) -> Tensor:
-        if len(output) == 0:  # this process's share of a batch
+        if len(output) == 0:  # This process may get an empty slice of a batch.
             return sum((0 * each.sum() for each in self.model.parameters()), output.real.sum())
         loss: Tensor = self.criterion(output, moved(batch[1], self.device), **self._mask(batch))
         return loss
@@ -116,7 +116,7 @@ class FromExamples(Task):
 
 
 class OneMixing(Task):
-    """An `FCA`, from mixtures alone."""
+    """Trains an `FCA` layer, from mixtures alone."""
 
     layer: FCA
     can_converge = True
@@ -126,7 +126,8 @@ class OneMixing(Task):
         self.layer = layer
 
     def default_optimizer(self, warm_start: bool) -> Optimizer:
-        # On tiles or patches, the start is so close that long steps would only lead away from it.
+        # On tiles or patches the initial solution is accurate, so a high learning rate would only
+        # move away from it.
         layer = self.layer
         is_local = isinstance(layer.criterion.contrast, Tiles) or isinstance(
             layer.embedding, Patches

@@ -50,7 +50,7 @@ class Trainer:
         steps_per_epoch: an epoch is then this many batches, and the data start over when they end.
             A stream that has no end needs it.
         tol: training ends when no parameter has moved further for three epochs; 0 never ends it.
-        warm_start: start from the answer on the first batch, unless the layer has a better one.
+        warm_start: start from the solver's solution on the first batch, unless the layer is better.
             From a random start, gradient descent can end in a wrong minimum.
         callbacks: each is called with the trainer after every epoch, and may call `stop`.
         progress: whether to show a progress bar.
@@ -188,14 +188,17 @@ class Trainer:
         return {"epoch": epoch, "loss": loss, "lr": rate, "movement": float(movement)}
 
     def _step(self, model: nn.Module, batch: Batch, epoch: int) -> tuple[float, float]:
-        """The summed loss and the number of samples, over all processes."""
+        """Takes one optimizer step. Returns the summed loss and the sample count over all
+        processes.
+        """
         sums: list[list[float]] = []
         task, size = self._task, len(batch[0])
 
         def closure() -> Any:
             self.optimizer.zero_grad()
             output = task.forward(model, batch)
-            # A sum is not finite if any entry is not, and the entropy's eigenvalues would raise.
+            # The output is checked before the loss, since `eigh` raises an error on values that are
+            # not finite.
             if not sum_over_ranks(output.detach().real.sum(dtype=torch.float64)).isfinite():
                 raise _divergence("the loss", epoch)
             total = task.loss(output, batch) * size
@@ -203,12 +206,13 @@ class Trainer:
             sums.append(pooled.tolist())
             if not math.isfinite(sums[-1][0]):
                 raise _divergence("the loss", epoch)
-            # DistributedDataParallel averages over processes, whose shares may be unequal.
+            # DistributedDataParallel averages over processes, whose batch sizes may differ.
             (total * world_size() / pooled[1]).backward()
             task.after_backward()
             return pooled[0] / pooled[1]
 
-        # The layer's backward pass needs the precision too; layers in front keep the caller's.
+        # The layer's backward pass needs full precision too. With layers in front, the caller's
+        # setting is kept.
         with nullcontext() if task.front else full_precision(task.device):
             self.optimizer.step(closure)
         return sums[0][0], sums[0][1]

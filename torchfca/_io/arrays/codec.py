@@ -1,4 +1,4 @@
-"""The named arrays in a NumPy, PyTorch or MATLAB file. Nothing in them is ever run."""
+"""Reads and writes the named arrays of NumPy, PyTorch and MATLAB files, without running code."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _NOT_NUMBERS = ("char", "cell", "struct", "object", "sparse", "function", "opaqu
 class ArrayFile(ABC):
     def __init__(self, path: Path, options: ReadOptions) -> None:
         self.path, self.options = path, options
-        #: All that hold numbers, scalars included, in their stored shapes and types.
+        #: All numeric arrays, including scalars, in their stored shapes and types.
         self.arrays: dict[str, Any] = self._read()
 
     @abstractmethod
@@ -42,7 +42,7 @@ class ArrayFile(ABC):
 
     @property
     def scalars(self) -> dict[str, Any]:
-        """Such as a sample rate."""
+        """The file's scalar variables, such as a sample rate."""
         return {key: array for key, array in self.arrays.items() if math.prod(array.shape) == 1}
 
     def _check_size(self, entries: int) -> None:
@@ -93,7 +93,8 @@ class NumpyArchive(ArrayFile):
                 with new.open(member.filename, "w", force_zip64=True) as target:
                     if _key(member.filename) in replaced:
                         np.save(target, replaced[_key(member.filename)])
-                    else:  # as bytes, so that objects need not be unpickled
+                    # Other entries are copied as bytes, so that objects need not be unpickled.
+                    else:
                         shutil.copyfileobj(old.open(member), target)
         return []
 
@@ -156,7 +157,7 @@ class MatlabFile(ArrayFile):
         self._check_size(sum(sizes.values()))
         content = loadmat(self.path, variable_names=list(sizes))
         arrays = {name: self._in_class(content, name) for name in sizes}
-        # A lone vector, such as a clock, cannot be the channels.
+        # A single vector, such as a time axis, cannot hold the channels.
         sides = sum(array.squeeze().ndim for array in arrays.values())
         wanted = (*(self.options.columns or ()), *self.options.expected_columns)
         if sides >= 2 and not any("{" in name or "." in name for name in wanted):
@@ -174,7 +175,9 @@ class MatlabFile(ArrayFile):
         return {name: self._in_class(content, name) for name in names if name in content}
 
     def _in_class(self, content: dict[str, Any], name: str) -> Any:
-        """MATLAB stores whole doubles and logicals in the smallest type that holds them."""
+        """Casts an array to its MATLAB class. MATLAB stores whole doubles in the smallest type that
+        fits.
+        """
         value = content[name]
         kind = next(kind for listed, _, kind in self.listed if listed == name)
         if kind in ("double", "logical") and value.dtype.kind in "iu":
@@ -202,7 +205,7 @@ def _save_matlab(variables: dict[str, Any], file: IO[bytes]) -> None:
 
 
 def _places(variables: dict[str, Any]) -> Iterator[tuple[str, Any, Any]]:
-    """The name of each numeric array at any depth, what holds it, and its place there."""
+    """Yields each numeric array at any depth, with its name, its container and its key there."""
 
     def within(name: str, holder: Any, place: Any) -> Iterator[tuple[str, Any, Any]]:
         value = holder[place]
@@ -227,7 +230,7 @@ def _places(variables: dict[str, Any]) -> Iterator[tuple[str, Any, Any]]:
 def save_tensors(content: object, file: IO[bytes]) -> None:
     try:
         torch.save(content, file)
-    except RuntimeError as error:  # how its zip writer reports a failed write
+    except RuntimeError as error:  # This is how torch's zip writer reports a failed write.
         raise OSError(f"cannot write {file.name}; is the disk full?") from error
 
 
@@ -240,7 +243,7 @@ def _no_numbers(path: Path) -> InputError:
 
 
 def _entries(file: IO[bytes]) -> int | None:
-    """None if they are not numbers."""
+    """The entries of a stored value as numbers, or None if it holds none."""
     npy = np.lib.format
     is_first_version = npy.read_magic(file) == (1, 0)
     read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0

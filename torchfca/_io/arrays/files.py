@@ -24,7 +24,9 @@ _NARROW = 8
 
 
 class ArrayFiles(Mixtures):
-    """One array holds its channels first. Of several, in files or in one archive, each is one."""
+    """Array files. A single array has its channels first,
+    and several arrays are one channel each.
+    """
 
     kind = "arrays"
     suffixes = (".npy", ".npz", ".pt", ".pth", ".mat")
@@ -91,7 +93,7 @@ class ArrayFiles(Mixtures):
             self.notes += [f"{name} lacks {each}, which cannot be copied" for each in lost]
 
     def _stored_like(self, values: Tensor, original: Any, name: str) -> Any:
-        """With the original's axes of length 1, and in its type if that holds the values."""
+        """Restores the original's axes of length 1, and its type if that can hold the values."""
         sides = iter(values.squeeze().shape)
         values = values.reshape([1 if side == 1 else next(sides, 1) for side in original.shape])
         is_tensor = isinstance(original, Tensor)
@@ -120,8 +122,8 @@ def _path_like(content: Content, stem: Path) -> Path:
 
 class Content(NamedTuple):
     file: ArrayFile
-    keys: list[str]  # of the arrays that hold channels
-    array: Tensor  # the one of them, or the several stacked
+    keys: list[str]  # The names of the arrays that hold channels.
+    array: Tensor  # The single array, or all of them stacked.
     note: str
 
 
@@ -129,7 +131,7 @@ def read_array(path: Path, options: ReadOptions) -> Content:
     with reading(path, "an array"):
         file = open_array_file(path, options)
         named = {key: array for key, array in file.arrays.items() if math.prod(array.shape) > 1}
-        if isinstance(file, MatlabFile):  # where even a vector has two axes
+        if isinstance(file, MatlabFile):  # In MATLAB, even a vector has two axes.
             named = {key: array.squeeze() for key, array in named.items()}
         if not named:
             raise InputError(f"{path} holds no arrays; save the mixtures in it")

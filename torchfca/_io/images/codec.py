@@ -28,13 +28,13 @@ _SUFFIXES = {"PNG": ".png", "JPEG": ".jpg", "MPO": ".jpg", "BMP": ".bmp", "WEBP"
 _PNG_DEPTH_BYTE, _PNG_HEADER_BYTES = 24, 33
 _TIFF_MARKS = (b"II", b"MM")
 _PNG_COLOUR_CHUNKS = (b"sRGB", b"gAMA", b"cHRM")
-_MOST_EXIF_BYTES = 65_000  # that JPEG holds
-_INCH, _CENTIMETRE = 2, 3  # TIFF's codes
-_FINEST_DPI = 2**16  # that JPEG holds
+_MOST_EXIF_BYTES = 65_000  # The most that JPEG can hold.
+_INCH, _CENTIMETRE = 2, 3  # These are TIFF's codes for the units of resolution.
+_FINEST_DPI = 2**16  # The highest that JPEG can hold.
 
 
 def decode(path: Path, options: ReadOptions, is_alone: bool = True) -> Picture:
-    """`is_alone` is False if other files of the same set are read beside it."""
+    """Decodes an image file. `is_alone` is False if other files of its set are read with it."""
     with reading(path, "an image"):
         with path.open("rb") as file:
             head = file.read(32)
@@ -73,7 +73,7 @@ def describe(path: Path) -> str:
 
 @contextmanager
 def _own_pixel_limit() -> Iterator[None]:
-    """Pillow's limit would overrule the one that the user can raise."""
+    """Disables Pillow's pixel limit, which would override the one that the user can raise."""
     limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
     try:
         yield
@@ -104,7 +104,10 @@ def _single_page(path: Path, head: bytes, options: ReadOptions) -> tuple[np.ndar
 
 
 def _packed(exif: Image.Exif) -> bytes:
-    """Without the thumbnail, which shows the mixture. Damaged entries are no reason to stop."""
+    """The EXIF bytes without the thumbnail, which shows the mixture.
+
+    Damaged entries are skipped.
+    """
     try:
         packed = exif.tobytes() if exif else b""
     except Exception:
@@ -117,7 +120,7 @@ def _colour_chunks(path: Path) -> bytes:
     with path.open("rb") as file:
         file.seek(_PNG_HEADER_BYTES)
         while (head := file.read(8))[4:] not in (b"IDAT", b""):
-            content = file.read(int.from_bytes(head[:4]) + 4)  # with its checksum
+            content = file.read(int.from_bytes(head[:4]) + 4)  # This includes the chunk's checksum.
             kept += head + content if head[4:] in _PNG_COLOUR_CHUNKS else b""
     return kept
 

@@ -23,9 +23,10 @@ from .picture import Picture, Stack, full_scale
 from .pixels import as_pixels, as_planes, linear_light, srgb_curve, to_grey, type_range
 
 _STRAY_SHARE, _SAMPLES_FOR_RANGE = 0.002, 200_000
-# A rebuilt image is clipped if it leaves its type's range by less than this share, and else scaled.
+# A rebuilt image is clipped if it leaves its type's range by less than this fraction, and otherwise
+# rescaled.
 _CLIPPED_RANGE = 0.02
-# Files of the same stem that give a map's place.
+# The suffixes of world files, which georeference an image of the same stem.
 _WORLD_FILES = (".tfw", ".pgw", ".jgw", ".wld", ".prj")
 
 
@@ -129,7 +130,7 @@ class ImageFiles(Mixtures):
         return self.images.squeeze(1)
 
     def excerpt(self, keeps_frame: bool = False) -> Tensor:
-        """Of a stack, enough planes from all over it."""
+        """A bounded, evenly spread sample of the planes of a stack."""
         if not self.stack.axes:
             return self.load()
         planes = self.images.unflatten(1, (-1, self.colours))
@@ -138,11 +139,11 @@ class ImageFiles(Mixtures):
         chosen = planes[:, (2 * torch.arange(wanted) + 1) * count // (2 * wanted)]
         if keeps_frame:
             return chosen.flatten(1, 2)
-        # As one tall image: `separate` would take planes for colours, and add them up.
+        # The planes form one tall image, since `separate` would take separate planes for colours.
         return chosen.transpose(1, 2).flatten(2, 3).squeeze(1)
 
     def _thinned(self, whole: Tensor) -> Tensor:
-        """Of a stack, the middle plane."""
+        """A downsampled copy for previews. For a stack, it is the middle plane."""
         planes = super()._thinned(whole)
         if not self.stack.axes:
             return planes
@@ -178,7 +179,9 @@ class ImageFiles(Mixtures):
         return torch.stack([self._stretched(x, unmixing, n) for n, x in enumerate(sources)])
 
     def _stretched(self, source: Tensor, unmixing: Tensor, index: int) -> Tensor:
-        """From 0 to 1, in place. Linear light looks dark, so it gets a channel's curve."""
+        """Stretches a source to the range 0 to 1 in place. Linear light looks dark, so a curve is
+        applied.
+        """
         curves = self.optics.curves
         if curves is None:
             low, high = finite_range(source)
@@ -197,7 +200,7 @@ class ImageFiles(Mixtures):
         return stored.sub_(black).div_(white - black)
 
     def write_as_read(self, stem: Path) -> None:
-        """The one channel, in the tones and the type of its file."""
+        """Writes a single channel with the tones and the type of its input file."""
         self._write_source(self.images, 0, stem)
 
     def write_rebuilt(self, projection: Tensor, folder: Path) -> None:
@@ -215,7 +218,7 @@ class ImageFiles(Mixtures):
             self._write_like(original, images.add_(below).div_(1 + below + above), folder / name)
 
     def _write_source(self, image: Tensor, channel: int | None, stem: Path) -> None:
-        """In the type of the `channel` that it is measured in, if any."""
+        """Writes one source. With a `channel`, it has that channel's type and units."""
         dtype = self.dtype if channel is None else self._channel_dtypes[channel]
         stack = self.stack.of_a_source(channel if len(self.paths) == 1 else None)
         pixels = as_pixels(self._stored_planes(image), dtype, stack.nodata)

@@ -15,7 +15,7 @@ Tag = tuple[int, int, int, Any, bool]
 
 
 class Stack(NamedTuple):
-    """What a file says beside its pixels, to be written back."""
+    """An image file's metadata, which are written back with the results."""
 
     kind: str = "plain"  # or "imagej", or "ome"
     #: The axes of the planes, such as "TZ", and their sizes.
@@ -25,24 +25,27 @@ class Stack(NamedTuple):
     unit: int | None = None
     #: ImageJ's or OME's sizes of a pixel and a step.
     scales: dict[str, Any] = {}  # noqa: RUF012, as it is never changed
-    #: The order of all axes in a TIFF, with C for the channels; and what the TIFF calls that axis.
+    #: The order of all axes in a TIFF, with C for the channels, and the TIFF's own name for that
+    #: axis.
     order: str = ""
     channel_axis: str = "C"
     #: OME's name, colour and wavelengths of each channel.
     channels: tuple[dict[str, Any], ...] = ()
-    #: ImageJ's labels and colour tables, which fit only the same channels.
+    #: ImageJ's labels and colour tables, which apply only to the original channels.
     display: dict[str, Any] = {}  # noqa: RUF012
     #: An ICC colour profile, or PNG's simpler chunks on colour.
     profile: bytes | None = None
     colour_chunks: bytes = b""
     exif: bytes = b""
-    #: A map's place on the earth, what it says of its bands, and the value that marks a gap in it.
+    #: A map's georeferencing tags, its band metadata, and its no-data value.
     place: tuple[Tag, ...] = ()
     bands: tuple[Tag, ...] = ()
     nodata: float | None = None
 
     def of_a_source(self, channel: int | None = None) -> Stack:
-        """Without what describes the channels, but for the one that the source is measured in."""
+        """The metadata for a source: without the channels' descriptions, except that of its own
+        channel.
+        """
         own = () if channel is None else self.channels[channel : channel + 1]
         return self._replace(channels=own, display={}, bands=())
 
@@ -54,7 +57,7 @@ class Stack(NamedTuple):
 
 class Picture(NamedTuple):
     pixels: np.ndarray  # upright, (channels, planes, H, W, 1 or 3)
-    suffix: str  # of the format that the file really has
+    suffix: str  # The suffix of the file's actual format.
     notes: list[str]
     stack: Stack = Stack()
     #: (channels, planes, H, W, 1)
@@ -62,7 +65,7 @@ class Picture(NamedTuple):
 
     @classmethod
     def of(cls, pixels: np.ndarray, suffix: str, stack: Stack, path: Path) -> Picture:
-        """From pixels whose last axis may end with the transparency."""
+        """Builds a picture from pixels whose last axis may end with an alpha channel."""
         if pixels.shape[-1] not in (2, 4):
             return cls(pixels, suffix, [], stack)
         alpha = pixels[..., -1:].copy()

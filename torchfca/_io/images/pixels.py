@@ -1,4 +1,4 @@
-"""Between a file's pixel values and tensors in units of their type's full scale."""
+"""Converts between a file's pixel values and tensors in units of their type's full scale."""
 
 from __future__ import annotations
 
@@ -26,9 +26,9 @@ def to_grey(images: Tensor) -> Tensor:
 def as_planes(
     pixels: np.ndarray, path: Path, allow_nan: bool = False, nodata: float | None = None
 ) -> Tensor:
-    """-> (channels, planes, 1 or 3, H, W), with NaN where a pixel has the value `nodata`."""
+    """Converts pixels to (channels, planes, 1 or 3, H, W), with NaN where they equal `nodata`."""
     pixels = np.moveaxis(pixels, -1, 2)
-    # A few rows settle it for most pictures in colour.
+    # Testing a few rows first rules out most colour pictures quickly.
     if pixels.shape[2] == 3 and _is_grey(pixels[..., ::32, :]) and _is_grey(pixels):
         pixels = pixels[:, :, :1]
     if pixels.dtype.kind == "c":
@@ -49,7 +49,7 @@ def as_pixels(planes: Tensor, dtype: np.dtype, nodata: float | None = None) -> n
         beyond = 2.0 ** (8 * dtype.itemsize - (dtype.kind == "i"))
         counts = planes.to(_precision(dtype)).mul_(full_scale(dtype)).round_()
         planes = counts.clamp_(np.iinfo(dtype).min, min(full_scale(dtype), np.nextafter(beyond, 0)))
-        if nodata is not None:  # a true value must not pass for a gap
+        if nodata is not None:  # A real value must not equal the no-data value.
             planes[planes == nodata] += 1 if nodata < full_scale(dtype) else -1
     if nodata is not None:
         planes = planes.masked_fill(planes.isnan(), nodata)
@@ -61,7 +61,7 @@ def _is_grey(pixels: np.ndarray) -> bool:
 
 
 def type_range(dtype: np.dtype) -> tuple[float, float]:
-    """What a type holds, in its full scale."""
+    """The range of a pixel type, in units of its full scale."""
     if dtype.kind == "f":
         return -np.inf, np.inf
     return np.iinfo(dtype).min / full_scale(dtype), 1.0

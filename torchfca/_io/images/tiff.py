@@ -1,4 +1,4 @@
-"""TIFF files, read by their own axes."""
+"""Reads TIFF files according to the axes that they declare."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ def read_tiff(path: Path, options: ReadOptions, is_alone: bool) -> Picture:
         if tiff.is_imagej and (tiff.imagej_metadata or {}).get("images", 1) > len(tiff.pages):
             raise ValueError("it has fewer planes than its header says")
         pages = [page.aspage() for page in tiff.pages]
-        pages = [page for page in pages if not page.is_reduced] or pages  # not thumbnails
+        pages = [page for page in pages if not page.is_reduced] or pages  # Thumbnails are left out.
         for page in pages:
             options.check_limit("pixels", page.imagewidth * page.imagelength, path)
             options.check_limit("channels", page.samplesperpixel * page.imagedepth, path)
@@ -79,7 +79,7 @@ def _is_stack(tiff: tifffile.TiffFile) -> bool:
 
 
 def _stack(tiff: tifffile.TiffFile, path: Path, options: ReadOptions) -> Picture:
-    """C gives the channels, and all other axes the planes. No colour table is applied."""
+    """Reads a stack with the C axis as channels and all others as planes, without colour tables."""
     series, page = tiff.series[0], tiff.pages.first
     options.check_limit("samples", series.size, path)
     check_memory(12 * series.size, path)
@@ -101,7 +101,7 @@ def _stack(tiff: tifffile.TiffFile, path: Path, options: ReadOptions) -> Picture
 
 
 def _colours(array: np.ndarray, page: Any, is_measured: bool, path: Path) -> list[np.ndarray]:
-    """A page as images (H, W, 1 to 4). A microscope's colour table is only for display."""
+    """Reads a page as images (H, W, 1 to 4). A microscope's colour table is not applied."""
     pixels = np.moveaxis(array, 0, -1) if page.axes[0] in "SZ" else np.atleast_3d(array)
     pixels = upright(pixels, page.tags.valueof(ORIENTATION_TAG, 1))
     kind, scale = page.photometric.name, full_scale(pixels.dtype)
@@ -120,7 +120,7 @@ def _colours(array: np.ndarray, page: Any, is_measured: bool, path: Path) -> lis
     if not is_colour and kind not in ("MINISBLACK", "MINISWHITE", "PALETTE"):
         raise InputError(f"{path} is in the {kind} colour space; save it as RGB or grey")
     extra = pixels[..., 3 if is_colour else 1 :]
-    # One more sample is transparency if it is marked so, or mere padding if it is constant.
+    # An extra sample is dropped if it is marked as alpha, or if it is constant padding.
     if extra.shape[-1] == 1 and (
         any(page.extrasamples) or (is_colour and extra.min() == extra.max())
     ):
@@ -130,7 +130,9 @@ def _colours(array: np.ndarray, page: Any, is_measured: bool, path: Path) -> lis
 
 @contextmanager
 def _damage_raises() -> Iterator[None]:
-    """tifffile only logs a broken chain of pages, and would go on with the ones before it."""
+    """Turns tifffile's logged errors into exceptions, since it would return only the readable
+    pages.
+    """
 
     def refuse(record: logging.LogRecord) -> bool:
         message = record.getMessage()

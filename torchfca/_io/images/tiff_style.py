@@ -1,4 +1,4 @@
-"""What a TIFF says beside its pixels, and how new pixels are written with the same."""
+"""Reads a TIFF's metadata, and writes new pixels with the same metadata."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ def open_tiff(path: Path, without_ome: bool) -> tifffile.TiffFile:
 
 
 def read_style(tiff: tifffile.TiffFile) -> Stack:
-    """All but the axes."""
+    """Reads all the metadata except the axes."""
     page = tiff.pages.first
     has_size = "XResolution" in page.tags and all(0 < each < 2**32 for each in page.resolution)
     style = Stack(
@@ -80,7 +80,8 @@ def write_tiff(pixels: np.ndarray, stack: Stack, path: Path) -> None:
 
 
 def describe_tiff(path: Path) -> str:
-    logging.disable(logging.WARNING)  # of the other members of a set
+    # tifffile would warn that the other files of an OME set are missing.
+    logging.disable(logging.WARNING)
     try:
         with tifffile.TiffFile(path) as tiff:
             series, page = tiff.series[0], tiff.pages.first
@@ -118,5 +119,5 @@ def _those(stored: dict[str, Any], starts: tuple[str, ...]) -> dict[str, Any]:
 
 
 def _as_list(element: Any) -> list[Any]:
-    """A lone XML element is read as itself, and several as a list."""
+    """Wraps a single parsed XML element in a list, as several would be."""
     return element if isinstance(element, list) else [element]

@@ -57,7 +57,8 @@ class Recording:
                 "install the one that matches your torch, or give files of one rate"
             ) from error
 
-        # Whole periods of the two rates, with a margin, make blocks join without a seam.
+        # Blocks are resampled over whole periods of both rates, with a margin, so that they join
+        # exactly.
         divisor = math.gcd(self.rate, rate)
         old, new = self.rate // divisor, rate // divisor
         first = max((start - 2 * _RESAMPLING_REACH) // new, 0)
@@ -72,12 +73,13 @@ class Recording:
         file = soundfile.SoundFile(name, "w", rate, channels, self.subtype, format=self.format)
         for tag, text in self.tags.items():
             if tag != "software":
-                with suppress(soundfile.LibsndfileError):  # some it reads, but cannot write
+                # libsndfile reads some formats that it cannot write.
+                with suppress(soundfile.LibsndfileError):
                     setattr(file, tag, text)
         return file
 
     def _frames(self, start: int, stop: int, dtype: str) -> Tensor:
-        # An MP3 frame leans on those before it, so a jump needs a run-up.
+        # An MP3 frame depends on earlier ones, so decoding starts a little before the target.
         run_up = min(start, _MP3_RUN_UP) if self.format == "MP3" else 0
         if self._decoded is not None:
             frames = np.array(self._decoded[start:stop], dtype)
@@ -98,7 +100,8 @@ class Recording:
                 file = soundfile.SoundFile(
                     os.fsencode(self.path) if os.name == "posix" else self.path
                 )
-            except soundfile.LibsndfileError as error:  # its own words often blame a missing file
+            # libsndfile's own message often wrongly says that the file is missing.
+            except soundfile.LibsndfileError as error:
                 raise ValueError("its header is of no known format") from error
             with file:
                 yield file
@@ -108,8 +111,8 @@ class Recording:
 
 
 def _decode_piped(file: soundfile.SoundFile, path: Path, options: ReadOptions) -> np.ndarray:
-    """A FLAC that was written to a pipe has no length, and allows no seeking. It goes to disk."""
-    file.seekable = lambda: False  # or soundfile would seek after each read
+    """Decodes to a temporary file a FLAC that was written to a pipe, and so has no length."""
+    file.seekable = lambda: False  # Otherwise soundfile would seek after each read.
     with tempfile.TemporaryFile() as spool:
         while len(block := file.read(1 << 18, "float32")):
             spool.write(block.tobytes())
@@ -119,9 +122,9 @@ def _decode_piped(file: soundfile.SoundFile, path: Path, options: ReadOptions) -
 
 
 def _log_tells_of_a_cut(log: str) -> bool:
-    """libsndfile reads what there is of a cut file, and owns up only in its log."""
+    """Whether the file is truncated, which libsndfile reports only in its log."""
     if sizes := re.search(r"^\s*(?:data|SSND) : (\d+) \(should be (\d+)\)", log, re.MULTILINE):
-        # A file that was streamed out claims the largest size, as its own was not yet known.
+        # A streamed file declares the largest possible size, since its own was not known yet.
         return int(sizes[2]) + 1 < int(sizes[1]) < 0x7FFF0000
     return bool(re.search("lacks an end-of-stream|Junk after the last page", log))
 
@@ -136,7 +139,7 @@ def _has_length_tag(mp3: Path) -> bool:
 
 @contextmanager
 def _muted_stderr() -> Iterator[None]:
-    """The MP3 decoder prints its complaints itself, from C."""
+    """Silences stderr, to which the MP3 decoder prints directly from C."""
     saved = os.dup(2)
     try:
         with Path(os.devnull).open("wb") as sink:

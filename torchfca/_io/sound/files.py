@@ -23,7 +23,7 @@ from .codec import Recording
 Blocks = Callable[[], Iterator[Tensor]]
 
 _SKETCHED_FRAMES = 500
-_PEAK = 0.9  # leaves room for the overshoot of lossy codecs
+_PEAK = 0.9  # This leaves room for the overshoot of lossy codecs.
 _DEPTHS = {
     "PCM_U8": 8,
     "PCM_S8": 8,
@@ -36,7 +36,7 @@ _DEPTHS = {
 
 
 class _Output(NamedTuple):
-    like: Recording  # whose format it takes
+    like: Recording  # The input file whose format it takes.
     channels: int
     length: int
 
@@ -50,7 +50,8 @@ class SoundFiles(Mixtures):
         self.recordings = recordings = [Recording(path, options) for path in paths]
         self.groups = [each.channels for each in recordings]
         options.check_limit("channels", sum(self.groups), paths[-1])
-        # Only the band that all recordings hold can be a mixture of the same sources.
+        # All files are resampled to the lowest rate, since only the common band is a mixture of the
+        # same sources.
         self.rate = min(each.rate for each in recordings)
         for each in recordings:
             if each.rate != self.rate:
@@ -95,7 +96,7 @@ class SoundFiles(Mixtures):
         return self._preview
 
     def preview_sources(self, unmixing: Tensor) -> Tensor:
-        """Without any curves, which spectra cannot show."""
+        """The sources' preview. It ignores any tone curves, which cannot be applied to spectra."""
         return mix(unmixing, self.preview())
 
     def preview_rebuilt(self, projection: Tensor) -> Tensor:
@@ -121,7 +122,9 @@ class SoundFiles(Mixtures):
     def write_source_blocks(
         self, blocks: Blocks, count: int, folder: Path, length: int | None = None
     ) -> Tensor:
-        """Writes them as they are, unless they would clip. Returns their preview."""
+        """Writes source blocks at their own level, or lower if they would clip. Returns their
+        preview.
+        """
         output = _Output(self.model, 1, length or max(self.lengths))
         return self._write(blocks, [output] * count, folder / "source")
 
@@ -164,11 +167,12 @@ class SoundFiles(Mixtures):
                 for block in blocks:
                     for file, part, length in zip(files, block.split(groups), lengths, strict=True):
                         wanted = part.T[: max(length - sketch.seen, 0)]
-                        for piece in wanted.split(1 << 16):  # longer ones overflow Vorbis's stack
+                        # Longer blocks overflow the Vorbis encoder's stack.
+                        for piece in wanted.split(1 << 16):
                             file.write(piece.contiguous().numpy())
                     sketch.add(block)
                     peak = max(peak, float(block.abs().max()))
-        # soundfile asserts that a write was whole.
+        # soundfile reports an incomplete write by a failed assertion.
         except (soundfile.LibsndfileError, AssertionError) as error:
             raise OSError(f"cannot write the sound files; is the disk full? {error}") from error
         return sketch.spectra(), peak
@@ -188,7 +192,7 @@ class _Sketch:
 
     def __init__(self, channels: int, length: int, rate: int) -> None:
         self.starts = torch.linspace(0, length - 1, _SKETCHED_FRAMES, dtype=torch.float64).long()
-        # Filled in place: small tensors kept between the blocks would fragment the heap.
+        # The frames are filled in place, since many small tensors would fragment the heap.
         self.frames = torch.zeros(channels, _SKETCHED_FRAMES, window_of(0.032, rate))
         self.seen = 0
 

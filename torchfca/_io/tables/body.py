@@ -51,7 +51,7 @@ class Body:
         self.texts = [Cells() for _ in layout.headings]
         #: The rows in each block.
         self.sizes: list[int] = []
-        #: The lines that are no samples, by what they are.
+        #: The numbers of the lines that hold no samples, by their kind.
         self.skipped: dict[str, list[int]] = {}
         values, lines = {index: array("d") for index in layout.numeric}, array("I")
         for block in map(self._samples, blocks):
@@ -75,10 +75,11 @@ class Body:
         return InputError(f"{self.path}, row {line}{message}")
 
     def _samples(self, block: Block) -> Block:
-        """Without comments and empty rows, which are noted."""
+        """The rows that hold samples. Comments and empty rows are recorded as skipped."""
         dropped = set()
         for index, row in enumerate(block.rows):
-            if row and row[0] and row[0][0] not in "#%/ \u00a0\x1a":  # the usual case, seen quickly
+            # This is a fast path for the usual case.
+            if row and row[0] and row[0][0] not in "#%/ \u00a0\x1a":
                 continue
             cells = list(map(tidy, row))
             if not any(cells) or is_comment(cells, self.layout.numeric):
@@ -98,7 +99,7 @@ class Body:
         return columns + [("",) * len(block.rows)] * (width - len(columns))
 
     def _add_late_columns(self) -> None:
-        """Those that hold numbers only further down than the layout was judged from."""
+        """Adds the columns whose numbers start below the rows that the layout was inferred from."""
         for index, texts in enumerate(self.texts):
             if index not in self.values and texts.is_filled() and not any(texts.tidied(slice(1))):
                 values = parse_column(texts.tidied(), self.layout.mark)
@@ -106,13 +107,15 @@ class Body:
                     self.values[index] = values
 
     def _check_gaps(self) -> None:
-        """With a single column, an empty line is how a missing value is saved."""
+        """Refuses an empty line in a table of one column, where it stands for a missing value."""
         gaps = [n for n in self.skipped.get(_EMPTY, ()) if self.lines[0] < n < self.lines[-1]]
         if gaps and len(self.texts) == 1 and len(gaps) < len(self.lines) - 1:
             raise self.fault(gaps[0], ": a value is missing; fill it in or delete the row")
 
     def _check_footer(self) -> None:
-        """A last row is a summary if it says so, or if it lacks the label that all others have."""
+        """Refuses a last row that is a summary, by its label or by lacking the label of the other
+        rows.
+        """
         for index, texts in enumerate(self.texts):
             cells = texts.tidied(slice(-2, None))[-200:]
             start = max(len(cells) - _FOOTER_ROWS, len(cells) * 2 // 3)

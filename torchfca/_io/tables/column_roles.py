@@ -1,4 +1,4 @@
-"""Which columns of numbers are not channels, but clocks, counters and markers."""
+"""Recognises numeric columns that are not channels: times, counters and event markers."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _FEWEST_ROWS = 20
 
 
 class _Activity(NamedTuple):
-    moves: float  # the share of rows that differ from the one before
+    moves: float  # The fraction of rows that differ from the one before.
     levels: int  # how many distinct values a sample of the rows has
 
     @classmethod
@@ -46,7 +46,8 @@ def roles(names: Sequence[str], columns: Sequence[np.ndarray]) -> list[str | Non
     ]
     rest = [i for i, role in enumerate(found) if role is None and len(columns[i]) > _FEWEST_ROWS]
     activity = {index: _Activity.of(columns[index]) for index in rest}
-    # Square waves also take few values, so a marker shows only beside channels that do not.
+    # Square waves also take few values, so a column counts as a marker only beside channels that
+    # take many.
     lively = sum(moves > 0.6 and levels > 16 for moves, levels in activity.values())
     has_lively_channels = lively >= min(2, len(rest) - 1) > 0
     for index, (moves, levels) in activity.items():
@@ -77,5 +78,5 @@ def _alone(name: str, column: np.ndarray, is_first: bool) -> str | None:
         return CLOCK if np.count_nonzero(steps) > 8 else "a marker"
     if np.mean(steps == 1) > 0.8 and not (column % 1).any():
         return "a counter"
-    # The first column may be a clock that is set back now and then.
+    # The first column may be a time that is occasionally reset.
     return CLOCK if is_first and not name and np.mean(steps > 0) > 0.998 else None

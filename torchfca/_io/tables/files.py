@@ -1,4 +1,4 @@
-"""Tables as mixtures, a column to a channel."""
+"""Tables as mixtures, with one channel in each column."""
 
 from __future__ import annotations
 
@@ -54,7 +54,7 @@ class TableFiles(Mixtures):
 
 
 def _keep_time(first: np.ndarray | list[str] | None, second: np.ndarray | list[str] | None) -> bool:
-    """Whether two clocks agree, to half a step. Where one is missing, nothing speaks against it."""
+    """Whether two time columns agree to within half a step. It is True if either is missing."""
     if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
         count, step = min(len(first), len(second)), abs(first[-1] - first[0]) / len(first)
         return not (np.abs(first[:count] - second[:count]) > step / 2).any()

@@ -36,7 +36,7 @@ class Layout:
 
 
 def is_comment(cells: list[str], numeric: list[int]) -> bool:
-    """A sample whose label begins with # is none."""
+    """Whether a row is a comment. A sample whose label begins with # is not one."""
     if not cells or not _COMMENT.match(cells[0]) or (len(cells) > 1 and is_missing(cells[0])):
         return False
     return 0 in numeric or not any(
@@ -47,7 +47,10 @@ def is_comment(cells: list[str], numeric: list[int]) -> bool:
 def find_layout(
     head: Block, lines: list[str], delimiter: str, path: Path, options: ReadOptions
 ) -> Layout:
-    """`lines` are the text of the first rows, for headings that are set apart by spaces."""
+    """Infers the layout from the first rows.
+
+    Their raw `lines` serve for headings split by spaces.
+    """
     rows = [_trimmed(row) for row in head.rows]
     with_numbers = [row for row in rows if any(map(is_number, row)) and not is_comment(row, [0])]
     with_numbers = with_numbers or [row for row in rows if any(map(is_number, row))]
@@ -136,18 +139,18 @@ def _first_sample(rows: list[list[str]], dense: list[int]) -> int:
 def _is_faulty_sample(rows: list[list[str]], index: int, dense: list[int]) -> bool:
     """Whether a row just above the samples is one with gaps or typos, which must be reported."""
     row, cells = rows[index], _cells(rows[index], dense)
-    if set(row) == {"-"}:  # units, where there are none
+    if set(row) == {"-"}:  # This is a row of units for channels that have none.
         return False
     above = _heading_row(rows, index, dense)
     words = [cell for cell in cells if not is_number(cell) and not is_missing(cell)]
-    if not any(cells):  # only its label tells, by having the form of the next one
+    if not any(cells):  # Only its label shows it, by having the same form as the next row's.
         following = rows[index + 1][:1]
         return bool(row[0]) and list(map(_form, following)) == [_form(row[0])]
-    if not words:  # an empty corner with no headings above is the headings' own
+    if not words:  # An empty first cell with no headings above belongs to the row of headings.
         return bool(row[0]) or above is not None
     if above is None or not any(map(is_number, cells)) or names_time(words[0]):
         return False
-    # Words among numbers are typos only under a whole row of headings.
+    # Words among numbers count as typos only below a complete row of headings.
     headings = rows[above]
     is_whole = len(headings) >= len(row) and not is_comment(headings, [0])
     return is_whole and not any(map(is_number, headings))
@@ -158,7 +161,9 @@ def _form(label: str) -> str:
 
 
 def _heading_row(rows: list[list[str]], first: int, dense: list[int]) -> int | None:
-    """The nearest row above, or the one over it if that holds units."""
+    """The row of headings: the nearest row above the samples,
+    or the next one if that holds units.
+    """
     above = [k for k in reversed(range(first)) if rows[k]]
     full = [k for k in above if not is_comment(rows[k], dense) and len(rows[k]) >= dense[-1]]
     above = full or above[:1]
@@ -172,7 +177,7 @@ def _heading_row(rows: list[list[str]], first: int, dense: list[int]) -> int | N
 
 
 def _labels_headings(row: list[str], columns: list[list[str]], dense: list[int]) -> bool:
-    """Whether a row's word stands over dates or numbered labels, as in `date,7203,6758`."""
+    """Whether a row's first word heads a column of dates or labels, as in `date,7203,6758`."""
     return any(
         i not in dense
         and i < len(row)
@@ -186,11 +191,14 @@ def _labels_headings(row: list[str], columns: list[list[str]], dense: list[int])
 def _numbers_are_headings(
     row: list[str], columns: list[list[str]], dense: list[int], mark: str, path: Path
 ) -> bool:
-    """Headings are distinct and whole where the samples are not, or far outside their range."""
+    """Whether a numeric first row is headings: distinct integers over fractions,
+    or out of range.
+    """
     cells = [row[i] for i in dense if i < len(row)]
     if len(columns[0]) < 10 or len(set(cells)) < len(dense) or not all(map(is_number, cells)):
         return False
-    body = [columns[i][: max(len(columns[i]) // 2, 10)] for i in dense]  # above any summary
+    # This leaves out any summary row.
+    body = [columns[i][: max(len(columns[i]) // 2, 10)] for i in dense]
     values, rest = parse_column(cells, mark), np.stack([parse_column(c, mark) for c in body])
     low, high = np.fmin.reduce(rest, 1), np.fmax.reduce(rest, 1)
     is_far = bool((np.abs(values - (low + high) / 2) > 5 * (high - low))[high > low].any())
@@ -217,7 +225,7 @@ def _aligned(cells: list[str], line: str, delimiter: str, width: int) -> list[st
         cells = [bare, *cells[1:]] if bare else cells[1:]
     readings = [cells]
     if delimiter == " " or is_remark:
-        # "Left (V)" is one heading. Two spaces, or a bracket, show where they part.
+        # "Left (V)" is one heading, so headings are split at two spaces or after a bracket.
         readings += [
             re.split(r"\s{2,}|\t", line.strip()),
             re.split(r",?\s+(?![(\[])", line.strip()),

@@ -18,9 +18,10 @@ _BOMS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-#: The layout is judged from this many rows.
+#: The layout is inferred from this many rows.
 HEAD = 2000
-_ROWS_IN_BLOCK = 500  # few enough to stay in the processor's cache, which halves the time
+# A block of this many rows fits in the processor's cache, which halves the time.
+_ROWS_IN_BLOCK = 500
 
 
 class Block(NamedTuple):
@@ -38,7 +39,7 @@ class TextRows:
         self.delimiter = _delimiter(sample, decimal, path)
 
     def blocks(self) -> Iterator[Block]:
-        """The first has `HEAD` rows."""
+        """Yields the rows in blocks. The first block has `HEAD` rows."""
         lines = self._lines()
         if self.delimiter == " ":
             lines = (line.strip().replace("\t", " ") for line in lines)
@@ -66,7 +67,7 @@ class TextRows:
             yield from file
 
     def style(self) -> tuple[str, str]:
-        """The encoding that writes the file's byte-order mark, or none; and its line ending."""
+        """The encoding and the line ending with which to write a file like this one."""
         with self.path.open("rb") as file:
             is_marked = file.read(3) == codecs.BOM_UTF8
         with self.path.open(encoding=self.encoding, errors="replace", newline="") as text:
@@ -75,7 +76,9 @@ class TextRows:
         return "utf-8" if is_plain else self.encoding, line[len(line.rstrip("\r\n")) :] or "\n"
 
     def _check_quotes(self, starts: list[int], ends: list[int], rows: list[list[str]]) -> None:
-        """A note may run over lines, but not over lines that hold samples."""
+        """Refuses a quoted cell that runs over lines with samples,
+        which means an unclosed quote.
+        """
         mark = re.escape(self.delimiter)
         samples = re.compile(rf"\d ?{mark} ?[-+]?[.,]?\d")
         for start, end, row in zip(starts, ends, rows, strict=True):
@@ -96,7 +99,7 @@ class SheetRows:
 
     def __init__(self, path: Path) -> None:
         self.path, self.head, self.notes = path, list[str](), list[str]()
-        self.title = ""  # of the sheet that was read
+        self.title = ""  # The title of the sheet that was read.
 
     def blocks(self) -> Iterator[Block]:
         from openpyxl import load_workbook  # slow to import
@@ -104,7 +107,8 @@ class SheetRows:
         with self.path.open("rb") as file:
             book = load_workbook(file, read_only=True, data_only=True)
             for sheet in book.worksheets:
-                sheet.reset_dimensions()  # some programs store a wrong size, which would cut it
+                # Some programs store a wrong sheet size, which would truncate the data.
+                sheet.reset_dimensions()
                 cells = sheet.iter_rows(values_only=True)
                 rows, done = (["" if v is None else str(v) for v in row] for row in cells), 0
                 while block := list(islice(rows, HEAD)):
@@ -145,7 +149,7 @@ def _delimiter(lines: list[str], decimal: str | None, path: Path) -> str:
         numeric = sum(any(map(is_number, row)) or all(map(is_missing, row)) for row in whole)
         return numeric > len(rows) / 4
 
-    # A comma comes last, since in a table with another delimiter it is the decimal mark.
+    # The comma is tried last, since in a table with another delimiter it is the decimal mark.
     if found := next(filter(gives_numbers, "\t;|"), None):
         return found
     words = [line.split() for line in lines]
@@ -155,7 +159,8 @@ def _delimiter(lines: list[str], decimal: str | None, path: Path) -> str:
         return "," if gives_numbers(",") else " "
     if decimal == "," or 2 * sum(len(row) > 1 for row in words) > len(words):
         return " "
-    # One column with decimal commas, or two of whole numbers, which no zero would lead.
+    # This is one column with decimal commas or two columns of integers. A leading zero shows the
+    # first.
     if decimal is None and (odd := next((w for w in commas if re.search(r",0\d|^-0,", w)), None)):
         raise InputError(
             f"{path}: {odd} may be one number or two; say which is the decimal mark with --decimal"

@@ -24,7 +24,8 @@ from .text import as_text, is_missing, parse_column, tidy
 class Table:
     def __init__(self, path: Path, options: ReadOptions) -> None:
         self.path = path
-        # A number rarely takes 32 bytes, so the size tells of too many before any is read.
+        # A number rarely takes over 32 bytes, so the file's size shows an excess before any is
+        # read.
         options.check_limit("samples", path.stat().st_size // 32, path)
         check_memory(3 * path.stat().st_size, path)
         with reading(path, "a table"), _uncollected():
@@ -47,7 +48,7 @@ class Table:
 
         self.signals = np.stack([self._channel(i, bool(chosen)) for i in self.channels])
         self.clock = self._clock()
-        #: The other columns that hold only numbers, and so no formula.
+        #: The other columns that hold only numbers, and therefore need no escaping.
         self.plain = {
             i for i in self.labels if i in body.values and np.isfinite(body.values[i]).all()
         }
@@ -89,7 +90,7 @@ class Table:
         raise body.fault(body.lines[faults[0]], f"{place}: {fault}; {remedy}")
 
     def _clock(self) -> np.ndarray | list[str] | None:
-        """The first column of times: as numbers, or as the text of its first cell."""
+        """The first time column, as numbers or else as the text of its first cell."""
         for index in self.labels:
             if self.roles[index] == CLOCK:
                 return self.body.values[index]
@@ -100,7 +101,9 @@ class Table:
 
 @contextmanager
 def _uncollected() -> Iterator[None]:
-    """A million short-lived rows set off the cycle collector so often that it triples the time."""
+    """Pauses the garbage collector, which a million short-lived rows would make
+    three times slower.
+    """
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -44,7 +44,7 @@ def _is_written_with(cell: str, mark: str) -> bool:
 
 
 def decimal_mark(cells: Iterable[str], delimiter: str, path: Path) -> str:
-    """The mark that the first telling number uses. Only numbers like 1,234 tell nothing."""
+    """The decimal mark of the first unambiguous number. A number like 1,234 is ambiguous."""
     unclear = None
     for cell in cells:
         marks = [mark for mark in ".," if _is_written_with(cell, mark)]
@@ -71,7 +71,9 @@ def number_parser(mark: str) -> Callable[[str], float | None]:
 
 
 def parse_column(cells: Sequence[str], mark: str) -> np.ndarray:
-    """NaN where a cell is no number. Plain numbers go through NumPy, which is far the quicker."""
+    """Parses cells to numbers, with NaN for the others. Plain numbers take NumPy's much faster
+    path.
+    """
     text = "\n".join(cells)
     if _PLAIN[mark].fullmatch(text):
         plain = cells if mark == "." else text.replace(",", ".").split("\n")

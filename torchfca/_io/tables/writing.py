@@ -17,12 +17,12 @@ from .text import as_text, parse_column
 
 #: The index of one of the table's own columns, or new samples.
 _Column = int | np.ndarray
-# The parts of a workbook that are lost when it is saved again, by what they are called inside it.
+# The parts of a workbook that are lost when it is saved again, by their names inside the file.
 _UNKEPT = {"calcChain": "formulas, but has their values", "drawings/drawing": "charts and pictures"}
 
 
 def write_source(table: Table, source: np.ndarray, stem: Path) -> None:
-    """One channel, after the columns that are no channels."""
+    """Writes one source, after the columns that are not channels."""
     columns: list[_Column] = [*table.labels, source]
     names = [*(table.names[index] for index in table.labels), stem.name]
     headings = [] if table.body.layout.heading_line is None else list(map(as_text, names))
@@ -41,7 +41,7 @@ def write_source(table: Table, source: np.ndarray, stem: Path) -> None:
 
 
 def write_rebuilt(table: Table, signals: np.ndarray, stem: Path) -> list[str]:
-    """The table, with these channels in place of its own. Returns what could not be kept."""
+    """Writes the table with these channels in place of its own. Returns what could not be kept."""
     path = stem.with_suffix(table.path.suffix.lower())
     replaced = dict(zip(table.channels, signals, strict=True))
     if isinstance(table.rows, SheetRows):
@@ -59,7 +59,9 @@ def _writer(table: Table, file: IO[str], ending: str) -> Any:
 
 
 def _write_preamble(table: Table, rows: TextRows, file: IO[str], ending: str) -> None:
-    """All lines above the samples as they were, unless a spreadsheet would run one."""
+    """Copies the lines above the samples, escaping any that a spreadsheet would
+    run as a formula.
+    """
     lines = rows.head[: table.body.lines[0] - 1]
     reader = csv.reader(lines, delimiter=rows.delimiter, skipinitialspace=True)
     done = 0
@@ -87,7 +89,7 @@ def _write_samples(table: Table, columns: Sequence[_Column], file: IO[str], endi
         rows = zip(*cells, strict=False)  # the channels may have been cropped
         if needs_quotes:
             _writer(table, file, ending).writerows(rows)
-        else:  # in a third of the time
+        else:  # This path takes a third of the time.
             file.write(ending.join(chain(map(delimiter.join, rows), [""])))
 
 

@@ -1,7 +1,8 @@
-"""One test of the model: if one matrix explains the images, every view of them gives that matrix.
+"""Tests whether different subsets of an image give the same unmixing, as the model requires.
 
-The views are the coarser scales, and the tiles where a source is brighter, or darker, than usual.
-Blur makes the scales disagree, and tone curves the bright and the dark.
+Each subset is called a view. The views are the coarser scales, and the tiles where a source is
+brighter or darker than its mean. Blur makes the scales disagree, and tone curves make the bright
+and dark tiles disagree.
 """
 
 from __future__ import annotations
@@ -20,20 +21,20 @@ from ..problem import Correction
 from ..whitened_data import WhitenedData
 from . import limits
 
-# In a view with fewer, one tile can decide the answer, and its standard error is too low.
+# A view with fewer tiles than this for each source is ignored, since its standard error is too low.
 _TILES_FOR_A_SOURCE = 24
-# Each source gives two views, so among many only the first few do.
+# Each source gives a bright and a dark view, so only this many sources are used.
 _MOST_SPLITS = 4
 
 
 class Disagreement(NamedTuple):
-    """(s,) each: the largest leak into each source that a view shows beyond chance, or 0."""
+    """The largest significant leakage into each source (s,) that any view shows, or 0."""
 
     across_scales: Tensor
     across_tones: Tensor
 
     def worth_fitting(self, wanted: set[Correction]) -> set[Correction]:
-        """Without blur if the scales agree, since its many coefficients could still fit chance."""
+        """Drops "blur" if the scales agree, since its many coefficients could overfit."""
         return wanted if self.across_scales.any() else wanted - {"blur"}
 
     def largest(self) -> Tensor:
@@ -46,7 +47,8 @@ def disagreement(data: WhitenedData, weights: Tensor) -> Disagreement:
         return Disagreement(*weights.new_zeros(2, count))
     coarse = CoarseScales.of(data, weights)
     scales = coarse.refinement.membership[0]  # (tiles, scales)
-    # Noise and JPEG also differ between bright and dark, so those views skip a scale if they can.
+    # Noise and JPEG also differ between bright and dark tiles, so those views skip a scale if they
+    # can.
     first_scale = 1 if len(coarse.grids) > 2 else 0
     is_counted = scales[:, first_scale:].sum(1, keepdim=True)
     is_bright = _tile_means(data, weights[:_MOST_SPLITS], coarse.grids) > 0
@@ -64,7 +66,7 @@ def disagreement(data: WhitenedData, weights: Tensor) -> Disagreement:
 
 def _tile_means(data: WhitenedData, weights: Tensor, grids: list[tuple[int, int, int]]) -> Tensor:
     """(tiles, s): each source's mean in each tile, in the order of `CoarseScales`."""
-    # Of colour planes, the first is their sum.
+    # The first plane of a colour image is its luma.
     means, scales = mix(weights, data.coarser(2).white[:, 0]), []
     for number, (planes, rows, columns) in enumerate(grids):
         means = avg_pool2d(means, 2 if number else 4)

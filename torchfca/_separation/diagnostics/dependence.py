@@ -1,4 +1,4 @@
-"""Finds sources that are not independent, which biases an answer where the jackknife cannot see.
+"""Tests for dependent sources, which bias a solution in a way that the jackknife cannot see.
 
 Both tests give a value for each pair i < j of the sources.
 """
@@ -21,56 +21,59 @@ from . import limits
 
 _SHORTEST_SIGNAL, _SMALLEST_SIDE = 2048, 32
 _FEWEST_TILES, _MOST_TILES = 32, 4096
-# Among many sources, fewer tiles are read, so that all pairs together have this many.
+# With many sources, fewer tiles are read, so that all pairs together have this many.
 _MOST_FOR_ALL_PAIRS = 1 << 22
-# A loud tile has this many times the energy of the noise: the first if the noise of the pair is
-# uncorrelated, and the second if it is the same.
+# A tile counts as loud above these multiples of the noise's energy. The first applies if the noise
+# of the pair is uncorrelated, and the second if it is identical.
 _LOUD, _LOUD_IN_SHARED_NOISE = 3.0, 10.0
-# In a good answer, a source may still hold this share of the others' energy.
+# Even in a good solution, a source may hold this fraction of the others' energy.
 _LEAK = 6e-5
-# The window's side lobes carry about this share of the mean energy into any tile.
+# The STFT window's side lobes leak about this fraction of the mean energy into every tile.
 _SIDE_LOBES = 0.03
-# The lowest of this many bands is left out, and so is a source with under this share above it.
+# The lowest of this many bands is left out, and so is a source with less than this fraction of its
+# energy above it.
 _BANDS, _ONLY_SIDE_LOBES = 32, 0.01
-# An image's control is the tile this many further on.
+# In an image, the control for a tile is the tile this many places away.
 _NEARBY = 7
-# A tile's amplitude is compared with that of a square of this many tiles a side.
+# A tile's amplitude is compared with the mean over a square with this many tiles on a side.
 _SURROUNDINGS = 5
-# Added to that, as a share of the mean amplitude, so that flat regions show no edges.
+# This fraction of the mean amplitude is added to that mean, so that flat regions show no edges.
 _FLAT = 0.3
-# JPEG gives all sources the same blocks of 8 pixels. At this fraction of the size it has none.
+# JPEG gives all sources the same 8×8 block edges. Downsampling by this factor removes them.
 _WITHOUT_BLOCKS = 4
-_BLANK = 1e-10  # of the mean energy
+_BLANK = 1e-10  # A blank tile has less than this fraction of the mean energy.
 _TINY = 1e-30
 
 
 class Dependence(NamedTuple):
-    """For each source, what it adds to its error; 0 where chance explains it."""
+    """The error that each test adds to each source (s,), or 0 if it is not significant."""
 
-    #: From tiles in which two outputs are loud and move as one, as a source too many makes them.
+    #: From tiles in which two outputs are loud and correlated, as in an underdetermined mixture.
     coherence: Tensor
-    #: From edges that lie in the same places, as those of two stains of one cell do.
+    #: From edges at the same positions in two sources, as in two stains of one cell.
     shared_edges: Tensor
 
 
 class _Measure(NamedTuple):
     value: Tensor  # ([controls], pairs)
-    significance: Tensor  # the same, in standard errors
+    significance: Tensor  # the value in standard errors
 
     def statistics(self, limit: float, significant: float) -> Tensor:
-        """The values beyond both. The more pairs there are, the further chance reaches."""
+        """The values that exceed the `limit` and are significant,
+        allowing for the number of pairs.
+        """
         pairs = self.value.shape[-1]
         is_real = self.significance > math.sqrt(significant**2 + 8 * math.log(pairs))
         return self.value.where((self.value > limit) & is_real, 0)
 
 
 def find_dependence(data: WhitenedData, weights: Tensor) -> Dependence:
-    """Among two or more sources. Tiles are linear, so theirs are mixed from those of the fit."""
+    """Runs both tests on the sources that `weights` give, reusing the tiles of the fit."""
     count, (height, width) = len(weights), data.white.shape[-2:]
     pairs = torch.triu_indices(count, count, 1, device=weights.device)
     coherence = edges = data.white.new_zeros(pairs.shape[1])
     if data.looks_independent:
-        pass  # then no source ever has a tile to itself
+        pass  # Independent entries leave no tile to a single source, so the tests do not apply.
     elif data.is_signal and width >= _SHORTEST_SIGNAL:
         measure = _coherence_of_signals(data, weights, pairs)
         coherence = measure.statistics(limits.COHERENCE, limits.SIGNIFICANCE_IN_SIGNALS).amax(0)
@@ -87,7 +90,7 @@ def find_dependence(data: WhitenedData, weights: Tensor) -> Dependence:
 
 
 def _coherence_at_two_scales(images: WhitenedData, weights: Tensor, pairs: Tensor) -> Tensor:
-    """(controls, pairs): what is found at the full size, and at half of it too."""
+    """The coherence (controls, pairs) that is significant both at full size and at half size."""
     measure = _coherence_of_images(images, weights, pairs)
     coherence = measure.statistics(limits.COHERENCE, limits.SIGNIFICANCE_IN_IMAGES)
     if min(images.white.shape[-2:]) < 2 * _SMALLEST_SIDE or not coherence.any():
@@ -98,11 +101,11 @@ def _coherence_at_two_scales(images: WhitenedData, weights: Tensor, pairs: Tenso
 
 
 def _coherence_of_signals(data: WhitenedData, weights: Tensor, pairs: Tensor) -> _Measure:
-    """The control is the same tile, turned in phase by a quarter."""
+    """The coherence of signals. The control is the same tile with its phase shifted by 90°."""
     tiles = mix(weights, tiles_of(data, SPECTRA))
     power = energies(tiles)
     energy = _relative(power)
-    # In the lowest bands, any two drifts or slow waves move as one.
+    # Any two slow drifts are correlated in the lowest bands, so those are left out.
     lowest = tiles.shape[-1] // _BANDS
     tiles, power, energy = (x[..., lowest:] for x in (tiles, power, energy))
     energy = energy * (energy.mean(1, keepdim=True) > _ONLY_SIDE_LOBES)
@@ -115,11 +118,12 @@ def _coherence_of_signals(data: WhitenedData, weights: Tensor, pairs: Tensor) ->
 
 
 def _coherence_of_images(data: WhitenedData, weights: Tensor, pairs: Tensor) -> _Measure:
-    """The controls are a tile nearby on either side."""
+    """The coherence of images. The controls are a nearby tile on either side."""
     tiles = mix(weights, tiles_of(data, PLAIN))
     power = energies(tiles)
     energy = _relative(power)
-    if data.valid is not None:  # gaps that all sources share would make them look alike
+    # Masked gaps are shared by all sources, and would look like dependence.
+    if data.valid is not None:
         energy = energy * tiles.any(0).all(0)
     stride, live = _thinning(energy)
     tiles, power, energy = (_with_neighbours(x, stride) for x in (tiles, power, energy))
@@ -149,7 +153,7 @@ def _thinning(energy: Tensor) -> tuple[int, int]:
 def _coherence(
     covariances: Tensor, power: Tensor, energy: Tensor, live: int, pairs: Tensor
 ) -> _Measure:
-    """The mean of correlation⁴ over tiles where both sources are loud, less that with a control.
+    """The mean of correlation⁴ over the tiles where both sources are loud, minus that of a control.
 
     Args:
         covariances: (1 + controls, pairs, tiles). The first are within a tile, and the others with
@@ -178,7 +182,9 @@ def _coherence(
 
 
 def _where_both_are_loud(correlation: Tensor, energy: Tensor, live: int, pairs: Tensor) -> Tensor:
-    """(1 or 1 + controls, pairs, tiles): above their noise, and above what leaks into them."""
+    """The tiles (1 or 1 + controls, pairs, tiles) where both sources exceed their noise and
+    leakage.
+    """
     total = energy.sum(1, keepdim=True)
     is_blank = total[0] <= _BLANK
     noise_floor = _lowest_decile(energy[0].masked_fill(is_blank, torch.inf), live)
@@ -194,14 +200,17 @@ def _where_both_are_loud(correlation: Tensor, energy: Tensor, live: int, pairs: 
 
 
 def _lowest_decile(values: Tensor, count: int) -> Tensor:
-    """(s, n) -> (s, 1), among the lowest `count` of them. `kthvalue` is not deterministic."""
+    """The lowest decile (s, 1) among `count` values. It avoids `kthvalue`, which is not
+    deterministic.
+    """
     lowest = values.topk(count // 10 + 1, largest=False, sorted=False).values
     return lowest.amax(1, keepdim=True)
 
 
 def _shared_edges(data: WhitenedData, weights: Tensor, pairs: Tensor) -> _Measure:
-    """The correlation of the sources' relief: (amplitude − surroundings) / surroundings."""
-    tiles = mix(weights, tiles_of(data, CROSSED))  # which drop any straight frame
+    """The correlation of the sources' local contrast, (amplitude − local mean) / local mean."""
+    # Mixed second differences cancel straight borders.
+    tiles = mix(weights, tiles_of(data, CROSSED))
     grid = ((side - 1) // TILE_SIDE for side in data.white.shape[-2:])
     amplitudes = energies(tiles).sqrt().unflatten(1, (*grid, -1)).movedim(-1, 1)
     reach = _SURROUNDINGS // 2

@@ -1,4 +1,6 @@
-"""Why an answer may be wrong, how much that adds to its error, and what the user can do."""
+"""Combines the diagnostics into a higher error estimate,
+and a warning with its cause and remedy.
+"""
 
 from __future__ import annotations
 
@@ -19,17 +21,20 @@ _Kind = Literal[
     "copy", "curves and blur", "curves", "blur", "unchanged", "shared edges", "extra source",
     "views", "alike", "unconverged",
 ]  # fmt: skip
-# From this many sources on, each leaks a little from so many that twice the error is allowed.
+# From this many sources on, the limit for a reliable source doubles, since many small leaks add up.
 _MANY = 8
 
 
 class Wording(NamedTuple):
-    """How advice is put to a user of Python; the command line has its own words."""
+    """The phrases that a warning uses for its remedies.
+
+    They differ between Python and the command.
+    """
 
     first_source: int = 0
-    #: None if the channels cannot have moved against each other, as the planes of one file.
+    #: None if the channels cannot be misregistered, such as the planes of one file.
     align: str | None = "pass align=True"
-    #: What to do with sound from a room; None if the channels are not sound.
+    #: The remedy for a convolutive mixture, or None if the channels are not sound.
     sound: str | None = "use torchfca.separate_sound"
     n_sources: str = "n_sources"
     curves: str = "pass curves=True"
@@ -37,7 +42,7 @@ class Wording(NamedTuple):
 
 
 PYTHON_WORDING = Wording()
-#: What `separate_sound` takes, and so what it can be advised for.
+#: `separate_sound` takes at most this many channels, so it is not recommended for more.
 MOST_MICROPHONES = 8
 
 
@@ -61,24 +66,24 @@ class Diagnosis(NamedTuple):
         elif result.motion is None:
             remedy = f"if the camera or the scene moved, {wording.align}"
         else:
-            remedy = "no shift, turn or change of scale was found that lines the images up"
+            remedy = "no shift, rotation or change of scale was found that registers the images"
         return {
             "copy": f"one source holds a copy of another, shifted by {self.detail}; {remedy}",
-            "curves": "bright and dark parts give different answers, as under a camera's tone "
+            "curves": "bright and dark parts give different unmixings, as under a camera's tone "
             f"curve, and fitting one helps; {wording.curves}",
-            "blur": "fine and coarse detail give different answers, as when a leak arrives "
+            "blur": "fine and coarse detail give different unmixings, as when a leak arrives "
             f"blurred, and fitting that helps; {wording.blur}",
-            "curves and blur": "tones and scales give different answers, and fitting both a tone "
+            "curves and blur": "tones and scales give different unmixings, and fitting both a tone "
             f"curve and a blurred leak helps; {wording.curves}, and {wording.blur}",
-            "views": f"parts of the images give answers up to {self.detail} apart, so no one "
+            "views": f"parts of the images give unmixings up to {self.detail} apart, so no one "
             "matrix explains them, and no correction was found that helps; look at the result",
             "unchanged": "the channels came back as they were, so they are either separate "
-            f"already or far out of line; {remedy}",
+            f"already or badly misaligned; {remedy}",
             "shared edges": "the sources are dependent: their edges lie in the same places, as "
             "with stains of the same cells, or with more sources than channels; that cannot be "
             "told from a leak, so measure the mixing on samples that hold one source each",
-            "extra source": "outputs move as one where both are strong, so there are more sources "
-            "than channels, or they are dependent, or compression has damaged them; use more "
+            "extra source": "outputs are correlated where both are strong, so there are more "
+            "sources than channels, or they are dependent, or compression has damaged them; use more "
             "channels, saved without loss",
             "alike": f"the estimated unmixing error is {result.error_estimate:.2g}: some sources "
             "cannot be told apart, or are not mixed linearly; give more data, or ask for fewer "
@@ -90,7 +95,7 @@ class Diagnosis(NamedTuple):
 def diagnose(
     problem: Problem, separation: Separation, tried: set[Correction]
 ) -> tuple[Fit, Diagnosis | None]:
-    """The fit with what doubts add to its errors, and the gravest one."""
+    """Returns the fit with the diagnostics added to its errors, and the most serious diagnosis."""
     fit, is_signal = separation.fit, separation.data.is_signal
     if len(fit.weights) == 1:
         return fit, None if fit.converged else Diagnosis("unconverged", is_signal)
@@ -102,7 +107,8 @@ def diagnose(
     if remedy is not None:
         adjusted = adjusted.with_errors(adjusted.errors.maximum(remedy.change))
 
-    # Dependence between sources that are not told apart anyway says nothing new.
+    # If the fit is already unreliable, a diagnostic is reported only if it exceeds the estimated
+    # error.
     is_informative = not fit.is_unreliable or bool((table.amax(0) > fit.errors).any())
     by_severity: dict[_Kind, object] = {
         "copy": is_copy,
@@ -131,7 +137,8 @@ def _reliable_sources(result: Result, wording: Wording, is_signal: bool) -> str:
         return numbers if wording.first_source else f"{numbers} (counted from 0)"
 
     note = "see source_errors"
-    if not is_signal:  # little leaks into noise, but nobody wants it
+    # A source that is only noise has a low error, but should not be listed as reliable.
+    if not is_signal:
         shares = result.mixing.double().square()
         shares = (shares / shares.sum(1, keepdim=True)).nan_to_num().amax(0)
         is_faint = shares < limits.FAINT_IMAGE / len(errors)

@@ -1,4 +1,4 @@
-"""Tries curves and blur on a doubtful answer, so that a warning names what helps."""
+"""Tries tone curves and blur on a suspect solution, so that a warning can name what helps."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from .statistics import DiagnosticStatistics
 
 class Remedy(NamedTuple):
     corrections: set[Correction]
-    #: (s,): the share of each source's amplitude that they change.
+    #: (s,): the fraction of each source's amplitude that the corrections change.
     change: Tensor
 
 
@@ -48,7 +48,9 @@ def find_remedy(
 
 
 def _likeliest_first(views: Disagreement) -> list[set[Correction]]:
-    """Blur always sets the scales apart. Curves set the tones apart, and more than the scales."""
+    """Orders the corrections. Blur makes the scales disagree, and curves mostly make the tones
+    disagree.
+    """
     across_scales, across_tones = (float(each.max()) for each in views)
     if not across_scales:
         return [{"curves"}]
@@ -63,7 +65,7 @@ def _improvement(
     separation: Separation,
     before: DiagnosticStatistics,
 ) -> Tensor | None:
-    """(s,): what the corrections change, if they help."""
+    """The change (s,) that the corrections make to each source, or None if they do not help."""
     corrected = problem.corrected(separation, corrections)
     if corrected is None:
         return None
@@ -71,7 +73,8 @@ def _improvement(
     if len(trial.unmixing) < 2:
         return None
     after = DiagnosticStatistics.of(problem, trial)
-    # Either model can bend far enough to hide some true dependence, but not all of it.
+    # A correction can absorb part of a true dependence, so it is rejected if any dependence
+    # remains.
     if after.shared_edges.any() or after.coherence.any():
         return None
     if (

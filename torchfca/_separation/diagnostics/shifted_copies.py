@@ -17,16 +17,17 @@ from . import limits
 _SHORTEST = 32
 _LONGEST_SIGNAL = 1 << 15
 _LONGEST_SIDE = 192
-# A copy must show in several stretches of the data. In a signal, the copies of two sources cancel
-# unless one is the louder, so a long one is cut into more, of which half must agree.
+# A copy must show in several segments. In a signal, the copies of two equally loud sources cancel,
+# so a long signal is cut into more segments, of which half must agree.
 _SEGMENTS, _SEGMENTS_IF_LONG, _LONG_SIGNAL = 2, 6, 1 << 14
-# A copy whose shift varies must show in this share of an image's patches.
+# A copy with a varying shift must show in this fraction of an image's patches.
 _PATCH, _MOST_PATCHES, _SHARE_OF_PATCHES = 64, 32, 0.25
 # Sensor noise correlates the sources at shifts up to this.
 _NOISE_REACH = 3
-# Peaks of the spectrum above this share of its mean are cut down, so that a copy shows sharply.
+# The spectrum is flattened above this fraction of its mean power, which sharpens the correlation
+# peak.
 _FLATTENING = 0.1
-# Periodic sources match at long shifts too, so a copy must pass those by this factor.
+# Periodic sources also match at long shifts, so a copy must exceed those peaks by this factor.
 _OVER_LONG_SHIFTS = 1.3
 _TINY = 1e-20
 
@@ -65,7 +66,9 @@ def _copy_at_one_shift(detail: Tensor) -> Copy | None:
 
 
 def _copy_at_varying_shifts(detail: Tensor) -> Copy | None:
-    """Turning or scaling shifts each patch differently. Other tests would blame dependence."""
+    """Finds copies whose shift differs between patches,
+    as after a rotation or a change of scale.
+    """
     if min(detail.shape[1:]) < 2 * _PATCH:
         return None
     patches = detail.unfold(1, _PATCH, _PATCH).unfold(2, _PATCH, _PATCH).flatten(1, 2)
@@ -78,7 +81,7 @@ def _copy_at_varying_shifts(detail: Tensor) -> Copy | None:
 
 
 def _detail(sources: WhitenedData) -> Tensor:
-    """(s, H, W): the plane in which the faintest source is strongest, without its shading."""
+    """The high-pass filtered plane (s, H, W) in which the faintest source is strongest."""
     planes = sources.white
     best = 0 if planes.shape[1] == 1 else int(planes.square().sum((2, 3)).amin(0).argmax())
     plane = planes[:, best]
@@ -88,11 +91,12 @@ def _detail(sources: WhitenedData) -> Tensor:
     if sources.valid is not None:
         edges = edges * sources.reach(CROSSED, ~sources.valid)[:, best].isfinite()
     edges = pad(edges, (0, 1, 0, 1))
-    return edges.abs().sqrt_().copysign_(edges)  # so that one strong edge cannot dominate
+    # The square root keeps one strong edge from dominating.
+    return edges.abs().sqrt_().copysign_(edges)
 
 
 def _segments(plane: Tensor) -> Tensor:
-    """(s, H, W) -> (s, stretches, h, w): the middles of equal parts that lie side by side."""
+    """The centres (s, segments, h, w) of equal segments that lie side by side in (s, H, W)."""
     height, length = plane.shape[1:]
     count = _SEGMENTS_IF_LONG if height == 1 and length >= _LONG_SIGNAL else _SEGMENTS
     width = length // count
@@ -105,27 +109,27 @@ def _segments(plane: Tensor) -> Tensor:
 
 
 def _quick_fft_size(most: int) -> int:
-    """The largest power of two times a small odd number."""
+    """The largest FFT length up to `most` that is a power of two times a small odd number."""
     return max(odd << int(math.log2(most / odd)) for odd in (1, 3, 5, 7, 9, 15) if odd <= most)
 
 
 def _significant_correlations(segments: Tensor) -> Tensor:
-    """(s, stretches, h, w) -> (s or 1, stretches, shifts): |correlation|, or 0 if within chance."""
+    """The absolute cross-correlations (s or 1, segments, shifts), or 0 where not significant."""
     height, width = segments.shape[-2:]
     is_signal = height == 1
-    if is_signal:  # cut ends would be a click that all sources share
+    if is_signal:  # Without a taper, the ends would be a click that all sources share.
         segments = segments * torch.hann_window(width, dtype=segments.dtype, device=segments.device)
     spectra = _flattened(torch.fft.rfft2(segments))
-    # Of two sources, the second's correlations only mirror the first's.
+    # With two sources, the second one's correlations mirror the first one's.
     own, others = spectra.split(1) if len(spectra) == 2 else (spectra, spectra.sum(0) - spectra)
     cross = own * others.conj()
     if is_signal:
-        # A source too many lies in both signals, and its echoes and pitch correlate them alike
-        # either way. Only a delay gives the spectrum an imaginary part.
+        # An extra source lies in both outputs, and correlates them symmetrically in the lag. Only a
+        # delay gives the cross spectrum an imaginary part.
         cross = cross - cross.conj()
     correlation = torch.fft.irfft2(cross, (height, width), norm="forward")
 
-    # Sensor noise is alike either way too, so small shifts keep only what is not.
+    # Sensor noise is also symmetric in the lag, so small shifts keep only the antisymmetric part.
     near = torch.arange(-_NOISE_REACH, _NOISE_REACH + 1, device=segments.device)
     block = (..., (near % height)[:, None], near % width)
     correlation[block] = (correlation[block] - correlation[block].flip(-2, -1)) / 2
@@ -140,7 +144,9 @@ def _significant_correlations(segments: Tensor) -> Tensor:
 
 
 def _flattened(spectra: Tensor) -> Tensor:
-    """One-sided (..., h, w), over √(power + `_FLATTENING`·mean power), and of energy 1 in all."""
+    """Divides one-sided spectra by √(power + `_FLATTENING`·mean power), and scales them to energy
+    1.
+    """
     power = squared(spectra)
     floor = _FLATTENING * power.mean((-2, -1), keepdim=True) + _TINY
     gain = (power + floor).reciprocal_()

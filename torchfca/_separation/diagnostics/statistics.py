@@ -1,4 +1,4 @@
-"""What the tests of the model find in an answer, and how much each adds to its error."""
+"""Runs all the diagnostics of `separate` on a solution."""
 
 from __future__ import annotations
 
@@ -17,19 +17,19 @@ from .dependence import find_dependence
 from .shifted_copies import find_copy
 
 _SIDE_TO_KEEP, _MOST_SHRINKING = 64, 4
-# A leak within this many times the estimated error may as well be none.
+# A leakage below this multiple of the estimated error is treated as none.
 _WITHIN_ERROR = 5
 
 
 class DiagnosticStatistics(NamedTuple):
-    """(s,) each: what a test adds to the error of each source, or 0."""
+    """The error (s,) that each diagnostic adds to each source, or 0."""
 
     copies: Tensor
     unchanged: Tensor
     shared_edges: Tensor
     coherence: Tensor
     views: Disagreement
-    shift: str  # of the copies
+    shift: str  # A description of the shift of any copy.
 
     @classmethod
     def of(cls, problem: Problem, separation: Separation) -> DiagnosticStatistics:
@@ -37,7 +37,8 @@ class DiagnosticStatistics(NamedTuple):
         sources = replace(data, white=mix(fit.weights, data.white), embedding=None)
         copies, shift = find_copy(sources)
         unchanged = _unchanged(sources, separation.unmixing * separation.deviations, fit.error)
-        # What resampling does to fine detail is no sign of dependence.
+        # Resampling correlates the finest detail, so registered images are tested at a coarser
+        # scale.
         side = min(data.white.shape[-2:])
         factor = min(max(side // _SIDE_TO_KEEP, 1), _MOST_SHRINKING) if problem.is_resampled else 1
         coherence, shared_edges = find_dependence(data.coarser(factor), fit.weights)
@@ -45,7 +46,7 @@ class DiagnosticStatistics(NamedTuple):
         return cls(copies, unchanged, shared_edges, coherence, views, shift)
 
     def table(self) -> Tensor:
-        """(5, s)."""
+        """The five statistics as one tensor (5, s)."""
         return torch.stack([*self[:4], self.views.largest()])
 
     def added_to(self, fit: Fit) -> Fit:
@@ -53,13 +54,17 @@ class DiagnosticStatistics(NamedTuple):
 
 
 def _unchanged(sources: WhitenedData, unmixing: Tensor, error: float) -> Tensor:
-    """Images that are far out of line look exactly like separate sources."""
+    """The error (s,) if the unmixing is nearly diagonal, which badly misregistered images also
+    give.
+    """
     unit_rows = unmixing / unmixing.norm(dim=-1, keepdim=True)
-    leaks = unit_rows.abs().sort().values[:, :-1]  # all but each row's largest weight
+    # These are all but the largest weight of each row.
+    leaks = unit_rows.abs().sort().values[:, :-1]
     negligible = min(max(_WITHIN_ERROR * error, UNRELIABLE / _WITHIN_ERROR), UNRELIABLE)
     if leaks.norm() > negligible:
         return leaks.new_zeros(len(leaks))
     correlation = sources.white.flatten(1).corrcoef().fill_diagonal_(0).abs().amax(1)
-    if sources.is_signal or sources.looks_independent:  # no sign of a shift, so only correlation
+    # Here misregistration is not suspected, so only the correlation counts.
+    if sources.is_signal or sources.looks_independent:
         return correlation * (correlation > 2 * UNRELIABLE)
     return correlation.clamp(min=UNRELIABLE)

@@ -58,7 +58,8 @@ def _landscapes(white: Tensor, angles: Tensor) -> dict[str, Tensor]:
         return -torch.stack([contrast(a.cos() * white[0] + a.sin() * white[1]) for a in angles])
 
     entropy = along(contrasts.Entropy())[:-1]
-    both = entropy + entropy.roll(len(entropy) // 2)  # a component and the one at right angles
+    # These are a component and the one orthogonal to it.
+    both = entropy + entropy.roll(len(entropy) // 2)
     return {
         "−Σ free entropy, above its least": torch.cat([both, both[:1]]) - both.min(),
         "|free kurtosis|": along(contrasts.Kurtosis()),
@@ -85,9 +86,13 @@ def pair(setup: Setup) -> Outcome:
 
 
 def sub_matrices(setup: Setup) -> Outcome:
-    """The paper picks its sub-matrix by eye; here it is the one where the sources are most free."""
+    """The paper picks its sub-matrix by eye.
+
+    Here it is the one in which the sources are most free.
+    """
     sources = _photos(setup, 2)
-    if not setup.files:  # a photograph and its mirror image share rows, as aligned faces do
+    # A photograph and its mirror image have correlated rows, as aligned faces do.
+    if not setup.files:
         sources = torch.stack([sources[0], sources[0].flip(1)])
     mixtures = mix(ROTATION, sources)
     height, width = (side // 4 for side in sources.shape[1:])
@@ -121,7 +126,9 @@ def sub_matrices(setup: Setup) -> Outcome:
 
 
 def _suitability(sources: Tensor) -> float:
-    """Free matrices are also uncorrelated, which their singular vectors alone do not show."""
+    """Scores a sub-matrix by its freeness and by its correlation,
+    which freeness does not measure.
+    """
     correlation = sources.flatten(1).corrcoef()[0, 1].nan_to_num(1.0)
     return float(freeness(sources[0], sources[1]) - 2 * correlation.abs())
 

@@ -1,4 +1,4 @@
-"""What an experiment is given, and what it hands back."""
+"""The inputs and outputs of an experiment."""
 
 from __future__ import annotations
 
