@@ -96,7 +96,7 @@ class TiledLikelihood:
     ) -> Scores:
         """The value of `TileMoments.negative_log_likelihood`, with its derivatives.
 
-        With rᵢ = 1/eᵢ, and ⟨·⟩ the weighted mean over tiles, the value is Σᵢ (½⟨log eᵢ⟩ − ¼·gainᵢ), where
+        With rᵢ = 1/eᵢ, and ⟨·⟩ the tiles' mean, the value is Σᵢ (½⟨log eᵢ⟩ − ¼·gainᵢ), where
 
             gainᵢ = Σⱼ kᵢⱼ·|noiseᵢⱼ|²·⟨rᵢrⱼ⟩        noiseᵢⱼ = ⟨cᵢⱼ·rᵢrⱼ⟩ / ⟨rᵢrⱼ⟩
             kᵢⱼ = 1.5·(1 − σᵢ)·(1 − σⱼ)           σᵢ = (⟨eᵢ⟩·⟨rᵢ⟩)⁻², the stationarity

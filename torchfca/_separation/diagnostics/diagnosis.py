@@ -83,8 +83,8 @@ class Diagnosis(NamedTuple):
             "with stains of the same cells, or with more sources than channels; that cannot be "
             "told from a leak, so measure the mixing on samples that hold one source each",
             "extra source": "outputs are correlated where both are strong, so there are more "
-            "sources than channels, or they are dependent, or compression has damaged them; use more "
-            "channels, saved without loss",
+            "sources than channels, or they are dependent, or compression has damaged them; use "
+            "more channels, saved without loss",
             "alike": f"the estimated unmixing error is {result.error_estimate:.2g}: some sources "
             "cannot be told apart, or are not mixed linearly; give more data, or ask for fewer "
             "components",
