@@ -1,4 +1,4 @@
-"""What the benchmarks share: arguments, timing, photographs and rivals."""
+"""What the benchmarks share: arguments, timing, photographs and other methods."""
 
 from __future__ import annotations
 

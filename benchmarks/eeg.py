@@ -43,7 +43,7 @@ def mean_blink(x: np.ndarray, raw: mne.io.BaseRaw) -> np.ndarray:
 
 
 def blink_left(unmixing: np.ndarray, fitted: np.ndarray, held_out: np.ndarray) -> float:
-    """The share of a new blink's amplitude that stays, without the component of the fitted one."""
+    """The fraction of a new blink's amplitude that is left without the blink component."""
     mixing = np.linalg.inv(unmixing)
     removals = np.eye(len(mixing)) - mixing.T[:, :, None] * unmixing[:, None]
     best = removals[np.linalg.norm(removals @ fitted, axis=(1, 2)).argmin()]

@@ -27,11 +27,11 @@ def main() -> None:
         sources = samples.free_matrices(count, rows, columns, arguments.generator)
         return mixed(arguments, sources)[1].to(arguments.device)
 
-    def compare(name: str, z: torch.Tensor, yardstick: str, work: Callable[[], object]) -> None:
+    def compare(name: str, z: torch.Tensor, baseline: str, work: Callable[[], object]) -> None:
         ours, theirs = seconds(partial(torchfca.factorize, z), work, repeats=arguments.repeats)
-        row(name, 1e3 * ours, yardstick, 1e3 * theirs, ours / theirs)
+        row(name, 1e3 * ours, baseline, 1e3 * theirs, ours / theirs)
 
-    header("call", "ms", "yardstick", "ms", "ratio")
+    header("call", "ms", "baseline", "ms", "ratio")
     z, pairs = problem(2, 800, 1000), ((0, 0), (0, 1), (1, 1))
     compare("kurtosis, 2×800×1000", z, "3 Gram products", lambda: [z[i] @ z[j].T for i, j in pairs])
     batch = torch.stack([problem(2, 64, 64) for _ in range(256)])

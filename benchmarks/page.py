@@ -1,4 +1,4 @@
-"""`--two-sided` on a made-up colour A4 page at 300 dpi: time, memory and the ghost that is left.
+"""`--two-sided` on a synthetic colour A4 page at 300 dpi: time, memory and the show-through left.
 
 With `--picture FILE`, it also draws a detail of both sides, before and after.
 """
@@ -33,9 +33,9 @@ def main() -> None:
         elapsed, megabytes = run_command("separate", *paths, "--two-sided", "--out", out)
         sides = np.stack([np.array(Image.open(out / f"source_{n}.png")) for n in (1, 2)])
 
-    is_ghost = (true > 0.99 * true.max((1, 2), keepdims=True)) & (true - scans > 10)
-    left = np.abs(true - sides)[is_ghost].mean() / (true - scans)[is_ghost].mean()
-    header("input", "s", "peak MB", "ghost left, with the noise")
+    shows_through = (true > 0.99 * true.max((1, 2), keepdims=True)) & (true - scans > 10)
+    left = np.abs(true - sides)[shows_through].mean() / (true - scans)[shows_through].mean()
+    header("input", "s", "peak MB", "show-through left, with the noise")
     row("a colour A4 page at 300 dpi", elapsed, megabytes, float(left))
     if arguments.picture:
         frame = ((3, 3), (3, 3), (0, 0))

@@ -1,4 +1,4 @@
-"""One training step of the layer (forward, loss, backward), beside its yardsticks."""
+"""One training step of the layer (forward, loss, backward), beside its baselines."""
 
 from __future__ import annotations
 
@@ -62,7 +62,7 @@ def wide_layer(arguments: Namespace) -> None:
     with torch.no_grad():
         works = [partial(module, x) for module in (layer.freeze(), layer.eval())]
         frozen, inferred = seconds(*works, repeats=arguments.repeats)
-    header("32 × 256 × 14 × 14", "ms", "yardstick", "ms", "ratio")
+    header("32 × 256 × 14 × 14", "ms", "baseline", "ms", "ratio")
     row("forward and backward", 1e3 * trained, "`BatchNorm2d`", 1e3 * normed, trained / normed)
     row("`eval()`", 1e3 * inferred, "frozen", 1e3 * frozen, inferred / frozen)
 

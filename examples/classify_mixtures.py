@@ -88,7 +88,7 @@ def loss_in_any_order(scores: Tensor, labels: Tensor) -> Tensor:
 def accuracy(
     front: Callable[[Tensor], Tensor] | None, training: Digits, test: Digits, seed: int, steps: int
 ) -> float:
-    """The share of test samples with both digits right. With no `front`, of the clean digits."""
+    """The fraction of test samples with both digits right. With no `front`, of the clean digits."""
 
     def batch(digits: Digits, count: int) -> tuple[Tensor, Tensor]:
         mixtures, sources, labels = draw(digits, count)

@@ -117,10 +117,10 @@ class RecordingAnalysis:
     @property
     def noise(self) -> Tensor | None:
         """The `stationary_noise` of the `segments`, unless it is too faint to matter."""
-        return self._floor if self.noise_share > _LEAST_NOISE else None
+        return self._floor if self.noise_fraction > _LEAST_NOISE else None
 
     @cached_property
-    def noise_share(self) -> float:
+    def noise_fraction(self) -> float:
         """The noise's fraction of the channels' power."""
         return float(mean_power(self._floor) / self.segments.square().mean())
 

@@ -107,7 +107,7 @@ def output_warnings(
     rate, is_convolutive = analysis.sample_rate, fitted.model == "room"
     sources = sources / sources.std()
     seconds = sources.shape[1] / rate
-    noise = analysis.noise_share if is_convolutive else 0.0
+    noise = analysis.noise_fraction if is_convolutive else 0.0
 
     def warning(cause: str, remedy: str) -> list[FCAWarning]:
         return [IdentifiabilityWarning(f"{_LITTLE}: {cause}; {remedy}")]

@@ -14,7 +14,7 @@ from .frequency_bands import SPARSE_SECONDS, at_window, frequency_weights, over_
 # A point is judged by the energy around it, since its own would select chance minima.
 _TILE_HERTZ = 300.0
 _TILE_FRAMES = 5
-_QUIET_SHARE = 0.03
+_QUIET_FRACTION = 0.03
 # In stationary noise, the quietest points have this fraction of the energy of the next quietest. In
 # decaying reverberation, they have about 0.1.
 _STATIONARY_RATIO = 0.8
@@ -54,7 +54,7 @@ def _quietest(sound: Tensor, sample_rate: float) -> tuple[Tensor, Tensor]:
     energy = over_hertz(squared(spectra).sum(1, keepdim=True), _TILE_HERTZ, sample_rate)
     energy = avg_pool1d(energy, _TILE_FRAMES, 1, _TILE_FRAMES // 2, count_include_pad=False)
 
-    count = max(round(_QUIET_SHARE * energy.shape[2]), 1)
+    count = max(round(_QUIET_FRACTION * energy.shape[2]), 1)
     lowest = energy.topk(4 * count, largest=False)
     quiet = in_double(spectra.take_along_dim(lowest.indices[..., :count], 2))
     covariance = quiet @ quiet.mH / (count * window)

@@ -53,7 +53,7 @@ def fit_panning(sound: Tensor, sample_rate: float) -> Panning:
     white = mix((axes / spreads).T, sound)
     candidates = {window_of(seconds, sample_rate) for seconds in _SECONDS}
     tilings = {window: _tiles(spectrogram(white, window)) for window in sorted(candidates)}
-    window = min(tilings, key=lambda each: _mixed_share(tilings[each]))
+    window = min(tilings, key=lambda each: _mixed_fraction(tilings[each]))
     directions, count = _peaks(tilings[window])
     return Panning(window, normalize(axes * spreads @ in_double(directions).T, dim=0), count)
 
@@ -117,7 +117,7 @@ def _impurity(tiles: Tensor) -> Tensor:
     return (1 - tiles.square().sum((1, 2)) / diagonal(tiles).sum(-1).square()).clamp(min=0)
 
 
-def _mixed_share(tiles: Tensor) -> float:
+def _mixed_fraction(tiles: Tensor) -> float:
     energy = diagonal(tiles).sum(-1)
     return float(_impurity(tiles).sqrt() @ energy / energy.sum())
 

@@ -103,11 +103,11 @@ class SoundFilter:
             # While some recorder is not running, nothing can be separated, so the signal is divided
             # equally.
             times = torch.arange(first, first + sound.shape[1], device=sound.device)
-            shares = self._even_shares().to(sound)
+            fractions = self._equal_fractions().to(sound)
             if kept is None:
-                even = shares[:, None] * sound[self.reference]
+                even = fractions[:, None] * sound[self.reference]
             else:
-                even = (shares @ kept.to(sound)) * sound
+                even = (fractions @ kept.to(sound)) * sound
             outputs = outputs.where((begin <= times) & (times < end), even)
         return outputs[:, start - first : stop - first]
 
@@ -137,8 +137,8 @@ class SoundFilter:
 
         What belongs to no source, such as noise or late echoes, is shared evenly among them.
         """
-        share = self._even_shares().to(kept) @ kept
-        return float(share) * sound + self._sum_of_images(sound, kept - share)
+        fraction = self._equal_fractions().to(kept) @ kept
+        return float(fraction) * sound + self._sum_of_images(sound, kept - fraction)
 
     def _sum_of_images(self, sound: Tensor, weights: Tensor) -> Tensor:
         """The weighted sum (p, T) of the source images,
@@ -157,7 +157,7 @@ class SoundFilter:
         inverse = at_reference.conj() / (squared(at_reference) + least)
         return self._through(weighted * inverse.nan_to_num(), self.sources_of(sound))
 
-    def _even_shares(self) -> Tensor:
+    def _equal_fractions(self) -> Tensor:
         """Equal fractions (s,) that sum to 1 over the sources,
         and are 0 for silent padding rows.
         """

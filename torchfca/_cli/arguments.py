@@ -67,7 +67,7 @@ def read_options(arguments: Namespace, allow_nan: bool) -> ReadOptions:
     )
 
 
-def _count_or_share(text: str) -> int | float:
+def _count_or_fraction(text: str) -> int | float:
     try:
         return int(text) if text.isdigit() else float(text)
     except ValueError:
@@ -81,7 +81,7 @@ def _separate(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "--components",
-        type=_count_or_share,
+        type=_count_or_fraction,
         metavar="S",
         help="how many sources, or a fraction of the variance; in sound they are counted "
         "by default, and may outnumber the channels",

@@ -23,7 +23,7 @@ from ..errors import InputError, RankWarning
 _ILL_CONDITIONED = 1e-9
 # A principal component counts as rounding noise if quantisation explains this fraction of its
 # variance.
-_ROUNDING_SHARE = 0.7
+_ROUNDING_FRACTION = 0.7
 _EXCERPT = 1 << 16
 _PIECE = 1 << 13
 _SINGLE_EPS = torch.finfo(torch.float32).eps
@@ -66,8 +66,8 @@ def whiten(
     hold only rounding noise.
     """
     channels = matrices.shape[1]
-    is_share = isinstance(n_components, float | np.floating) and 0 < n_components < 1
-    if n_components is not None and not is_share:
+    is_fraction = isinstance(n_components, float | np.floating) and 0 < n_components < 1
+    if n_components is not None and not is_fraction:
         check_count(n_components, "n_components, unless a fraction below 1,", most=channels)
     precise = in_double(matrices)
     means = matrix_mean(precise, self_adjoint)
@@ -85,7 +85,7 @@ def whiten(
         _check_no_residue(flat[0], deviations[0], means[0].abs().amax(-1), steps, matrices.dtype)
         is_real[0] &= _is_above_rounding(flat[0], whitening[0], spreads[0] / sizes[0], steps)
     ranks = is_real.long().cumprod(-1).sum(-1)
-    if is_share and n_components is not None:
+    if is_fraction and n_components is not None:
         variances = coloring.square().sum(1).cumsum(-1) / deviations.square().sum(-1, keepdim=True)
         n_components = min(
             int((variances < n_components).sum(-1).max()) + 1, max(int(ranks.min()), 1)
@@ -98,7 +98,7 @@ def whiten(
 
 def _is_above_rounding(flat: Tensor, whitening: Tensor, spreads: Tensor, steps: Tensor) -> Tensor:
     """For each principal component, whether it holds more than the channels' rounding noise."""
-    is_above = (whitening * steps).square().sum(-1) / 12 < _ROUNDING_SHARE
+    is_above = (whitening * steps).square().sum(-1) / 12 < _ROUNDING_FRACTION
     is_above[0] = True
     # Scaling or filtering float32 data in float64 hides their grid, so faint components get a
     # second test.

@@ -40,7 +40,7 @@ _LEAST_GAMMA, _LEAST_FREE = 0.05, 0.15
 # A richer model is taken only if it differs from the simpler by this many of its standard errors.
 _SIGNIFICANT = 5.0
 # An end of the range counts as clipped if it holds this fraction of the samples, and this many.
-_CLIPPED_SHARE, _CLIPPED_COUNT = 1e-3, 8
+_CLIPPED_FRACTION, _CLIPPED_COUNT = 1e-3, 8
 
 
 class _Model(NamedTuple):
@@ -57,7 +57,7 @@ def unclipped(mixtures: Tensor, mask: Tensor | None) -> Tensor | None:
     for channel in mixtures:
         values = channel if mask is None else channel[counts.expand_as(channel)]
         for end in values.aminmax():
-            if (values == end).sum() >= max(_CLIPPED_SHARE * total, _CLIPPED_COUNT):
+            if (values == end).sum() >= max(_CLIPPED_FRACTION * total, _CLIPPED_COUNT):
                 kept &= channel != end
     # Data that lie mostly at the ends of their range are a drawing or a square wave, and not
     # clipped.
@@ -70,7 +70,7 @@ def fit_curves(
     """Fits no curve, a gamma or a free curve to each channel, as the data require.
 
     `level` holds crops (p, planes, H, W), `ends` each whole channel's lowest and highest value,
-    and `unmixing` (s, p) is the answer without curves.
+    and `unmixing` (s, p) is the solution without curves.
     """
     fit = _Fit(level, ends, blur)
     if len(unmixing) < 2 or not fit.sample.is_enough_for(len(level.planes) * _FREE_TERMS):

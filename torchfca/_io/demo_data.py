@@ -164,8 +164,8 @@ def scanned(
     from scipy import ndimage  # slow to import
 
     sides = ndimage.gaussian_filter(torch.stack([front, back]).numpy(), 0.7, axes=(1, 2))
-    ghosts = 1 - leak * (1 - ndimage.gaussian_filter(sides[::-1, :, ::-1], 1.8, axes=(1, 2)))
-    scans, clean = 0.94 * sides * ghosts, 0.94 * sides
+    transmittance = 1 - leak * (1 - ndimage.gaussian_filter(sides[::-1, :, ::-1], 1.8, axes=(1, 2)))
+    scans, clean = 0.94 * sides * transmittance, 0.94 * sides
     for both in (scans, clean):
         rotated = ndimage.rotate(both[1], degrees, reshape=False, order=1, mode="nearest")
         both[1] = ndimage.shift(rotated, (5, -8), order=0, mode="nearest")

@@ -33,7 +33,7 @@ _PRIOR = (0.5, 0.1, 0.4)
 # The weights move this fraction of the way to their estimated optimum, which is itself noisy.
 _ADAPTATION = 0.35
 # A round ends once its steps are below this fraction of a source's typical error.
-_SHARE_OF_ERROR = 0.1
+_FRACTION_OF_ERROR = 0.1
 # From this many entries on, a fit takes seconds, and shows a progress bar.
 _LONG_WORK = 1 << 22
 _SAMPLES_FOR_START, _ENTRIES_FOR_START = 1 << 15, 1 << 20
@@ -76,7 +76,7 @@ class JointMethod:
 
     def _solve(self, weights: Tensor) -> Solution:
         count, samples = self.marginal.entries.shape
-        tolerance = _SHARE_OF_ERROR * (count / samples) ** 0.5
+        tolerance = _FRACTION_OF_ERROR * (count / samples) ** 0.5
         steps = 0
         for round_number, most_steps in enumerate([*_EARLY_ROUNDS, self.data.most_steps]):
             self.marginal.adapt(weights[0])

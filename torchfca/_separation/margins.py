@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
 # A line is plain if its variance is below this fraction of the mean over lines.
-_PLAIN_SHARE = 0.02
+_PLAIN_FRACTION = 0.02
 # Blur and JPEG spread the edge of a margin over this many lines.
 _EDGE_WIDTH = 8
 # Runs of this many pixels are averaged first, so that sensor noise does not hide a margin.
@@ -61,7 +61,7 @@ def _inner_lines(images: Tensor) -> slice:
     means = avg_pool2d(images, (1, _AVERAGED))
     deviations = means - means.mean(-1, keepdim=True)
     variances = deviations.square().sum((1, 3))  # (p, H)
-    is_plain = (variances <= _PLAIN_SHARE * variances.mean(1, keepdim=True)).all(0)
+    is_plain = (variances <= _PLAIN_FRACTION * variances.mean(1, keepdim=True)).all(0)
     plain = is_plain.tolist()
     if all(plain):
         return slice(None)

@@ -49,7 +49,7 @@ _ENTRIES = 16  # The entries of a tile.
 # The start uses a high floor, which removes local minima. For two sources, lower ones follow.
 _START_FLOOR, _PAIR_FLOORS = 0.03, (0.03, 1e-3, 1e-4)
 # The solver stops at a step below this fraction of the error that the Fisher information predicts.
-_SHARE_OF_ERROR = 0.15
+_FRACTION_OF_ERROR = 0.15
 _SHORTEST_SIGNAL = 1024  # A shorter signal has no coarser scale.
 _SAMPLES_FOR_TONES = (1 << 14) + 1
 
@@ -152,7 +152,7 @@ class FinestScale:
             # Flat tiles hold no noise, and their curvature changes so fast that L-BFGS's memory
             # misleads.
             stage = stage._replace(fits_noise=False, remembered=0)
-        tolerance = _SHARE_OF_ERROR * variance**0.5 + 1e-9
+        tolerance = _FRACTION_OF_ERROR * variance**0.5 + 1e-9
         solution = solve_tiles(self.tiles, [stage], start.own[None], self.tile_weights, tolerance)
         return solution, self._outputs(solution.weights[0])
 

@@ -89,7 +89,7 @@ _METHODS: dict[str, tuple[Method, str]] = {
 #: `InstanceFCA` without and with a trained source model. They run if a training run is given.
 LAYERS = ("layer-blind", "layer")
 #: Each FCA method beside the ICA method that the paper compares it with, as name: (FCA, ICA).
-RIVALS = {
+FREE_AND_CLASSICAL = {
     "kurtosis": ("fca-kurtosis", "ica-kurtosis"),
     "entropy": ("fca-entropy", "ica-negentropy"),
     "log-det": ("fca-log-det", "ica-negentropy"),

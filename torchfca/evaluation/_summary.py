@@ -15,7 +15,7 @@ from .._io.atomic import atomic_file, write_text
 from .._io.tables.text import as_text
 from .._io.versions import stamp
 from ._journal import Journal
-from ._methods import RIVALS
+from ._methods import FREE_AND_CLASSICAL
 
 _FAILURE = 0.1
 _COLOURS = 10  # The number of colours in matplotlib's cycle.
@@ -39,7 +39,7 @@ def summarize(
     errors, seconds = (dict(zip(methods, part, strict=True)) for part in table.T)
     ratios = {
         name: errors[free] / errors[classical].clip(min=1e-16)
-        for name, (free, classical) in RIVALS.items()
+        for name, (free, classical) in FREE_AND_CLASSICAL.items()
         if free in errors and classical in errors and len(table)
     }
     summary = stamp("evaluation") | {
@@ -107,11 +107,11 @@ def _plot(errors: dict[str, np.ndarray], ratios: dict[str, np.ndarray], path: Pa
                 axes.ecdf(ratios[name], label=f"{view}: {share} below 1.5")
         axes.axvline(1.5, color="grey", linestyle=":")
         axes.legend(fontsize=8, loc="upper left")
-        axes.set(xscale="log", xlabel="FCA error / ICA error", ylabel="share of pairs")
+        axes.set(xscale="log", xlabel="FCA error / ICA error", ylabel="fraction of pairs")
         axes.set_title(contrast)
     for number, (name, values) in enumerate(errors.items()):
         style = "-" if number < _COLOURS else "--"
         last.ecdf(values.clip(min=1e-9), label=name, linestyle=style)
-    last.set(xscale="log", xlabel="unmixing error", ylabel="share of pairs", title="all methods")
+    last.set(xscale="log", xlabel="unmixing error", ylabel="fraction of pairs", title="all methods")
     figure.legend(handles=last.get_lines(), fontsize=8, loc="outside right upper")
     plotting.save(figure, path)

@@ -85,15 +85,15 @@ def query_source_model(
         part.unflatten(-1, grid).transpose(1, 2)
         for part, grid in zip(statistics.split(sizes, -1), grids, strict=True)
     ]
-    answers = []
+    outputs = []
     for number, (scale, coarser) in enumerate(zip(scales, [*scales[1:], scales[-1]], strict=True)):
-        answer = _ask(model, _maps(scale, coarser, number))
-        answers.append(answer.unflatten(0, scale.shape[:2]).transpose(1, 2).flatten(2))
-    answer = torch.cat(answers, -1).unflatten(0, energy.shape[:2])
-    log_factors = _LARGEST_LOG_FACTOR * (answer[:, :, :2] / _LARGEST_LOG_FACTOR).tanh()
+        output = _call_model(model, _maps(scale, coarser, number))
+        outputs.append(output.unflatten(0, scale.shape[:2]).transpose(1, 2).flatten(2))
+    output = torch.cat(outputs, -1).unflatten(0, energy.shape[:2])
+    log_factors = _LARGEST_LOG_FACTOR * (output[:, :, :2] / _LARGEST_LOG_FACTOR).tanh()
     weight, noise_weight = log_factors.exp().unbind(2)
     return TileCorrections(
-        weight, noise_weight, (_CORRELATION_GAIN * answer[:, :, 2]).tanh() * counts
+        weight, noise_weight, (_CORRELATION_GAIN * output[:, :, 2]).tanh() * counts
     )
 
 
@@ -127,17 +127,17 @@ def _maps(scale: Tensor, coarser: Tensor, number: int) -> Tensor:
     return torch.cat([own, all_planes, enlarged, number * counts, counts], 2).flatten(0, 1)
 
 
-def _ask(model: nn.Module, maps: Tensor) -> Tensor:
+def _call_model(model: nn.Module, maps: Tensor) -> Tensor:
     """Calls the model in the precision of its own parameters,
     and checks the shape of its output.
     """
     parameters = [each for each in model.parameters() if each.is_floating_point()]
-    answer: Tensor = model(maps.to(parameters[0].dtype) if parameters else maps)
+    output: Tensor = model(maps.to(parameters[0].dtype) if parameters else maps)
     expected = (maps.shape[0], SourceModel.out_channels, *maps.shape[2:])
-    if not isinstance(answer, Tensor) or answer.shape != expected:
-        given = tuple(answer.shape) if isinstance(answer, Tensor) else type(answer).__name__
+    if not isinstance(output, Tensor) or output.shape != expected:
+        given = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
         raise InputError(
             f"the source model must map {tuple(maps.shape)} to {expected}, not to {given}; give "
             "it 3 output channels, and pad its convolutions so that they keep the size"
         )
-    return answer.to(maps.dtype)
+    return output.to(maps.dtype)

@@ -24,7 +24,7 @@ class UnmixingLoss(nn.Module):
     Each output is regressed on the sources, as y ≈ G·s with s of variance 1. With
     shareᵢⱼ = Gᵢⱼ² / Σₖ Gᵢₖ², and outputs paired with sources from the largest share down,
 
-        error = √Σᵢ (1 − the share of output i's own source)
+        error = √Σᵢ (1 − the fraction of output i's own source)
 
     That is `unmixing_error`. It ignores order, sign, scale and mean, and noise in the outputs.
 

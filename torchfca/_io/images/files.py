@@ -22,7 +22,7 @@ from .codec import decode, describe, encode
 from .picture import Picture, Stack, full_scale
 from .pixels import as_pixels, as_planes, linear_light, srgb_curve, to_grey, type_range
 
-_STRAY_SHARE, _SAMPLES_FOR_RANGE = 0.002, 200_000
+_STRAY_FRACTION, _SAMPLES_FOR_RANGE = 0.002, 200_000
 # A rebuilt image is clipped if it leaves its type's range by less than this fraction, and otherwise
 # rescaled.
 _CLIPPED_RANGE = 0.02
@@ -194,7 +194,7 @@ class ImageFiles(Mixtures):
         darkest, lightest = curves.light[channel, [0, -1]].tolist()
         # The curve is steep near black, so one stray dark pixel would wash the picture out.
         sample = source.flatten()[:: thinning_stride(source.numel(), _SAMPLES_FOR_RANGE)]
-        low, high = sample.nanquantile(sample.new_tensor([_STRAY_SHARE, 1 - _STRAY_SHARE]))
+        low, high = sample.nanquantile(sample.new_tensor([_STRAY_FRACTION, 1 - _STRAY_FRACTION]))
         light = source.sub_(low).div_((high - low).clamp(min=1e-30)).clamp_(0, 1)
         stored = curves.to_stored(light.mul_(lightest - darkest).add_(darkest), channel)
         return stored.sub_(black).div_(white - black)

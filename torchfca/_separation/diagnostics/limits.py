@@ -1,7 +1,7 @@
 """The thresholds of all warnings, with the measurements that they were set from.
 
-The sections are those of docs/benchmarks.md. A source whose estimated error passes `UNRELIABLE`, of
-`_separation.method`, gets a warning too.
+A source whose estimated error passes `UNRELIABLE`, of `_separation.error_estimate`, gets a warning
+too.
 """
 
 # For `separate`. These lie above what nearly all good solutions on unrelated photos and voices

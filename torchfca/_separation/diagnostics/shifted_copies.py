@@ -21,7 +21,7 @@ _LONGEST_SIDE = 192
 # so a long signal is cut into more segments, of which half must agree.
 _SEGMENTS, _SEGMENTS_IF_LONG, _LONG_SIGNAL = 2, 6, 1 << 14
 # A copy with a varying shift must show in this fraction of an image's patches.
-_PATCH, _MOST_PATCHES, _SHARE_OF_PATCHES = 64, 32, 0.25
+_PATCH, _MOST_PATCHES, _FRACTION_OF_PATCHES = 64, 32, 0.25
 # Sensor noise correlates the sources at shifts up to this.
 _NOISE_REACH = 3
 # The spectrum is flattened above this fraction of its mean power, which sharpens the correlation
@@ -74,7 +74,7 @@ def _copy_at_varying_shifts(detail: Tensor) -> Copy | None:
     patches = detail.unfold(1, _PATCH, _PATCH).unfold(2, _PATCH, _PATCH).flatten(1, 2)
     patches = patches[:, :: math.ceil(patches.shape[1] / _MOST_PATCHES)]
     peaks = _significant_correlations(patches).amax((0, 2))
-    strength = peaks.quantile(1 - _SHARE_OF_PATCHES, interpolation="lower")
+    strength = peaks.quantile(1 - _FRACTION_OF_PATCHES, interpolation="lower")
     if not strength > limits.COPY_IN_IMAGES:
         return None
     return Copy(strength.expand(len(detail)), "varying amounts")

@@ -14,7 +14,7 @@ from ..._fca.factorize import factorize
 from ..._fca.metrics import unmixing_error
 from ..._io import demo_data as samples
 from ..._io import plotting
-from .._methods import RIVALS, find_method
+from .._methods import FREE_AND_CLASSICAL, find_method
 from .setup import Outcome, Row, Setup, error, matched
 
 _SKEWED = torch.tensor([[0.5, 0.5], [-0.5, 0.6]], dtype=torch.float64)
@@ -34,8 +34,8 @@ def rectangular(setup: Setup) -> Outcome:
 
 def size(setup: Setup) -> Outcome:
     sizes, generator = [setup.size // share for share in (16, 8, 4, 2, 1)], setup.generator()
-    compared = {contrast: RIVALS[contrast] for contrast in ("kurtosis", "entropy")}
-    names = [name for rivals in compared.values() for name in rivals]
+    compared = {contrast: FREE_AND_CLASSICAL[contrast] for contrast in ("kurtosis", "entropy")}
+    names = [name for pair in compared.values() for name in pair]
     errors = {name: np.zeros((len(sizes), setup.trials)) for name in names}
     for place in progress(list(np.ndindex(len(sizes), setup.trials)), "trials"):
         mixtures = mix(samples.ROTATION, _rectangular_pair(sizes[place[0]], generator))
@@ -60,7 +60,7 @@ def size(setup: Setup) -> Outcome:
         curve.set_xticks([], minor=True)
         curve.legend()
         ratio.ecdf(errors[free][-1] / errors[classical][-1])
-        ratio.set(xlabel=f"FCA error / ICA error at N = {sizes[-1]}", ylabel="share of trials")
+        ratio.set(xlabel=f"FCA error / ICA error at N = {sizes[-1]}", ylabel="fraction of trials")
     return Outcome(f"the rectangular pair, with {sizes[0]} to {sizes[-1]} rows", rows, figure)
 
 
