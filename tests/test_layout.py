@@ -4,6 +4,7 @@ import ast
 import graphlib
 import importlib
 import pickle
+import typing
 
 import pytest
 import torch
@@ -90,3 +91,11 @@ def test_new_pickles_of_results_and_layers_name_no_private_module():
     }
     assert b".nn" in modules and not any(b"._" in module for module in modules)
     assert len(pickle.loads(stored)) == len(objects)
+
+
+def test_type_hints_of_public_classes_resolve():
+    assert typing.get_type_hints(torchfca.Result)["mixing"] is torch.Tensor
+    assert typing.get_type_hints(torchfca.nn.Unmixed)["sources"] is torch.Tensor
+    assert typing.get_type_hints(torchfca.evaluation.Pair)["mixing"] is torch.Tensor
+    for public in (torchfca.SoundResult, torchfca.Curves, torchfca.Blur, torchfca.FCA):
+        assert typing.get_type_hints(public)

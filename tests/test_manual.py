@@ -113,10 +113,10 @@ def test_every_public_name_explains_its_arguments_and_has_an_example(module):
 
 @pytest.mark.parametrize("module", [name for name in PUBLIC if name != ".errors"])
 def test_the_examples_in_the_docstrings_run(module):
-    """pytest's own search misses an object whose `__module__` is not where it is defined."""
+    """pytest's own search mishandles an object whose `__module__` is not where it is defined."""
     namespace, runner = importlib.import_module(f"torchfca{module}"), doctest.DocTestRunner()
     names = {name: getattr(namespace, name) for name in namespace.__all__}
-    for name, member in names.items():
+    for name, member in {**names, module: namespace}.items():
         known = {"torch": torch, "np": np, "Path": Path, **names}
         runner.run(doctest.DocTestParser().get_doctest(member.__doc__, known, name, None, None))
     assert runner.tries >= len(names) and not runner.failures

@@ -6,13 +6,14 @@ public module, and the private names that earlier releases wrote can still be im
 
 from __future__ import annotations
 
+import inspect
 import sys
 from collections.abc import Callable, Iterable
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_type_hints
 
 _Public = TypeVar("_Public", bound=Callable[..., Any])
 
@@ -35,14 +36,23 @@ _MOVED = {
 
 def top_level(public: _Public) -> _Public:
     """Decorates a class or a function that `torchfca` exports, so that pickles name it there."""
-    public.__module__ = "torchfca"
+    _set_module(public, "torchfca")
     return public
 
 
 def set_public_module(package: str, names: Iterable[str]) -> None:
     """Makes pickles name these members of a public package by that package."""
     for name in names:
-        getattr(sys.modules[package], name).__module__ = package
+        _set_module(getattr(sys.modules[package], name), package)
+
+
+def _set_module(public: Callable[..., Any], module: str) -> None:
+    if isinstance(public, type):
+        # `typing.get_type_hints` looks up a class's annotations in its module, so they are
+        # evaluated while that is still the module that defines it.
+        hints = get_type_hints(public)
+        public.__annotations__ = {name: hints[name] for name in inspect.get_annotations(public)}
+    public.__module__ = module
 
 
 def register_moved_modules() -> None:

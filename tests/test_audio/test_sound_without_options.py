@@ -1,11 +1,11 @@
-"""Counting the sources, choosing the model, steady noise, and warnings that name their cause."""
+"""Counting sources, choosing the model, stationary noise, and warnings that name their cause."""
 
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from test_sound.test_separate_sound import RATE, least_gain, misfits, panned, room
 
+from test_audio.test_separate_sound import RATE, least_gain, misfits, panned, room
 from torchfca import separate, separate_sound
 from torchfca._audio import stream
 from torchfca._audio.noise import mean_power, stationary_noise
@@ -98,7 +98,7 @@ def test_noise_is_left_out_of_the_sources(monkeypatch):
 
 
 def test_strong_noise_is_named_and_hides_no_room():
-    with pytest.warns(IdentifiabilityWarning, match="steady noise has"):
+    with pytest.warns(IdentifiabilityWarning, match="stationary noise has"):
         assert separate_sound(with_noise(room(2, 2).sum(0), 3), RATE, 2).model == "room"
 
 

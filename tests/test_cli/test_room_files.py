@@ -4,7 +4,7 @@ import pytest
 import soundfile
 import torch
 from helpers import BLEND, report
-from test_sound.test_separate_sound import RATE, SCENES, least_gain, misfits, room
+from test_audio.test_separate_sound import RATE, SCENES, least_gain, misfits, room
 
 
 def save(path, sound, rate=RATE):

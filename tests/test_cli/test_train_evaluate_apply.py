@@ -60,7 +60,9 @@ def test_the_run_holds_the_layer_and_kept_files_back(run):
 
 
 def test_resuming_and_two_ranks_end_as_an_unbroken_run(run, settings, cli, tmp_path):
-    assert "when blind" in cli("train", *settings, "epochs=1", "--out", tmp_path / "parts")
+    assert "with no source model" in cli(
+        "train", *settings, "epochs=1", "--out", tmp_path / "parts"
+    )
     resume = ["--out", tmp_path / "parts", "--resume"]
     cli("train", *settings, "data.noise=3", *resume, fails="data.noise = 2.0, not 3.0")
     cli("train", *settings, "epochs=2", "data.workers=1", *resume)

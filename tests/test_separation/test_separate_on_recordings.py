@@ -14,7 +14,7 @@ from torchfca import separate
 from torchfca._core import sampling
 from torchfca._core.sampling import oversampling
 from torchfca._io import demo_data as samples
-from torchfca._separation import method_selection as choice
+from torchfca._separation import method_selection
 from torchfca._separation.joint_terms import (
     MarginalTerm,
     NonStationaryTerm,
@@ -53,9 +53,9 @@ def test_sources_of_mixed_kinds(voices, device):
 
 
 def test_costly_methods_run_only_where_they_can_win(monkeypatch, photos, voices):
-    monkeypatch.setattr(choice, "Free", None)
+    monkeypatch.setattr(method_selection, "FreeMethod", None)
     separate(mixed([voices[0], hum(-0.8, 24_000), hum(0.3, 24_000)])[1])
-    monkeypatch.setattr(choice, "Joint", None)
+    monkeypatch.setattr(method_selection, "JointMethod", None)
     assert {separate(mixed(x)[1]).method for x in (photos[:2], voices)} == {"tiles"}
 
 
@@ -105,7 +105,7 @@ def test_flipped_images_warn_even_if_uncorrelated(photos):
     ramp = torch.linspace(-1, 1, len(first)).double()[:, None].expand_as(first)
     second = second - ramp * (first * second).mean() / (first * ramp).mean()
     assert abs(correlation(first, second)) < 0.02
-    with pytest.warns(ModelMismatchWarning, match="out of line"):
+    with pytest.warns(ModelMismatchWarning, match="misaligned"):
         separate(torch.stack([first, second]))
 
 
@@ -238,7 +238,7 @@ def test_a_share_of_the_variance(voices):
         (torch.randn(2, 100), {"mask": torch.arange(100) < 5}, "leaves only 5"),
         (torch.randn(2, 100).log(), {"mask": torch.arange(100) < 50}, "make the mask False"),
         (torch.randn(2, 100), {"align": True}, "needs real images"),
-        (torch.randn(2, 100), {"n_components": 1.5}, "share below 1"),
+        (torch.randn(2, 100), {"n_components": 1.5}, "fraction below 1"),
     ],
 )
 def test_bad_input(z, options, message):
@@ -248,7 +248,7 @@ def test_bad_input(z, options, message):
 
 def test_matrices_with_gaussian_entries_are_spared_the_search_for_tails(generator, monkeypatch):
     mixing, z = mixed(samples.free_matrices(3, 200, 300, generator))
-    monkeypatch.delitem(choice.METHODS, "ica")
+    monkeypatch.delitem(method_selection.METHODS, "ica")
     result = separate(z)
     assert result.method == "free" and error(mixing, result) < 0.01
 

@@ -30,8 +30,9 @@ class Blur:
     """The blur that ``separate(z, blur=True)`` found in the leakage between channels.
 
     Channel k holds its own source, and source j filtered by Σₘ leaks[k, j, m]·Gaussian(widths[m]).
+    So at the frequency ω the mixing is::
 
-    So at the frequency ω the mixing is A(ω) = I + Σₘ leaks[..., m]·exp(−(widths[m]·|ω|)² / 2).
+        A(ω) = I + Σₘ leaks[..., m]·exp(−(widths[m]·|ω|)² / 2)
     """
 
     leaks: Tensor  # (p, p, len(widths)), 0 on the diagonal
