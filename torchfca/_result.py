@@ -29,12 +29,14 @@ class Result:
         mixing: ``(..., p, s)``, with ``z ≈ mixing @ sources``.
         unmixing: ``(..., s, p)``, with ``sources = unmixing @ z``.
         converged: a bool, or for a batch a tensor with one for each problem.
-        method, n_iter: the name of the method or contrast, and its number of iterations.
+        method: the name of the method or contrast.
+        n_iter: the number of its iterations.
         error_estimate: the expected `unmixing_error`. Only `separate` gives it.
         source_errors: ``(s,)``, the expected fraction of each source that comes from the others.
         mask: True where a sample was fitted, or None if all were.
         motion: ``(p, 2, 3)`` from ``align=True``. It maps (row, column, 1) of the first image.
-        curves, blur: the `Curves` and the `Blur` that those options found, or None.
+        curves: the `Curves` that ``curves=True`` found, or None.
+        blur: the `Blur` that ``blur=True`` found, or None.
 
     >>> from torchfca import factorize
     >>> z = torch.rand(2, 30, 40).cumsum(2)

@@ -52,9 +52,10 @@ def fit_ica(
     Args:
         raw_or_epochs: a recording, best high-passed at about 1 Hz.
         n_components: a number, or a fraction of the variance; by default, the data's rank.
-        picks, start, stop, decim, reject, flat, tstep, reject_by_annotation, verbose: as in
-            `ICA.fit`. By default, bad channels and segments annotated as bad are left out.
-        noise_cov, allow_ref_meg, max_iter: as in `ICA`. "auto" allows 500 steps.
+        picks, reject_by_annotation: as in `ICA.fit`. By default, what is marked as bad is left out.
+        start, stop, decim, reject, flat, tstep, verbose: as in `ICA.fit`.
+        noise_cov, allow_ref_meg: as in `ICA`.
+        max_iter: the most steps. "auto" allows 500.
 
     Returns:
         The ICA, with components sorted by the variance that they explain. `source_errors_` holds

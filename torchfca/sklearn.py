@@ -34,14 +34,14 @@ class FreeComponentAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         whiten: False takes X as centred, and keeps every component, as in `FastICA`. Sources have
             variance 1 under either of its other values.
         max_iter: the most steps of a method.
-        algorithm, fun, fun_args, tol, w_init, whiten_solver, random_state: accepted as by
-            `FastICA`, with no effect. The fit is deterministic, chooses each source's contrast,
-            and stops at a small part of its own statistical error.
 
-    Attributes:
-        components_, mixing_, mean_, n_iter_: as in `FastICA`.
-        whitening_: onto the principal components that the sources span, with variance 1.
-        method_, error_estimate_, source_errors_: as in `Result`.
+    ``algorithm``, ``fun``, ``fun_args``, ``tol``, ``w_init``, ``whiten_solver`` and
+    ``random_state`` are accepted as by `FastICA`, and have no effect. The fit is deterministic,
+    chooses each source's contrast, and stops at a small fraction of its own statistical error.
+
+    After a fit, ``components_``, ``mixing_``, ``mean_`` and ``n_iter_`` are as in `FastICA`.
+    ``whitening_`` maps onto the principal components that the sources span, with variance 1.
+    ``method_``, ``error_estimate_`` and ``source_errors_`` are as in `Result`.
 
     >>> X = np.random.default_rng(0).laplace(size=(5000, 2)) @ [[1, 0.6], [0.4, 1]]
     >>> FreeComponentAnalysis().fit_transform(X).shape

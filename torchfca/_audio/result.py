@@ -195,7 +195,8 @@ class SoundResult(SoundFilter):
         window: the STFT's window length in samples, or None if a single matrix applies.
         offsets: for each channel, its sample that is simultaneous with the reference's first.
         reference: the index of the first microphone that works.
-        mixing, unmixing: ``(frequencies, p, s)`` and ``(frequencies, s, p)``, where they exist.
+        mixing: ``(frequencies, p, s)``, or None if the model has none.
+        unmixing: ``(frequencies, s, p)``, or None if the model has none.
         covariances: the spatial covariances ``(frequencies, s, p, p)`` of a Wiener filter, or None.
         noise: the covariance ``(frequencies, p, p)`` of the noise that is removed, or None.
     """

@@ -153,8 +153,8 @@ def in_input_units(result: Result) -> tuple[Result, list[int]]:
     """
     # The assignment maximises the product of the weights, which does not depend on the sources'
     # scales.
-    shares = result.mixing.abs().double() / result.mixing.norm(dim=1, keepdim=True)
-    channel_of_each = best_matches((shares.T + 1e-300).log())
+    fractions = result.mixing.abs().double() / result.mixing.norm(dim=1, keepdim=True)
+    channel_of_each = best_matches((fractions.T + 1e-300).log())
     order = sorted(range(len(channel_of_each)), key=channel_of_each.__getitem__)
     channels = sorted(channel_of_each)
     gains, errors = result.mixing[channels, order], result.source_errors

@@ -148,16 +148,16 @@ def _direction(
         matrix = _as_matrix(row, like=gradient)
         return _as_row(geometry.precondition(matrix, point.slopes, point.curvature))
 
-    direction, shares = _as_row(-gradient), []
+    direction, coefficients = _as_row(-gradient), []
     for secant in reversed(memory):
-        shares.append(direction.bmm(secant.scaled_step))
-        direction = direction.addcmul(shares[-1], secant.change, value=-1)
+        coefficients.append(direction.bmm(secant.scaled_step))
+        direction = direction.addcmul(coefficients[-1], secant.change, value=-1)
     direction = precondition(direction)
     if memory and not is_curvature_known:
         expected = precondition(memory[-1].change) @ memory[-1].scaled_change
         direction = direction / expected.where(expected > 0, 1.0).clamp(*_RESCALING)
-    for secant, share in zip(memory, reversed(shares), strict=True):
-        excess = share.baddbmm(direction, secant.scaled_change, alpha=-1)
+    for secant, coefficient in zip(memory, reversed(coefficients), strict=True):
+        excess = coefficient.baddbmm(direction, secant.scaled_change, alpha=-1)
         direction = direction.addcmul(excess, secant.step)
     return _as_matrix(direction, like=gradient)
 

@@ -52,7 +52,7 @@ def representative_pieces(mixtures: Tensor) -> Tensor:
     return torch.stack(select(pieces, ENOUGH_SAMPLES / (height * width)), 1)
 
 
-def select(pieces: Iterable[Tensor], share: float) -> list[Tensor]:
+def select(pieces: Iterable[Tensor], fraction: float) -> list[Tensor]:
     """An evenly spread fraction of the pieces (p, ...), and any piece that adds a new direction.
 
     The second kind catches a source that is active only briefly. It takes a single pass, so the
@@ -65,7 +65,7 @@ def select(pieces: Iterable[Tensor], share: float) -> list[Tensor]:
         # Multiples of the golden ratio spread evenly, and share no period with the image's rows.
         if (
             seen is None
-            or math.fmod(index * GOLDEN, 1) < share
+            or math.fmod(index * GOLDEN, 1) < fraction
             or _adds_new_direction(covariance, seen)
         ):
             kept.append(piece.clone())  # a view would keep its whole block alive

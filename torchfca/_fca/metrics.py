@@ -45,9 +45,9 @@ def unmixing_error(mixing: Any, estimated_mixing: Any) -> Tensor:
     check_finite(truth, "mixing")
     check_finite(estimate, "estimated_mixing")
     energy = squared(_gains(in_double(truth), in_double(estimate)))
-    share = energy / energy.sum(-1, keepdim=True)
+    fraction = energy / energy.sum(-1, keepdim=True)
     # Summing the other fractions keeps small terms that 1 − fraction would lose to rounding.
-    costs = share.nan_to_num(1 / max(share.shape[-1] - 1, 1)) @ (1 - identity(share))
+    costs = fraction.nan_to_num(1 / max(fraction.shape[-1] - 1, 1)) @ (1 - identity(fraction))
     problems = costs.reshape(-1, *costs.shape[-2:]).cpu().numpy()
     totals = [cost[linear_sum_assignment(cost)].sum() for cost in problems]
     precision = torch.promote_types(truth.real.dtype, estimate.real.dtype)

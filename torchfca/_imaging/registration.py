@@ -67,8 +67,8 @@ def _pyramid(mixtures: Tensor) -> list[Tensor]:
         known = images.isfinite()
         both = pad(torch.cat([images.nan_to_num(), known.float()])[:, None], (2,) * 4)
         smooth = conv2d(conv2d(both, taps.view(1, 1, 1, 5)), taps.view(1, 1, 5, 1))
-        total, share = smooth[:, 0].chunk(2)
-        return (total / share).where(known, torch.nan)
+        total, coverage = smooth[:, 0].chunk(2)
+        return (total / coverage).where(known, torch.nan)
 
     levels = [blurred(grey)]
     while (

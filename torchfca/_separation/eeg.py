@@ -88,8 +88,10 @@ def fit_components(principal: Tensor, most_steps: int, shows_progress: bool) -> 
 
 
 def _bounded(signals: Tensor) -> Tensor:
-    share = _ENTRIES_FOR_A_HALF / signals.numel()
-    return signals if share >= 1 else torch.cat(select(signals.split(SIGNAL_PIECE, 1), share), 1)
+    fraction = _ENTRIES_FOR_A_HALF / signals.numel()
+    return (
+        signals if fraction >= 1 else torch.cat(select(signals.split(SIGNAL_PIECE, 1), fraction), 1)
+    )
 
 
 def _matched(found: Tensor, reference: Tensor, covariance: Tensor) -> Tensor:

@@ -73,8 +73,8 @@ class Fit(NamedTuple):
 
 def leaks(weights: Tensor, other: Tensor) -> Tensor:
     """Each source's error (s,) if the `other` weights are the true ones."""
-    shares = (weights @ torch.linalg.inv_ex(other).inverse).square()
-    return (1 - shares.amax(-1) / shares.sum(-1)).sqrt()
+    fractions = (weights @ torch.linalg.inv_ex(other).inverse).square()
+    return (1 - fractions.amax(-1) / fractions.sum(-1)).sqrt()
 
 
 class Equations(NamedTuple):

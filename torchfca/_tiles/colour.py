@@ -33,7 +33,7 @@ def luma_suffices(images: Tensor) -> Tensor:
     """Whether every source shows in the luma: (B, p, pieces·3, H, W), decorrelated -> (B,).
 
     With L and T the channels' covariance of detail in the luma and in all planes, it tests whether
-    L − share·T is positive definite. A source that differs only in hue fails the test.
+    L − fraction·T is positive definite. A source that differs only in hue fails the test.
     """
     means = avg_pool2d(images.detach().flatten(0, 1), _BLOCK).unflatten(0, images.shape[:2])
     detail = torch.cat([means.diff(dim=axis).flatten(-2) for axis in (-2, -1)], -1).double()

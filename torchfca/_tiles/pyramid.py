@@ -42,9 +42,9 @@ class Level(NamedTuple):
         means = _block_means(self.planes, block)
         if self.valid is None:
             return Level(means, None)
-        share = _block_means(self.valid.to(means.dtype), block)
-        valid = share >= _LEAST_VALID
-        return Level(means * valid / share.clamp(min=_LEAST_VALID), valid)
+        coverage = _block_means(self.valid.to(means.dtype), block)
+        valid = coverage >= _LEAST_VALID
+        return Level(means * valid / coverage.clamp(min=_LEAST_VALID), valid)
 
 
 def scale_count(height: int, width: int) -> int:
@@ -68,8 +68,8 @@ def without_entries(tiles: Tensor, kept: Tensor) -> Tensor:
     The rescaling keeps a tile's expected energy. A tile that loses over half of its entries becomes
     blank.
     """
-    share = kept.to(tiles.dtype).mean(-2, keepdim=True)
-    gain = (share >= _LEAST_VALID) / share.clamp(min=_LEAST_VALID).sqrt()
+    coverage = kept.to(tiles.dtype).mean(-2, keepdim=True)
+    gain = (coverage >= _LEAST_VALID) / coverage.clamp(min=_LEAST_VALID).sqrt()
     return tiles * kept * gain
 
 

@@ -35,7 +35,7 @@ class Cumulant(OfSingularValues, name="cumulant"):
     It separates sources whose free kurtosis is zero.
 
     Args:
-        order: n.
+        order: the order n.
 
     >>> import torch
     >>> Cumulant(6)(torch.randn(5, 30, 40)).shape

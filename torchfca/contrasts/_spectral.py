@@ -142,7 +142,7 @@ class LogDet(Spectral, name="log-det"):
     The ridge is a fraction of the mean eigenvalue, so the contrast can be solved unconstrained.
 
     Args:
-        ridge: that share.
+        ridge: that fraction.
 
     >>> noise = torch.randn(30, 40)
     >>> uneven = noise * torch.linspace(0, 3**0.5, 30)[:, None]

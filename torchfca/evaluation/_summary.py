@@ -64,15 +64,17 @@ def summarize(
     return summary
 
 
-def percent(share: float) -> str:
+def percent(fraction: float) -> str:
     """Formats a fraction as a percentage with one decimal. It never rounds up to 100%."""
-    return f"{share if share == 1 else min(share, 0.999):.1%}"
+    return f"{fraction if fraction == 1 else min(fraction, 0.999):.1%}"
 
 
 def _statistics(errors: np.ndarray, seconds: np.ndarray) -> dict[str, Any]:
     return {
         "median": float(np.median(errors)),
-        "quantiles": {str(share): float(np.quantile(errors, share)) for share in _QUANTILES},
+        "quantiles": {
+            str(fraction): float(np.quantile(errors, fraction)) for fraction in _QUANTILES
+        },
         "failure_rate": float(np.mean(errors > _FAILURE)),
         "median_seconds": float(np.median(seconds)),
     }
@@ -103,8 +105,8 @@ def _plot(errors: dict[str, np.ndarray], ratios: dict[str, np.ndarray], path: Pa
     for axes, contrast in zip(panels, contrasts, strict=True):
         for name, view in {contrast: "whole image", f"patch-{contrast}": "patches"}.items():
             if name in ratios:
-                share = percent(float(np.mean(ratios[name] < 1.5)))
-                axes.ecdf(ratios[name], label=f"{view}: {share} below 1.5")
+                fraction = percent(float(np.mean(ratios[name] < 1.5)))
+                axes.ecdf(ratios[name], label=f"{view}: {fraction} below 1.5")
         axes.axvline(1.5, color="grey", linestyle=":")
         axes.legend(fontsize=8, loc="upper left")
         axes.set(xscale="log", xlabel="FCA error / ICA error", ylabel="fraction of pairs")

@@ -46,7 +46,7 @@ class FCA(nn.Module):
     Minimising `loss` turns the whitened channels into the sources.
 
     Args:
-        n_channels: p.
+        n_channels: the number of input channels, p.
         n_components: s, to keep only that many principal components.
         self_adjoint, momentum, eps, sync, device, dtype: as in `nn.Whitening`.
         contrast: as in `factorize`. By default "kurtosis". With ``orthogonal=False`` it is

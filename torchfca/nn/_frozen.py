@@ -12,7 +12,8 @@ class FrozenFCA(Versioned, PreciseBuffers):
     """``unmixing @ (x − mean)``, with no parameters or statistics. Made by `FCA.freeze`.
 
     Args:
-        unmixing, mixing: ``(s, p)`` and ``(p, s)``.
+        unmixing: ``(s, p)``.
+        mixing: ``(p, s)``, which `inverse` applies.
         mean: ``(p,)``.
         self_adjoint: subtract the mean from the diagonal alone.
 

@@ -53,7 +53,7 @@ class InstanceFCA(nn.Module):
     block-Gaussian likelihood of tiles (Pham and Cardoso, 2001), and its gradient is implicit.
 
     Args:
-        n_channels: p.
+        n_channels: the number of input channels, p.
         embedding: as in `factorize`; by default, the STFT of signals, and the differences of
             images at several scales.
         steps: the solver's iterations; by default 5p, up to 150, and twice that in float64.

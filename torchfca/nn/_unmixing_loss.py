@@ -21,10 +21,11 @@ _TINY = 1e-30
 class UnmixingLoss(nn.Module):
     """log(error + floor), where `error` is how far the outputs are from the known sources.
 
-    Each output is regressed on the sources, as y ≈ G·s with s of variance 1. With
-    shareᵢⱼ = Gᵢⱼ² / Σₖ Gᵢₖ², and outputs paired with sources from the largest share down,
+    Each output is regressed on the sources, as y ≈ G·s with s of variance 1. The fraction of
+    source j in output i is Fᵢⱼ = Gᵢⱼ² / Σₖ Gᵢₖ². Each output i is paired with a source π(i), from
+    the largest fraction down, and then::
 
-        error = √Σᵢ (1 − the fraction of output i's own source)
+        error = √Σᵢ (1 − F[i, π(i)])
 
     That is `unmixing_error`. It ignores order, sign, scale and mean, and noise in the outputs.
 
@@ -66,8 +67,8 @@ class UnmixingLoss(nn.Module):
             truth = sources.to(outputs.dtype).flatten(2)
             gains = _gains(*(centered_samples(x, valid)[0] for x in (outputs, truth)))
             energy = gains.square() + _TINY
-            shares = energy / energy.sum(-1, keepdim=True)
-            leaked = (shares * ~_greedy_pairing(shares.detach())).sum((1, 2))
+            fractions = energy / energy.sum(-1, keepdim=True)
+            leaked = (fractions * ~_greedy_pairing(fractions.detach())).sum((1, 2))
             return (leaked + _TINY).sqrt().to(outputs.real.dtype)
 
     def extra_repr(self) -> str:
@@ -83,15 +84,15 @@ def _gains(outputs: Tensor, sources: Tensor) -> Tensor:
     return torch.linalg.solve_ex(correlation, crossed.mT).result.mT
 
 
-def _greedy_pairing(shares: Tensor) -> Tensor:
+def _greedy_pairing(fractions: Tensor) -> Tensor:
     """Assigns outputs to sources greedily, as a mask (B, p, p). Unlike SciPy, it stays on the
     device.
     """
-    count = shares.shape[-1]
-    places = torch.arange(count * count, device=shares.device).view(count, count)
-    paired = torch.zeros_like(shares, dtype=torch.bool)
+    count = fractions.shape[-1]
+    places = torch.arange(count * count, device=fractions.device).view(count, count)
+    paired = torch.zeros_like(fractions, dtype=torch.bool)
     for _ in range(count):
         is_taken = paired.any(1, keepdim=True) | paired.any(2, keepdim=True)
-        largest = shares.masked_fill(is_taken, -1).flatten(1).argmax(1)
+        largest = fractions.masked_fill(is_taken, -1).flatten(1).argmax(1)
         paired = paired | (places == largest[:, None, None])
     return paired

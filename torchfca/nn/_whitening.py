@@ -59,7 +59,7 @@ class Whitening(Versioned, PreciseBuffers):
     Like `BatchNorm2d`, it uses the batch's statistics in training and running ones in `eval()`.
 
     Args:
-        n_channels: p.
+        n_channels: the number of input channels, p.
         n_components: s, to keep only the principal components of the standardised channels.
         self_adjoint: centre by the trace, and not by the mean entry.
         momentum: the weight of each batch in the running statistics; None averages them all.
@@ -280,8 +280,8 @@ class Whitening(Versioned, PreciseBuffers):
         behind, so it would amplify what has moved into its own null space.
         """
         whitening, coloring, variances = self._factors(self._running())
-        shares = self.running_variances / variances.clamp(min=_EMPTY_OUTPUT)
-        gains = shares.clamp(self.eps, 1).sqrt()
+        ratios = self.running_variances / variances.clamp(min=_EMPTY_OUTPUT)
+        gains = ratios.clamp(self.eps, 1).sqrt()
         return Factors(gains[:, None] * whitening, coloring / gains, variances)
 
     def _factors(self, moments: Moments, follow: bool = False) -> Factors:

@@ -126,12 +126,12 @@ def _checksum(batch: Tensor) -> Tensor:
     return between_channels + batch[:, 0].abs().sum(dtype=torch.float64)
 
 
-def _from_all_processes(share: Tensor) -> Tensor:
+def _from_all_processes(shard: Tensor) -> Tensor:
     if not is_distributed():
-        return share
-    shares: list[Any] = [None] * world_size()
-    distributed.all_gather_object(shares, share.cpu())
-    return torch.cat(shares).to(share.device)
+        return shard
+    shards: list[Any] = [None] * world_size()
+    distributed.all_gather_object(shards, shard.cpu())
+    return torch.cat(shards).to(shard.device)
 
 
 def _is_one_sample(x: Tensor, layer: FCA) -> bool:

@@ -162,17 +162,17 @@ class Examples(Dataset[tuple[Tensor, Tensor]]):
         self.files, self.sources, self.batch_size = files, sources, batch_size
         self.recorder, self.seed, self.dtype = recorder, seed, dtype
         #: The slice of each batch that this process takes.
-        self.share = slice(0, batch_size)
+        self.shard = slice(0, batch_size)
 
     def share_among_processes(self) -> None:
         """Sets this process's slice. It runs in the main process, since workers may not know the
         rank.
         """
         size, processes = self.batch_size, world_size()
-        self.share = slice(size * rank() // processes, size * (rank() + 1) // processes)
+        self.shard = slice(size * rank() // processes, size * (rank() + 1) // processes)
 
     def __getitem__(self, key: tuple[int, int]) -> tuple[Tensor, Tensor]:
-        first, last = self.share.start, self.share.stop
+        first, last = self.shard.start, self.shard.stop
         groups = range(first // _PATCHES_OF_A_FILE, (last - 1) // _PATCHES_OF_A_FILE + 1)
         mixtures, sources = zip(*(self._group(*key, group) for group in groups), strict=True)
         own = slice(first % _PATCHES_OF_A_FILE, first % _PATCHES_OF_A_FILE + last - first)

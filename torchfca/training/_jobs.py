@@ -185,7 +185,7 @@ class SourceModelJob:
         with torch.no_grad():
             for number, row in enumerate(errors):
                 mixtures, sources = (x.to(device) for x in self.validation[0, number])
-                row[self.validation.share] = (
+                row[self.validation.shard] = (
                     UnmixingLoss().errors(layer(mixtures), sources).double()
                 )
         return float(sum_over_ranks(errors).flatten().quantile(0.5))

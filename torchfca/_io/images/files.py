@@ -186,10 +186,10 @@ class ImageFiles(Mixtures):
         if curves is None:
             low, high = finite_range(source)
             return source.sub_(low).div_((high - low).clamp(min=1e-30))
-        shares = torch.linalg.pinv(unmixing)[:, index].abs() / (
+        fractions = torch.linalg.pinv(unmixing)[:, index].abs() / (
             curves.light[:, -1] - curves.light[:, 0]
         )
-        channel = int(shares.argmax())
+        channel = int(fractions.argmax())
         black, white = float(curves.low[channel]), float(curves.high[channel])
         darkest, lightest = curves.light[channel, [0, -1]].tolist()
         # The curve is steep near black, so one stray dark pixel would wash the picture out.

@@ -139,9 +139,9 @@ def _reliable_sources(result: Result, wording: Wording, is_signal: bool) -> str:
     note = "see source_errors"
     # A source that is only noise has a low error, but should not be listed as reliable.
     if not is_signal:
-        shares = result.mixing.double().square()
-        shares = (shares / shares.sum(1, keepdim=True)).nan_to_num().amax(0)
-        is_faint = shares < limits.FAINT_IMAGE / len(errors)
+        fractions = result.mixing.double().square()
+        fractions = (fractions / fractions.sum(1, keepdim=True)).nan_to_num().amax(0)
+        is_faint = fractions < limits.FAINT_IMAGE / len(errors)
         if is_faint.any():
             errors = errors.masked_fill(is_faint, torch.inf)
             note = f"{listed(is_faint.nonzero().flatten())} are too faint to count; {note}"

@@ -33,7 +33,7 @@ def rectangular(setup: Setup) -> Outcome:
 
 
 def size(setup: Setup) -> Outcome:
-    sizes, generator = [setup.size // share for share in (16, 8, 4, 2, 1)], setup.generator()
+    sizes, generator = [setup.size // divisor for divisor in (16, 8, 4, 2, 1)], setup.generator()
     compared = {contrast: FREE_AND_CLASSICAL[contrast] for contrast in ("kurtosis", "entropy")}
     names = [name for pair in compared.values() for name in pair]
     errors = {name: np.zeros((len(sizes), setup.trials)) for name in names}
