@@ -28,7 +28,7 @@ sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "gallery",
     "filename_pattern": r"\.py",
-    "ignore_pattern": "classify_mixtures",  # It needs a data set.
+    "ignore_pattern": "classify_mixtures|transcribe_two_readers",  # They need data sets.
     "download_all_examples": False,
     "write_computation_times": False,
 }
@@ -42,6 +42,7 @@ PUBLIC_METHODS = {
     "FCA": {"loss", "inverse", "unmixing", "mixing", "initialize", "freeze"},
     "FrozenFCA": {"inverse"},
     "InstanceFCA": {"unmix"},
+    "ConvolutiveFCA": {"forward"},
     "UnmixingLoss": {"forward", "errors"},
     "Trainer": {"fit", "stop", "state_dict", "load_state_dict"},
     "Checkpoint": {"restore"},

@@ -15,9 +15,11 @@ import numpy as np
 import pytest
 import soundfile
 import torch
-from helpers import ROOT, error
+from helpers import ROOT, correlation, error
+from scipy.signal import fftconvolve
 
 import torchfca
+from torchfca._io import demo_data as samples
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = [
@@ -66,8 +68,31 @@ EXAMPLES = {
 }
 
 
+TRANSCRIBING = ROOT / "examples/transcribe_two_readers.py"
+
+
+def test_the_recogniser_gets_one_reader_at_a_time(capsys, monkeypatch, tmp_path, generator):
+    """A stand-in for the model tells how much of the sound belongs to its nearest reader."""
+    voices = samples.voices(2, 80_000, generator)
+    responses = samples.room(torch.eye(1, 400).expand(2, -1).double(), 2, generator).numpy()
+    images = fftconvolve(responses[:, 0], voices, axes=1)[:, :80_000]
+    (tmp_path / "speech").mkdir()
+    for number, voice in enumerate(voices):
+        soundfile.write(tmp_path / f"speech/{number}.wav", voice, 16_000, "FLOAT")
+    np.save(tmp_path / "room.npy", responses)
+
+    def recogniser(clip):
+        return {"text": str(max(correlation(clip["raw"], image) for image in images))}
+
+    monkeypatch.setitem(sys.modules, "transformers", mock.Mock(pipeline=lambda *_: recogniser))
+    monkeypatch.setattr(sys, "argv", ["", str(tmp_path / "speech"), str(tmp_path / "room.npy")])
+    runpy.run_path(str(TRANSCRIBING))
+    mixed, *separated = map(float, re.findall(r": (\S+)", capsys.readouterr().out))
+    assert mixed < 0.85 and len(separated) == 2 and min(separated) > 0.95
+
+
 @pytest.mark.parametrize(
-    "path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name
+    "path", sorted({*(ROOT / "examples").glob("*.py")} - {TRANSCRIBING}), ids=lambda path: path.name
 )
 def test_examples(path, capsys, monkeypatch, tmp_path):
     arguments, pattern, low, high = EXAMPLES[path.name]

@@ -98,7 +98,7 @@ def test_damaged_sound_still_adds_up(spoil):
     [
         ((2, RATE), RATE, 9, "from 1 to 8"),
         ((RATE, 2), RATE, None, "transpose"),
-        ((9, RATE), RATE, None, "at most 8"),
+        ((33, RATE), RATE, None, "at most 32"),
         ((2, RATE), 16, None, "hertz"),
         ((2, 100), RATE, None, "half a second"),
     ],
@@ -242,7 +242,9 @@ def test_pairing_undoes_any_shuffle(count, seed):
     activity = torch.randn(count, 80, generator=generator)
     shares = (activity + 0.5 * torch.randn(129, count, 80, generator=generator)).softmax(1)
     shuffle = torch.rand(129, count, generator=generator).argsort()
-    restored = shuffle.gather(1, align_permutations(reordered(shares, shuffle), RATE))
+    frame_weights = torch.full((1, 1, 80), 1 / 80)
+    order = align_permutations(reordered(shares, shuffle), frame_weights, RATE)
+    restored = shuffle.gather(1, order)
     assert (restored == restored[0]).all()
 
 

@@ -3,6 +3,8 @@
 Each source has a full-rank spatial covariance Rₖ at each frequency (Duong, Vincent and Gribonval,
 2010). The direction of a time-frequency point x with d channels has the likelihood (xᴴRₖ⁻¹x)⁻ᵈ /
 det Rₖ, and EM fits this mixture (Ito, Araki and Nakatani, 2016).
+
+The fit is differentiable, takes leading axes for a batch, and never waits for the device.
 """
 
 from __future__ import annotations
@@ -12,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._core.linalg import cholesky_whitening
 from .._core.stft import window_at
 from .._core.tensors import diagonal, identity
 from .frequency_bands import over_octaves
@@ -56,10 +59,10 @@ def fit_cacgmm(
     reliability = _reliability(bins, noise)
     weights = reliability.square()
     masks = _initial_masks(bins, weights, count)
-    distances = bins.energy.expand(-1, count, -1)
+    distances = bins.energy()
     for band, steps in _STAGES:
         if band is not None:
-            order = align_permutations(masks, sample_rate)
+            order = align_permutations(masks, bins.frame_weights, sample_rate)
             masks = reordered(masks, order)
             distances = reordered(distances, order)
         for _ in range(steps):
@@ -73,7 +76,7 @@ def cacgmm_masks(
     spectra: Tensor, covariances: Tensor, noise: Tensor | None, sample_rate: float
 ) -> Tensor:
     """The masks of any spectrogram, given fitted spatial covariances (frequencies, s, p, p)."""
-    bins = WhitenedBins.of(spectra, working_channels(covariances), covariances.sum(1))
+    bins = WhitenedBins.by_covariance(spectra, working_channels(covariances), covariances.sum(1))
     reliability = _reliability(bins, noise)
     likelihoods = _compare(bins, conditioned(bins.whitened(covariances)), reliability)[1]
     masks = likelihoods / likelihoods.sum(1, keepdim=True)
@@ -85,7 +88,7 @@ def cacgmm_masks(
 def _reliability(bins: WhitenedBins, noise: Tensor | None) -> Tensor:
     """Each point's reliability r / (r + `_HALF_WEIGHT_ENERGY`), for the SNR r = xᴴN⁻¹x / d."""
     if noise is None:
-        return torch.ones_like(bins.energy)
+        return torch.ones_like(bins.products[..., :1, :])
     white_noise = bins.whitened(noise_in_frames(noise, window_at(bins.white))[:, None])
     precision = torch.linalg.inv(white_noise + _LEAST_NOISE * identity(white_noise))
     over_noise = bins.quadratic(precision) / bins.white.shape[1]
@@ -94,15 +97,16 @@ def _reliability(bins: WhitenedBins, noise: Tensor | None) -> Tensor:
 
 def _initial_masks(bins: WhitenedBins, weights: Tensor, count: int) -> Tensor:
     """Initial masks around the directions of loud points, chosen by farthest-point sampling."""
-    directions = bins.products / bins.energy
-    loudness = weights * bins.energy
+    energy = bins.energy()
+    directions = bins.products / energy
+    loudness = weights * energy
     nearest = torch.zeros_like(loudness)
     cosines = []
     for _ in range(count):
-        frame = (loudness * (1 - nearest).square()).argmax(2, keepdim=True)
-        cosines.append(directions.take_along_dim(frame, 2).mT @ directions)
-        nearest = torch.maximum(nearest, cosines[-1])
-    return (_START_SHARPNESS * torch.cat(cosines, 1)).softmax(1)
+        frame = (loudness * (1 - nearest).square()).argmax(-1, keepdim=True)
+        cosines.append(directions.take_along_dim(frame, -1).mT @ directions)
+        nearest = torch.maximum(nearest, cosines[-1].detach())
+    return (_START_SHARPNESS * torch.cat(cosines, -2)).softmax(-2)
 
 
 def _compare(bins: WhitenedBins, covariances: Tensor, reliability: Tensor) -> tuple[Tensor, Tensor]:
@@ -111,11 +115,11 @@ def _compare(bins: WhitenedBins, covariances: Tensor, reliability: Tensor) -> tu
     The likelihood is raised to the power `reliability`, so a point that is mostly noise follows its
     prior.
     """
-    root = torch.linalg.cholesky_ex(covariances).L
-    distances = bins.quadratic(torch.cholesky_inverse(root))
-    log_volumes = 2 * diagonal(root).real.log().sum(-1, keepdim=True).float()
+    inverse_root, root = cholesky_whitening(covariances, 0)
+    distances = bins.quadratic(inverse_root.mH @ inverse_root)
+    log_volumes = 2 * diagonal(root).real.log().sum(-1, keepdim=True).to(distances.dtype)
     costs = distances.log().mul_(root.shape[-1]).add_(log_volumes)
-    log_likelihoods = torch.sub(costs.amin(1, keepdim=True), costs, out=costs).mul_(reliability)
+    log_likelihoods = (costs.amin(-2, keepdim=True) - costs).mul_(reliability)
     return distances, log_likelihoods.clamp_(min=_UNDERFLOW).exp_()
 
 
@@ -124,4 +128,4 @@ def _posterior(
 ) -> Tensor:
     if band is not None:
         likelihoods = likelihoods * over_octaves(masks, band, sample_rate).add_(_LEAST_PRIOR)
-    return likelihoods / likelihoods.sum(1, keepdim=True)
+    return likelihoods / likelihoods.sum(-2, keepdim=True)

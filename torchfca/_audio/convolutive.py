@@ -1,163 +1,163 @@
-"""Determined convolutive separation: a complex demixing matrix at each frequency of a long STFT.
+"""Fits a convolutive mixture of up to as many sources as channels.
 
-A longer window covers more of the reverberation, but leaves fewer frames, in which the sources
-overlap more. So the window is doubled step by step, and each solution guides the next.
+A cACGMM gives rough sources, which guide the fit of demixing filters. A longer STFT window covers
+more of the reverberation, but leaves fewer frames, in which the sources overlap more. So the window
+is doubled in rounds, each result guides the next, and the one whose sources overlap least is kept.
+
+`separate_sound` and `nn.ConvolutiveFCA` both run this code. It takes leading axes for a batch, is
+differentiable, and never waits for the device.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
+from torch.utils.checkpoint import checkpoint
 
-from .._core.progress import progress
+from .._core.precision import full_precision
 from .._core.stft import OVERLAP, spectrogram, waveform, window_of
-from .._core.tensors import identity, in_double, mix, row_norms, squared
-from .._tiles.likelihood import Stage, solve_tiles
-from .frequency_bands import SPARSE_SECONDS, TINY, over_hertz, ratio_masks
+from .._core.tensors import is_transformed, mix, squared
+from .cacgmm import MixtureModel, fit_cacgmm
+from .demixing import guided_filters, mixing_of, refined_filters, with_residual
+from .frequency_bands import SPARSE_SECONDS
 from .whitening import WhitenedBins
 
-# The shortest and the longest window, and the fewest frames that each must leave.
-_FIRST_SECONDS, _FRAMES_TO_CLUSTER = 0.256, 100
-_LONGEST_SECONDS, _FRAMES_TO_UNMIX = 2.0, 30
-# This fraction of the mean power is added to each point's, so that silent points cannot dominate.
-_POWER_FLOOR = 0.02
-_NEIGHBOURS_HERTZ = 16.0
-_PROJECTION_SWEEPS, _SHARPENING_STEPS = 2, 2
-# This many of the lowest bins are not separated, since that would amplify a constant offset.
-_LOWEST_BINS = 2
-# The spectral flatness of stationary Gaussian noise: its geometric over its arithmetic mean power.
-_FLATNESS_OF_NOISE = 0.56
-# In an empty band, a small multiple of the identity keeps the rows distinct, and a ridge keeps the
-# matrices invertible.
-_TRACE, _RIDGE = 1e-4, 1e-6
+#: The window length of the cACGMM.
+CLUSTERING_SECONDS = 0.256
+#: The shortest clip that can be fitted.
+LEAST_SECONDS = 0.5
+# The longest window, and the fewest frames that any window but the first must leave.
+_LONGEST_SECONDS, _LEAST_FRAMES = 2.0, 20
+# This fraction of the mean power keeps the masks defined in silence.
+_SILENT_POWER = 1e-8
+# A frequency with less than this fraction of the mean power adds little to the overlap.
+_EMPTY_BAND = 1e-6
+
+#: Maps the sources' power (..., frequencies, s, frames), relative to the mixture's mean, to masks.
+MaskModel = Callable[[Tensor], Tensor]
 
 
-class Unmixed(NamedTuple):
+@dataclass(frozen=True)
+class Clip:
+    """Sound (..., p, T), which is 0 where it is not `valid` (..., 1, T)."""
+
+    sound: Tensor
+    valid: Tensor
+    sample_rate: float
+
+    @classmethod
+    def whole(cls, sound: Tensor, sample_rate: float) -> Clip:
+        return cls(sound, torch.ones_like(sound[..., :1, :], dtype=torch.bool), sample_rate)
+
+    def spectra(self, signals: Tensor, window: int) -> Tensor:
+        """The STFT, with every frame that reaches the signals, so that padding adds only zeros."""
+        return spectrogram(pad(signals, (0, window // 2)), window)
+
+    def signals(self, spectra: Tensor) -> Tensor:
+        return waveform(spectra, self.sound.shape[-1]) * self.valid
+
+
+class Clustering(NamedTuple):
+    bins: WhitenedBins
+    model: MixtureModel
+    sources: Tensor  # (..., s, T): the masks applied to the first microphone
+
+
+class Round(NamedTuple):
     window: int
-    mixing: Tensor  # (frequencies, p, s)
-    unmixing: Tensor  # (frequencies, s, p)
-    # the sources projected back to the first microphone, in frames of `SPARSE_SECONDS`
-    sparse: Tensor
+    mixing: Tensor  # (..., frequencies, p, s)
+    unmixing: Tensor  # (..., frequencies, s, p)
+    sources: Tensor  # (..., s, T), projected back to the first microphone
+    is_best: Tensor  # (...): whether this round replaces all earlier ones
 
 
-def windows(length: int, sample_rate: float) -> list[int]:
-    """The window lengths that are worth trying on a clip of this length, the shortest first."""
-
-    def longest(seconds: float, frames: int) -> int:
-        with_enough_frames = 1 << ((OVERLAP * length // frames).bit_length() - 1)
-        return min(window_of(seconds, sample_rate), with_enough_frames)
-
-    first = longest(_FIRST_SECONDS, _FRAMES_TO_CLUSTER)
-    last = longest(_LONGEST_SECONDS, _FRAMES_TO_UNMIX)
-    return [first << step for step in range((last // first).bit_length())]
+def kept_dimensions(rank: int, count: int) -> int:
+    """At most two principal components are kept for each source, since more only add unknowns."""
+    return min(rank, 2 * count)
 
 
-def unmix_convolutive(
-    sound: Tensor,
-    masks: Tensor,
-    dimensions: int,
-    sample_rate: float,
-    shows_progress: bool,
-) -> Unmixed:
-    """Fits demixing filters from cACGMM `masks`, at the window where the sources overlap least."""
-    count, length = masks.shape[1], sound.shape[1]
-    best, short = None, window_of(SPARSE_SECONDS, sample_rate)
-    first, *longer = windows(length, sample_rate)
-    guide = masks * spectrogram(sound[:1], first)
-    at_reference = spectrogram(sound[:1], short)
-    # In an overdetermined mixture, spare microphones cancel late echoes, so the first window may be
-    # the best.
-    candidates = [first, *longer] if dimensions > count else longer
-    for window in progress(candidates, "fitting", shown=shows_progress):
-        bins = WhitenedBins.of(spectrogram(sound, window), dimensions)
-        if best is not None:
-            guide = ratio_masks(squared(best.sparse)) * at_reference
-        guide = spectrogram(waveform(guide, length), window)
-        weights = _refined_by_likelihood(bins, _iterative_projection(bins, guide), sample_rate)
-        mixing = bins.coloring @ _right_inverse(weights)
-        weights = _with_residual(bins, weights, mixing)
-        sources = waveform(mix(mixing[:, :1].mT * weights, bins.white), length)
-        sparse = spectrogram(sources, short)
-        if best is not None and overlap(sparse) >= overlap(best.sparse):
-            break
-        best = Unmixed(window, mixing, weights @ bins.whitening, sparse)
-    assert best is not None
-    best.unmixing[:_LOWEST_BINS] = identity(best.unmixing)[:count]
-    best.mixing[:_LOWEST_BINS] = best.unmixing[:_LOWEST_BINS].mT
-    return best
+def cluster(clip: Clip, count: int, dimensions: int, noise: Tensor | None = None) -> Clustering:
+    """Fits a cACGMM. `noise` is a covariance from `stationary_noise`."""
+    spectra = clip.spectra(clip.sound, window_of(CLUSTERING_SECONDS, clip.sample_rate))
+    bins = WhitenedBins.of(spectra, dimensions)
+    model = fit_cacgmm(bins, count, noise, clip.sample_rate)
+    return Clustering(bins, model, clip.signals(model.masks * spectra[..., :1, :]))
 
 
-def unmixed_once(bins: WhitenedBins, guide: Tensor) -> Tensor:
-    """The sources (frequencies, s, frames) after one round of iterative projection
-    from a `guide`.
-    """
-    weights = _iterative_projection(bins, guide)
-    at_reference = bins.coloring[:, :1] @ _right_inverse(weights)
-    return mix(at_reference.mT * weights, bins.white)
+def demixing_rounds(
+    clip: Clip, rough_sources: Tensor, dimensions: int, mask_model: MaskModel | None = None
+) -> Iterator[Round]:
+    """Yields the demixing filters at each window, the shortest first."""
+    short = window_of(SPARSE_SECONDS, clip.sample_rate)
+    reference = clip.spectra(clip.sound[..., :1, :], short)
+    lengths = clip.valid.sum((-2, -1))
+    mean_power = _mean_power(reference, OVERLAP * lengths / short)
+    power = squared(clip.spectra(rough_sources, short)) / mean_power
+    least_overlap = None
+    for window in _windows(clip, is_overdetermined=dimensions > rough_sources.shape[-2]):
+        masks = (mask_model or wiener_masks)(power)
+        guide = clip.signals(masks * reference)
+        mixing, unmixing, sources = recomputed(_demixed, clip, guide, window, dimensions)
+        power = squared(clip.spectra(sources, short)) / mean_power
+        overlap = _overlap(power.detach())
+        if least_overlap is None:
+            is_best, least_overlap = torch.ones_like(overlap, dtype=torch.bool), overlap
+        else:
+            is_best = (overlap < least_overlap) & (OVERLAP * lengths >= _LEAST_FRAMES * window)
+            least_overlap = overlap.where(is_best, least_overlap)
+        yield Round(window, mixing, unmixing, sources, is_best)
 
 
-def overlap(spectra: Tensor) -> float:
+def recomputed(function: Callable[..., Any], clip: Clip, *arguments: Any) -> Any:
+    """Calls the function. To save memory, the backward pass computes its intermediates again."""
+    if not torch.is_grad_enabled() or is_transformed():
+        return function(clip, *arguments)
+
+    def precisely() -> Any:
+        with full_precision(clip.sound.device):
+            return function(clip, *arguments)
+
+    return checkpoint(precisely, use_reentrant=False, preserve_rng_state=False)
+
+
+def _demixed(clip: Clip, guide: Tensor, window: int, dimensions: int) -> tuple[Tensor, ...]:
+    """The mixing, the unmixing and the sources of a `Round`, from rough sources (..., s, T)."""
+    bins = WhitenedBins.of(clip.spectra(clip.sound, window), dimensions)
+    filters = guided_filters(bins, clip.spectra(guide, window))
+    filters = refined_filters(bins, filters, clip.sample_rate)
+    mixing = mixing_of(bins, filters)
+    filters = with_residual(bins, filters, mixing)
+    sources = clip.signals(mix(mixing[..., :1, :].mT * filters, bins.white))
+    return mixing, filters @ bins.whitening, sources
+
+
+def wiener_masks(power: Tensor) -> Tensor:
+    """Each source's fraction of the power at each point of (..., frequencies, s, frames)."""
+    return power / (power.sum(-2, keepdim=True) + _SILENT_POWER)
+
+
+def _windows(clip: Clip, is_overdetermined: bool) -> list[int]:
+    # Spare microphones cancel late echoes, so a shorter window may be the best.
+    first = window_of(CLUSTERING_SECONDS, clip.sample_rate) * (1 if is_overdetermined else 2)
+    with_enough_frames = OVERLAP * clip.sound.shape[-1] // _LEAST_FRAMES
+    longest = min(window_of(_LONGEST_SECONDS, clip.sample_rate), with_enough_frames)
+    return [first << step for step in range(max((longest // first).bit_length(), 1))]
+
+
+def _mean_power(spectra: Tensor, frames: Tensor) -> Tensor:
+    """The mean power (..., 1, 1, 1) over this many frames, or 1 in silence."""
+    total = squared(spectra).sum(-1, keepdim=True).mean(-3, keepdim=True)
+    return total.where(total > 0, 1.0) / frames.clamp(min=1)[..., None, None, None]
+
+
+def _overlap(power: Tensor) -> Tensor:
     """The overlap ⟨(Σ|yᵢ|)² − Σ|yᵢ|²⟩ / ⟨Σ|yᵢ|²⟩ of the sources. It is 0 if they are disjoint."""
-    power = squared(spectra)
-    together = power.sqrt().sum(1).square().mean(1)
-    alone = power.sum(1).mean(1)
-    return float(((together - alone) / (alone + _RIDGE * alone.mean())).mean())
-
-
-def _iterative_projection(bins: WhitenedBins, guide: Tensor) -> Tensor:
-    """Demixing filters (frequencies, s, d) by iterative projection (Ono, 2011).
-
-    The `guide` is a rough estimate of each source, and gives its variance. With Vₖ = ⟨xxᴴ /
-    |guideₖ|²⟩, and aₖ the k-th column of the filters' right inverse, filter k becomes (Vₖ⁻¹aₖ)ᴴ.
-    This also works for overdetermined mixtures.
-    """
-    count = guide.shape[1]
-    weights = _unit(in_double(guide @ bins.white.mH))
-    weights = _unit(weights + _TRACE * identity(weights)[:count])
-    power = squared(guide)
-    relative_power = power / (power.mean(2, keepdim=True) + TINY)
-    covariances = bins.covariances((relative_power + _POWER_FLOOR).reciprocal())
-    inverses = torch.linalg.inv(covariances + _RIDGE * identity(weights))
-    for _ in range(_PROJECTION_SWEEPS):
-        for source in range(count):
-            column = _right_inverse(weights)[..., source, None]
-            weights[:, source] = _unit((inverses[:, source] @ column)[..., 0].conj())
-    return weights
-
-
-def _refined_by_likelihood(bins: WhitenedBins, weights: Tensor, sample_rate: float) -> Tensor:
-    """Refines the filters by the tiled likelihood, with the energy of nearby bins as its floor."""
-    unchanged = identity(weights.mT).expand(len(weights), -1, -1)
-    sources = mix(weights, bins.white)
-    floor = over_hertz(squared(sources), _NEIGHBOURS_HERTZ, sample_rate) + _POWER_FLOOR
-    stage = Stage(floor, _SHARPENING_STEPS)
-    change = solve_tiles(sources[:, :, None], [stage], unchanged).weights
-    return _unit(change @ weights)
-
-
-def _with_residual(bins: WhitenedBins, weights: Tensor, mixing: Tensor) -> Tensor:
-    """Adds the residual at the first microphone to the sources, unless it is stationary noise.
-
-    Only an overdetermined mixture leaves a residual. It is divided in proportion to the sources'
-    power.
-    """
-    if weights.shape[1] == weights.shape[2]:
-        return weights
-    at_reference = mixing[:, :1]
-    rest = bins.coloring[:, :1] - at_reference @ weights
-    power = squared(mix(rest, bins.white)) + TINY
-    flatness = power.log().mean(2, keepdim=True).exp() / power.mean(2, keepdim=True)
-    kept = (1 - flatness / _FLATNESS_OF_NOISE).clamp(min=0)
-    masks = at_reference.mH / (squared(at_reference).sum(2, keepdim=True) + TINY)
-    return weights + kept * masks * rest
-
-
-def _unit(rows: Tensor) -> Tensor:
-    return rows / row_norms(rows).clamp(min=TINY)
-
-
-def _right_inverse(weights: Tensor) -> Tensor:
-    overlaps = weights @ weights.mH
-    return torch.linalg.solve(overlaps + _RIDGE**2 * identity(overlaps), weights).mH
+    together = power.sqrt().sum(-2).square().sum(-1)
+    alone = power.sum((-2, -1))
+    floor = _EMPTY_BAND * alone.mean(-1, keepdim=True)
+    return ((together - alone) / (alone + floor)).mean(-1)

@@ -13,10 +13,12 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from .._core.stft import spectrogram, waveform, window_of
-from .._core.tensors import squared
+from .._core.tensors import mix, squared
 from .._separation.diagnostics import limits
 from .cacgmm import fit_cacgmm
-from .convolutive import unmixed_once, windows
+from .checks import MOST_SOURCES
+from .convolutive import CLUSTERING_SECONDS
+from .demixing import guided_filters, mixing_of
 from .frequency_bands import SPARSE_SECONDS, frequency_weights, over_hertz
 from .noise import background
 from .whitening import WhitenedBins
@@ -24,7 +26,6 @@ from .whitening import WhitenedBins
 # The spectral envelope is smoothed over this width, which exceeds the spacing of a voice's
 # harmonics.
 _ENVELOPE_HERTZ = 400.0
-MOST_SOURCES = 8
 # Two outputs are halves of one source if their similarity exceeds this divided by the number of
 # components.
 _SPLIT = 0.36
@@ -63,7 +64,7 @@ def convolutive_count(sound: Tensor, rank: int, sample_rate: float) -> Count:
     """Counts the sources in sound (p, T) of this rank."""
     sound, sample_rate = _lower_band(sound, sample_rate)
     length = sound.shape[1]
-    spectra = spectrogram(sound, windows(length, sample_rate)[0])
+    spectra = spectrogram(sound, window_of(CLUSTERING_SECONDS, sample_rate))
     bins = WhitenedBins.of(spectra, min(rank, _MOST_DIMENSIONS))
     # Points that are louder than the reverberation show the directions best.
     noise = background(sound, sample_rate)
@@ -76,7 +77,9 @@ def convolutive_count(sound: Tensor, rank: int, sample_rate: float) -> Count:
             return Count(parts - 1, is_sure=parts > 2 or highest_similarity > _SURELY_ONE_SOURCE)
         if parts == rank <= _MOST_DIMENSIONS:
             # A linear filter leaves similar outputs if the mixture is underdetermined.
-            unmixed = waveform(unmixed_once(bins, masks * spectra[:, :1]), length)
+            filters = guided_filters(bins, masks * spectra[:, :1])
+            at_reference = mixing_of(bins, filters)[:, :1].mT
+            unmixed = waveform(mix(at_reference * filters, bins.white), length)
             if similarity(unmixed, sample_rate) < limits.SIMILARITY:
                 return Count(parts)
     return Count(MOST_SOURCES)

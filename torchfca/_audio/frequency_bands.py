@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import math
+from itertools import pairwise
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
@@ -16,27 +20,36 @@ _KNEE = 500.0
 TINY = 1e-30
 
 
-def octaves(bins: int, sample_rate: float, device: torch.device) -> Tensor:
-    hertz = torch.linspace(0, sample_rate / 2, bins, dtype=torch.float32, device=device)
-    return (1 + hertz / _KNEE).log2()
+def band_sizes(bins: int, width: float, sample_rate: float) -> list[int]:
+    """The number of frequencies in each band of `width` octaves, from the lowest up."""
+    bins_to_knee = _KNEE * 2 * (bins - 1) / sample_rate
+    count = int(_highest_octave(sample_rate) / width) + 1
+    edges = {math.ceil(bins_to_knee * (2 ** (band * width) - 1)) for band in range(count)}
+    return [stop - start for start, stop in pairwise(sorted(edges | {bins}))]
+
+
+def _highest_octave(sample_rate: float) -> float:
+    return math.log2(1 + sample_rate / 2 / _KNEE)
 
 
 def over_octaves(values: Tensor, width: float, sample_rate: float) -> Tensor:
-    """Smooths (frequencies, ...) with overlapping triangular bands that are `width`
-    octaves apart.
-    """
-    pitch = octaves(len(values), sample_rate, values.device)
-    centres = width * torch.arange(int(pitch[-1] / width) + 2, device=values.device)
-    bands = (1 - (pitch[:, None] - centres).abs() / width).clamp(min=0)
-    means = bands.T @ values.flatten(1) / bands.sum(0)[:, None].clamp(min=1e-9)
+    """Smooths (..., frequencies, s, frames) with triangular bands, `width` octaves apart."""
+    like: dict[str, Any] = {"dtype": values.dtype, "device": values.device}
+    hertz = torch.linspace(0, sample_rate / 2, values.shape[-3], **like)
+    octaves = (1 + hertz / _KNEE).log2()
+    centres = width * torch.arange(int(_highest_octave(sample_rate) / width) + 2, **like)
+    bands = (1 - (octaves[:, None] - centres).abs() / width).clamp(min=0)
+    bands = bands.expand(*values.shape[:-3], -1, -1)
+    means = bands.mT @ values.flatten(-2) / bands.sum(-2)[..., None].clamp(min=1e-9)
     return (bands @ means).view_as(values)
 
 
 def over_hertz(values: Tensor, width: float, sample_rate: float) -> Tensor:
-    """Smooths (frequencies, ...) with a moving average that is `width` hertz wide."""
-    reach = max(round(width * len(values) / sample_rate), 1)
+    """Smooths (..., frequencies, s, frames) with a moving average that is `width` hertz wide."""
+    bins, rows, frames = values.shape[-3:]
+    reach = max(round(width * bins / sample_rate), 1)
     # In the channels-last layout, the pooling reads contiguous memory.
-    planes = values.flatten(1)[None, :, None].permute(0, 3, 1, 2)
+    planes = values.reshape(-1, bins, 1, rows * frames).permute(0, 3, 1, 2)
     smooth = avg_pool2d(planes, (2 * reach + 1, 1), 1, (reach, 0), count_include_pad=False)
     return smooth.permute(0, 2, 3, 1).reshape(values.shape)
 
@@ -46,11 +59,6 @@ def frequency_weights(power: Tensor, sample_rate: float, even_up_to: float = _KN
     hertz = torch.linspace(0, sample_rate / 2, len(power), dtype=power.dtype, device=power.device)
     weights = power / (power + _EMPTY * power.mean() + TINY) / (hertz + even_up_to)
     return weights / weights.sum()
-
-
-def ratio_masks(power: Tensor) -> Tensor:
-    """Each source's fraction of the total power at each point of (frequencies, s, frames)."""
-    return power / (power.sum(1, keepdim=True) + TINY)
 
 
 def at_window(covariances: Tensor, window: int) -> Tensor:

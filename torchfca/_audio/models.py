@@ -8,18 +8,26 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from .._core.stft import spectrogram, window_at
+from .._core.progress import progress
+from .._core.stft import spectrogram, window_at, window_of
 from .._core.tensors import diagonal, identity, in_double, mix, squared
 from .analysis import RecordingAnalysis
-from .cacgmm import MixtureModel, fit_cacgmm
-from .convolutive import unmix_convolutive, windows
+from .convolutive import (
+    CLUSTERING_SECONDS,
+    Clip,
+    Clustering,
+    cluster,
+    demixing_rounds,
+    kept_dimensions,
+)
 from .noise import noise_in_frames
 from .result import SoundFilter
-from .whitening import WhitenedBins
 
 # Noise is removed if it would have this fraction of the outputs' power. Below that, the filter
 # stays linear, and the sources sum to the recording.
 _AUDIBLE_NOISE = 0.01
+# This many of the lowest bins are not separated, since that would amplify a constant offset.
+_LOWEST_BINS = 2
 
 
 def single_signal_filter(analysis: RecordingAnalysis) -> SoundFilter:
@@ -56,7 +64,7 @@ def _fit_single_source(analysis: RecordingAnalysis) -> SoundFilter:
     """The source is the first microphone's signal, and the mixing is the relative transfer
     function.
     """
-    window = windows(analysis.segments.shape[1], analysis.sample_rate)[0]
+    window = window_of(CLUSTERING_SECONDS, analysis.sample_rate)
     spectra = in_double(spectrogram(analysis.segments, window))
     cross = spectra @ spectra[:, :1].mH
     levels = analysis.levels[:, None] / analysis.levels[0]
@@ -67,13 +75,17 @@ def _fit_single_source(analysis: RecordingAnalysis) -> SoundFilter:
 
 
 def _fit_determined(analysis: RecordingAnalysis, count: int) -> SoundFilter:
-    # At most two principal components are kept for each source, since more only add unknowns.
-    dimensions = min(analysis.rank, 2 * count)
-    masks, covariances = _mixture_model(analysis, count, dimensions)
-    shows_progress = analysis.stream.shows_progress
-    convolutive = unmix_convolutive(
-        analysis.segments, masks, dimensions, analysis.sample_rate, shows_progress
-    )
+    clip = Clip.whole(analysis.segments, analysis.sample_rate)
+    dimensions = kept_dimensions(analysis.rank, count)
+    clustering = cluster(clip, count, dimensions, analysis.noise)
+    covariances = _spatial_covariances(analysis, clustering)
+    rounds = demixing_rounds(clip, clustering.sources, dimensions)
+    del clustering  # Its spectrogram would double the memory of the rounds.
+    for fit in progress(rounds, "fitting", shown=analysis.stream.shows_progress):
+        if fit.is_best:
+            convolutive = fit
+    convolutive.unmixing[:_LOWEST_BINS] = identity(convolutive.unmixing)[:count]
+    convolutive.mixing[:_LOWEST_BINS] = convolutive.unmixing[:_LOWEST_BINS].mT
     noise = _noise_if_audible(analysis, convolutive.mixing[:, :1].mT * convolutive.unmixing)
     # In a determined mixture, the linear filter amplifies the noise, so it is averaged with the
     # Wiener filter.
@@ -91,19 +103,18 @@ def _fit_determined(analysis: RecordingAnalysis, count: int) -> SoundFilter:
 
 def _fit_underdetermined(analysis: RecordingAnalysis, count: int) -> SoundFilter:
     """Fits the spatial covariances for a multichannel Wiener filter."""
-    covariances = _mixture_model(analysis, count, analysis.rank).covariances
+    clip = Clip.whole(analysis.segments, analysis.sample_rate)
+    clustering = cluster(clip, count, analysis.rank, analysis.noise)
+    covariances = _spatial_covariances(analysis, clustering)
     unfiltered = identity(covariances).expand(len(covariances), -1, -1)
     noise = _noise_if_audible(analysis, unfiltered)
     return _filter(analysis, "room", window_at(covariances), covariances=covariances, noise=noise)
 
 
-def _mixture_model(analysis: RecordingAnalysis, count: int, dimensions: int) -> MixtureModel:
-    """Fits the cACGMM, and converts its covariances to the channels' units."""
-    window = windows(analysis.segments.shape[1], analysis.sample_rate)[0]
-    bins = WhitenedBins.of(spectrogram(analysis.segments, window), dimensions)
-    masks, white = fit_cacgmm(bins, count, analysis.noise, analysis.sample_rate)
-    coloring = (analysis.relative_levels[:, None] * bins.coloring)[:, None]
-    return MixtureModel(masks, coloring @ white @ coloring.mH)
+def _spatial_covariances(analysis: RecordingAnalysis, clustering: Clustering) -> Tensor:
+    """The covariances (frequencies, s, p, p) of the cACGMM, in the channels' units."""
+    coloring = (analysis.relative_levels[:, None] * clustering.bins.coloring)[:, None]
+    return coloring @ clustering.model.covariances @ coloring.mH
 
 
 def _noise_if_audible(analysis: RecordingAnalysis, filters: Tensor) -> Tensor | None:

@@ -8,7 +8,8 @@ from torch.nn.functional import avg_pool1d
 
 from .._core.stft import spectrogram, window_of
 from .._core.tensors import identity, squared
-from .frequency_bands import SPARSE_SECONDS, frequency_weights, ratio_masks
+from .convolutive import wiener_masks
+from .frequency_bands import SPARSE_SECONDS, frequency_weights
 from .whitening import WhitenedBins
 
 _MOST_DIMENSIONS = 3
@@ -44,9 +45,10 @@ def _direction_residuals(sources: Tensor, sound: Tensor, sample_rate: float) -> 
     window = window_of(2 * SPARSE_SECONDS, sample_rate)
     power = squared(spectrogram(sources, window))
     bins = WhitenedBins.of(spectrogram(sound, window), min(len(sound), _MOST_DIMENSIONS))
-    point_weights = (bins.energy / (bins.energy + _HALF_WEIGHT_ENERGY)).sqrt()
-    directions = point_weights * bins.products / bins.energy
-    masks = point_weights * ratio_masks(power)
+    energy = bins.energy()
+    point_weights = (energy / (energy + _HALF_WEIGHT_ENERGY)).sqrt()
+    directions = point_weights * bins.products / energy
+    masks = point_weights * wiener_masks(power)
 
     overlaps = masks @ masks.mT
     usual = torch.linalg.solve(overlaps + _RIDGE * identity(overlaps), masks @ directions.mT)

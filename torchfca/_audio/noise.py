@@ -69,8 +69,10 @@ def _quietest(sound: Tensor, sample_rate: float) -> tuple[Tensor, Tensor]:
 
 
 def _smoothed(covariance: Tensor, sample_rate: float) -> Tensor:
-    smooth = over_hertz(torch.view_as_real(covariance), _SMOOTHING_HERTZ, sample_rate)
-    return torch.view_as_complex(smooth.contiguous())
+    parts = (
+        over_hertz(x, _SMOOTHING_HERTZ, sample_rate) for x in (covariance.real, covariance.imag)
+    )
+    return torch.complex(*parts)
 
 
 def noise_in_frames(noise: Tensor, window: int) -> Tensor:

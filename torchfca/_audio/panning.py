@@ -15,7 +15,7 @@ from torch.nn.functional import avg_pool2d, normalize
 from .._core.linalg import eigh
 from .._core.stft import spectrogram, waveform, window_of
 from .._core.tensors import diagonal, in_double, mix, squared
-from .counting import MOST_SOURCES
+from .checks import MOST_SOURCES
 from .wiener import local_mean
 
 _SECONDS = (0.032, 0.064, 0.128, 0.256)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from .frequency_bands import octaves
+from .frequency_bands import band_sizes
 
 _BAND = 0.2  # The width of a band in octaves.
 # The forgetting factor of the centroids, which accumulate the activity of the bands above.
@@ -21,41 +21,46 @@ _SEED = 0.01
 _ROUNDS = 3
 
 
-def align_permutations(masks: Tensor, sample_rate: float) -> Tensor:
-    """The permutation (frequencies, s) that aligns `masks` (frequencies, s, frames) across bins.
+def align_permutations(masks: Tensor, frame_weights: Tensor, sample_rate: float) -> Tensor:
+    """The permutations (..., frequencies, s) that align `masks` (..., frequencies, s, frames).
 
     It works from the top band down, since closely spaced microphones resolve directions best at
-    high frequencies.
+    high frequencies. The `frame_weights` sum to 1, and are 0 for frames that do not count.
     """
-    activity = normalize(masks - masks.mean(2, keepdim=True), dim=2)
-    band_of_each = (octaves(len(masks), sample_rate, torch.device("cpu")) / _BAND).long()
-    sizes = band_of_each.unique_consecutive(return_counts=True)[1].tolist()
-    above, orders = torch.zeros_like(activity[0]), []
-    for band in reversed(activity.split(sizes)):
-        pattern = above + _SEED * band[-1]
+    masks = masks.detach()
+    centered = masks - (masks * frame_weights).sum(-1, keepdim=True)
+    activity = normalize(centered * (frame_weights > 0), dim=-1)
+    bands = activity.split(band_sizes(masks.shape[-3], _BAND, sample_rate), -3)
+    above, orders = torch.zeros_like(activity[..., :1, :, :]), []
+    for band in reversed(bands):
+        centroids = above + _SEED * band[..., -1:, :, :]
         for _ in range(_ROUNDS):
-            order = _matched(band, pattern)
-            pattern = _MEMORY * above + reordered(band, order).mean(0)
-        above = pattern
+            order = _matched(band, centroids)
+            centroids = _MEMORY * above + reordered(band, order).mean(-3, keepdim=True)
+        above = centroids
         orders.append(order)
-    return torch.cat(orders[::-1])
+    return torch.cat(orders[::-1], -2)
 
 
 def reordered(values: Tensor, order: Tensor) -> Tensor:
-    """Permutes the sources of (frequencies, s, ...) at each frequency by its own `order`."""
-    return values[torch.arange(len(values), device=values.device)[:, None], order]
+    """Permutes the rows of each matrix of (..., s, frames) by its own `order` (..., s)."""
+    count = order.shape[-1]
+    first_rows = torch.arange(0, order.numel(), count, device=order.device)
+    rows = order.reshape(-1, count) + first_rows[:, None]
+    return values.flatten(0, -2).index_select(0, rows.flatten()).view(values.shape)
 
 
-def _matched(activity: Tensor, patterns: Tensor) -> Tensor:
-    """The permutation (frequencies, s) that best matches the centroids (s, frames),
-    by pair swaps.
-    """
-    similarity = normalize(patterns, dim=-1) @ activity.mT  # (frequencies, patterns, outputs)
-    frequencies, count = similarity.shape[:2]
-    chosen = [similarity.new_full((frequencies, 1), k, dtype=torch.long) for k in range(count)]
+def _matched(activity: Tensor, centroids: Tensor) -> Tensor:
+    """The permutations (..., frequencies, s) that best match the centroids, by pair swaps."""
+    # (..., frequencies, outputs, centroids)
+    similarity = activity.flatten(-3, -2) @ normalize(centroids, dim=-1).squeeze(-3).mT
+    similarity = similarity.unflatten(-2, activity.shape[-3:-1])
+    count = similarity.shape[-1]
+    first = similarity.new_zeros(*similarity.shape[:-2], 1, dtype=torch.long)
+    chosen = [first + output for output in range(count)]
     sweeps = 1 if count == 2 else 2
     for i, j in list(combinations(range(count), 2)) * sweeps:
-        advantage = similarity[:, i] - similarity[:, j]
-        swap = advantage.gather(1, chosen[j]) > advantage.gather(1, chosen[i])
+        advantage = similarity[..., i] - similarity[..., j]
+        swap = advantage.gather(-1, chosen[j]) > advantage.gather(-1, chosen[i])
         chosen[i], chosen[j] = chosen[j].where(swap, chosen[i]), chosen[i].where(swap, chosen[j])
-    return torch.cat(chosen, 1)
+    return torch.cat(chosen, -1)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-from numbers import Real
 from typing import Any
 
 import torch
@@ -12,10 +10,10 @@ from torch import Tensor
 from .._core import checks
 from .._core.tensors import at_least_single
 from .._moved import top_level
-from .._separation.diagnostics.diagnosis import MOST_MICROPHONES
 from ..errors import InputError
 from .analysis import RecordingAnalysis, Wanted
-from .counting import MOST_SOURCES
+from .checks import MOST_MICROPHONES, MOST_SOURCES, why_no_sample_rate
+from .convolutive import LEAST_SECONDS
 from .model_selection import fit_sound
 from .result import SoundResult
 from .stream import Stream
@@ -27,7 +25,7 @@ MODELS = ("auto", "instantaneous", "room")
 def separate_sound(
     z: Any, sample_rate: float, n_sources: Wanted = None, *, model: str = "auto"
 ) -> SoundResult:
-    """Unmixes sound ``(p, T)`` from two to eight channels: a convolutive or an instantaneous
+    """Unmixes sound ``(p, T)`` from 2 to 32 channels: a convolutive or an instantaneous
     mixture.
 
     It fits a cACGMM, and then demixing filters by iterative projection, or a Wiener filter if there
@@ -85,9 +83,9 @@ def why_unfit(stream: Stream, sample_rate: float, n_sources: Wanted) -> str | No
         )
     if isinstance(n_sources, int) and n_sources > MOST_SOURCES:
         return f"{n_sources} sources are too many; ask for at most {MOST_SOURCES}"
-    if not (isinstance(sample_rate, Real) and 1000 <= sample_rate < math.inf):
-        return f"the sample rate must be in hertz, such as 16000, not {sample_rate!r}"
-    if min(stream.lengths) < sample_rate / 2:
+    if cause := why_no_sample_rate(sample_rate):
+        return cause
+    if min(stream.lengths) < LEAST_SECONDS * sample_rate:
         return f"there are only {min(stream.lengths)} samples; give at least half a second"
     return None
 

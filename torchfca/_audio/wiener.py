@@ -57,7 +57,7 @@ def _refined(
 ) -> Tensor:
     """One pass of the filter, with the powers estimated from the current `images` (s, p, T)."""
     covariances = at_window(covariances, window)
-    bins = WhitenedBins.of(
+    bins = WhitenedBins.by_covariance(
         spectrogram(sound, window), working_channels(covariances), covariances.sum(1)
     )
     whitening = bins.whitening[:, None].expand(-1, len(images), -1, -1)

@@ -149,7 +149,7 @@ class Estimate(NamedTuple):
         excess = ((excess + excess.mT) / 2).relu()  # Such bias affects both leakages of a pair.
         first, *others = excess.minimum(_MOST_BIAS**2 * finer).unbind(-3)
         faded = [first]
-        for next_pair, variance_before in zip(others, finer.unbind(-3), strict=False):
+        for next_pair, variance_before in zip(others, finer.unbind(-3)[:-1], strict=True):
             # The scale before may hide a bias as large as its own standard error.
             faded.append(next_pair.minimum(_FADING * (faded[-1] + variance_before)))
         disagreement = torch.stack(faded, -3)

@@ -115,7 +115,7 @@ def for_stacks(stacks: Tensor, contrast: Contrast) -> tuple[Tensor, Contrast]:
     """Prepares an embedding's stacks (..., K, N, M) and the contrast for a mean over K."""
     if contrast.joins_stacks and not contrast.self_adjoint:
         return stacks.flatten(-3, -2).unsqueeze(-3), contrast
-    if stacks.shape[-3] == 1:
+    if stacks.shape[-3] == 1 or contrast.is_stacked:
         return stacks, contrast
     stacked = copy.copy(contrast)
     stacked.is_stacked = True

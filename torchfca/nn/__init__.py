@@ -1,6 +1,7 @@
 """Layers and losses for use inside larger models. The embeddings are modules too."""
 
 from .._moved import set_public_module
+from ._convolutive import ConvolutiveFCA
 from ._fca import FCA
 from ._frozen import FrozenFCA
 from ._instance import InstanceFCA
@@ -13,6 +14,7 @@ from ._whitening import Whitening
 __all__ = [
     "FCA",
     "ContrastLoss",
+    "ConvolutiveFCA",
     "FreeEntropyLoss",
     "FreeKurtosisLoss",
     "FrozenFCA",

@@ -43,7 +43,8 @@ class FCA(nn.Module):
     It is the paper's Algorithm 2 as a trainable layer. The rotation is a geotorch parametrization.
 
     A sample is a scalar, a signal ``(T)``, a matrix ``(N, M)`` or a stack of them ``(D, N, M)``.
-    Minimising `loss` turns the whitened channels into the sources.
+    Minimising `loss` turns the whitened channels into the sources. The mixing is one real matrix,
+    with no delays. For microphones in a room, use `nn.ConvolutiveFCA`.
 
     Args:
         n_channels: the number of input channels, p.
@@ -95,6 +96,9 @@ class FCA(nn.Module):
             contrast = Tiles(floor=_TILE_FLOOR)
         # The output is white already, and its matrices must keep their relative sizes.
         self.criterion = ContrastLoss(contrast, self_adjoint, standardize=False)
+        if isinstance(self.embedding, embeddings.Patches):
+            # `for_stacks` would copy the contrast, which torch 2.6 cannot compile.
+            self.criterion.contrast.is_stacked = not self.criterion.contrast.joins_stacks
         if not orthogonal:
             # This raises an error if the contrast needs the orthogonality constraint.
             self.criterion.contrast.log_det_weight(2, 2)

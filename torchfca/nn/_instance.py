@@ -18,7 +18,7 @@ from .._tiles.smooth_likelihood import default_steps
 from ..errors import InputError
 from ._batches import check_batch, checked_mask, embedded, mix_batch, styled_like
 from ._instance_whitening import WhiteSamples, whiten_samples
-from ._source_model import query_source_model
+from ._source_model import check_source_model, query_source_model
 from ._tile_problem import TileProblem
 
 _SHORTEST_FOR_STFT = 64
@@ -52,6 +52,8 @@ class InstanceFCA(nn.Module):
     of a `Result`. Where a sample has fewer sources than channels, the rest are 0. It maximises the
     block-Gaussian likelihood of tiles (Pham and Cardoso, 2001), and its gradient is implicit.
 
+    The mixing is one real matrix, with no delays. For microphones in a room, use `ConvolutiveFCA`.
+
     Args:
         n_channels: the number of input channels, p.
         embedding: as in `factorize`; by default, the STFT of signals, and the differences of
@@ -82,10 +84,7 @@ class InstanceFCA(nn.Module):
             check_count(steps, "steps", least=5)
         if not eps > 0:
             raise InputError(f"eps must be positive, not {eps}")
-        if not isinstance(source_model, nn.Module | None):
-            raise InputError(
-                f"source_model must be a module, such as SourceModel(), not {source_model!r}"
-            )
+        check_source_model(source_model)
         self.n_channels, self.steps, self.eps = n_channels, steps, eps
         self.embedding = None if embedding is None else embeddings.resolve(embedding)
         self.source_model = source_model

@@ -87,7 +87,7 @@ def query_source_model(
     ]
     outputs = []
     for number, (scale, coarser) in enumerate(zip(scales, [*scales[1:], scales[-1]], strict=True)):
-        output = _call_model(model, _maps(scale, coarser, number))
+        output = call_source_model(model, _maps(scale, coarser, number), SourceModel.out_channels)
         outputs.append(output.unflatten(0, scale.shape[:2]).transpose(1, 2).flatten(2))
     output = torch.cat(outputs, -1).unflatten(0, energy.shape[:2])
     log_factors = _LARGEST_LOG_FACTOR * (output[:, :, :2] / _LARGEST_LOG_FACTOR).tanh()
@@ -127,17 +127,20 @@ def _maps(scale: Tensor, coarser: Tensor, number: int) -> Tensor:
     return torch.cat([own, all_planes, enlarged, number * counts, counts], 2).flatten(0, 1)
 
 
-def _call_model(model: nn.Module, maps: Tensor) -> Tensor:
-    """Calls the model in the precision of its own parameters,
-    and checks the shape of its output.
-    """
+def check_source_model(model: object) -> None:
+    if not isinstance(model, nn.Module | None):
+        raise InputError(f"source_model must be a module or None, not {model!r}")
+
+
+def call_source_model(model: nn.Module, maps: Tensor, out_channels: int) -> Tensor:
+    """Calls the model in the precision of its parameters, and checks the shape of its output."""
     parameters = [each for each in model.parameters() if each.is_floating_point()]
     output: Tensor = model(maps.to(parameters[0].dtype) if parameters else maps)
-    expected = (maps.shape[0], SourceModel.out_channels, *maps.shape[2:])
+    expected = (maps.shape[0], out_channels, *maps.shape[2:])
     if not isinstance(output, Tensor) or output.shape != expected:
         given = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
         raise InputError(
             f"the source model must map {tuple(maps.shape)} to {expected}, not to {given}; give "
-            "it 3 output channels, and pad its convolutions so that they keep the size"
+            f"it {out_channels} output channels, and pad its convolutions to keep the size"
         )
     return output.to(maps.dtype)

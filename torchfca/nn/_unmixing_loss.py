@@ -5,9 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from .._core.checks import check_choice
+from .._core.checks import check_choice, check_count
 from .._core.precision import full_precision
-from .._core.tensors import identity, inner_products
+from .._core.stft import OVERLAP, spectrogram
+from .._core.tensors import diagonal, identity, in_double, squared
 from ..errors import InputError
 from ._batches import check_batch, checked_mask, in_working_precision
 from ._instance_whitening import centered_samples
@@ -22,28 +23,39 @@ class UnmixingLoss(nn.Module):
     """log(error + floor), where `error` is how far the outputs are from the known sources.
 
     Each output is regressed on the sources, as y ≈ G·s with s of variance 1. The fraction of
-    source j in output i is Fᵢⱼ = Gᵢⱼ² / Σₖ Gᵢₖ². Each output i is paired with a source π(i), from
-    the largest fraction down, and then::
+    source j in output i is Fᵢⱼ = |Gᵢⱼ|² / Σₖ |Gᵢₖ|². Each output i is paired with a source π(i),
+    from the largest fraction down, and then::
 
         error = √Σᵢ (1 − F[i, π(i)])
 
     That is `unmixing_error`. It ignores order, sign, scale and mean, and noise in the outputs.
+    G is complex if the outputs or the sources are.
 
     Args:
         floor: an error well below this counts as none.
         reduction: "mean", "sum" or "none", over the batch.
+        n_fft: for the outputs of `ConvolutiveFCA`, whose leaks are delayed and filtered. G is then
+            fitted at each frequency of an STFT with this window, and |Gᵢⱼ|² becomes the energy of
+            source j in output i, summed over the frequencies. A window of about a quarter of a
+            second suits a room.
 
     >>> sources = torch.randn(8, 2, 1000)
     >>> UnmixingLoss(floor=0.01)(-3 * sources.flip(1), sources).exp().round(decimals=3)
     tensor(0.0100)
     """
 
-    def __init__(self, *, floor: float = 0.003, reduction: str = "mean") -> None:
+    n_fft: int | None = None  # Pickles of earlier releases do not hold it.
+
+    def __init__(
+        self, *, floor: float = 0.003, reduction: str = "mean", n_fft: int | None = None
+    ) -> None:
         super().__init__()
         check_choice(reduction, REDUCTIONS, "reduction")
         if not floor > 0:
             raise InputError(f"floor must be positive, not {floor}")
-        self.floor, self.reduction = floor, reduction
+        if n_fft is not None:
+            check_count(n_fft, "n_fft", least=OVERLAP)
+        self.floor, self.reduction, self.n_fft = floor, reduction, n_fft
 
     def forward(self, y: Tensor, sources: Tensor, *, mask: Tensor | None = None) -> Tensor:
         """The loss for outputs and sources of one shape ``(B, p, ...)``. `mask` is as in
@@ -61,27 +73,47 @@ class UnmixingLoss(nn.Module):
             )
         for batch in (y, sources):
             check_batch(batch, y.shape[1])
+        if self.n_fft is not None:
+            _check_sound(y, sources, self.n_fft)
         valid = None if mask is None else checked_mask(mask, y).flatten(2)
         with full_precision(y.device):
             outputs = in_working_precision(y).flatten(2)
+            if sources.is_complex():
+                outputs = outputs.to(outputs.dtype.to_complex())
             truth = sources.to(outputs.dtype).flatten(2)
-            gains = _gains(*(centered_samples(x, valid)[0] for x in (outputs, truth)))
-            energy = gains.square() + _TINY
+            pair = [centered_samples(x, valid)[0] for x in (outputs, truth)]
+            if self.n_fft is None:
+                energy = _explained_energy(*pair) + _TINY
+            else:
+                spectra = (spectrogram(x, self.n_fft) for x in pair)
+                energy = _explained_energy(*spectra).sum(1) + _TINY
             fractions = energy / energy.sum(-1, keepdim=True)
             leaked = (fractions * ~_greedy_pairing(fractions.detach())).sum((1, 2))
             return (leaked + _TINY).sqrt().to(outputs.real.dtype)
 
     def extra_repr(self) -> str:
-        return f"floor={self.floor}, reduction={self.reduction!r}"
+        window = "" if self.n_fft is None else f", n_fft={self.n_fft}"
+        return f"floor={self.floor}, reduction={self.reduction!r}{window}"
 
 
-def _gains(outputs: Tensor, sources: Tensor) -> Tensor:
-    """Centred (B, p, n) twice -> G (B, p, p), by least squares, for sources of equal variance."""
-    covariance = inner_products(sources, sources).double()
-    scales = (covariance.diagonal(0, 1, 2)[:, None] + _TINY).rsqrt()
+def _check_sound(y: Tensor, sources: Tensor, n_fft: int) -> None:
+    if y.ndim != 3 or y.is_complex() or sources.is_complex():
+        raise InputError("n_fft is for real sound of shape (B, s, T); leave it out for other data")
+    # With no more independent frames than sources, a regression explains any output.
+    if y.shape[2] <= y.shape[1] * n_fft:
+        raise InputError(
+            f"{y.shape[2]} samples are too few for {y.shape[1]} sources with n_fft={n_fft}; "
+            "lower n_fft, or give longer clips"
+        )
+
+
+def _explained_energy(outputs: Tensor, sources: Tensor) -> Tensor:
+    """Centred (..., p, n) twice -> |G|² (..., p, p), by least squares on sources of length 1."""
+    covariance = in_double(sources @ sources.mH)
+    scales = (diagonal(covariance).real.unsqueeze(-2) + _TINY).rsqrt()
     correlation = covariance * scales * scales.mT + _RIDGE * identity(covariance)
-    crossed = inner_products(outputs, sources).double() * scales
-    return torch.linalg.solve_ex(correlation, crossed.mT).result.mT
+    crossed = in_double(outputs @ sources.mH) * scales
+    return squared(torch.linalg.solve_ex(correlation, crossed.mH).result.mT)
 
 
 def _greedy_pairing(fractions: Tensor) -> Tensor:

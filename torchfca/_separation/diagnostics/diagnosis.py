@@ -42,8 +42,8 @@ class Wording(NamedTuple):
 
 
 PYTHON_WORDING = Wording()
-#: `separate_sound` takes at most this many channels, so it is not recommended for more.
-MOST_MICROPHONES = 8
+# More channels than this are seldom microphones, so `separate_sound` is not recommended for them.
+_USUAL_MICROPHONES = 8
 
 
 class Diagnosis(NamedTuple):
@@ -59,7 +59,7 @@ class Diagnosis(NamedTuple):
     def _cause(self, result: Result, wording: Wording) -> str:
         if self.is_signal:
             remedy = "the model has no delays or echoes"
-            if wording.sound and len(result.mixing) <= MOST_MICROPHONES:
+            if wording.sound and len(result.mixing) <= _USUAL_MICROPHONES:
                 remedy += f"; for sound from a room, {wording.sound}"
         elif wording.align is None:
             remedy = "only channels that match pixel for pixel can be unmixed"

@@ -1,0 +1,87 @@
+"""`ConvolutiveFCA` beside a loop over `separate_sound` and ILRMA, and a training step's memory.
+
+It needs pyroomacoustics. `--voices` and `--responses` are as in rooms.py.
+"""
+
+from __future__ import annotations
+
+import time
+from argparse import Namespace
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import torch
+from common import header, parse, peak_megabytes, row
+from rooms import RATE, estimate, scenes, sdr
+from torch import nn
+
+import torchfca
+from torchfca._io import demo_data as samples
+
+STEP_CLIPS, STEP_SECONDS = 8, 6
+
+
+def separated(name: str, recordings: np.ndarray, count: int, device: torch.device) -> np.ndarray:
+    if name != "ConvolutiveFCA":
+        return np.stack([estimate(name, recording, count, device) for recording in recordings])
+    layer = torchfca.nn.ConvolutiveFCA(recordings.shape[1], RATE, count)
+    with torch.no_grad():
+        return layer(torch.from_numpy(recordings).float().to(device)).numpy(force=True)
+
+
+def compare(arguments: Namespace) -> None:
+    names = ("ConvolutiveFCA", "separate_sound", "ilrma")
+    header("scene", *names)
+    for title, scene_list, noise_level in scenes(arguments):
+        images = np.stack(scene_list)
+        _, count, microphones, _ = images.shape
+        if count > microphones:
+            continue
+        clean = images.sum(1)
+        noise = samples.gaussian(*clean.shape, generator=arguments.generator).numpy()
+        recordings = clean + noise_level * noise
+        truths = images[:, :, 0]
+        before = np.mean(list(map(sdr, truths, recordings[:, [0] * count])))
+        cells = []
+        # ILRMA needs as many microphones as voices.
+        for name in names if count == microphones else names[:-1]:
+            start = time.perf_counter()
+            estimates = separated(name, recordings, count, arguments.device)
+            seconds = (time.perf_counter() - start) / len(images)
+            gain = np.mean(list(map(sdr, truths, estimates))) - before
+            cells.append(f"{gain:.1f} dB, {seconds:.2f} s")
+        row(title, *cells)
+
+
+def training_step(has_model: bool, device: torch.device) -> tuple[float, float, int]:
+    """The seconds of the forward and the backward pass, and the peak megabytes of the process."""
+    generator = torch.Generator().manual_seed(0)
+    voices = samples.voices(2, STEP_SECONDS * RATE, generator)
+    images = torch.stack([samples.room(voices, 2, generator) for _ in range(STEP_CLIPS)])
+    images = images.float().to(device)
+    network = nn.Sequential(nn.Conv2d(2, 8, 3, padding=1), nn.SiLU(), nn.Conv2d(8, 2, 3, padding=1))
+    layer = torchfca.nn.ConvolutiveFCA(2, RATE, source_model=network if has_model else None)
+    start = time.perf_counter()
+    outputs = layer.to(device)(images.sum(1).requires_grad_())
+    loss = torchfca.nn.UnmixingLoss(n_fft=4096)(outputs, images[:, :, 0])
+    loss.item()  # This waits for the device.
+    middle = time.perf_counter()
+    loss.backward()
+    if device.type == "cuda":
+        torch.cuda.synchronize()
+    memory = torch.cuda.max_memory_allocated() >> 20 if device.type == "cuda" else peak_megabytes()
+    return middle - start, time.perf_counter() - middle, memory
+
+
+def main() -> None:
+    arguments = parse(__doc__, voices=None, responses=None, recordings=None, trials=4)
+    compare(arguments)
+    header(f"{STEP_CLIPS} stereo clips of {STEP_SECONDS} s", "forward, s", "backward, s", "peak MB")
+    for title, has_model in (("no source model", False), ("a source model", True)):
+        with ProcessPoolExecutor(1, get_context("spawn")) as fresh_process:
+            row(title, *fresh_process.submit(training_step, has_model, arguments.device).result())
+
+
+if __name__ == "__main__":
+    main()
