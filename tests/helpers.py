@@ -122,7 +122,9 @@ class Operations(TorchDispatchMode):
         self.names.add(
             "integer cumsum" if name == "cumsum" and result.dtype == torch.int64 else name
         )
-        self.devices |= {x.device.type for x in outputs if isinstance(x, torch.Tensor)}
+        # The activation checkpointing of torch 2.6 makes an empty tensor on the CPU.
+        tensors = [x for x in outputs if isinstance(x, torch.Tensor) and x.numel()]
+        self.devices |= {x.device.type for x in tensors}
         if name in ("mm", "bmm") and result.dtype in (torch.float32, torch.complex64):
             self.precisions.add(torch.get_float32_matmul_precision())
         return result

@@ -140,10 +140,10 @@ def test_a_source_model_that_returns_zero_changes_nothing():
 
 
 def test_training_a_source_model_lowers_its_loss():
-    images, model = rooms(2, seconds=4).float(), network()
+    images, model = rooms(2, seconds=2).float(), network()
     layer, criterion = ConvolutiveFCA(2, RATE, source_model=model), UnmixingLoss(n_fft=256)
-    optimizer, losses = torch.optim.Adam(layer.parameters(), 0.1), []
-    for _ in range(15):
+    optimizer, losses = torch.optim.Adam(layer.parameters(), 0.03), []
+    for _ in range(25):
         loss = criterion(layer(images.sum(1)), images[:, :, 0])
         optimizer.zero_grad()
         loss.backward()
