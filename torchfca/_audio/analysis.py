@@ -1,11 +1,11 @@
-"""Analyses a recording: its working channels, their start times, its rank, delays and noise."""
+"""Analyses a recording: its working channels, clocks, levels, rank, delays and noise."""
 
 from __future__ import annotations
 
 import math
 import warnings
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -19,7 +19,10 @@ from .._result import Result
 from .._separation.diagnostics.diagnosis import Diagnosis
 from .._separation.separate import unmix
 from ..errors import RankWarning
+from .checks import MOST_SOURCES
+from .close_microphones import Layout, find_layout
 from .counting import Count, convolutive_count
+from .drift import find_drifts
 from .frequency_bands import SPARSE_SECONDS, TINY, frequency_weights
 from .noise import mean_power, stationary_noise
 from .panning import Panning, fit_panning
@@ -74,6 +77,34 @@ class RecordingAnalysis:
         return find_offsets(self.stream, self.sample_rate, self.live[0])
 
     @cached_property
+    def drifts(self) -> list[float]:
+        if len(self.live) < 2:
+            return [0.0] * len(self.stream.lengths)
+        return find_drifts(self.stream, self.offsets, self.sample_rate, self.live[0])
+
+    @property
+    def has_separate_recorders(self) -> bool:
+        return any(self.offsets) or any(self.drifts)
+
+    def timing(self) -> dict[str, Any]:
+        """The fields of a `SoundFilter` that describe the channels' time axes."""
+        return {
+            "sample_rate": self.sample_rate,
+            "offsets": tuple(self.offsets),
+            "drifts": tuple(self.drifts),
+            "reference": min(self.live, default=0),
+        }
+
+    @cached_property
+    def synchronised(self) -> Stream:
+        """The part of the recording that all channels cover, on the reference's clock."""
+        return self.stream.shared(self.offsets, self.drifts)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return find_layout(self.synchronised, self.sample_rate)
+
+    @cached_property
     def rank(self) -> int:
         if len(self.live) < 2:
             return len(self.live)
@@ -89,7 +120,7 @@ class RecordingAnalysis:
 
     @cached_property
     def shows_delays(self) -> bool:
-        return delay(self._lined_up, self.sample_rate) > _LEAST_DELAY
+        return has_delays(self._lined_up, self.sample_rate)
 
     @cached_property
     def instantaneous_result(self) -> tuple[Result, Diagnosis | None]:
@@ -112,6 +143,8 @@ class RecordingAnalysis:
 
     @cached_property
     def convolutive_count(self) -> Count:
+        if self.layout.is_close:
+            return Count(min(len(self.layout.talkers), MOST_SOURCES))
         return convolutive_count(self.segments, self.rank, self.sample_rate)
 
     @property
@@ -145,7 +178,7 @@ class RecordingAnalysis:
     @cached_property
     def segments(self) -> Tensor:
         """The segments to fit: the working channels, synchronised and divided by their `levels`."""
-        stream = self.stream.shared(self.offsets)
+        stream = self.synchronised
 
         def read(start: int, stop: int) -> Tensor:
             sound = in_double(stream.read(start, min(stop, stream.length))[self.live])
@@ -167,8 +200,7 @@ class RecordingAnalysis:
     @cached_property
     def _lined_up(self) -> Tensor:
         """A bounded excerpt of the working channels, after synchronisation."""
-        is_offset = any(self.offsets)
-        sound = self.stream.shared(self.offsets).excerpt() if is_offset else self.excerpt
+        sound = self.synchronised.excerpt() if self.has_separate_recorders else self.excerpt
         return sound if len(sound) == len(self.live) else sound[self.live]
 
 
@@ -176,6 +208,10 @@ def _is_hiss(channel: Tensor, loudest: Tensor) -> bool:
     levels = in_double(channel).unfold(0, min(len(channel), _PIECE), _PIECE).std(1)
     is_stationary = bool(levels.std(correction=0) < _LEVEL_VARIATION * levels.mean())
     return is_stationary and not share_sound(channel, loudest)
+
+
+def has_delays(sound: Tensor, sample_rate: float) -> bool:
+    return delay(sound, sample_rate) > _LEAST_DELAY
 
 
 def delay(sound: Tensor, sample_rate: float) -> float:

@@ -21,7 +21,7 @@ from torch.utils.checkpoint import checkpoint
 
 from .._core.precision import full_precision
 from .._core.stft import OVERLAP, spectrogram, waveform, window_of
-from .._core.tensors import is_transformed, mix, squared
+from .._core.tensors import diagonal, is_transformed, mix, squared
 from .cacgmm import MixtureModel, fit_cacgmm
 from .demixing import guided_filters, mixing_of, refined_filters, with_residual
 from .frequency_bands import SPARSE_SECONDS
@@ -31,6 +31,8 @@ from .whitening import WhitenedBins
 CLUSTERING_SECONDS = 0.256
 #: The shortest clip that can be fitted.
 LEAST_SECONDS = 0.5
+#: This many of the lowest bins are best not separated, since that would amplify a constant offset.
+LOWEST_BINS = 2
 # The longest window, and the fewest frames that any window but the first must leave.
 _LONGEST_SECONDS, _LEAST_FRAMES = 2.0, 20
 # This fraction of the mean power keeps the masks defined in silence.
@@ -44,15 +46,30 @@ MaskModel = Callable[[Tensor], Tensor]
 
 @dataclass(frozen=True)
 class Clip:
-    """Sound (..., p, T), which is 0 where it is not `valid` (..., 1, T)."""
+    """Sound (..., p, T), which is 0 where it is not `valid` (..., 1, T).
+
+    Sources are projected back to the first microphone, or with `own_microphones`, source k to
+    microphone k.
+    """
 
     sound: Tensor
     valid: Tensor
     sample_rate: float
+    own_microphones: bool = False
 
     @classmethod
-    def whole(cls, sound: Tensor, sample_rate: float) -> Clip:
-        return cls(sound, torch.ones_like(sound[..., :1, :], dtype=torch.bool), sample_rate)
+    def whole(cls, sound: Tensor, sample_rate: float, own_microphones: bool = False) -> Clip:
+        valid = torch.ones_like(sound[..., :1, :], dtype=torch.bool)
+        return cls(sound, valid, sample_rate, own_microphones)
+
+    @property
+    def references(self) -> Tensor:
+        """The channels (..., 1 or s, T) that the sources are projected back to."""
+        return self.sound if self.own_microphones else self.sound[..., :1, :]
+
+    def projection(self, mixing: Tensor) -> Tensor:
+        """The factors (..., s, 1) that project the sources back, from their mixing (..., p, s)."""
+        return (diagonal(mixing) if self.own_microphones else mixing[..., 0, :]).unsqueeze(-1)
 
     def spectra(self, signals: Tensor, window: int) -> Tensor:
         """The STFT, with every frame that reaches the signals, so that padding adds only zeros."""
@@ -72,7 +89,7 @@ class Round(NamedTuple):
     window: int
     mixing: Tensor  # (..., frequencies, p, s)
     unmixing: Tensor  # (..., frequencies, s, p)
-    sources: Tensor  # (..., s, T), projected back to the first microphone
+    sources: Tensor  # (..., s, T), projected back
     is_best: Tensor  # (...): whether this round replaces all earlier ones
 
 
@@ -94,7 +111,7 @@ def demixing_rounds(
 ) -> Iterator[Round]:
     """Yields the demixing filters at each window, the shortest first."""
     short = window_of(SPARSE_SECONDS, clip.sample_rate)
-    reference = clip.spectra(clip.sound[..., :1, :], short)
+    reference = clip.spectra(clip.references, short)
     lengths = clip.valid.sum((-2, -1))
     mean_power = _mean_power(reference, OVERLAP * lengths / short)
     power = squared(clip.spectra(rough_sources, short)) / mean_power
@@ -132,7 +149,7 @@ def _demixed(clip: Clip, guide: Tensor, window: int, dimensions: int) -> tuple[T
     filters = refined_filters(bins, filters, clip.sample_rate)
     mixing = mixing_of(bins, filters)
     filters = with_residual(bins, filters, mixing)
-    sources = clip.signals(mix(mixing[..., :1, :].mT * filters, bins.white))
+    sources = clip.signals(mix(clip.projection(mixing) * filters, bins.white))
     return mixing, filters @ bins.whitening, sources
 
 
@@ -151,7 +168,7 @@ def _windows(clip: Clip, is_overdetermined: bool) -> list[int]:
 
 def _mean_power(spectra: Tensor, frames: Tensor) -> Tensor:
     """The mean power (..., 1, 1, 1) over this many frames, or 1 in silence."""
-    total = squared(spectra).sum(-1, keepdim=True).mean(-3, keepdim=True)
+    total = squared(spectra).sum(-1, keepdim=True).mean((-3, -2), keepdim=True)
     return total.where(total > 0, 1.0) / frames.clamp(min=1)[..., None, None, None]
 
 

@@ -1,7 +1,9 @@
 """Counts the sources of a convolutive mixture.
 
 It fits a cACGMM with 2, 3, … components. With one component too many, a source is split in two, and
-those two outputs have the same harmonics at the same times.
+those two outputs have the same harmonics at the same times. Noise, reverberation and the clip's
+length all change how similar such halves are. So the two most similar outputs are compared with a
+control: the same time-frequency points, split by a pattern that is unrelated to the sound.
 """
 
 from __future__ import annotations
@@ -17,7 +19,7 @@ from .._core.tensors import mix, squared
 from .._separation.diagnostics import limits
 from .cacgmm import fit_cacgmm
 from .checks import MOST_SOURCES
-from .convolutive import CLUSTERING_SECONDS
+from .convolutive import CLUSTERING_SECONDS, kept_dimensions
 from .demixing import guided_filters, mixing_of
 from .frequency_bands import SPARSE_SECONDS, frequency_weights, over_hertz
 from .noise import background
@@ -26,38 +28,25 @@ from .whitening import WhitenedBins
 # The spectral envelope is smoothed over this width, which exceeds the spacing of a voice's
 # harmonics.
 _ENVELOPE_HERTZ = 400.0
-# Two outputs are halves of one source if their similarity exceeds this divided by the number of
-# components.
-_SPLIT = 0.36
-# The halves of a single voice exceed this similarity unless there is noise. So can two voices from
-# one direction.
-_SURELY_ONE_SOURCE = 0.25
-# More principal components than this take longer, and do not improve the count.
-_MOST_DIMENSIONS = 4
+# This is added to the control's similarity, which can be near 0 by chance.
+_CONTROL_RIDGE = 0.05
+# A source was split if its halves have this multiple of the control's similarity, divided by the
+# number of components.
+_SPLIT = 1.65
+# A decision is doubtful if the score is within this factor of its limit.
+_DOUBT = 1.2
 # To save time, the sound is decimated as long as this fraction of the frequency weights remains.
 _KEPT_WEIGHT = 0.7
 # A lower rate leaves too few harmonics to compare.
 _LEAST_RATE = 5000
 
 
-def similarity(sources: Tensor, sample_rate: float) -> float:
-    """The highest correlation between the spectral fine structures of two `sources` (s, T).
-
-    It is about 0 for unrelated sources. The fine structure is the magnitude spectrogram minus its
-    envelope. Instruments that play in time have correlated envelopes, but different harmonics.
-    """
-    amplitudes = spectrogram(sources, window_of(SPARSE_SECONDS, sample_rate)).abs()
-    weights = frequency_weights(amplitudes.square().sum((1, 2)), sample_rate)
-    fine = amplitudes - over_hertz(amplitudes, _ENVELOPE_HERTZ, sample_rate)
-    units = normalize(fine - fine.mean(2, keepdim=True), dim=2)
-    correlations = (weights[:, None, None] * (units @ units.mT)).sum(0)
-    return float(correlations.fill_diagonal_(0).max())
-
-
 class Count(NamedTuple):
     sources: int
-    #: False if a count of one may hide several sources that could not be separated.
-    is_sure: bool = True
+    #: Whether a count of one may hide several sources that could not be separated.
+    may_be_more: bool = False
+    #: Whether two of the sources may be halves of one.
+    may_be_fewer: bool = False
 
 
 def convolutive_count(sound: Tensor, rank: int, sample_rate: float) -> Count:
@@ -65,24 +54,58 @@ def convolutive_count(sound: Tensor, rank: int, sample_rate: float) -> Count:
     sound, sample_rate = _lower_band(sound, sample_rate)
     length = sound.shape[1]
     spectra = spectrogram(sound, window_of(CLUSTERING_SECONDS, sample_rate))
-    bins = WhitenedBins.of(spectra, min(rank, _MOST_DIMENSIONS))
     # Points that are louder than the reverberation show the directions best.
     noise = background(sound, sample_rate)
+    may_be_fewer = False
     for parts in range(2, MOST_SOURCES + 1):
+        bins = WhitenedBins.of(spectra, kept_dimensions(rank, parts))
         masks = fit_cacgmm(bins, parts, noise, sample_rate).masks
-        # The masks are made binary, since soft masks would make any outputs similar.
-        is_largest = masks == masks.amax(1, keepdim=True)
-        highest_similarity = similarity(waveform(is_largest * spectra[:, :1], length), sample_rate)
-        if highest_similarity > _SPLIT / parts:
-            return Count(parts - 1, is_sure=parts > 2 or highest_similarity > _SURELY_ONE_SOURCE)
-        if parts == rank <= _MOST_DIMENSIONS:
+        score = _split_score(masks, spectra[:, :1], length, sample_rate)
+        if score > 1:
+            return Count(parts - 1, parts == 2 and score < _DOUBT, may_be_fewer)
+        may_be_fewer = score > 1 / _DOUBT
+        if parts == rank:
             # A linear filter leaves similar outputs if the mixture is underdetermined.
             filters = guided_filters(bins, masks * spectra[:, :1])
             at_reference = mixing_of(bins, filters)[:, :1].mT
             unmixed = waveform(mix(at_reference * filters, bins.white), length)
             if similarity(unmixed, sample_rate) < limits.SIMILARITY:
                 return Count(parts)
-    return Count(MOST_SOURCES)
+    return Count(MOST_SOURCES, may_be_fewer=may_be_fewer)
+
+
+def similarity(sources: Tensor, sample_rate: float) -> float:
+    """The highest of the `similarities` between two `sources` (s, T)."""
+    return float(similarities(sources, sample_rate).max())
+
+
+def similarities(sources: Tensor, sample_rate: float) -> Tensor:
+    """The correlations (s, s) between the spectral fine structures of the `sources` (s, T).
+
+    They are about 0 for unrelated sources, and the diagonal is set to −1. The fine structure is the
+    magnitude spectrogram minus its envelope. Instruments that play in time have correlated
+    envelopes, but different harmonics.
+    """
+    amplitudes = spectrogram(sources, window_of(SPARSE_SECONDS, sample_rate)).abs()
+    weights = frequency_weights(amplitudes.square().sum((1, 2)), sample_rate)
+    fine = amplitudes - over_hertz(amplitudes, _ENVELOPE_HERTZ, sample_rate)
+    units = normalize(fine - fine.mean(2, keepdim=True), dim=2)
+    return (weights[:, None, None] * (units @ units.mT)).sum(0).fill_diagonal_(-1)
+
+
+def _split_score(masks: Tensor, reference: Tensor, length: int, sample_rate: float) -> float:
+    """A score that exceeds 1 if two of the masks (frequencies, s, frames) share one source."""
+    parts = masks.shape[1]
+    # The masks are made binary, since soft masks would make any outputs similar.
+    is_largest = masks == masks.amax(1, keepdim=True)
+    pairs = similarities(waveform(is_largest * reference, length), sample_rate)
+    first, second = divmod(int(pairs.argmax()), parts)
+    # The control splits the points of this pair by their own pattern, reversed in time.
+    pattern = (masks[:, first] > masks[:, second]).flip(1)
+    of_pair = is_largest[:, first] | is_largest[:, second]
+    halves = torch.stack([of_pair & pattern, of_pair & ~pattern], 1)
+    control = max(similarity(waveform(halves * reference, length), sample_rate), 0)
+    return float(pairs.max()) / (control + _CONTROL_RIDGE) * parts / _SPLIT
 
 
 def _lower_band(sound: Tensor, sample_rate: float) -> tuple[Tensor, float]:

@@ -11,6 +11,7 @@ from .._separation.diagnostics import limits
 from .._separation.diagnostics.diagnosis import Wording
 from ..errors import FCAWarning, IdentifiabilityWarning, ModelMismatchWarning, RankWarning
 from .analysis import RecordingAnalysis
+from .counting import similarity as similarity_of
 from .frequency_bands import SPARSE_SECONDS, TINY, frequency_weights
 from .movement import movement
 from .result import SoundFilter
@@ -59,10 +60,45 @@ def count_warnings(
     if counted < returned:
         cause = f"only {counted} of the {returned} sources have a clear panning direction"
         return [IdentifiabilityWarning(f"{cause}, so some may be split; lower {wording.n_sources}")]
-    if is_convolutive and not analysis.given_count and not analysis.convolutive_count.is_sure:
+    if is_convolutive and not analysis.given_count and analysis.convolutive_count.may_be_more:
         cause = "it found one source, but noise or echoes may hide others"
         remedy = f"if there are more, set {wording.n_sources}"
         return [IdentifiabilityWarning(f"nothing was separated: {cause}; {remedy}")]
+    return []
+
+
+def split_warnings(
+    fitted: SoundFilter, analysis: RecordingAnalysis, wording: Wording
+) -> list[FCAWarning]:
+    """Warns if the counting nearly took two of the sources for one."""
+    if fitted.model != "room" or analysis.given_count:
+        return []
+    if not analysis.convolutive_count.may_be_fewer:
+        return []
+    cause = f"two of the {fitted.n_sources} sources are similar, so one voice may be cut in two"
+    return [IdentifiabilityWarning(f"{cause}; listen to them, or set {wording.n_sources}")]
+
+
+def layout_warnings(analysis: RecordingAnalysis, wording: Wording) -> list[FCAWarning]:
+    """Warns if the sources were projected back to a microphone that hardly hears some of them."""
+    if not analysis.layout.is_close:
+        return []
+    cause = "each talker seems to have a close microphone, so some come out faint and reverberant"
+    return [ModelMismatchWarning(f"{cause}; set {wording.reference} to own, or else to first")]
+
+
+def own_track_warnings(
+    tracks: Tensor, analysis: RecordingAnalysis, wording: Wording
+) -> list[FCAWarning]:
+    """Warns if the microphones are not close ones, or if the talkers' `tracks` are still mixed."""
+    if not analysis.layout.has_clear_talkers:
+        cause = "the talkers are not clearly louder in one channel each, as on close microphones"
+        remedy = f"give one channel for each talker, or set {wording.reference} to first"
+        return [ModelMismatchWarning(f"{_LITTLE}: {cause}; {remedy}")]
+    if len(tracks) > 1 and similarity_of(tracks, analysis.sample_rate) > limits.SIMILARITY:
+        cause = "the tracks still resemble each other, as after movement, edits or a noise gate"
+        remedy = "give the tracks as they were recorded, in parts without movement"
+        return [ModelMismatchWarning(f"some bleed remains: {cause}; {remedy}")]
     return []
 
 
@@ -91,7 +127,7 @@ def movement_warnings(
         <= limits.MOVEMENT
     ):
         return []
-    cause = "the sources or the microphones seem to move, or two recorders' clocks drift apart"
+    cause = "the sources or the microphones seem to move"
     remedy = "cut the sound into parts without movement"
     return [ModelMismatchWarning(f"{_LITTLE}: {cause}; {remedy}")]
 

@@ -12,10 +12,12 @@ from torch import Tensor
 from .._core.precision import solving
 from .._separation.diagnostics import limits
 from .._separation.diagnostics.diagnosis import PYTHON_WORDING, Wording
-from ..errors import FCAWarning
+from ..errors import FCAWarning, InputError
 from . import diagnostics, models
 from .analysis import RecordingAnalysis
+from .checks import MOST_SOURCES
 from .counting import similarity
+from .own_tracks import fit_own_tracks
 from .result import SoundFilter
 
 # For each matrix of a filter, the axis of its sources.
@@ -55,10 +57,17 @@ class _Candidate:
 
 
 def fit_sound(
-    analysis: RecordingAnalysis, model: str = "auto", wording: Wording = PYTHON_WORDING
+    analysis: RecordingAnalysis,
+    model: str,
+    reference: str | None,
+    wording: Wording = PYTHON_WORDING,
 ) -> tuple[SoundFilter, list[FCAWarning]]:
     """Returns the fitted filter in double precision, and its warnings."""
     with solving(analysis.device):
+        if reference == "own":
+            _check_own_tracks(analysis, model, wording)
+            fitted, tracks = fit_own_tracks(analysis)
+            return fitted, diagnostics.own_track_warnings(tracks, analysis, wording)
         found = diagnostics.channel_warnings(analysis, wording)
         if analysis.rank < 2:
             return _padded(models.single_signal_filter(analysis), analysis.given_count or 1), found
@@ -80,9 +89,25 @@ def fit_sound(
                 or diagnostics.output_warnings(
                     best.sources, best.similarity, fitted, analysis, wording
                 )
+                or diagnostics.split_warnings(fitted, analysis, wording)
             )
         found += diagnostics.panning_warnings(fitted, analysis, wording)
+        if reference is None and fitted.model == "room":
+            found += diagnostics.layout_warnings(analysis, wording)
         return _padded(fitted, analysis.rank) if analysis.n_sources is None else fitted, found
+
+
+def _check_own_tracks(analysis: RecordingAnalysis, model: str, wording: Wording) -> None:
+    channels = len(analysis.stream.lengths)
+    task = "one track for each microphone"
+    if model == "instantaneous":
+        raise InputError(f"{task} needs the room model; leave the model out")
+    if analysis.given_count not in (None, channels):
+        raise InputError(f"{task} makes {channels} sources; leave {wording.n_sources} out")
+    if (talkers := len(analysis.layout.talkers)) > MOST_SOURCES:
+        raise InputError(
+            f"{talkers} close microphones have talkers; give at most {MOST_SOURCES} at a time"
+        )
 
 
 def is_one_matrix(analysis: RecordingAnalysis, model: str) -> bool:
@@ -96,6 +121,14 @@ def is_one_matrix(analysis: RecordingAnalysis, model: str) -> bool:
             _instantaneous_count(analysis) <= analysis.rank
             and _instantaneous_if_adequate(analysis, model) is not None
         )
+
+
+def is_exactly_one_matrix(analysis: RecordingAnalysis) -> bool:
+    """Whether the recording has no sign of delays, and `separate` unmixes it with no warning."""
+    with solving(analysis.device):
+        if analysis.has_separate_recorders or analysis.shows_delays:
+            return False
+        return analysis.rank < 2 or analysis.instantaneous_result[1] is None
 
 
 def _best_candidate(analysis: RecordingAnalysis, model: str) -> _Candidate:

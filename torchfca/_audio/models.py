@@ -14,6 +14,7 @@ from .._core.tensors import diagonal, identity, in_double, mix, squared
 from .analysis import RecordingAnalysis
 from .convolutive import (
     CLUSTERING_SECONDS,
+    LOWEST_BINS,
     Clip,
     Clustering,
     cluster,
@@ -26,8 +27,6 @@ from .result import SoundFilter
 # Noise is removed if it would have this fraction of the outputs' power. Below that, the filter
 # stays linear, and the sources sum to the recording.
 _AUDIBLE_NOISE = 0.01
-# This many of the lowest bins are not separated, since that would amplify a constant offset.
-_LOWEST_BINS = 2
 
 
 def single_signal_filter(analysis: RecordingAnalysis) -> SoundFilter:
@@ -84,8 +83,8 @@ def _fit_determined(analysis: RecordingAnalysis, count: int) -> SoundFilter:
     for fit in progress(rounds, "fitting", shown=analysis.stream.shows_progress):
         if fit.is_best:
             convolutive = fit
-    convolutive.unmixing[:_LOWEST_BINS] = identity(convolutive.unmixing)[:count]
-    convolutive.mixing[:_LOWEST_BINS] = convolutive.unmixing[:_LOWEST_BINS].mT
+    convolutive.unmixing[:LOWEST_BINS] = identity(convolutive.unmixing)[:count]
+    convolutive.mixing[:LOWEST_BINS] = convolutive.unmixing[:LOWEST_BINS].mT
     noise = _noise_if_audible(analysis, convolutive.mixing[:, :1].mT * convolutive.unmixing)
     # In a determined mixture, the linear filter amplifies the noise, so it is averaged with the
     # Wiener filter.
@@ -143,11 +142,4 @@ def _filter(
             placing = torch.eye(channels, dtype=matrix.dtype, device=matrix.device)[analysis.live]
             matrix = matrix if name == "unmixing" else placing.T @ matrix
             matrices[name] = matrix if name == "mixing" else matrix @ placing
-    return SoundFilter(
-        model=model,
-        window=window,
-        sample_rate=analysis.sample_rate,
-        offsets=tuple(analysis.offsets),
-        reference=min(analysis.live, default=0),
-        **matrices,
-    )
+    return SoundFilter(model=model, window=window, **analysis.timing(), **matrices)

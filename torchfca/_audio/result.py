@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -40,8 +40,13 @@ class SoundFilter:
     sample_rate: float
     #: For each channel, the index of its sample that is simultaneous with the reference's first.
     offsets: tuple[int, ...]
-    #: The microphone that the sources are projected back to: the first one that works.
+    #: For each channel, the fraction by which its clock runs faster than the reference's. It is
+    #: empty in results of releases that did not measure it.
+    drifts: tuple[float, ...] = ()
+    #: The first microphone that works. The sources follow its clock, and are projected back to it.
     reference: int = 0
+    #: Whether source k is projected back to microphone k instead.
+    own_microphones: bool = False
     #: (frequencies, p, s), with one real matrix if instantaneous. None if convolutive and
     #: underdetermined.
     mixing: Tensor | None = field(default=None, repr=False)
@@ -66,9 +71,10 @@ class SoundFilter:
         }
         return {name: matrix for name, matrix in named.items() if matrix is not None}
 
-    def source_blocks(self, stream: Stream, activity: str = "unmixing") -> Iterator[Tensor]:
-        """Yields the sources (s, samples) in consecutive blocks."""
-        for start, stop in stream.spans(activity, self._block):
+    def source_blocks(self, stream: Stream, length: int | None = None) -> Iterator[Tensor]:
+        """Yields the sources (s, samples) in consecutive blocks, up to this length."""
+        output = replace(stream, lengths=[length or stream.length] * len(stream.lengths))
+        for start, stop in output.spans("unmixing", self._block):
             yield self._render(stream, start, stop, None)
 
     def rebuilt_blocks(
@@ -77,7 +83,7 @@ class SoundFilter:
         """Yields the rebuilt channels (p, samples) in blocks, each on its own time axis."""
         kept = leave_out(torch.ones(self.n_sources, dtype=torch.float32, device="cpu"), without)
         rebuilt = Stream(partial(self._render, stream, kept=kept), stream.lengths)
-        rebuilt = rebuilt.shifted([-offset for offset in self.offsets])
+        rebuilt = rebuilt.desynchronised(self.offsets, self.drifts)
         for start, stop in stream.spans(activity, self._block):
             yield rebuilt.read(start, stop)
 
@@ -89,7 +95,7 @@ class SoundFilter:
         """The sources in this range of the reference's samples; or all channels with the `kept`
         sources.
         """
-        lined_up, window = stream.shifted(self.offsets), self.window or 1
+        lined_up, window = stream.synchronised(self.offsets, self.drifts), self.window or 1
         # All blocks use one grid of frames, so that they join exactly.
         margin = 1 if self.unmixing is not None and self.noise is None else _MARGIN
         first = (start // window - margin) * window
@@ -99,20 +105,29 @@ class SoundFilter:
             outputs = self.sources_of(precise) if kept is None else self._rebuilt(precise, kept)
         outputs = outputs.to(sound.dtype)
         begin, end = -min(self.offsets), min(lined_up.lengths)
-        if any(self.offsets):
-            # While some recorder is not running, nothing can be separated, so the signal is divided
-            # equally.
+        if any(self.offsets) or any(self.drifts):
             times = torch.arange(first, first + sound.shape[1], device=sound.device)
-            fractions = self._equal_fractions().to(sound)
-            if kept is None:
-                even = fractions[:, None] * sound[self.reference]
-            else:
-                even = (fractions @ kept.to(sound)) * sound
-            outputs = outputs.where((begin <= times) & (times < end), even)
+            all_run = (begin <= times) & (times < end)
+            outputs = outputs.where(all_run, self._unseparated(sound, kept))
         return outputs[:, start - first : stop - first]
+
+    def _unseparated(self, sound: Tensor, kept: Tensor | None) -> Tensor:
+        """The output while some recorder is not running, when nothing can be separated.
+
+        Close microphones pass unchanged. Otherwise the signal is divided equally among the sources.
+        """
+        if self.own_microphones:
+            return sound if kept is None else kept.to(sound)[:, None] * sound
+        fractions = self._equal_fractions().to(sound)
+        if kept is None:
+            return fractions[:, None] * sound[self.reference]
+        return (fractions @ kept.to(sound)) * sound
 
     def sources_of(self, sound: Tensor) -> Tensor:
         """The sources (s, T) of synchronised channels (p, T), in one block."""
+        if self.own_microphones:
+            assert self.unmixing is not None
+            return self._through(self.unmixing.to(sound.device), sound)
         if self.mixing is None:
             return self._wiener_images(sound)[:, self.reference]
         at_reference = self.mixing[:, self.reference, :, None].to(sound.device)
@@ -187,21 +202,24 @@ class SoundFilter:
 @top_level
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SoundResult(SoundFilter):
-    """The result of `separate_sound`: s sources from p channels, the loudest first.
+    """The result of `separate_sound`: s sources from p channels.
 
     Attributes:
-        sources: ``(s, T)``, each projected back to the reference microphone.
+        sources: ``(s, T)``, the loudest first, each projected back to the reference microphone.
+            With `own_microphones`, row k is the talker of microphone k, as that one hears them.
         model: "room" for a convolutive mixture, or "instantaneous".
         window: the STFT's window length in samples, or None if a single matrix applies.
         offsets: for each channel, its sample that is simultaneous with the reference's first.
-        reference: the index of the first microphone that works.
+        drifts: for each channel, the fraction by which its clock runs faster than the reference's.
+            So 2e-5 is 20 ppm.
+        reference: the index of the first microphone that works. All sources follow its clock.
+        own_microphones: whether the result is from ``reference="own"``.
         mixing: ``(frequencies, p, s)``, or None if the model has none.
         unmixing: ``(frequencies, s, p)``, or None if the model has none.
         covariances: the spatial covariances ``(frequencies, s, p, p)`` of a Wiener filter, or None.
         noise: the covariance ``(frequencies, p, p)`` of the noise that is removed, or None.
     """
 
-    #: (s, T), each as the first microphone hears it.
     sources: Tensor = field(repr=False)
 
     def apply(self, z: Any) -> Tensor:

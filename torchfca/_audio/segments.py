@@ -10,9 +10,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d
 
+from .._core.tensors import in_double
+from .close_microphones import Layout
+from .stream import Stream
+
 # The length of a segment, and the least and the most segments taken from a long recording.
 _SECONDS, _FEWEST, _MOST = 4, 4, 16
 _MOST_SAMPLES = 3_200_000  # over all channels
+# Close microphones need a minute with every talker in it, as far as this many samples allow.
+_MOST_SAMPLES_OF_TALKERS = 8_000_000
 # Pauses are detected in steps of this length. This many steps around any sound are kept for its
 # reverberation.
 _STEP_SECONDS, _STEPS_OF_ECHO = 0.1, 3
@@ -34,6 +40,24 @@ def choose_segments(read: Callable[[int, int], Tensor], length: int, sample_rate
     picks = sorted({starts[active[middle]] for middle in middles})
     faded = [_faded(read(start, start + size), step // 2) for start in picks]
     return _without_pauses(torch.cat(faded, 1), step)
+
+
+def segments_of_each_talker(stream: Stream, layout: Layout, sample_rate: float) -> Tensor:
+    """Chooses equally many segments for each talker: those in which they speak the most."""
+    frames = round(_SECONDS * sample_rate / layout.frame)
+    size, talkers = frames * layout.frame, layout.talkers
+    most = max(min(_MOST_SAMPLES_OF_TALKERS // (size * len(stream.lengths)), _MOST), len(talkers))
+
+    def read(start: int, stop: int) -> Tensor:
+        sound = in_double(stream.read(start, min(stop, stream.length)))
+        return sound - sound.mean(1, keepdim=True)
+
+    if stream.length <= most * size or not talkers:
+        return read(0, most * size)
+    spoken = torch.stack([part.sum(1) for part in layout.dominates[talkers].split(frames, 1)], 1)
+    rankings = spoken.argsort(descending=True, stable=True).tolist()
+    picks = sorted({index for ranking in rankings for index in ranking[: most // len(talkers)]})
+    return torch.cat([_faded(read(k * size, (k + 1) * size), layout.frame // 2) for k in picks], 1)
 
 
 def _without_pauses(sound: Tensor, step: int) -> Tensor:

@@ -19,11 +19,17 @@ from .result import SoundResult
 from .stream import Stream
 
 MODELS = ("auto", "instantaneous", "room")
+REFERENCES = ("first", "own")
 
 
 @top_level
 def separate_sound(
-    z: Any, sample_rate: float, n_sources: Wanted = None, *, model: str = "auto"
+    z: Any,
+    sample_rate: float,
+    n_sources: Wanted = None,
+    *,
+    model: str = "auto",
+    reference: str | None = None,
 ) -> SoundResult:
     """Unmixes sound ``(p, T)`` from 2 to 32 channels: a convolutive or an instantaneous
     mixture.
@@ -38,10 +44,13 @@ def separate_sound(
         n_sources: up to eight, and may exceed p; or "auto", for as many as it counts. The default
             returns a row for each working channel: the sources that it counts, then silent rows.
         model: "room" for convolutive mixing, or "instantaneous". "auto" takes the better fit.
+        reference: "first" returns each source as the first microphone hears it, the loudest first.
+            "own" is for talkers who each have a close microphone: row k is then microphone k's own
+            talker, at its own level. The default is "first", with a warning if "own" suits better.
 
     Returns:
-        A `SoundResult` with `sources` ``(s, T)``, the loudest first, each as the first microphone
-        hears it. Its methods `apply` and `rebuild` filter new sound.
+        A `SoundResult` with `sources` ``(s, T)``. Its methods `apply` and `rebuild` filter new
+        sound.
 
     >>> generator = torch.Generator().manual_seed(0)
     >>> loudness = torch.rand(2, 40, generator=generator).repeat_interleave(800, 1) ** 4
@@ -57,6 +66,8 @@ def separate_sound(
     checks.check_channels(sound.shape, 0)
     checks.check_signal_layout(sound.shape)
     checks.check_choice(model, MODELS, "model")
+    if reference is not None:
+        checks.check_choice(reference, REFERENCES, "reference")
     if isinstance(n_sources, str):
         checks.check_choice(n_sources, ["auto"], "n_sources, if it is not a number,")
     elif n_sources is not None:
@@ -66,7 +77,9 @@ def separate_sound(
         raise InputError(cause)
     checks.check_finite(sound, "z")
 
-    fitted, messages = fit_sound(RecordingAnalysis(stream, sample_rate, n_sources), model)
+    fitted, messages = fit_sound(
+        RecordingAnalysis(stream, sample_rate, n_sources), model, reference
+    )
     for message in messages:
         checks.warn(message)
     matrices = {name: _like(matrix, sound) for name, matrix in fitted.matrices().items()}

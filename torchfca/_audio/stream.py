@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -11,8 +12,11 @@ from torch.nn.functional import pad
 
 from .._core.progress import progress
 from .._core.sampling import ENOUGH_SAMPLES, SIGNAL_PIECE, select
+from .._core.stft import OVERLAP, waveform
+from .._core.tensors import at_least_single
 
 _BLOCK_SAMPLES = 1 << 20  # over all channels
+_RESAMPLING_WINDOW = 1024
 
 
 @dataclass(frozen=True)
@@ -49,24 +53,64 @@ class Stream:
         pieces = (piece for block in blocks for piece in block.split(SIGNAL_PIECE, 1))
         return torch.cat(select(pieces, ENOUGH_SAMPLES / self.length), 1)
 
-    def shifted(self, offsets: Sequence[int]) -> Stream:
-        """The stream with each channel starting at its own offset."""
-        if not any(offsets):
+    def synchronised(self, offsets: Sequence[float], drifts: Sequence[float] = ()) -> Stream:
+        """The stream whose sample n is, in each channel, the one at offset + n·(1 + drift)."""
+        if not any(offsets) and not any(drifts):
             return self
-        low, high = min(offsets), max(offsets)
+        clocks = list(zip(offsets, drifts or [0.0] * len(offsets), strict=True))
 
         def read(start: int, stop: int) -> Tensor:
-            rows = zip(self.read(start + low, stop + high), offsets, strict=True)
-            return torch.stack([row[offset - low :][: stop - start] for row, offset in rows])
+            ends = [offset + n * (1 + drift) for offset, drift in clocks for n in (start, stop)]
+            margin = 2 * _RESAMPLING_WINDOW if any(drifts) else 0
+            first = math.floor(min(ends)) - margin
+            rows = self.read(first, math.ceil(max(ends)) + margin)
+            return torch.stack(
+                [
+                    _resampled(row, offset - first, drift, start, stop)
+                    for row, (offset, drift) in zip(rows, clocks, strict=True)
+                ]
+            )
 
-        lengths = [length - offset for length, offset in zip(self.lengths, offsets, strict=True)]
+        lengths = [
+            int((length - offset) / (1 + drift))
+            for length, (offset, drift) in zip(self.lengths, clocks, strict=True)
+        ]
         return Stream(read, lengths, self.shows_progress)
 
-    def shared(self, offsets: Sequence[int]) -> Stream:
-        """The part that all channels cover, once they are synchronised by their offsets."""
-        lined_up = self.shifted([offset - min(offsets) for offset in offsets])
-        length = min(lined_up.lengths)
-        return Stream(padded(lined_up.read, length), [length] * len(offsets), self.shows_progress)
+    def desynchronised(self, offsets: Sequence[float], drifts: Sequence[float]) -> Stream:
+        """The inverse of `synchronised`."""
+        speeds = [1 + drift for drift in drifts or [0.0] * len(offsets)]
+        starts = [-offset / speed for offset, speed in zip(offsets, speeds, strict=True)]
+        return self.synchronised(starts, [1 / speed - 1 for speed in speeds])
+
+    def shared(self, offsets: Sequence[int], drifts: Sequence[float]) -> Stream:
+        """The part that all channels cover, once they are synchronised."""
+        lined_up, begin = self.synchronised(offsets, drifts), -min(offsets)
+        length = min(lined_up.lengths) - begin
+        read = padded(lambda start, stop: lined_up.read(begin + start, begin + stop), length)
+        return Stream(read, [length] * len(offsets), self.shows_progress)
+
+
+def _resampled(signal: Tensor, offset: float, drift: float, start: int, stop: int) -> Tensor:
+    """The signal at offset + n·(1 + drift), for n from start to stop.
+
+    Within an STFT frame, so small a drift is a constant delay. Its whole part moves the frame, and
+    its fraction turns the phases.
+    """
+    if not drift:
+        return signal[round(offset) + start : round(offset) + stop]
+    window, hop, device = _RESAMPLING_WINDOW, _RESAMPLING_WINDOW // OVERLAP, signal.device
+    # All blocks use one grid of frames, so that they join exactly.
+    first = (start - window // 2) // hop * hop
+    centres = torch.arange(first, stop + window // 2, hop, dtype=torch.float64, device=device)
+    positions = offset + centres * (1 + drift)
+    nearest = positions.round()
+    frames = at_least_single(signal).unfold(0, window, 1)[nearest.long() - window // 2]
+    taper = torch.hann_window(window, dtype=frames.dtype, device=device)
+    radians = torch.linspace(0, math.pi, window // 2 + 1, dtype=frames.dtype, device=device)
+    angles = (positions - nearest).to(frames.dtype)[:, None] * radians
+    spectra = torch.fft.rfft(frames * taper) * torch.complex(angles.cos(), angles.sin())
+    return waveform(spectra.T[:, None], stop - first)[0, start - first :].to(signal.dtype)
 
 
 def padded(read: Callable[[int, int], Tensor], length: int) -> Callable[[int, int], Tensor]:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import at_least_single
+from .drift import LARGEST_DRIFT
 from .stream import Stream
 
 _SEARCHED_SECONDS, _LONGEST_OFFSET = 40, 10
@@ -13,6 +14,8 @@ _SEARCHED_SECONDS, _LONGEST_OFFSET = 40, 10
 _SHORTEST_OFFSET = 0.01
 # For unrelated speech, the correlation peaks at up to about 8 times its RMS.
 _CLEAR_PEAK = 14
+# The peak stays clear if a drift spreads it over at most this many seconds.
+_SHARP_SECONDS = 0.0004
 
 
 def find_offsets(stream: Stream, sample_rate: float, reference: int = 0) -> list[int]:
@@ -24,13 +27,27 @@ def find_offsets(stream: Stream, sample_rate: float, reference: int = 0) -> list
         if index == reference:
             offsets.append(0)
             continue
-        strength = correlation(sound[reference], channel, reach)
+        strength = _sharpest_correlation(sound[reference], channel, reach, sample_rate)
         lag, near = int(strength.argmax()) - reach, round(_SHORTEST_OFFSET * sample_rate)
         # A distant source or a repeat in music must not shift channels that already match near lag
         # 0.
         at_rest = strength[max(reach - near, 0) : reach + near + 1].max()
         offsets.append(lag if strength.max() > max(_CLEAR_PEAK, 3 * float(at_rest)) else 0)
     return offsets
+
+
+def _sharpest_correlation(first: Tensor, second: Tensor, reach: int, sample_rate: float) -> Tensor:
+    """The `correlation`. If it has no clear peak, it is also tried under several clock drifts."""
+    best = correlation(first, second, reach)
+    if best.max() > _CLEAR_PEAK:
+        return best
+    step = _SHARP_SECONDS * sample_rate / len(first)
+    times = torch.arange(len(second), dtype=torch.float64, device=second.device)
+    for steps in range(1, round(LARGEST_DRIFT / step) + 1):
+        for drift in (steps * step, -steps * step):
+            nearest = (times * (1 + drift)).round().long().clamp(max=len(second) - 1)
+            best = max(best, correlation(first, second[nearest], reach), key=Tensor.max)
+    return best
 
 
 def share_sound(first: Tensor, second: Tensor) -> bool:

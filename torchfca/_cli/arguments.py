@@ -78,6 +78,7 @@ def _separate(parser: ArgumentParser) -> None:
     """unmix files into their sources"""
     _add_input(parser)
     _add_output(parser)
+    _add_lossless(parser)
     add = parser.add_argument
     add(
         "--components",
@@ -99,6 +100,13 @@ def _separate(parser: ArgumentParser) -> None:
         default="auto",
         choices=("auto", "instantaneous", "room"),
         help="for sound: instantaneous mixing, or convolutive (room); by default the better fit",
+    )
+    add(
+        "--reference",
+        default="auto",
+        choices=("auto", "first", "own"),
+        help="for sound: write each source as the first microphone hears it, or one track for each "
+        "close microphone, with its own talker; by default the channels' levels decide",
     )
     add(
         "--units",
@@ -130,6 +138,7 @@ def _apply(parser: ArgumentParser) -> None:
     )
     _add_input(parser)
     _add_output(parser)
+    _add_lossless(parser)
     parser.add_argument(
         "--without", type=int, nargs="+", metavar="N", help="rebuild the files without source_N"
     )
@@ -238,6 +247,12 @@ def _reproduce(parser: ArgumentParser) -> None:
 def _add_output(parser: ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="where to write")
     parser.add_argument("--force", action="store_true", help="replace an earlier result")
+
+
+def _add_lossless(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--lossless", action="store_true", help="write sound from MP3, Ogg or Opus as 24-bit FLAC"
+    )
 
 
 def _add_input(parser: ArgumentParser) -> None:

@@ -42,9 +42,11 @@ def _separate(arguments: Namespace, folder: Path) -> str:
     """Separates the files, and returns a description for the command's last line."""
     mixtures = open_mixtures(arguments.files, read_options(arguments, arguments.mask is not None))
     if isinstance(mixtures, SoundFiles) and (analysis := analysis_for_filters(mixtures, arguments)):
-        return separate_with_filters(mixtures, analysis, arguments.model, folder)
+        return separate_with_filters(mixtures, analysis, arguments, folder)
     if arguments.model == "room":
         raise InputError(f"--model room is for sound, not {mixtures.kind}; leave it out")
+    if arguments.reference == "own":
+        raise InputError(f"--reference own is for sound, not {mixtures.kind}; leave it out")
     return _separate_with_matrix(mixtures, arguments, folder)
 
 

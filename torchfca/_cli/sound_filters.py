@@ -7,10 +7,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from .._audio.analysis import RecordingAnalysis
-from .._audio.model_selection import fit_sound, is_one_matrix
+from .._audio.analysis import RecordingAnalysis, has_delays
+from .._audio.checks import MOST_MICROPHONES
+from .._audio.convolutive import LEAST_SECONDS
+from .._audio.model_selection import fit_sound, is_exactly_one_matrix, is_one_matrix
 from .._audio.result import SoundFilter
 from .._audio.separate_sound import why_unfit
+from .._audio.stream import Stream
 from .._audio.synchronisation import find_offsets
 from .._core.devices import resolve_device
 from .._io.report import Report
@@ -27,6 +30,7 @@ COMMAND_WORDING = Wording(
     n_sources="--components",
     curves="add --curves",
     blur="add --blur, or for a page --two-sided",
+    reference="--reference",
 )
 
 
@@ -43,11 +47,18 @@ def analysis_for_filters(files: SoundFiles, arguments: Namespace) -> RecordingAn
     }
     clashes = (f"{flag} does not suit it; leave that out" for flag, given in flags.items() if given)
     obstacle = next(clashes, None) or why_unfit(stream, files.rate, count)
-    is_demanded = arguments.model == "room" or (count or 0) > len(stream.lengths)
+    channels = len(stream.lengths)
+    is_demanded = (
+        arguments.model == "room" or arguments.reference == "own" or (count or 0) > channels
+    )
     if obstacle and is_demanded:
         raise InputError(f"cannot fit a room, or more sources than channels: {obstacle}")
+    if channels > MOST_MICROPHONES and arguments.model == "auto" and not any(flags.values()):
+        _refuse_a_large_array(stream, files.rate)
     analysis = None if obstacle else RecordingAnalysis(stream, files.rate, count or "auto")
-    if analysis and any(analysis.offsets):
+    if analysis and analysis.has_separate_recorders:
+        return analysis
+    if analysis and _reference(analysis, arguments) == "own":
         return analysis
     files.equalize_lengths()
     if analysis and (is_demanded or not is_one_matrix(analysis, arguments.model)):
@@ -55,16 +66,39 @@ def analysis_for_filters(files: SoundFiles, arguments: Namespace) -> RecordingAn
     return None
 
 
+def _refuse_a_large_array(stream: Stream, rate: int) -> None:
+    """One matrix is the only model for so many channels, and it cannot undo delays."""
+    if min(stream.lengths) >= LEAST_SECONDS * rate and has_delays(stream.excerpt(), rate):
+        raise InputError(
+            f"the {len(stream.lengths)} channels have delays or echoes, and a room is unmixed from "
+            f"at most {MOST_MICROPHONES}; choose that many, or add --model instantaneous"
+        )
+
+
+def _reference(analysis: RecordingAnalysis, arguments: Namespace) -> str | None:
+    """The reference that the user chose, or "own" for close microphones, or else None."""
+    if arguments.reference != "auto":
+        return str(arguments.reference)
+    allows_own = arguments.components in (None, len(analysis.stream.lengths))
+    if not allows_own or arguments.model == "instantaneous" or not analysis.layout.is_close:
+        return None
+    # Channels from a mixing desk can also have one loud source each, but one matrix suits them.
+    return "own" if arguments.model == "room" or not is_exactly_one_matrix(analysis) else None
+
+
 def separate_with_filters(
-    files: SoundFiles, analysis: RecordingAnalysis, model: str, folder: Path
+    files: SoundFiles, analysis: RecordingAnalysis, arguments: Namespace, folder: Path
 ) -> str:
     """Separates the sound, and returns a description for the command's last line."""
-    fitted, messages = fit_sound(analysis, model, COMMAND_WORDING)
-    if model == "auto" and fitted.model == "room":
+    reference = _reference(analysis, arguments)
+    fitted, messages = fit_sound(analysis, arguments.model, reference, COMMAND_WORDING)
+    if fitted.own_microphones:
+        _describe_tracks(files, analysis, is_recognised=arguments.reference == "auto")
+    elif arguments.model == "auto" and fitted.model == "room":
         files.notes.append(
             "the sound has delays or echoes, so it is unmixed as a room (convolutively)"
         )
-    if analysis.n_sources == "auto":
+    if analysis.n_sources == "auto" and not fitted.own_microphones:
         files.notes.append(
             f"counted {fitted.n_sources} source(s); --components sets another number"
         )
@@ -78,6 +112,17 @@ def separate_with_filters(
     return f"by the {fitted.model} model{window}"
 
 
+def _describe_tracks(files: SoundFiles, analysis: RecordingAnalysis, is_recognised: bool) -> None:
+    if is_recognised:
+        files.notes.append(
+            "each talker has a close microphone, so each source is one channel without the bleed "
+            "of the others, in input order; --reference first changes that"
+        )
+    talkers = analysis.layout.talkers
+    if quiet := [name for channel, name in enumerate(files.names) if channel not in talkers]:
+        files.notes.append(f"found no talker close to {', '.join(quiet)}")
+
+
 def apply_filters(
     files: SoundFiles, report: Report, without: Sequence[int] | None, folder: Path
 ) -> None:
@@ -88,7 +133,7 @@ def apply_filters(
             f"the report's filters are for {fitted.sample_rate} Hz, but the files have "
             f"{files.rate} Hz; resample them, or separate them anew"
         )
-    if not any(fitted.offsets):
+    if not (any(fitted.offsets) or any(fitted.drifts) or fitted.own_microphones):
         files.equalize_lengths()
     found = find_offsets(files.stream(), files.rate, fitted.reference)
     if max(abs(a - b) for a, b in zip(found, fitted.offsets, strict=True)) > files.rate / 100:
@@ -112,11 +157,19 @@ def _write(
                 f"lined up {name}, which starts {when} {names[fitted.reference]}; where only one "
                 "recorder runs, nothing is separated"
             )
+    for name, drift in zip(names, fitted.drifts, strict=False):
+        if drift:
+            speed = f"{abs(drift) * 1e6:.2f} ppm {'faster' if drift > 0 else 'slower'}"
+            files.notes.append(
+                f"resampled {name}, whose clock runs {speed} than that of {names[fitted.reference]}"
+            )
     if without:
         preview = files.write_rebuilt_blocks(lambda: fitted.rebuilt_blocks(stream, without), folder)
     else:
-        length = stream.lengths[fitted.reference]
+        # A talker's track must not end with another recorder.
+        ends = stream.synchronised(fitted.offsets, fitted.drifts).lengths
+        length = max(ends) if fitted.own_microphones else stream.lengths[fitted.reference]
         preview = files.write_source_blocks(
-            lambda: fitted.source_blocks(stream), fitted.n_sources, folder, length
+            lambda: fitted.source_blocks(stream, length), fitted.n_sources, folder, length
         )
     finish(folder, files, preview, "rebuilt" if without else "source", report)

@@ -23,7 +23,7 @@ _READERS: dict[str, type[Mixtures]] = {
     for suffix in reader.suffixes
 }
 _ADVICE = {
-    ".m4a .aac .mp4 .mov .mkv .webm .wma .amr": "convert it, as with `ffmpeg -i {name} a.wav`",
+    ".wma .amr .avi": "convert it, as with `ffmpeg -i {name} a.wav`",
     ".edf .bdf .fif .gdf .set .vhdr": "open it in MNE, and pass it to torchfca.mne.fit_ica",
     ".czi .lif .nd2 .oib .oir .ims .vsi": "export it as OME-TIFF, as Fiji's Bio-Formats does",
     ".xls .ods .numbers": "save it as .xlsx or CSV",

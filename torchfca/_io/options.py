@@ -24,6 +24,8 @@ class ReadOptions:
     allow_nan: bool = False
     #: Whether sound files may differ in length, as those of separate recorders do.
     allow_unequal_lengths: bool = False
+    #: Whether sound from a lossy codec is written back as FLAC.
+    lossless: bool = False
 
     def check_limit(self, kind: str, count: int, path: Path) -> None:
         limit = getattr(self, f"max_{kind}")

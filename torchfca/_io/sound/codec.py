@@ -19,15 +19,42 @@ from ..._core.checks import check_finite
 from ...errors import InputError
 from ..mixtures import reading
 from ..options import ReadOptions
+from .container import SUFFIXES, DecodedSound
 
 _RESAMPLING_REACH = 64
 _MP3_RUN_UP = 8192
+_LOSSY_SUBTYPES = ("VORBIS", "OPUS", "MPEG_LAYER_I", "MPEG_LAYER_II", "MPEG_LAYER_III")
+_MOST_FLAC_CHANNELS = 8
 
 
 class Recording:
     def __init__(self, path: Path, options: ReadOptions) -> None:
         self.path = path
         self._decoded: np.ndarray | None = None
+        self._track: DecodedSound | None = None
+        self.tags: dict[str, str] = {}
+        self.has_markers = self.is_length_guessed = False
+        self.tracks = 1
+        if path.suffix.lower() in SUFFIXES:
+            self._read_container(options)
+        else:
+            self._read_header(options)
+        if self.length == 0:
+            raise InputError(f"{path} holds no samples; save it again")
+        is_lossy = self.subtype in _LOSSY_SUBTYPES
+        self._is_written_as_flac = self._track is not None or (is_lossy and options.lossless)
+        self.is_written_lossily = is_lossy and not options.lossless
+
+    def _read_container(self, options: ReadOptions) -> None:
+        with reading(self.path, "sound"):
+            self._track = track = DecodedSound(self.path, options)
+        if track.is_truncated:
+            raise self._truncated()
+        self.format, self.subtype, self.tracks = "FLAC", "PCM_24", track.tracks
+        self.rate, self.channels, self.length = track.rate, track.channels, track.length
+
+    def _read_header(self, options: ReadOptions) -> None:
+        path = self.path
         with self._open() as file:
             self.format, self.subtype = file.format, file.subtype
             self.rate, self.channels, self.length = file.samplerate, file.channels, file.frames
@@ -42,8 +69,6 @@ class Recording:
             self.is_length_guessed = self.format == "MP3" and not _has_length_tag(path)
             if self.is_length_guessed:
                 self.length = sum(iter(lambda: len(file.read(1 << 18, "int16")), 0))
-        if self.length == 0:
-            raise InputError(f"{path} holds no samples; save it again")
 
     def read(self, start: int, stop: int, rate: int, dtype: str) -> Tensor:
         """(channels, samples) from `start` to `stop`, which are counted at `rate`."""
@@ -68,9 +93,17 @@ class Recording:
         return resampled[:, start - first * new : stop - first * new]
 
     def create(self, stem: str, channels: int, rate: int) -> soundfile.SoundFile:
-        """An empty file of this one's format, with its tags."""
-        name = stem + self.path.suffix.lower()
-        file = soundfile.SoundFile(name, "w", rate, channels, self.subtype, format=self.format)
+        """An empty file with this one's tags, and in its format unless that is replaced."""
+        if self._is_written_as_flac:
+            suffix = ".flac" if channels <= _MOST_FLAC_CHANNELS else ".wav"
+            file = soundfile.SoundFile(stem + suffix, "w", rate, channels, "PCM_24")
+        else:
+            name = stem + self.path.suffix.lower()
+            # The compression level 0 is the highest quality of a lossy codec.
+            quality = {"compression_level": 0.0} if self.is_written_lossily else {}
+            file = soundfile.SoundFile(
+                name, "w", rate, channels, self.subtype, format=self.format, **quality
+            )
         for tag, text in self.tags.items():
             if tag != "software":
                 # libsndfile reads some formats that it cannot write.
@@ -81,7 +114,9 @@ class Recording:
     def _frames(self, start: int, stop: int, dtype: str) -> Tensor:
         # An MP3 frame depends on earlier ones, so decoding starts a little before the target.
         run_up = min(start, _MP3_RUN_UP) if self.format == "MP3" else 0
-        if self._decoded is not None:
+        if self._track is not None:
+            frames = np.array(self._track.frames(start, stop), dtype)
+        elif self._decoded is not None:
             frames = np.array(self._decoded[start:stop], dtype)
         else:
             with self._open() as file:

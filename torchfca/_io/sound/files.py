@@ -19,6 +19,7 @@ from ...errors import InputError
 from ..mixtures import Mixtures
 from ..options import ReadOptions
 from .codec import Recording
+from .container import SUFFIXES
 
 Blocks = Callable[[], Iterator[Tensor]]
 
@@ -43,7 +44,7 @@ class _Output(NamedTuple):
 
 class SoundFiles(Mixtures):
     kind = "sound"
-    suffixes = (".wav", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff")
+    suffixes = (".wav", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff", *SUFFIXES)
 
     def __init__(self, paths: Sequence[Path], options: ReadOptions) -> None:
         super().__init__(paths, options)
@@ -56,6 +57,10 @@ class SoundFiles(Mixtures):
         for each in recordings:
             if each.rate != self.rate:
                 self.notes.append(f"resampled {each.path} from {each.rate} to {self.rate} Hz")
+            if each.tracks > 1:
+                self.notes.append(
+                    f"read the first of the {each.tracks} sound tracks of {each.path}"
+                )
             if each.is_length_guessed:
                 self.notes.append(f"{each.path} has no length tag, so its end may be left out")
         self.lengths = [each.length * self.rate // each.rate for each in recordings]
@@ -146,6 +151,8 @@ class SoundFiles(Mixtures):
         return self.optics.corrected(block)
 
     def _write(self, blocks: Blocks, outputs: list[_Output], stem: Path) -> Tensor:
+        if any(each.like.is_written_lossily for each in outputs):
+            self.notes.append("the input's codec is lossy; --lossless writes FLAC instead")
         # Clipping is rare, so a second pass is cheaper than measuring first.
         preview, peak = self._write_once(blocks(), outputs, stem)
         if peak > 1 and any(each.like.subtype not in ("FLOAT", "DOUBLE") for each in outputs):

@@ -39,6 +39,7 @@ class Wording(NamedTuple):
     n_sources: str = "n_sources"
     curves: str = "pass curves=True"
     blur: str = "pass blur=True"
+    reference: str = "reference"
 
 
 PYTHON_WORDING = Wording()
