@@ -13,13 +13,14 @@ from torch import Tensor
 from .._core.tensors import identity, in_double
 from .stream import Stream
 
-_FRAME_SECONDS = 0.1
+_FRAME_SECONDS = 0.2
 # All levels are in decibels. A channel dominates a frame if it exceeds all others by this margin.
 _DOMINANCE = 6.0
 # The layout is recognised if some channel dominates this fraction of the frames with speech.
-_DOMINATED_FRACTION = 0.6
+# That is 0.5 to 0.95 with bleed 15 dB down, and up to 0.37 at the ears of a dummy head.
+_DOMINATED_FRACTION = 0.45
 # A microphone has a talker if it dominates this many frames.
-_LEAST_FRAMES = 5
+_LEAST_FRAMES = 3
 # Speech lies this far above a channel's noise floor, and no further than this below its loud level.
 _ABOVE_FLOOR, _BELOW_LOUD = 10.0, 20.0
 _FLOOR_QUANTILE, _LOUD_QUANTILE = 0.05, 0.95

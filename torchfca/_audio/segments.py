@@ -57,7 +57,7 @@ def segments_of_each_talker(stream: Stream, layout: Layout, sample_rate: float) 
     spoken = torch.stack([part.sum(1) for part in layout.dominates[talkers].split(frames, 1)], 1)
     rankings = spoken.argsort(descending=True, stable=True).tolist()
     picks = sorted({index for ranking in rankings for index in ranking[: most // len(talkers)]})
-    return torch.cat([_faded(read(k * size, (k + 1) * size), layout.frame // 2) for k in picks], 1)
+    return torch.cat([_faded(read(k * size, (k + 1) * size), layout.frame // 4) for k in picks], 1)
 
 
 def _without_pauses(sound: Tensor, step: int) -> Tensor:
