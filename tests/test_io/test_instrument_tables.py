@@ -256,7 +256,7 @@ def test_an_archive_of_unlike_arrays_says_how_to_choose(z, cli, tmp_path):
     cli("apply", tmp_path / "o/report.json", tmp_path / "a.npz", "--out", tmp_path / "p")
 
 
-@pytest.mark.parametrize(("name", "advice"), [("a.m4a", "ffmpeg"), ("a.edf", "torchfca.mne")])
+@pytest.mark.parametrize(("name", "advice"), [("a.wma", "ffmpeg"), ("a.edf", "torchfca.mne")])
 def test_other_formats_get_advice(name, advice, cli, tmp_path):
     (tmp_path / name).write_text("x")
     cli("separate", tmp_path / name, "--out", tmp_path / "o", fails=advice)

@@ -39,6 +39,9 @@ _LONGEST_SECONDS, _LEAST_FRAMES = 2.0, 20
 _SILENT_POWER = 1e-8
 # A frequency with less than this fraction of the mean power adds little to the overlap.
 _EMPTY_BAND = 1e-6
+# On close microphones the tracks can be clean after one round. A longer window then overfits, and
+# lowers the overlap slightly by cancelling speech. So it must lower it by this factor.
+_FALL_ON_CLOSE_MICROPHONES = 0.9
 
 #: Maps the sources' power (..., frequencies, s, frames), relative to the mixture's mean, to masks.
 MaskModel = Callable[[Tensor], Tensor]
@@ -115,7 +118,7 @@ def demixing_rounds(
     lengths = clip.valid.sum((-2, -1))
     mean_power = _mean_power(reference, OVERLAP * lengths / short)
     power = squared(clip.spectra(rough_sources, short)) / mean_power
-    least_overlap = None
+    least_overlap, required_fall = None, _FALL_ON_CLOSE_MICROPHONES if clip.own_microphones else 1
     for window in _windows(clip, is_overdetermined=dimensions > rough_sources.shape[-2]):
         masks = (mask_model or wiener_masks)(power)
         guide = clip.signals(masks * reference)
@@ -125,7 +128,8 @@ def demixing_rounds(
         if least_overlap is None:
             is_best, least_overlap = torch.ones_like(overlap, dtype=torch.bool), overlap
         else:
-            is_best = (overlap < least_overlap) & (OVERLAP * lengths >= _LEAST_FRAMES * window)
+            has_enough_frames = OVERLAP * lengths >= _LEAST_FRAMES * window
+            is_best = (overlap < required_fall * least_overlap) & has_enough_frames
             least_overlap = overlap.where(is_best, least_overlap)
         yield Round(window, mixing, unmixing, sources, is_best)
 

@@ -3,11 +3,13 @@
 It fits a cACGMM with 2, 3, … components. With one component too many, a source is split in two, and
 those two outputs have the same harmonics at the same times. Noise, reverberation and the clip's
 length all change how similar such halves are. So the two most similar outputs are compared with a
-control: the same time-frequency points, split by a pattern that is unrelated to the sound.
+control: the same time-frequency points, split by a pattern that is unrelated to the sound. In a
+reverberant room the extra component often takes the echoes, so it is active where the level falls.
 """
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -21,7 +23,7 @@ from .cacgmm import fit_cacgmm
 from .checks import MOST_SOURCES
 from .convolutive import CLUSTERING_SECONDS, kept_dimensions
 from .demixing import guided_filters, mixing_of
-from .frequency_bands import SPARSE_SECONDS, frequency_weights, over_hertz
+from .frequency_bands import SPARSE_SECONDS, TINY, frequency_weights, over_hertz
 from .noise import background
 from .whitening import WhitenedBins
 
@@ -30,11 +32,15 @@ from .whitening import WhitenedBins
 _ENVELOPE_HERTZ = 400.0
 # This is added to the control's similarity, which can be near 0 by chance.
 _CONTROL_RIDGE = 0.05
-# A source was split if its halves have this multiple of the control's similarity, divided by the
-# number of components.
-_SPLIT = 1.65
+# The limit of the split score, and the power of the number of components in it. Both are fitted to
+# scenes from three measured rooms and from simulated arrays.
+_SPLIT, _POWER_OF_PARTS = 1.64, 0.75
+# In the test for a split, all frequencies up to this one count about equally.
+_EVEN_HERTZ = 4000.0
+# The level's change is taken over this many frames, with a floor at this fraction of the mean power.
+_DECAY_FRAMES, _LEVEL_FLOOR = 2, 1e-3
 # A decision is doubtful if the score is within this factor of its limit.
-_DOUBT = 1.2
+_DOUBT = 1.1
 # To save time, the sound is decimated as long as this fraction of the frequency weights remains.
 _KEPT_WEIGHT = 0.7
 # A lower rate leaves too few harmonics to compare.
@@ -69,43 +75,69 @@ def convolutive_count(sound: Tensor, rank: int, sample_rate: float) -> Count:
             filters = guided_filters(bins, masks * spectra[:, :1])
             at_reference = mixing_of(bins, filters)[:, :1].mT
             unmixed = waveform(mix(at_reference * filters, bins.white), length)
-            if similarity(unmixed, sample_rate) < limits.SIMILARITY:
+            if similarity(unmixed, sample_rate) < limits.SIMILARITY_OF_SEPARATE:
                 return Count(parts)
     return Count(MOST_SOURCES, may_be_fewer=may_be_fewer)
 
 
 def similarity(sources: Tensor, sample_rate: float) -> float:
-    """The highest of the `similarities` between two `sources` (s, T)."""
-    return float(similarities(sources, sample_rate).max())
+    """The highest correlation between the harmonics of two `sources` (s, T).
 
-
-def similarities(sources: Tensor, sample_rate: float) -> Tensor:
-    """The correlations (s, s) between the spectral fine structures of the `sources` (s, T).
-
-    They are about 0 for unrelated sources, and the diagonal is set to −1. The fine structure is the
-    magnitude spectrogram minus its envelope. Instruments that play in time have correlated
-    envelopes, but different harmonics.
+    It is about 0 for unrelated sources. Each frequency counts by its power, as in the SDR.
     """
     amplitudes = spectrogram(sources, window_of(SPARSE_SECONDS, sample_rate)).abs()
-    weights = frequency_weights(amplitudes.square().sum((1, 2)), sample_rate)
+    weights = normalize(amplitudes.square().sum((1, 2)), p=1, dim=0)
+    return float(_harmonic_correlations(amplitudes, weights, sample_rate).max())
+
+
+def _split_similarities(parts: Tensor, sample_rate: float) -> Tensor:
+    """Correlations (s, s) as in `similarity`, in which quiet frames and high frequencies count more.
+
+    Loud, low frequencies overlap even between different sources, so they cannot show a split.
+    """
+    amplitudes = spectrogram(parts, window_of(SPARSE_SECONDS, sample_rate)).abs()
+    weights = frequency_weights(amplitudes.square().sum((1, 2)), sample_rate, _EVEN_HERTZ)
+    return _harmonic_correlations(amplitudes.sqrt(), weights, sample_rate)
+
+
+def _harmonic_correlations(amplitudes: Tensor, weights: Tensor, sample_rate: float) -> Tensor:
+    """The weighted mean over frequency of the correlations (s, s) of the spectral fine structure.
+
+    The fine structure is the spectrogram minus its envelope. Instruments that play in time have
+    correlated envelopes, but different harmonics. The diagonal is set to −1.
+    """
     fine = amplitudes - over_hertz(amplitudes, _ENVELOPE_HERTZ, sample_rate)
     units = normalize(fine - fine.mean(2, keepdim=True), dim=2)
     return (weights[:, None, None] * (units @ units.mT)).sum(0).fill_diagonal_(-1)
 
 
 def _split_score(masks: Tensor, reference: Tensor, length: int, sample_rate: float) -> float:
-    """A score that exceeds 1 if two of the masks (frequencies, s, frames) share one source."""
+    """A score that exceeds 1 if two of the masks (frequencies, s, frames) share one source.
+
+    It is similarity / (the control's similarity + ridge) · exp(decay) · s^¾ / limit.
+    """
     parts = masks.shape[1]
     # The masks are made binary, since soft masks would make any outputs similar.
     is_largest = masks == masks.amax(1, keepdim=True)
-    pairs = similarities(waveform(is_largest * reference, length), sample_rate)
+    pairs = _split_similarities(waveform(is_largest * reference, length), sample_rate)
     first, second = divmod(int(pairs.argmax()), parts)
     # The control splits the points of this pair by their own pattern, reversed in time.
     pattern = (masks[:, first] > masks[:, second]).flip(1)
     of_pair = is_largest[:, first] | is_largest[:, second]
     halves = torch.stack([of_pair & pattern, of_pair & ~pattern], 1)
-    control = max(similarity(waveform(halves * reference, length), sample_rate), 0)
-    return float(pairs.max()) / (control + _CONTROL_RIDGE) * parts / _SPLIT
+    control = float(_split_similarities(waveform(halves * reference, length), sample_rate).max())
+    ratio = float(pairs.max()) / (max(control, 0) + _CONTROL_RIDGE)
+    return ratio * math.exp(_decay(masks, reference, sample_rate)) * parts**_POWER_OF_PARTS / _SPLIT
+
+
+def _decay(masks: Tensor, reference: Tensor, sample_rate: float) -> float:
+    """The highest correlation over time between a mask and the fall of the sound's level."""
+    power = squared(reference)
+    levels = (power / (power.mean(2, keepdim=True) + TINY) + _LEVEL_FLOOR).log()
+    falls = normalize(levels.roll(_DECAY_FRAMES, 2) - levels, dim=2)
+    activity = normalize(masks - masks.mean(2, keepdim=True), dim=2)
+    weights = frequency_weights(power.sum((1, 2)), sample_rate)
+    return float((weights @ (activity * falls).sum(2)).max())
 
 
 def _lower_band(sound: Tensor, sample_rate: float) -> tuple[Tensor, float]:

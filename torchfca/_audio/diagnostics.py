@@ -119,7 +119,7 @@ def movement_warnings(
     """Warns if the directions of the `sources` change during the analysed segments."""
     # Talkers who alternate also raise the movement statistic, so well-separated outputs are not
     # tested.
-    is_separate = fitted.unmixing is not None and not _are_similar(similarity, fitted)
+    is_separate = fitted.unmixing is not None and similarity <= limits.SIMILARITY
     if fitted.model != "room" or is_separate:
         return []
     if (
@@ -160,7 +160,7 @@ def output_warnings(
         return too_short
     if noise > limits.STRONG_NOISE:
         return too_noisy
-    if not _are_similar(similarity, fitted):
+    if similarity <= limits.SIMILARITY:
         return []
     if is_convolutive and seconds < limits.SHORT_SECONDS:
         return too_short
@@ -193,10 +193,6 @@ def panning_warnings(
         return []
     message = f"source {', '.join(map(str, faint.tolist()))} hardly reaches the first channel"
     return [RankWarning(f"{message}, so it comes out faint; rebuild without the others to hear it")]
-
-
-def _are_similar(similarity: float, fitted: SoundFilter) -> bool:
-    return similarity > (limits.SIMILARITY if fitted.noise is None else limits.SIMILARITY_IN_NOISE)
 
 
 def _stationary_outputs(sources: Tensor, sample_rate: float) -> int:

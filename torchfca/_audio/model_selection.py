@@ -159,7 +159,7 @@ def _instantaneous_if_adequate(analysis: RecordingAnalysis, model: str) -> _Cand
     if count == 1 or not is_plausible:
         return None
     instantaneous = _Candidate(analysis, models.fit_instantaneous(analysis, count))
-    return instantaneous if instantaneous.similarity <= limits.SIMILARITY else None
+    return instantaneous if instantaneous.similarity <= limits.SIMILARITY_OF_SEPARATE else None
 
 
 def _instantaneous_count(analysis: RecordingAnalysis) -> int:

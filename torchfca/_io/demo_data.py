@@ -138,6 +138,19 @@ def room(sources: Tensor, microphones: int, generator: Generator, echo: int = 32
     return torch.fft.irfft(spectra, size)[..., :length]
 
 
+def conversation(sources: Tensor, turn: int, generator: Generator, echo: int = 320) -> Tensor:
+    """Source images (s, s, T) of talkers who each have a close microphone.
+
+    They speak in turns of `turn` samples, which overlap by a tenth. Each reaches the other
+    microphones 15 dB down.
+    """
+    count, length = sources.shape
+    since_start = (torch.arange(length) - turn * torch.arange(count)[:, None]) % (count * turn)
+    speech = sources * (since_start < 1.1 * turn)
+    is_own = torch.eye(count, dtype=torch.bool)[..., None]
+    return speech[:, None].where(is_own, 10 ** (-15 / 20) * room(speech, count, generator, echo))
+
+
 def printed_page(height: int, width: int, letter_size: int, generator: Generator) -> Tensor:
     """A page (H, W) of random words, with values from 0 to 1."""
     from PIL import Image, ImageDraw, ImageFont

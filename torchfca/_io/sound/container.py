@@ -32,7 +32,7 @@ class DecodedSound:
         with path.open("rb") as file, av.open(file, "r", options=formats) as container:
             self.tracks = len(container.streams.audio)
             if not self.tracks:
-                raise InputError(f"{path} has no sound track; give a recording with sound")
+                raise InputError(f"{path} has no sound track, or is truncated; check that it plays")
             track = container.streams.audio[0]
             as_floats = av.AudioResampler("flt")
             for decoded in container.decode(track):

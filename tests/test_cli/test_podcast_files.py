@@ -1,0 +1,93 @@
+"""The command on close microphones, large arrays, and the files of phones and cameras."""
+
+import av
+import numpy as np
+import pytest
+import soundfile
+import torch
+from helpers import BLEND, correlation, report
+from test_audio.test_close_microphones import decibels, podcast, with_fast_clock
+from test_audio.test_separate_sound import RATE, room
+
+from test_cli.test_room_files import read, save
+
+
+def save_in_container(path, sound, codec="aac", has_video=False, rate=RATE):
+    options = {"movflags": "faststart"} if path.suffix in (".m4a", ".mp4") else {}
+    with av.open(str(path), "w", options=options) as container:
+        video = container.add_stream("mpeg4", 5, width=32, height=32) if has_video else None
+        if sound is not None:
+            layout = "stereo" if len(sound) == 2 else "mono"
+            track = container.add_stream(codec, rate, layout=layout, bit_rate=96_000)
+            frame = av.AudioFrame.from_ndarray(sound.float().contiguous().numpy(), "fltp", layout)
+            frame.sample_rate, frame.pts = rate, 0
+            container.mux([*track.encode(frame), *track.encode()])
+        if video is not None:
+            picture = av.VideoFrame.from_ndarray(np.zeros((32, 32, 3), np.uint8), "rgb24")
+            container.mux([*video.encode(picture), *video.encode()])
+    return path
+
+
+def test_close_microphones_are_recognised_and_their_drift_is_kept(cli, tmp_path):
+    own, z = (x / 20 for x in podcast(2, 20))
+    z = with_fast_clock(z, 50)
+    files = [save(tmp_path / f"{name}.wav", x[None]) for name, x in zip("ab", z, strict=True)]
+    said = cli("separate", *files, "--out", tmp_path / "o")
+    assert "each talker has a close microphone" in said and "ppm faster" in said
+    assert "warning" not in said
+    tracks = read(tmp_path / "o", "source")
+    assert decibels(tracks[:, :-RATE], own[:, :-RATE]).min() > 20
+    assert report(tmp_path / "o")["filter"]["drifts"] == pytest.approx([0, 50e-6], abs=5e-7)
+
+    cli("apply", tmp_path / "o/report.json", *files, "--out", tmp_path / "again")
+    assert torch.equal(read(tmp_path / "again", "source"), tracks)
+    cli("apply", tmp_path / "o/report.json", *files, "--without", 2, "--out", tmp_path / "rest")
+    assert decibels(read(tmp_path / "rest", "rebuilt")[:1, :-RATE], own[:1, :-RATE]) > 25
+
+
+def test_the_flag_forces_either_reference(cli, tmp_path):
+    close = save(tmp_path / "close.wav", podcast(2)[1] / 20)
+    assert "warning" not in cli("separate", close, "--reference", "first", "--out", tmp_path / "a")
+    loud, faint = read(tmp_path / "a", "source").std(1)
+    assert faint < 0.3 * loud
+    array = save(tmp_path / "array.wav", room(2, 2).sum(0) / 20)
+    said = cli("separate", array, "--reference", "own", "--out", tmp_path / "b")
+    assert "not clearly louder" in said and report(tmp_path / "b")["filter"]["own_microphones"]
+
+
+def test_arrays_of_up_to_32_microphones(cli, tmp_path):
+    z = room(2, 33, seconds=4).sum(0) / 20
+    cli("separate", save(tmp_path / "33.wav", z), "--out", tmp_path / "a", fails="at most 32")
+    said = cli("separate", save(tmp_path / "32.wav", z[:32]), "--out", tmp_path / "b")
+    assert "counted 2 source(s)" in said and len(read(tmp_path / "b", "source")) == 2
+
+
+@pytest.mark.parametrize("name", ["phone.m4a", "camera.mp4", "CAMERA.MOV"])
+def test_the_sound_of_phones_and_cameras(name, cli, tmp_path, voices):
+    path = save_in_container(tmp_path / name, BLEND @ voices / 20, has_video="m4a" not in name)
+    cli("separate", path, "--out", tmp_path / "o")
+    assert soundfile.info(tmp_path / "o/source_1.flac").subtype == "PCM_24"
+    sources = read(tmp_path / "o", "source")[:, : voices.shape[1]]
+    assert min(max(abs(correlation(x, y)) for y in sources) for x in voices) > 0.98
+
+
+def test_containers_without_whole_sound_are_refused(cli, tmp_path, voices):
+    mute = save_in_container(tmp_path / "mute.mp4", None, has_video=True)
+    cli("separate", mute, "--out", tmp_path / "o", fails="no sound track")
+    whole = save_in_container(tmp_path / "whole.m4a", BLEND @ voices / 20).read_bytes()
+    for content in (whole[: len(whole) // 2], whole[:100], b"#EXTM3U\nwhole.m4a\n"):
+        (tmp_path / "cut.m4a").write_bytes(content)
+        cli("separate", tmp_path / "cut.m4a", "--out", tmp_path / "o", fails="truncated")
+
+
+@pytest.mark.parametrize(("suffix", "subtype"), [("mp3", "MPEG_LAYER_III"), ("ogg", "OPUS")])
+def test_lossy_output_has_the_highest_quality_or_none_is_lost(suffix, subtype, cli, tmp_path):
+    path, z = tmp_path / f"z.{suffix}", BLEND @ podcast(2, 8)[0] / 20
+    soundfile.write(path, z.T.numpy(), 3 * RATE, subtype, compression_level=0)
+    assert "--lossless" in cli("separate", path, "--out", tmp_path / "lossy")
+    cli("apply", tmp_path / "lossy/report.json", path, "--lossless", "--out", tmp_path / "exact")
+    assert (tmp_path / "exact/source_1.flac").exists()
+    exact, lossy = (read(tmp_path / name, "source")[:1] for name in ("exact", "lossy"))
+    soundfile.write(path, exact.T.numpy(), 3 * RATE, subtype)
+    by_default = torch.from_numpy(soundfile.read(path)[0])[None]
+    assert decibels(lossy, exact) > decibels(by_default, exact) + 3
