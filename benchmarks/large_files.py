@@ -51,6 +51,18 @@ def write_room(arguments: Namespace, folder: Path) -> list[Path]:
     return [folder / "room.wav"]
 
 
+def write_podcast(arguments: Namespace, folder: Path) -> list[Path]:
+    """Four close microphones, in a file each. One minute of conversation is repeated."""
+    voices = samples.voices(4, 60 * 48_000, arguments.generator)
+    minute = samples.conversation(voices, 5 * 48_000, arguments.generator, echo=9600).sum(0)
+    paths = [folder / f"microphone_{number}.wav" for number in range(4)]
+    for path, track in zip(paths, 0.5 * minute / minute.abs().max(), strict=True):
+        with soundfile.SoundFile(path, "w", 48_000, 1) as file:
+            for _ in range(60):
+                file.write(track)
+    return paths
+
+
 def write_table(arguments: Namespace, folder: Path, rows: int) -> list[Path]:
     signals = MIXING @ samples.voices(2, rows, arguments.generator)
     columns = torch.cat([torch.arange(rows, dtype=torch.float64)[None] / 1000, signals])
@@ -77,6 +89,7 @@ def main() -> None:
     for name, write in (
         ("an hour of 48 kHz stereo WAV", write_sound),
         ("ten minutes of 48 kHz stereo from a room", write_room),
+        ("an hour of four close microphones at 48 kHz", write_podcast),
         ("a CSV of 4000 rows, for the start-up", partial(write_table, rows=4000)),
         ("a CSV of a million rows, 27 MB", partial(write_table, rows=1_000_000)),
         ("two 24-megapixel colour PNGs", write_photos),

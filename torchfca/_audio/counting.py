@@ -37,7 +37,7 @@ _CONTROL_RIDGE = 0.05
 _SPLIT, _POWER_OF_PARTS = 1.64, 0.75
 # In the test for a split, all frequencies up to this one count about equally.
 _EVEN_HERTZ = 4000.0
-# The level's change is taken over this many frames, with a floor at this fraction of the mean power.
+# The level's fall is taken over this many frames, with a floor at this fraction of the mean power.
 _DECAY_FRAMES, _LEVEL_FLOOR = 2, 1e-3
 # A decision is doubtful if the score is within this factor of its limit.
 _DOUBT = 1.1
@@ -91,7 +91,7 @@ def similarity(sources: Tensor, sample_rate: float) -> float:
 
 
 def _split_similarities(parts: Tensor, sample_rate: float) -> Tensor:
-    """Correlations (s, s) as in `similarity`, in which quiet frames and high frequencies count more.
+    """Correlations (s, s) as in `similarity`, where quiet frames and high frequencies count more.
 
     Loud, low frequencies overlap even between different sources, so they cannot show a split.
     """
