@@ -123,3 +123,12 @@ def test_the_stft_works_without_torchaudio(voices):
         torch.testing.assert_close(embeddings.STFT()(voices), expected)
         assert torchaudio_functional() is None
     torchaudio_functional.cache_clear()
+
+
+def test_a_source_models_convolutions_run_without_tf32():
+    seen, layer = [], torchfca.nn.InstanceFCA(2, source_model=torchfca.nn.SourceModel())
+    layer.source_model.register_forward_hook(
+        lambda *_: seen.append(torch.backends.cudnn.allow_tf32)
+    )
+    layer(torch.randn(1, 2, 16, 16))
+    assert seen == [False] and torch.backends.cudnn.allow_tf32

@@ -9,6 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+import torchfca
 from torchfca.errors import FCAWarning
 from torchfca.sklearn import FreeComponentAnalysis
 
@@ -67,3 +68,8 @@ def test_fasticas_arguments(voices):
         assert model.set_params(max_iter=1).fit(hums).n_iter_ == 1
     with pytest.raises(ValueError, match="whiten"):
         model.set_params(whiten="yes").fit(z.T.numpy())
+
+
+def test_the_module_is_an_attribute_of_the_package(monkeypatch):
+    monkeypatch.delattr(torchfca, "sklearn")
+    assert torchfca.sklearn.FreeComponentAnalysis is FreeComponentAnalysis

@@ -53,6 +53,8 @@ _MODULES = (
     "nn",
     "training",
 )
+# It is left out of `dir`, since tools that read every attribute would need scikit-learn.
+_UNLISTED = ("sklearn",)
 
 register_moved_modules()
 
@@ -60,7 +62,7 @@ register_moved_modules()
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f".{_HOMES[name]}", __name__), name)
-    if name in _MODULES:
+    if name in (*_MODULES, *_UNLISTED):
         return import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -254,3 +254,21 @@ def spoiled(index, value):
 def test_bad_input(z, options, message):
     with pytest.raises(InputError, match=message):
         factorize(z, **options)
+
+
+@pytest.mark.parametrize(
+    "name", ["kurtosis", "ica-kurtosis", "ica-negentropy", "entropy", "log-det"]
+)
+def test_a_subclass_is_solved_with_its_own_value(name, generator):
+    class Squares:
+        def __call__(self, x):
+            return -x[..., :10, :].square().mean((-2, -1)).square()
+
+    class Custom(Squares, type(contrasts.resolve(name))):
+        pass
+
+    sources = torch.randn(2, 60, 80, generator=generator, dtype=torch.float64)
+    sources[0, :10] *= 6
+    z = mixed(sources)[1]
+    plain = type("Plain", (Squares, contrasts.Contrast), {})
+    assert error(factorize(z, plain()).mixing, factorize(z, Custom(), tol=1e-7)) < 1e-3

@@ -111,6 +111,7 @@ DEGENERATE = {
 @each_contrast
 @each_width
 @pytest.mark.filterwarnings("ignore:.*cannot tell sources")  # single rows are tested elsewhere
+@pytest.mark.filterwarnings("ignore:.*one value in each channel")  # and so are single entries
 @pytest.mark.parametrize("make", DEGENERATE.values(), ids=DEGENERATE)
 def test_degenerate_batches_stay_finite(make, contrast, components, device):
     x = make(torch.randn(3, 4, 6, 8)).to(device).requires_grad_()

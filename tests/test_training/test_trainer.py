@@ -215,3 +215,52 @@ print("equal")
 def test_two_ranks_equal_one_for_the_layers_before_the_whitening_too(tmp_path):
     (tmp_path / "script.py").write_text(TWO_RANKS)
     assert torchrun(tmp_path / "script.py").count("equal") == 2
+
+
+def test_a_scheduler_brings_its_optimizer():
+    layer, x = FCA(2), torch.randn(1, 2, 9, 9)
+    scheduler = torch.optim.lr_scheduler.ExponentialLR(torch.optim.SGD(layer.parameters(), 1), 0.5)
+    history = Trainer(layer, scheduler=scheduler, max_epochs=3, tol=0).fit(x)
+    assert [epoch["lr"] for epoch in history] == [1, 0.5, 0.25]
+    with pytest.warns(FCAWarning, match="another optimizer"):
+        Trainer(layer, optimizer=torch.optim.SGD(layer.parameters(), 1), scheduler=scheduler)
+
+
+def test_a_channels_last_model_trains_as_any_other():
+    x, losses = torch.randn(4, 3, 12, 12) ** 3, []
+    for layout in (torch.contiguous_format, torch.channels_last):
+        torch.manual_seed(0)
+        model = nn.Sequential(nn.Conv2d(3, 2, 3, bias=False), FCA(2)).to(memory_format=layout)
+        losses.append(Trainer(model, max_epochs=2, tol=0).fit([x])[-1]["loss"])
+    assert losses[0] == pytest.approx(losses[1], rel=1e-3)
+
+
+def test_steps_do_not_read_from_the_device():
+    class Reads(torch.overrides.TorchFunctionMode):
+        count = 0
+
+        def __torch_function__(self, function, types, arguments=(), options=None):
+            self.count += function.__name__ in ("tolist", "item", "__bool__", "__float__")
+            return function(*arguments, **(options or {}))
+
+    counts = []
+    for steps in (2, 12):
+        layer = FCA(2)
+        optimizer = torch.optim.SGD(layer.parameters(), 0.01)
+        trainer = Trainer(layer, optimizer=optimizer, max_epochs=1, tol=0, warm_start=False)
+        trainer.callbacks.append(lambda _: counts.append(reads.count))
+        with Reads() as reads:
+            trainer.fit([torch.randn(2, 2, 9, 9)] * steps)
+    assert counts[0] == counts[1] > 0
+
+
+def test_a_late_nan_leaves_the_parameters_finite():
+    layer, x = FCA(2, contrast="entropy"), torch.randn(2, 2, 9, 9)
+    with pytest.raises(DivergenceError, match="epoch 1"):
+        Trainer(layer).fit([x, x.log(), x])
+    assert layer.unmixing.isfinite().all()
+
+
+def test_batches_of_one_value_are_refused():
+    with pytest.raises(InputError, match="larger batches"):
+        Trainer(FCA(3)).fit(list(torch.randn(20, 1, 3)))

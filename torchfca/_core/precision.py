@@ -7,12 +7,19 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
 
 import torch
 
 # From torch 2.9 on, each backend has its own setting, and reading the global one may raise.
 _ON_CPU = getattr(torch.backends.mkldnn, "matmul", None)
 _BACKENDS = () if _ON_CPU is None else (torch.backends.cuda.matmul, _ON_CPU)
+# Convolutions have settings of their own, and cuDNN's allows TF32 by default.
+_CONVOLUTIONS: tuple[Any, ...] = (
+    (torch.backends.cudnn.conv, torch.backends.cudnn.rnn, torch.backends.mkldnn.conv)  # type: ignore[attr-defined]
+    if _BACKENDS
+    else ()
+)
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[object]:
@@ -63,4 +70,27 @@ def _exact_products() -> Iterator[None]:
     finally:
         torch.set_float32_matmul_precision(shared)
         for backend, setting in settings.items():
+            backend.fp32_precision = setting
+
+
+def exact_convolutions() -> AbstractContextManager[object]:
+    """Switches TF32 off for convolutions, except in a compiled graph, which cannot."""
+    return nullcontext() if torch.compiler.is_compiling() else _exact_convolutions()
+
+
+@contextmanager
+def _exact_convolutions() -> Iterator[None]:
+    settings = [(backend, backend.fp32_precision) for backend in _CONVOLUTIONS]
+    try:
+        shared = torch.backends.cudnn.allow_tf32
+    except RuntimeError:  # The caller has used the backends' own settings.
+        shared = True
+    torch.backends.cudnn.allow_tf32 = False
+    for backend in _CONVOLUTIONS:
+        backend.fp32_precision = "ieee"
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.allow_tf32 = shared
+        for backend, setting in settings:
             backend.fp32_precision = setting

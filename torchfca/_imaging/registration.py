@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, conv2d, pad
 
+from .._core.precision import exact_convolutions
 from .._core.tensors import identity, mix
 from .._core.tiles import condensed, energies, mean_covariance, split_tiles, tile_whitening
 from .._tiles.likelihood import annealing, solve_tiles
@@ -66,7 +67,8 @@ def _pyramid(mixtures: Tensor) -> list[Tensor]:
     def blurred(images: Tensor) -> Tensor:
         known = images.isfinite()
         both = pad(torch.cat([images.nan_to_num(), known.float()])[:, None], (2,) * 4)
-        smooth = conv2d(conv2d(both, taps.view(1, 1, 1, 5)), taps.view(1, 1, 5, 1))
+        with exact_convolutions():
+            smooth = conv2d(conv2d(both, taps.view(1, 1, 1, 5)), taps.view(1, 1, 5, 1))
         total, coverage = smooth[:, 0].chunk(2)
         return (total / coverage).where(known, torch.nan)
 

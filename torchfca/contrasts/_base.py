@@ -57,6 +57,10 @@ class Contrast(ABC):
     def __init_subclass__(cls, name: str | None = None) -> None:
         if name is not None:
             cls.name, _NAMED[name] = name, cls
+        # An inherited shortcut computes the parent's value, so a new `__call__` switches it off.
+        for shortcut in ("value_and_score", "quartic", "gram_form"):
+            if _depth_of(cls, shortcut) > _depth_of(cls, "__call__"):
+                setattr(cls, shortcut, getattr(Contrast, shortcut))
 
     def __repr__(self) -> str:
         options = ", ".join(f"{key}={value!r}" for key, value in vars(self).items())
@@ -103,6 +107,11 @@ class Contrast(ABC):
     def gram_form(self) -> GramForm | None:
         """The contrast as a function of XXᴴ, which replaces `value_and_score` and `curvature`."""
         return None
+
+
+def _depth_of(cls: type, method: str) -> int:
+    """The position in the method resolution order of the class that defines this method."""
+    return next(depth for depth, base in enumerate(cls.__mro__) if method in vars(base))
 
 
 class OfSingularValues(Contrast):

@@ -43,7 +43,7 @@ class Negentropy(Contrast, name="ica-negentropy"):
         return -(skew.square() / 12 + _entry_kurtosis(entries) ** 2 / 48)
 
     def value_and_score(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        if x.is_complex() or type(self).__call__ is not Negentropy.__call__:
+        if x.is_complex():
             return super().value_and_score(x)
         flat, count = x.flatten(-2), x.shape[-2] * x.shape[-1]
         squares = flat * flat

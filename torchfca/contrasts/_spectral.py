@@ -71,8 +71,7 @@ class Entropy(OfSingularValues, name="entropy"):
         return kurtosis_for(self)
 
     def gram_form(self) -> GramForm | None:
-        is_own = type(self).__call__ is Entropy.__call__  # a subclass may compute something else
-        has_form = is_own and self.smoothing > 0 and not self.self_adjoint
+        has_form = self.smoothing > 0 and not self.self_adjoint
         return GramForm(self._of_grams) if has_form else None
 
     def _of_eigenvalues(self, values: Tensor, columns: int) -> Tensor:
@@ -129,7 +128,7 @@ class Spectral(OfSingularValues, name="spectral"):
         return self._function((values / columns).clamp(min=least) + floor).mean(-1)
 
     def gram_form(self) -> GramForm | None:
-        return GramForm(self._of_grams) if type(self).__call__ is Spectral.__call__ else None
+        return GramForm(self._of_grams)
 
     def _of_grams(self, grams: Tensor, columns: int) -> GramScores:
         values, scores, _ = through_eigenvalues(grams, lambda each: self._mean(each, columns))
@@ -169,8 +168,7 @@ class LogDet(Spectral, name="log-det"):
         return 1.0
 
     def gram_form(self) -> GramForm | None:
-        form = GramForm(self._of_grams, needs_double=False, has_curvature=True)
-        return form if type(self).__call__ is LogDet.__call__ else None
+        return GramForm(self._of_grams, needs_double=False, has_curvature=True)
 
     def value_of_grams(self, grams: Tensor, columns: int) -> Tensor:
         return self._value(self._root(grams, columns), columns)

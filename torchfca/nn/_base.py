@@ -11,11 +11,15 @@ from torch import Tensor, nn
 
 from .._core.tensors import at_least_single, is_transformed
 from ..errors import InputError
+from ._pretrained import SelfInitializing
 
 Device = torch.device | str | int | None
 
+# A version beyond this is uninitialised memory, and not that of a later release.
+_HIGHEST_PLAUSIBLE_VERSION = 100
 
-class Versioned(nn.Module):
+
+class Versioned(SelfInitializing):
     """A module whose state dict holds its format version as a tensor,
     which every format preserves.
     """
@@ -29,6 +33,10 @@ class Versioned(nn.Module):
 
     def reset_parameters(self) -> None:
         self.format_version.fill_(self._state_version)
+        super().reset_parameters()
+
+    def _is_uninitialized(self) -> bool:
+        return super()._is_uninitialized() or int(self.format_version) != self._state_version
 
     def _migrate(self, state_dict: dict[str, Any], prefix: str) -> None:
         """Brings a state dict of an earlier version up to date, in place."""
@@ -36,6 +44,11 @@ class Versioned(nn.Module):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         stamp = state_dict.get(f"{prefix}format_version")
         version = self._state_version if stamp is None or stamp.is_meta else int(stamp)
+        if not 1 <= version <= _HIGHEST_PLAUSIBLE_VERSION:
+            raise InputError(
+                f"{prefix}format_version is {version}, so this state dict was saved from "
+                "uninitialised memory; call reset_parameters() on the layer, and train it again"
+            )
         if version > self._state_version:
             raise InputError(
                 f"this state dict has version {version}, but this release reads version "

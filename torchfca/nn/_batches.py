@@ -33,23 +33,6 @@ def check_batch(x: Tensor, channels: int, self_adjoint: bool = False) -> None:
         check_matrices(x, self_adjoint)
 
 
-def checked_mask(mask: Tensor, x: Tensor) -> Tensor:
-    """Checks a mask (B, T), (B, H, W) or (B, D, H, W), and shapes it like one channel of x."""
-    if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
-        given = mask.dtype if isinstance(mask, Tensor) else type(mask).__name__
-        raise InputError(f"mask must be a tensor of bools, not {given}; compare it, as in mask > 0")
-    whole = (x.shape[0], *x.shape[2:])
-    of_a_plane = (x.shape[0], *x.shape[2:][-2:])
-    if mask.shape not in (whole, of_a_plane):
-        raise InputError(
-            f"mask has shape {tuple(mask.shape)}, but this batch needs {of_a_plane}; give one "
-            "value for each sample or pixel, with no axis of channels"
-        )
-    if mask.device != x.device:
-        raise InputError(f"mask is on {mask.device}, but x on {x.device}; move it there")
-    return (mask if mask.shape == whole else mask[:, None].expand(whole))[:, None]
-
-
 def in_working_precision(x: Tensor) -> Tensor:
     """Casts x to at least float32; or to float64 in a compiled graph,
     which cannot switch TF32 off.
@@ -87,14 +70,18 @@ def batch_mean(total: Tensor, count: Tensor | int, pooled: bool) -> Tensor:
     return total / counted.clamp(min=1)
 
 
-def mean_products(x: Tensor, pooled: bool) -> Tensor:
-    """(B, p, ...) -> (p, p), in double precision: the mean products of the channels."""
-    entries = entries_of(x)
+def entry_count(x: Tensor, valid: Tensor | None) -> Tensor | int:
+    """The number of valid entries in each channel of a batch."""
+    return x.shape[0] * math.prod(x.shape[2:]) if valid is None else valid.sum()
+
+
+def mean_products(x: Tensor, pooled: bool, valid: Tensor | None = None) -> Tensor:
+    """(B, p, ...) -> (p, p), in double precision: the mean products of the valid entries."""
+    entries = entries_of(x if valid is None else x.where(valid, 0))
     # A matrix for each sample would take more memory than the batch.
     if 2 * entries.shape[2] < x.shape[1]:
         entries = entries.transpose(0, 1).flatten(1)[None]
-    count = x.shape[0] * math.prod(x.shape[2:])
-    return batch_mean(gram(real_view(entries), summed=True), count, pooled)
+    return batch_mean(gram(real_view(entries), summed=True), entry_count(x, valid), pooled)
 
 
 def embedded(x: Tensor, embedding: Embedding | None) -> Tensor:
@@ -112,10 +99,11 @@ def embedded_stacks(x: Tensor, embedding: Embedding | None) -> tuple[Tensor, boo
             f"the embedding {embedding} does not take a batch of shape {tuple(x.shape)}; use "
             "'patches' or 'stft' for (B, p, T), 'patches' for images, and none for (B, p)"
         )
-    if x.shape[0] == 0:  # an FFT refuses an empty batch
+    if x.shape[0] == 0:  # An FFT refuses an empty batch.
         one_sample = torch.cat([x, x.new_zeros(1, *x.shape[1:])])
         matrices, is_stack = embedded_stacks(one_sample, embedding)
-        return matrices[:0], is_stack
+        # The backward pass of a real view fails on an empty tensor, so this one is made real.
+        return matrices.real[:0], is_stack
     # With two axes, every embedding reads its input as signals.
     matrices = embedding(x.flatten(0, 1) if sample_dims == 1 else x)
     if 0 in matrices.shape:

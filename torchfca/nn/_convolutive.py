@@ -21,7 +21,8 @@ from .._audio.permutation_alignment import reordered
 from .._core.checks import check_count
 from .._core.precision import full_precision
 from ..errors import InputError
-from ._batches import check_batch, checked_mask, in_working_precision
+from ._batches import check_batch, in_working_precision
+from ._masks import checked_mask
 from ._source_model import call_source_model, check_source_model
 
 # The source model sees log(1 + power / floor) / unit, where the mixture's mean power is 1.

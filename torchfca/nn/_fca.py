@@ -13,14 +13,12 @@ from .._core.precision import full_precision, solving
 from .._core.tensors import at_least_single, diagonal, identity, in_double
 from .._result import Result
 from ..contrasts import Contrast, Tiles
-from ..contrasts._base import for_stacks
 from ..errors import InputError
 from . import _objective
 from ._base import Device, Memo
 from ._batches import (
     check_batch,
     embedded,
-    embedded_stacks,
     mean_products,
     mix_batch,
     remix,
@@ -30,14 +28,17 @@ from ._batches import (
 )
 from ._frozen import FrozenFCA
 from ._losses import ContrastLoss
+from ._masks import checked_mask
+from ._pretrained import SelfInitializing
 from ._rotation import gathered, nearest_rotation, reachable, reachable_signs, register_rotation
 from ._whitening import Factors, Moments, Whitening
 
 # With a lower floor, tiles that quantisation has made flat dominate in 8-bit images.
 _TILE_FLOOR = 5e-4
+_SHORTEST_SIGNAL = 32
 
 
-class FCA(nn.Module):
+class FCA(SelfInitializing):
     """Unmixes ``(B, p, ...)`` into ``(B, s, ...)``, with one learnt mixing for the whole batch.
 
     It is the paper's Algorithm 2 as a trainable layer. The rotation is a geotorch parametrization.
@@ -87,8 +88,6 @@ class FCA(nn.Module):
         super().__init__()
         self.embedding = None if embedding is None else embeddings.resolve(embedding)
         self.orthogonal, self._memo = orthogonal, Memo()
-        # Tells `loss` whether three axes are a batch of signals, or the matrices of one sample.
-        self._took_matrices = True
         self_adjoint = self_adjoint or (self.embedding is not None and self.embedding.self_adjoint)
         if contrast is None:
             contrast = _objective.default_contrast(orthogonal, embedding is not None)
@@ -123,46 +122,60 @@ class FCA(nn.Module):
         # accelerate's init_empty_weights has moved the parameter to meta, where it must stay.
         self.parametrizations.rotation[0].to(**factory)
         self.parametrizations.to(None if self._coordinates.is_meta else device, factory["dtype"])
+        self._note_meta_tensors()
 
     def reset_parameters(self) -> None:
         self.whitening.reset_parameters()
         size = (self.n_components, self.n_components)
         draw = torch.randn(size, dtype=torch.float32, device="cpu")
         self._set_rotation(reachable(nearest_rotation(draw)))
+        super().reset_parameters()
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, *, mask: Tensor | None = None) -> Tensor:
+        """The components of a batch.
+
+        Args:
+            x: the mixtures.
+            mask: ``(B, T)`` or ``(B, H, W)``, True where a sample counts. Elsewhere x may hold
+                anything, and the output is 0. Pass the same mask to `loss`.
+        """
         with full_precision(x.device):
-            self._took_matrices = x.ndim >= 4
             if self.whitening.training:
-                centered, whitening = self.whitening.prepare(x, self.embedding)
+                centered, whitening = self.whitening.prepare(x, self.embedding, mask)
                 unmixing = self._weights() @ whitening
             else:
-                centered = self.whitening.centered_as_in_eval(x)
+                centered = self.whitening.centered_as_in_eval(x, mask)
                 unmixing = self._memo.get(self, self.whitening.eps, self._running_unmixing)
             return styled_like(mix_batch(unmixing, centered), x)
 
-    def loss(self, y: Tensor) -> Tensor:
-        """The mean contrast of the output y. With ``orthogonal=False``,
-        minus its log-determinant.
+    def loss(self, y: Tensor, *, mask: Tensor | None = None) -> Tensor:
+        """The mean contrast of the output y, over the entries where `mask` is True.
+
+        With ``orthogonal=False``, it subtracts the log-determinant of the unmixing.
         """
-        if self.orthogonal and y.ndim < 4 and self._took_matrices and self.embedding is None:
-            return self.criterion(y)  # These are matrices picked from the output, such as y[0].
+        if mask is None and self._are_bare_matrices(y):
+            return self.criterion(y)
         if not self.orthogonal:  # The log-determinant needs all the outputs.
             check_batch(y, self.n_components)
         with full_precision(y.device):
             y = at_least_single(y)
-            matrices, contrast = self._as_matrices(y)
             pooled = self.training and self.whitening.is_pooled()
-            if type(contrast) is Tiles and not self.orthogonal:
-                value = _objective.tiled_entropy(matrices, contrast, pooled)
-            elif y.shape[0] == 0:
-                value = y.real.sum()
-            else:
-                value = self.criterion.with_contrast(contrast, matrices)
-            if not self.orthogonal:
-                weight = contrast.log_det_weight(*matrices.shape[-2:])
-                value = value - weight * _objective.log_volume(matrices, pooled)
+            value = _objective.loss(self._as_matrices(y, mask), self.orthogonal, pooled)
             return value.to(y.real.dtype)
+
+    def _are_bare_matrices(self, y: Tensor) -> bool:
+        """Whether y holds matrices picked from an output, such as y[0], and is not a batch.
+
+        A batch has the components on its second axis. The shape (s, s, M) could be either, and is
+        taken for matrices only if M is too short for a signal.
+        """
+        if not self.orthogonal or self.embedding is not None or y.ndim >= 4:
+            return False
+        count = self.n_components
+        if self.self_adjoint or y.ndim < 2 or y.shape[1] > count:
+            return True
+        has_a_matrix_for_each = y.ndim == 3 and y.shape[0] == count
+        return has_a_matrix_for_each and y.shape[2] < _SHORTEST_SIGNAL
 
     @property
     def unmixing(self) -> Tensor:
@@ -178,29 +191,33 @@ class FCA(nn.Module):
 
     def inverse(self, y: Tensor) -> Tensor:
         """Mixes components back into channels, and restores their means."""
+        needs_graph = self.whitening.training and y.requires_grad and torch.is_grad_enabled()
+        if needs_graph and self.whitening.has_lost_graph:
+            raise InputError(
+                "the layer ran in a reentrant checkpoint, which hides its batch statistics from "
+                "the gradient of `inverse`; pass use_reentrant=False to checkpoint"
+            )
         mean, factors = self.whitening.current(attached=True)
         return remix(y, self._matrices(factors)[1], mean, self.self_adjoint)
 
-    def initialize(self, start: Tensor | Result) -> FCA:
-        """Sets the weights from a `Result`, or by running the solver on one batch. Returns the
-        layer.
-        """
+    def initialize(self, start: Tensor | Result, *, mask: Tensor | None = None) -> FCA:
+        """Sets the weights from a `Result`, or by solving on one batch. Returns the layer."""
         with solving(self._coordinates.device):
             if isinstance(start, Result):
                 self._adopt_result(start)
             else:
-                self.whitening.check_scale(start, self.embedding)
-                self.solve(start)
+                self.whitening.check_scale(start, self.embedding, mask)
+                self.solve(start, mask=mask)
         return self
 
-    def solve(self, x: Tensor, roughly: bool = False) -> None:
+    def solve(self, x: Tensor, roughly: bool = False, *, mask: Tensor | None = None) -> None:
         """Runs the solver on a checked batch. With `roughly`, it may use a cheaper contrast."""
-        moments, centered = self.whitening.moments(x, self.embedding)
+        moments, centered = self.whitening.moments(x, self.embedding, mask)
         white = mix_batch(self.whitening.adopt(moments).whitening, centered)
-        matrices, contrast = self._as_matrices(white)
+        matrices = self._as_matrices(white, mask)
         if roughly and self.orthogonal:
-            contrast = contrast.starter() or contrast
-        weights = _objective.solve(matrices, contrast, self.orthogonal)
+            matrices = matrices._replace(contrast=matrices.contrast.starter() or matrices.contrast)
+        weights = _objective.solve(matrices, self.orthogonal)
         self._set_weights(reachable_signs(self._factored(weights)[0])[:, None] * weights)
 
     def adopt(self, moments: Moments, keep_unmixing: bool) -> None:
@@ -247,12 +264,9 @@ class FCA(nn.Module):
         weights = self._weights()
         return weights @ factors.whitening, factors.coloring @ torch.linalg.inv_ex(weights).inverse
 
-    def _as_matrices(self, y: Tensor) -> tuple[Tensor, Contrast]:
-        features, is_stack = embedded_stacks(y, self.embedding)
-        contrast = self.criterion.contrast
-        if is_stack:
-            features, contrast = for_stacks(features, contrast)
-        return _objective.as_matrices(features, self.embedding is not None, contrast)
+    def _as_matrices(self, y: Tensor, mask: Tensor | None) -> _objective.Matrices:
+        valid = None if mask is None else checked_mask(mask, y)
+        return _objective.as_matrices(y, valid, self.embedding, self.criterion.contrast)
 
     def _adopt_result(self, result: Result) -> None:
         expected = (self.n_channels, self.n_components)

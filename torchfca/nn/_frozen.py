@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
+from ..errors import InputError
 from ._base import PreciseBuffers, Versioned
 from ._batches import remix, unmix
 
@@ -40,6 +41,12 @@ class FrozenFCA(Versioned, PreciseBuffers):
 
     def inverse(self, y: Tensor) -> Tensor:
         return remix(y, self.mixing, self.mean, self.self_adjoint)
+
+    def _initialize_missing(self) -> None:
+        raise InputError(
+            "from_pretrained has discarded the matrices of a FrozenFCA that the checkpoint lacks; "
+            "add the layer to the model after loading"
+        )
 
     def extra_repr(self) -> str:
         return "{}, {}".format(*self.mixing.shape)

@@ -16,8 +16,9 @@ from .._tiles.colour import RGB, decorrelated_planes, luma_suffices
 from .._tiles.pyramid import Level, TileCovariances, scale_count
 from .._tiles.smooth_likelihood import default_steps
 from ..errors import InputError
-from ._batches import check_batch, checked_mask, embedded, mix_batch, styled_like
+from ._batches import check_batch, embedded, mix_batch, styled_like
 from ._instance_whitening import WhiteSamples, whiten_samples
+from ._masks import checked_mask, padding_at_the_end, valid_entries
 from ._source_model import check_source_model, query_source_model
 from ._tile_problem import TileProblem
 
@@ -164,13 +165,31 @@ class InstanceFCA(nn.Module):
 
     def _tiles(self, white: Tensor, valid: Tensor | None) -> TileCovariances:
         embedding = self.embedding
+        if valid is not None:  # The tiles then lie as they would without the padding.
+            white, valid = padding_at_the_end(white, valid)
         if self._has_default_embedding and white.ndim >= 4 and min(white.shape[-2:]) > 1:
             return TileCovariances.of_images(_as_level(white, valid))
         if embedding is None:
             is_long = white.ndim == 3 and white.shape[2] >= _SHORTEST_FOR_STFT
             embedding = _SPECTRA if is_long and not white.is_complex() else _DIFFERENCES
         # Masked samples are 0 in all channels, which satisfies any mixing.
-        return TileCovariances.of_matrices(embedded(white, embedding))
+        if valid is None or white.ndim > 3:
+            return TileCovariances.of_matrices(embedded(white, embedding))
+        return _tiles_without_padding(white, valid, embedding)
+
+
+def _tiles_without_padding(
+    signals: Tensor, valid: Tensor, embedding: embeddings.Embedding
+) -> TileCovariances:
+    """The tiles that each signal (B, p, T) has without its padding. The others are blank."""
+    times = torch.arange(valid.shape[-1], device=valid.device)
+    is_inside = times <= times.where(valid, -1).amax(-1, keepdim=True)
+    matrices = embedded(signals, embedding)
+    tiles = TileCovariances.of_matrices(matrices)
+    gaps = (~valid_entries(is_inside, embedding)).to(matrices.dtype)
+    is_whole = TileCovariances.of_matrices(gaps).values == 0
+    is_too_short = ~is_whole.any(-1, keepdim=True)
+    return tiles._replace(values=tiles.values * (is_whole | is_too_short))
 
 
 def _as_level(images: Tensor, valid: Tensor | None) -> Level:

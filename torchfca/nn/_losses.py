@@ -21,6 +21,17 @@ REDUCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
 }
 
 
+def contrast_values(contrast: contrasts.Contrast, x: Tensor, eps: float | None = None) -> Tensor:
+    """The contrast of each centred matrix. With `eps`, each is also scaled to variance 1."""
+    check_matrices(x, contrast.self_adjoint)
+    warn_if_blind(contrast, x, "give the layer scalars as (B, p), and signals as (B, p, T)")
+    with full_precision(x.device):
+        x = center(at_least_single(x), contrast.self_adjoint)
+        if eps is not None:
+            x = x * (squared(x).mean((-2, -1), keepdim=True) + eps).rsqrt()
+        return contrast(x)
+
+
 class ContrastLoss(nn.Module):
     """Any contrast as a regulariser on features ``(..., N, M)``; lower means more structured.
 
@@ -57,13 +68,8 @@ class ContrastLoss(nn.Module):
 
     def with_contrast(self, contrast: contrasts.Contrast, x: Tensor) -> Tensor:
         """Computes the loss with another contrast than its own."""
-        check_matrices(x, contrast.self_adjoint)
-        warn_if_blind(contrast, x, "give the layer scalars as (B, p), and signals as (B, p, T)")
-        with full_precision(x.device):
-            x = center(at_least_single(x), contrast.self_adjoint)
-            if self.standardize:
-                x = x * (squared(x).mean((-2, -1), keepdim=True) + self.eps).rsqrt()
-            return REDUCTIONS[self.reduction](contrast(x))
+        values = contrast_values(contrast, x, self.eps if self.standardize else None)
+        return REDUCTIONS[self.reduction](values)
 
     def extra_repr(self) -> str:
         return f"{self.contrast}, reduction={self.reduction!r}"

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
 from .._core.checks import check_count
+from .._core.precision import exact_convolutions
 from .._tiles.multiscale import TileCorrections
 from ..errors import InputError
 from ._base import Device, Versioned
@@ -135,7 +136,8 @@ def check_source_model(model: object) -> None:
 def call_source_model(model: nn.Module, maps: Tensor, out_channels: int) -> Tensor:
     """Calls the model in the precision of its parameters, and checks the shape of its output."""
     parameters = [each for each in model.parameters() if each.is_floating_point()]
-    output: Tensor = model(maps.to(parameters[0].dtype) if parameters else maps)
+    with exact_convolutions():
+        output: Tensor = model(maps.to(parameters[0].dtype) if parameters else maps)
     expected = (maps.shape[0], out_channels, *maps.shape[2:])
     if not isinstance(output, Tensor) or output.shape != expected:
         given = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__

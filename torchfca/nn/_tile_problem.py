@@ -71,10 +71,11 @@ class TileProblem:
         return weights.to(covariances.dtype), converged & has_tiles[:, 0, 0]
 
     def entropies(self, weights: Tensor) -> Tensor:
-        """(B, s): ½ ⟨log energy⟩ of each source at the finest scale."""
+        """(B, s): ½ ⟨log energy⟩ of each source in the finest tiles that are not blank."""
         finest = self.refinement.covariances[..., : self.counts[0]].detach()
         energy = transformed(weights.detach(), finest).diagonal(0, 1, 2)
-        return (energy.relu() + FLOOR).log().mean(1) / 2
+        live = self.live[..., : self.counts[0]].mT
+        return ((energy.relu() + FLOOR).log() * live).sum(1) / (2 * live.sum(1).clamp(min=1))
 
     def _thinned(self, x: Tensor) -> Tensor:
         """Keeps all tiles of the coarser scales, and a sample of the noisier finest scale."""

@@ -10,9 +10,10 @@ from .._core.precision import full_precision
 from .._core.stft import OVERLAP, spectrogram
 from .._core.tensors import diagonal, identity, in_double, squared
 from ..errors import InputError
-from ._batches import check_batch, checked_mask, in_working_precision
+from ._batches import check_batch, in_working_precision
 from ._instance_whitening import centered_samples
 from ._losses import REDUCTIONS
+from ._masks import checked_mask
 
 # This ridge keeps the regression finite on sources that are constant or identical.
 _RIDGE = 1e-9

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import torch
@@ -23,6 +23,7 @@ from ._batches import (
     check_batch,
     embedded,
     entries_of,
+    entry_count,
     in_working_precision,
     mean_products,
     mix_batch,
@@ -30,6 +31,7 @@ from ._batches import (
     styled_like,
     subtract_channel_means,
 )
+from ._masks import checked_mask, masked, valid_entries
 
 # A channel counts as dead if its variance is below this, and below this fraction of the largest.
 _LEAST_VARIANCE = 1e-18
@@ -57,6 +59,7 @@ class Whitening(Versioned, PreciseBuffers):
     """Centres and decorrelates channels: ``(B, p, ...)`` to ``(B, s, ...)``, of variance 1.
 
     Like `BatchNorm2d`, it uses the batch's statistics in training and running ones in `eval()`.
+    For a padded batch, call it with a `mask`, as `FCA` takes it.
 
     Args:
         n_channels: the number of input channels, p.
@@ -107,6 +110,8 @@ class Whitening(Versioned, PreciseBuffers):
         self.self_adjoint, self.momentum, self.eps, self.sync = self_adjoint, momentum, eps, sync
         # The latest batch's moments with their graph, until a backward pass has used it up.
         self._attached: list[Moments] = []
+        #: Whether the latest batch ran in a reentrant checkpoint, which keeps no graph.
+        self.has_lost_graph = False
         like = at_least_single(torch.empty((), device=device, dtype=dtype))
         shapes = {"mean": (n_channels,), "covariance": (n_channels, n_channels), "entries": ()}
         for name, shape in shapes.items():
@@ -128,44 +133,64 @@ class Whitening(Versioned, PreciseBuffers):
         for name, value in self._added_in_version_2(eye).items():
             getattr(self, name).copy_(value)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, *, mask: Tensor | None = None) -> Tensor:
         with full_precision(x.device):
-            centered, whitening = self.prepare(x)
+            centered, whitening = self.prepare(x, mask=mask)
             return styled_like(mix_batch(whitening, centered), x)
 
     def extra_repr(self) -> str:
         return f"{self.n_channels}, {self.n_components}, momentum={self.momentum}, eps={self.eps}"
 
-    def prepare(self, x: Tensor, embedding: Embedding | None = None) -> tuple[Tensor, Tensor]:
+    def prepare(
+        self, x: Tensor, embedding: Embedding | None = None, mask: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """The centred batch, and the matrix that whitens it."""
-        if not self.training or (x.shape[:1] == (0,) and not self.is_pooled()):
-            return self.centered_as_in_eval(x), self.running_factors().whitening
-        moments, centered = self.moments(x, embedding)
+        if not self.training or self._is_too_small(x):
+            return self.centered_as_in_eval(x, mask), self.running_factors().whitening
+        moments, centered = self.moments(x, embedding, mask)
         factors = self._factors(moments, follow=self._can_track())
         if self._can_track():
             self._track(moments, factors.variances)
         self._attach(moments)
         return centered, factors.whitening
 
-    def centered_as_in_eval(self, x: Tensor) -> Tensor:
-        return subtract_channel_means(self._checked(x), self.running_mean, self.self_adjoint)
+    def _is_too_small(self, x: Tensor) -> bool:
+        """Whether a batch has no statistics of its own, as it has fewer than two entries."""
+        if self.is_pooled() or x.numel() > self.n_channels:
+            return False
+        if x.shape[:2] == (1, self.n_channels) and not torch.compiler.is_compiling():
+            cause = f"a batch of shape {tuple(x.shape)} has one value in each channel"
+            warn(FCAWarning(f"{cause}, so the layer learns nothing from it; use larger batches"))
+        return True
 
-    def _checked(self, x: Tensor) -> Tensor:
-        """Checks x, and casts it to at least the precision of the statistics,
-        which sets the ridge.
-        """
+    def centered_as_in_eval(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
+        x, valid = self._checked(x, mask)
+        return masked(subtract_channel_means(x, self.running_mean, self.self_adjoint), valid)
+
+    def _checked(self, x: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """Checks a batch and its mask. The batch is cast to at least the statistics' precision."""
         check_batch(x, self.n_channels, self.self_adjoint)
-        return in_working_precision(x.to(torch.promote_types(x.dtype, self.running_mean.dtype)))
+        if mask is not None and self.self_adjoint:
+            raise InputError("self-adjoint matrices cannot be masked; give matrices of one size")
+        valid = None if mask is None else checked_mask(mask, x)
+        precise = x.to(torch.promote_types(x.dtype, self.running_mean.dtype))
+        return masked(in_working_precision(precise), valid), valid
 
-    def moments(self, x: Tensor, embedding: Embedding | None) -> tuple[Moments, Tensor]:
+    def moments(
+        self, x: Tensor, embedding: Embedding | None, mask: Tensor | None = None
+    ) -> tuple[Moments, Tensor]:
         """A batch's statistics, in double precision; and the centred batch."""
-        x = self._checked(x)
-        pooled = self.is_pooled()
-        mean = batch_mean(sample_means(x, self.self_adjoint).double().sum(0), x.shape[0], pooled)
-        centered = subtract_channel_means(x, mean, self.self_adjoint)
-        entries = mean.new_ones(()) * (x.shape[0] * math.prod(x.shape[2:]))
-        covariance = mean_products(embedded(centered, embedding), pooled)
+        x, valid = self._checked(x, mask)
+        pooled, count = self.is_pooled(), entry_count(x, valid)
+        mean = batch_mean(self._channel_sums(x), count, pooled)
+        centered = masked(subtract_channel_means(x, mean, self.self_adjoint), valid)
+        kept = None if valid is None else valid_entries(valid, embedding)
+        covariance = mean_products(embedded(centered, embedding), pooled, kept)
+        entries = mean.new_ones(()) * count
         return Moments(mean, covariance, sum_over_ranks(entries) if pooled else entries), centered
+
+    def _channel_sums(self, x: Tensor) -> Tensor:
+        return sample_means(x, self.self_adjoint).double().sum(0) * entries_of(x).shape[2]
 
     def is_pooled(self) -> bool:
         return self.sync and is_distributed()
@@ -176,32 +201,41 @@ class Whitening(Versioned, PreciseBuffers):
         """
         return not is_transformed() or _functorch.is_functorch_wrapped_tensor(self.running_mean)
 
-    def _is_finite(self, moments: Moments) -> Tensor:
-        return moments.covariance.detach().to(self.running_covariance.dtype).isfinite().all()
+    def _is_usable(self, moments: Moments) -> Tensor:
+        """False for a batch that has overflowed, or that is wholly masked."""
+        covariance = moments.covariance.detach().to(self.running_covariance.dtype)
+        return covariance.isfinite().all() & (moments.entries > 0)
 
     def _track(self, moments: Moments, variances: Tensor) -> None:
         """Updates the running statistics. An overflowed batch is skipped, as `GradScaler` skips its
         step.
         """
-        is_finite = self._is_finite(moments)
-        self.num_batches_tracked.add_(is_finite)
+        is_usable = self._is_usable(moments)
+        self.num_batches_tracked.add_(is_usable)
         # The first batches get a larger weight, so that the initial values are forgotten at once.
         count = self.num_batches_tracked.to(self.running_mean.dtype)
-        weight = count.reciprocal().clamp(min=self.momentum or 0).where(is_finite, 0.0)
+        weight = count.reciprocal().clamp(min=self.momentum or 0).where(is_usable, 0.0)
         for running, batch, value in zip(self._running(), self._latest(), moments, strict=True):
-            batch.copy_(value.detach().where(is_finite, batch))
+            batch.copy_(value.detach().where(is_usable, batch))
             running.lerp_(batch, weight)
-        filled = variances.where(variances > _EMPTY_OUTPUT, 0.0).where(is_finite, 0.0)
+        filled = variances.where(variances > _EMPTY_OUTPUT, 0.0).where(is_usable, 0.0)
         self.running_variances.lerp_(filled.to(weight.dtype), weight)
 
-    def check_scale(self, x: Tensor, embedding: Embedding | None) -> None:
+    def check_scale(self, x: Tensor, embedding: Embedding | None, mask: Tensor | None) -> None:
         """Refuses a batch whose squares do not fit, and warns of channels that count as dead."""
+        x, valid = self._checked(x, mask)
         check_finite(x, "the batch")
-        moments = self.moments(x, embedding)[0]
-        if not self._is_finite(moments):
+        if entry_count(x, valid) < 2:
+            raise InputError(
+                f"a batch of shape {tuple(x.shape)} has fewer than two valid values in each "
+                "channel; use larger batches"
+            )
+        moments = self.moments(x, embedding, mask)[0]
+        if not self._is_usable(moments):
             raise InputError("the data are too large to square; scale them down, to about 1")
-        entries = real_view(entries_of(x))
-        is_varying = entries.amax((0, 2)) > entries.amin((0, 2))
+        channels = x.transpose(0, 1)
+        entries = real_view(channels.flatten(1) if valid is None else channels[:, valid[:, 0]])
+        is_varying = entries.amax(1) > entries.amin(1)
         is_live = _is_live(diagonal(moments.covariance))
         if is_varying.any() and not is_live.any():
             raise InputError("the data vary by less than 1e-16; scale them up, to about 1")
@@ -214,13 +248,14 @@ class Whitening(Versioned, PreciseBuffers):
         self._attached = attached = [moments]
         if torch.compiler.is_compiling() or is_transformed():
             return
+        self.has_lost_graph = _is_in_reentrant_checkpoint()
         if moments.covariance.requires_grad:
             moments.covariance.register_hook(lambda _: attached.clear())
 
     def adopt(self, moments: Moments) -> Factors:
         """Replaces all the statistics."""
-        if not self._is_finite(moments):
-            raise InputError("the data hold NaN, or values too large to square; check them")
+        if not self._is_usable(moments):
+            raise InputError("the data are empty, hold NaN, or are too large to square; check them")
         self._attached.clear()
         for buffer in (self.num_batches_tracked, self.running_variances, *self._running()):
             buffer.zero_()
@@ -228,8 +263,10 @@ class Whitening(Versioned, PreciseBuffers):
         self._track(moments, torch.ones_like(self.running_variances))
         return self._factors(self._running(), follow=True)
 
-    def measure(self, batches: Iterable[Tensor], embedding: Embedding | None) -> Moments:
-        """The statistics of all the batches, in one pass.
+    def measure(
+        self, batches: Iterable[tuple[Tensor, Tensor | None]], embedding: Embedding | None
+    ) -> Moments:
+        """The statistics of all the batches, each with its mask or None, in one pass.
 
         The batches are centred on a guess, and a channel of ones goes through the embedding with
         them. Its products then move the covariance to the true mean, as the embedding is linear.
@@ -237,17 +274,18 @@ class Whitening(Versioned, PreciseBuffers):
         count, like = self.n_channels, self.running_mean.double()
         guess, entries = None, like.new_zeros(())
         total, products = like.new_zeros(count), like.new_zeros(count + 1, count + 1)
-        for x in map(self._checked, batches):
-            if not len(x):
+        for x, valid in starmap(self._checked, batches):
+            if not (size := int(entry_count(x, valid))):
                 continue
-            means = sample_means(x, self.self_adjoint).double()
-            guess = means.mean(0).to(x.real.dtype).double() if guess is None else guess
+            sums = self._channel_sums(x)
+            guess = (sums / size).to(x.real.dtype).double() if guess is None else guess
             with_zeros = torch.cat([x, torch.zeros_like(x[:, :1])], 1)
             shifts = torch.cat([guess, -guess.new_ones(1)])
-            with_ones = subtract_channel_means(with_zeros, shifts, self.self_adjoint)
-            total += means.sum(0) * x.shape[2:].numel()
-            products += mean_products(embedded(with_ones, embedding), False) * x[:, 0].numel()
-            entries += x[:, 0].numel()
+            with_ones = masked(subtract_channel_means(with_zeros, shifts, self.self_adjoint), valid)
+            kept = None if valid is None else valid_entries(valid, embedding)
+            products += mean_products(embedded(with_ones, embedding), False, kept) * size
+            total += sums
+            entries += size
         pooled = self.is_pooled()
         mean = batch_mean(total, entries, pooled)
         miss = mean if guess is None else mean - guess
@@ -295,7 +333,7 @@ class Whitening(Versioned, PreciseBuffers):
             projection = _principal_basis(correlation, self.basis.double(), self.eps)
             correlation = projection.T @ correlation @ projection
             if follow:
-                self.basis.copy_(projection.detach().where(self._is_finite(moments), self.basis))
+                self.basis.copy_(projection.detach().where(self._is_usable(moments), self.basis))
         # A batch with no more entries than outputs cannot show their correlations, so it is only
         # standardised. From twice as many entries on, it is fully whitened.
         shrinkage = (2 - moments.entries.double() / self.n_components).clamp(0, 1)
@@ -327,10 +365,19 @@ class Whitening(Versioned, PreciseBuffers):
         return super().__getstate__() | {"_attached": []}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_attached": []} | state)
+        super().__setstate__({"_attached": [], "has_lost_graph": False} | state)
         if "running_entries" not in self._buffers:
             self._buffers.update(self._added_in_version_2(self.running_mean))
             self.format_version.fill_(self._state_version)
+
+
+def _is_in_reentrant_checkpoint() -> bool:
+    """Such a checkpoint is a `torch.autograd.Function`, which disables both modes of autograd.
+
+    `no_grad` disables only the reverse mode.
+    """
+    has_forward_mode = torch._C._is_fwd_grad_enabled()  # noqa: SLF001
+    return not (torch.is_grad_enabled() or has_forward_mode or torch.is_inference_mode_enabled())
 
 
 def _principal_basis(correlation: Tensor, previous: Tensor, eps: float) -> Tensor:

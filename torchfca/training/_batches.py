@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterable, Iterator, Sized
 from itertools import count, islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,13 +16,19 @@ from .._core.checks import as_float_tensor, check_finite, warn
 from .._core.devices import is_distributed, sum_over_ranks, world_size
 from ..errors import FCAWarning, InputError
 from ..nn import FCA
-
-#: The mixtures, and then whatever else the loader gave with them.
-Batch = tuple[Any, ...]
+from ..nn._masks import checked_mask, mask_shapes, masked
 
 # If data of unknown length yield more batches than this in one pass, they may never end.
 _SUSPICIOUSLY_MANY = 2000
 NO_BATCH = "the data hold no batch; check the data set and its batch size"
+
+
+class Batch(NamedTuple):
+    mixtures: Tensor
+    #: Whatever else the loader gave, such as labels or true sources.
+    others: tuple[Any, ...]
+    #: The mask for an `FCA`.
+    mask: Tensor | None
 
 
 class Batches:
@@ -30,44 +36,63 @@ class Batches:
     repeating stream.
     """
 
-    def __init__(self, loader: Iterable[Any], device: torch.device, steps: int | None) -> None:
+    def __init__(
+        self, loader: Iterable[Any], device: torch.device, steps: int | None, has_masks: bool | None
+    ) -> None:
+        """`has_masks` tells whether each item ends in a mask. None means that nobody has said."""
         if isinstance(loader, Iterator) and steps is None:
             raise InputError(
                 "an iterator runs out after one epoch; pass a DataLoader or a list, or, if it has "
                 "no end, give the Trainer steps_per_epoch"
             )
-        self.loader, self.device, self.steps = loader, device, steps
+        self.loader, self.device, self.steps, self.has_masks = loader, device, steps, has_masks
         self._stream: Iterator[Any] | None = None
         self._fingerprint: float | None = None
 
     def of_epoch(self, epoch: int) -> Iterator[Batch]:
         """Yields an epoch's batches. The first full pass also computes the fingerprint."""
         total = torch.zeros((), dtype=torch.float64, device=self.device)
-        for item in self._items(epoch):
-            mixtures, *rest = item if isinstance(item, list | tuple) else [item]
-            mixtures = moved(mixtures, self.device)
+        for batch in map(self._as_batch, self._items(epoch)):
             if self._fingerprint is None:
-                total += _checksum(mixtures.detach())
-            yield mixtures, *rest
+                valid = None if batch.mask is None else checked_mask(batch.mask, batch.mixtures)
+                total += _checksum(masked(batch.mixtures.detach(), valid))
+            yield batch
         if self._fingerprint is None:
             self._fingerprint = float(sum_over_ranks(total))
 
-    def __iter__(self) -> Iterator[Tensor]:
-        return (batch[0] for batch in self.of_epoch(0))
+    def __iter__(self) -> Iterator[Batch]:
+        return self.of_epoch(0)
 
-    def first(self, entries: int = 0) -> Tensor:
+    def _as_batch(self, item: Any) -> Batch:
+        mixtures, *rest = item if isinstance(item, list | tuple) else [item]
+        mixtures = moved(mixtures, self.device)
+        if self.has_masks:
+            if not rest:
+                raise InputError("mask=True needs batches of (mixtures, mask); add the masks")
+            return Batch(mixtures, tuple(rest[:-1]), torch.as_tensor(rest[-1], device=self.device))
+        if self.has_masks is None and rest and _looks_like_a_mask(rest[-1], mixtures):
+            self.has_masks = False  # One warning is enough.
+            cause = "the batches end in a tensor of bools, which is ignored as a label"
+            warn(FCAWarning(f"{cause}; pass mask=True to fit if it is a mask, or else mask=False"))
+        return Batch(mixtures, tuple(rest), None)
+
+    def first(self, entries: int = 0) -> Batch:
         """The first batches of all processes, concatenated up to about this many entries."""
         joined: list[Tensor] = []
-        for batch in map(_from_all_processes, self):
-            if joined and batch.shape[1:] != joined[0].shape[1:]:
+        masks: list[Tensor] = []
+        for batch in self:
+            mixtures = _from_all_processes(batch.mixtures)
+            if joined and mixtures.shape[1:] != joined[0].shape[1:]:
                 break
-            joined.append(batch)
-            entries -= batch.numel()
+            joined.append(mixtures)
+            if batch.mask is not None:
+                masks.append(_from_all_processes(batch.mask))
+            entries -= mixtures.numel()
             if entries <= 0:
                 break
         if not joined:
             raise InputError(NO_BATCH)
-        return torch.cat(joined)
+        return Batch(torch.cat(joined), (), torch.cat(masks) if masks else None)
 
     def fingerprint(self) -> float:
         """A checksum that changes with the mixing, but not with the order of the samples."""
@@ -110,15 +135,26 @@ def moved(data: Any, device: torch.device) -> Tensor:
     return as_float_tensor(data, "a batch").to(device, non_blocking=device.type == "cuda")
 
 
-def as_loader(data: Tensor | Iterable[Any], first_layer: FCA | None) -> Iterable[Any]:
+def as_loader(
+    data: Tensor | Iterable[Any], mask: Tensor | bool | None, first_layer: FCA | None
+) -> Iterable[Any]:
     """Wraps a tensor as a list of one batch, adding the batch axis if it is a single sample."""
+    has_one_mask = not isinstance(mask, bool | None)
     if not isinstance(data, Tensor | np.ndarray):
+        if has_one_mask:
+            raise InputError("a loader needs a mask in each batch; put it last, and pass mask=True")
         return data
     batch = as_float_tensor(data, "x").detach()
-    check_finite(batch, "x")
-    return [
-        batch[None] if first_layer is not None and _is_one_sample(batch, first_layer) else batch
-    ]
+    parts = [batch, torch.as_tensor(mask, device=batch.device)] if has_one_mask else [batch]
+    if first_layer is not None and _is_one_sample(batch, first_layer):
+        parts = [part[None] for part in parts]
+    check_finite(masked(parts[0], checked_mask(parts[1], parts[0])) if has_one_mask else batch, "x")
+    return [parts]
+
+
+def _looks_like_a_mask(label: Any, mixtures: Tensor) -> bool:
+    is_boolean = isinstance(label, Tensor) and label.dtype == torch.bool
+    return is_boolean and label.ndim > 1 and label.shape in mask_shapes(mixtures)
 
 
 def _checksum(batch: Tensor) -> Tensor:

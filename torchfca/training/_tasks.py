@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from abc import ABC, abstractmethod
 
 import torch
@@ -51,6 +52,20 @@ class Task(ABC):
     @abstractmethod
     def loss(self, output: Tensor, batch: Batch) -> Tensor: ...
 
+    @abstractmethod
+    def has_masks(self, mask: Tensor | bool | None) -> bool | None:
+        """Whether the batches end in a mask for an `FCA`, given this argument of `fit`."""
+
+    def weight(self, batch: Batch) -> Tensor | int:
+        """The number of samples in a batch. A padded one counts by its valid fraction."""
+        if batch.mask is None:
+            return len(batch.mixtures)
+        return batch.mask.sum() / math.prod(batch.mask.shape[1:])
+
+    def _check_takes_mask(self) -> None:
+        if self.model is not self.layer:
+            raise InputError("an nn.Sequential cannot pass on a mask; give the Trainer the layer")
+
     def prepare(self) -> None:  # noqa: B027, as each of these is optional
         """Runs at the start of every call to `fit`."""
 
@@ -92,27 +107,32 @@ class FromExamples(Task):
         return Adam(self.model.parameters(), lr=0.003)
 
     def forward(self, model: nn.Module, batch: Batch) -> Tensor:
-        if len(batch) not in (2, 3):
+        if len(batch.others) not in (1, 2):
             raise InputError(
                 "a source model learns from known sources; give batches of (mixtures, sources) or "
                 "(mixtures, sources, mask), in a list or a DataLoader"
             )
-        if len(batch) == 3 and self.model is not self.layer:
-            raise InputError("an nn.Sequential cannot pass on a mask; give the Trainer the layer")
-        output: Tensor = model(batch[0], **self._mask(batch))
+        output: Tensor = model(batch.mixtures, **self._mask(batch))
         return output
+
+    def has_masks(self, mask: Tensor | bool | None) -> bool:
+        return False  # A third item is always the mask, and `_mask` reads it.
 
     def loss(self, output: Tensor, batch: Batch) -> Tensor:
         if len(output) == 0:  # This process may get an empty slice of a batch.
             return sum((0 * each.sum() for each in self.model.parameters()), output.real.sum())
-        loss: Tensor = self.criterion(output, moved(batch[1], self.device), **self._mask(batch))
+        sources = moved(batch.others[0], self.device)
+        loss: Tensor = self.criterion(output, sources, **self._mask(batch))
         return loss
 
     def after_backward(self) -> None:
         nn.utils.clip_grad_norm_(self.model.parameters(), _LONGEST_GRADIENT)
 
     def _mask(self, batch: Batch) -> dict[str, Tensor]:
-        return {"mask": torch.as_tensor(batch[2], device=self.device)} if len(batch) == 3 else {}
+        if len(batch.others) < 2:
+            return {}
+        self._check_takes_mask()
+        return {"mask": torch.as_tensor(batch.others[1], device=self.device)}
 
 
 class OneMixing(Task):
@@ -137,11 +157,18 @@ class OneMixing(Task):
         return Adam(self.model.parameters(), lr=rate, betas=(0.7, 0.9))
 
     def forward(self, model: nn.Module, batch: Batch) -> Tensor:
-        output: Tensor = model(batch[0])
+        options = {} if batch.mask is None else {"mask": batch.mask}
+        output: Tensor = model(batch.mixtures, **options)
         return output
 
+    def has_masks(self, mask: Tensor | bool | None) -> bool | None:
+        if mask is None or mask is False:
+            return mask
+        self._check_takes_mask()
+        return True
+
     def loss(self, output: Tensor, batch: Batch) -> Tensor:
-        return self.layer.loss(output)
+        return self.layer.loss(output, mask=batch.mask)
 
     def prepare(self) -> None:
         self.layer.whitening.sync |= is_distributed()
@@ -150,16 +177,16 @@ class OneMixing(Task):
         layer = self.layer
         first = batches.first(0 if layer.orthogonal else _ENTRIES_FOR_START)
         is_fresh = not layer.whitening.num_batches_tracked
-        with solving(first.device):
-            features = self.front(first)
-            layer.whitening.check_scale(features, layer.embedding)
+        with solving(self.device):
+            features = self.front(first.mixtures)
+            layer.whitening.check_scale(features, layer.embedding, first.mask)
             if layer.self_adjoint:
                 check_self_adjoint(features)
             if warm_start and not is_fresh and (has_trained or not layer.orthogonal):
-                self._keep_the_better_start(batches, features)
+                self._keep_the_better_start(batches, features, first.mask)
             else:
                 if warm_start and is_fresh:
-                    layer.solve(features, roughly=True)
+                    layer.solve(features, roughly=True, mask=first.mask)
                 if self._keeps_statistics:
                     self.layer.adopt(
                         self._measure(batches), keep_unmixing=warm_start or not is_fresh
@@ -190,12 +217,14 @@ class OneMixing(Task):
         if self._keeps_statistics:
             self.layer.whitening.eval()
 
-    def _keep_the_better_start(self, batches: Batches, features: Tensor) -> None:
+    def _keep_the_better_start(
+        self, batches: Batches, features: Tensor, mask: Tensor | None
+    ) -> None:
         self.model.eval()
         moments, keep_unmixing = self._measure(batches), not self.layer.orthogonal
         self.layer.adopt(moments, keep_unmixing)
         loss, state = self._total_loss(batches), copy.deepcopy(self.layer.state_dict())
-        self.layer.solve(features, roughly=True)
+        self.layer.solve(features, roughly=True, mask=mask)
         self.layer.adopt(moments, keep_unmixing)
         if loss < self._total_loss(batches):
             self.layer.load_state_dict(state)
@@ -204,9 +233,10 @@ class OneMixing(Task):
     def _total_loss(self, batches: Batches) -> float:
         total = torch.zeros((), dtype=torch.float64, device=self.device)
         for batch in batches:
-            total += self.layer.loss(self.model(batch)) * len(batch)
+            total += self.loss(self.forward(self.model, batch), batch) * self.weight(batch)
         return float(sum_over_ranks(total))
 
     def _measure(self, batches: Batches) -> Moments:
         with solving(self.device):
-            return self.layer.whitening.measure(map(self.front, batches), self.layer.embedding)
+            features = ((self.front(batch.mixtures), batch.mask) for batch in batches)
+            return self.layer.whitening.measure(features, self.layer.embedding)

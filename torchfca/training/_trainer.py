@@ -6,25 +6,28 @@ import copy
 import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
-from torch.nn.utils import parameters_to_vector
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
-from .._core.checks import check_count
+from .._core.checks import check_count, warn
 from .._core.devices import is_distributed, rank, sum_over_ranks, world_size
-from .._core.precision import full_precision
+from .._core.precision import exact_convolutions, full_precision
 from .._core.progress import progress
-from ..errors import ConvergenceWarning, DivergenceError, InputError
+from ..errors import ConvergenceWarning, DivergenceError, FCAWarning, InputError
 from ._batches import NO_BATCH, Batch, Batches, as_loader
 from ._tasks import task_for
 
 _STILL_EPOCHS = 3
+# In a long epoch, the loss is read from the device this often, to stop a run that has diverged.
+_STEPS_BETWEEN_CHECKS = 100
+# This keeps the loss of a wholly masked batch at 0.
+_LEAST_COUNT = 1e-12
 
 
 def plateau_schedule(optimizer: Optimizer) -> LRScheduler:
@@ -45,7 +48,7 @@ class Trainer:
     Args:
         model: the layer, or the sequence.
         optimizer: by default Adam, with a rate that halves whenever the loss stalls.
-        scheduler: stepped after each epoch.
+        scheduler: stepped after each epoch. If it comes alone, its own optimizer is used.
         max_epochs: the most epochs in one run.
         steps_per_epoch: an epoch is then this many batches, and the data start over when they end.
             A stream that has no end needs it.
@@ -78,6 +81,13 @@ class Trainer:
         check_count(max_epochs, "max_epochs")
         if steps_per_epoch is not None:
             check_count(steps_per_epoch, "steps_per_epoch")
+        if optimizer is None and scheduler is not None:
+            optimizer = scheduler.optimizer
+        elif getattr(scheduler, "optimizer", optimizer) is not optimizer:
+            message = (
+                "the scheduler has another optimizer, so it does nothing; build it on this one"
+            )
+            warn(FCAWarning(message))
         if optimizer is None:
             optimizer = self._task.default_optimizer(warm_start)
             scheduler = plateau_schedule(optimizer)
@@ -95,14 +105,22 @@ class Trainer:
         self._has_returned = False
         self._fresh = copy.deepcopy(self._optimizer_state())
 
-    def fit(self, data: Tensor | Iterable[Any]) -> list[dict[str, float]]:
+    def fit(
+        self, data: Tensor | Iterable[Any], *, mask: Tensor | bool | None = None
+    ) -> list[dict[str, float]]:
         """Trains on one batch, or on a DataLoader of batches or of (batch, label) pairs.
 
         An unfinished run goes on. After a finished one, a new run starts from the layer as it is,
         with the optimizer as it first was, and adds to `history`.
+
+        Args:
+            data: the mixtures.
+            mask: for an `FCA` and padded data. With one batch, it is that batch's mask. With a
+                loader, True says that each batch is a tuple that ends in its mask.
         """
         task = self._task
-        batches = Batches(as_loader(data, task.first_layer), task.device, self.steps_per_epoch)
+        loader, has_masks = as_loader(data, mask, task.first_layer), task.has_masks(mask)
+        batches = Batches(loader, task.device, self.steps_per_epoch, has_masks)
         self.model.train()
         self._begin(batches)
         model = DistributedDataParallel(self.model) if is_distributed() else self.model
@@ -172,50 +190,61 @@ class Trainer:
             self._task.resume(batches, is_same)
 
     def _run_epoch(self, model: nn.Module, batches: Batches, epoch: int) -> dict[str, float]:
-        before = parameters_to_vector(self.model.parameters()).detach()
+        before = self._flat_parameters()
         rate = float(self.optimizer.param_groups[0]["lr"])
-        steps = [self._step(model, batch, epoch) for batch in batches.of_epoch(epoch)]
+        # The summed loss and the sample count stay on the device, since reading them waits for it.
+        sums, steps = torch.zeros(2, dtype=torch.float64, device=self._task.device), 0
+        for steps, batch in enumerate(batches.of_epoch(epoch), 1):
+            sums += self._step(model, batch)
+            if steps % _STEPS_BETWEEN_CHECKS == 0 and not sums[0].isfinite():
+                break
         if not steps:
             raise InputError(NO_BATCH)
-        loss = sum(total for total, _ in steps) / sum(count for _, count in steps)
+        largest_move = (self._flat_parameters() - before).abs().max()
+        loss, movement = torch.stack([sums[0] / sums[1], largest_move.to(sums)]).tolist()
+        for name, value in {"the loss": loss, "a parameter": movement}.items():
+            if not math.isfinite(value):
+                raise _divergence(name, epoch)
         if isinstance(self.scheduler, ReduceLROnPlateau):
             self.scheduler.step(loss)
         elif self.scheduler is not None:
             self.scheduler.step()
-        movement = (parameters_to_vector(self.model.parameters()).detach() - before).abs().max()
-        if not movement.isfinite():
-            raise _divergence("a parameter", epoch)
-        return {"epoch": epoch, "loss": loss, "lr": rate, "movement": float(movement)}
+        return {"epoch": epoch, "loss": loss, "lr": rate, "movement": movement}
 
-    def _step(self, model: nn.Module, batch: Batch, epoch: int) -> tuple[float, float]:
-        """Takes one optimizer step. Returns the summed loss and the sample count over all
-        processes.
-        """
-        sums: list[list[float]] = []
-        task, size = self._task, len(batch[0])
+    def _flat_parameters(self) -> Tensor:
+        return torch.cat([each.detach().flatten() for each in self.model.parameters()])
+
+    def _step(self, model: nn.Module, batch: Batch) -> Tensor:
+        """Takes one step. Returns the summed loss and the sample count over all processes."""
+        sums: list[Tensor] = []
+        task = self._task
 
         def closure() -> Any:
             self.optimizer.zero_grad()
-            output = task.forward(model, batch)
-            # The output is checked before the loss, since `eigh` raises an error on values that are
-            # not finite.
-            if not sum_over_ranks(output.detach().real.sum(dtype=torch.float64)).isfinite():
-                raise _divergence("the loss", epoch)
-            total = task.loss(output, batch) * size
-            pooled = sum_over_ranks(torch.stack([total.detach(), total.new_tensor(size)]))
-            sums.append(pooled.tolist())
-            if not math.isfinite(sums[-1][0]):
-                raise _divergence("the loss", epoch)
+            output, size = task.forward(model, batch), task.weight(batch)
+            # `eigh` raises an error on values that are not finite, so the loss gets zeros for them.
+            is_finite = output.detach().real.sum(dtype=torch.float64).isfinite()
+            total = task.loss(output.where(is_finite, 0), batch) * size
+            reported = total.detach().where(is_finite, torch.nan)
+            sums.append(sum_over_ranks(torch.stack([reported, torch.zeros_like(reported) + size])))
+            loss_sum, count = sums[-1][0], sums[-1][1].clamp(min=_LEAST_COUNT)
             # DistributedDataParallel averages over processes, whose batch sizes may differ.
-            (total * world_size() / pooled[1]).backward()
+            (total * world_size() / count).backward()
+            # The error is raised later, and the parameters must stay finite until then.
+            for parameter in self.model.parameters():
+                if parameter.grad is not None and not parameter.grad.is_sparse:
+                    parameter.grad.masked_fill_(~loss_sum.isfinite(), 0)
             task.after_backward()
-            return pooled[0] / pooled[1]
+            return loss_sum / count
 
         # The layer's backward pass needs full precision too. With layers in front, the caller's
-        # setting is kept.
-        with nullcontext() if task.front else full_precision(task.device):
+        # settings are kept.
+        with ExitStack() as settings:
+            if not task.front:
+                settings.enter_context(full_precision(task.device))
+                settings.enter_context(exact_convolutions())
             self.optimizer.step(closure)
-        return sums[0][0], sums[0][1]
+        return sums[0]
 
 
 def _divergence(what: str, epoch: int) -> DivergenceError:

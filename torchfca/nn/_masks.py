@@ -1,0 +1,79 @@
+"""Masks for padded batches: their checks, and which embedded entries they leave valid."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..embeddings import Embedding
+from ..errors import InputError
+from ._batches import embedded_stacks
+
+
+def checked_mask(mask: Tensor, x: Tensor) -> Tensor:
+    """Checks a mask (B, T), (B, H, W) or (B, D, H, W), and shapes it like one channel of x."""
+    if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
+        given = mask.dtype if isinstance(mask, Tensor) else type(mask).__name__
+        raise InputError(f"mask must be a tensor of bools, not {given}; compare it, as in mask > 0")
+    whole, of_a_plane = mask_shapes(x)
+    if mask.shape not in (whole, of_a_plane):
+        raise InputError(
+            f"mask has shape {tuple(mask.shape)}, but this batch needs {of_a_plane}; give one "
+            "value for each sample or pixel, with no axis of channels"
+        )
+    if mask.device != x.device:
+        raise InputError(f"mask is on {mask.device}, but x on {x.device}; move it there")
+    return (mask if mask.shape == whole else mask[:, None].expand(whole))[:, None]
+
+
+def mask_shapes(x: Tensor) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The shapes of a mask with a value for each entry, and of one that all planes share."""
+    return (x.shape[0], *x.shape[2:]), (x.shape[0], *x.shape[2:][-2:])
+
+
+def masked(x: Tensor, valid: Tensor | None) -> Tensor:
+    """x with 0 where it is not valid, even if it held NaN there."""
+    return x if valid is None else x.where(valid, 0)
+
+
+def padding_at_the_end(x: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+    """Rolls each sample and its mask, so that the valid part starts at 0 in time or in space."""
+    for axis in range(max(x.ndim - 2, 2), x.ndim):
+        length = x.shape[axis]
+        has_sample = valid.movedim(axis, 1).flatten(2).any(2)
+        places = torch.arange(length, device=x.device)
+        first = places.where(has_sample, length).amin(1, keepdim=True)
+        order = ((places + first) % length).view(len(x), *[1] * (x.ndim - 2), -1).movedim(-1, axis)
+        x, valid = (each.gather(axis, order.expand_as(each)) for each in (x, valid))
+    return x, valid
+
+
+def valid_entries(valid: Tensor, embedding: Embedding | None) -> Tensor:
+    """The entries (B, 1, ...) of the embedded batch that depend on valid samples alone.
+
+    They are found by sending NaN through the embedding. A matrix in a stack counts only as a whole.
+    A sample that would keep nothing, such as a very short one, keeps every entry that a valid
+    sample reaches.
+    """
+    if embedding is None:
+        return valid
+    marked = torch.cat([~valid, valid], 1)
+    markers = torch.zeros_like(marked, dtype=torch.float32).masked_fill(marked, torch.nan)
+    embedded, is_stack = embedded_stacks(markers, embedding)
+    reached = embedded.isnan()
+    if is_stack:
+        reached = reached.flatten(-2).any(-1)[..., None, None].expand_as(reached)
+    clean, touched = ~reached[:, :1], reached[:, 1:]
+    keeps_some = (clean & touched).flatten(1).any(1).view(-1, *[1] * (clean.ndim - 1))
+    return clean.where(keeps_some, touched)
+
+
+def valid_part(matrices: Tensor, valid: Tensor) -> Tensor:
+    """Crops (s, [D], N, M) to the planes, rows and columns with an entry that is `valid` (1, ...).
+
+    The shape of the result depends on the mask, so this waits for the device.
+    """
+    for axis in range(1, matrices.ndim):
+        has_entry = valid.movedim(axis, 0).flatten(1).any(1)
+        matrices = matrices.index_select(axis, has_entry.nonzero()[:, 0])
+    return matrices
