@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from .._core.stft import spectrogram, waveform, window_of
-from .._core.tensors import mix, squared
+from .._core.tensors import diagonal, mix, squared
 from .._separation.diagnostics import limits
 from .cacgmm import fit_cacgmm
 from .checks import MOST_SOURCES
@@ -75,19 +75,35 @@ def convolutive_count(sound: Tensor, rank: int, sample_rate: float) -> Count:
             filters = guided_filters(bins, masks * spectra[:, :1])
             at_reference = mixing_of(bins, filters)[:, :1].mT
             unmixed = waveform(mix(at_reference * filters, bins.white), length)
-            if similarity(unmixed, sample_rate) < limits.SIMILARITY_OF_SEPARATE:
+            if similarity(unmixed, sample_rate).is_low:
                 return Count(parts)
     return Count(MOST_SOURCES, may_be_fewer=may_be_fewer)
 
 
-def similarity(sources: Tensor, sample_rate: float) -> float:
-    """The highest correlation between the harmonics of two `sources` (s, T).
+class Similarity(NamedTuple):
+    """The highest correlation between the harmonics of two sources. It is about 0 if unrelated."""
 
-    It is about 0 for unrelated sources. Each frequency counts by its power, as in the SDR.
-    """
+    #: With equal weight for each octave.
+    by_octave: float
+    #: With each frequency weighted by its power, as in the SDR.
+    by_power: float
+
+    @property
+    def is_low(self) -> bool:
+        return self.by_octave <= limits.SIMILARITY_BY_OCTAVE
+
+    @property
+    def is_high(self) -> bool:
+        """Whether the sources are similar over a wide band, and where their power lies."""
+        return not self.is_low and self.by_power > limits.SIMILARITY_BY_POWER
+
+
+def similarity(sources: Tensor, sample_rate: float) -> Similarity:
     amplitudes = spectrogram(sources, window_of(SPARSE_SECONDS, sample_rate)).abs()
-    weights = normalize(amplitudes.square().sum((1, 2)), p=1, dim=0)
-    return float(_harmonic_correlations(amplitudes, weights, sample_rate).max())
+    power = amplitudes.square().sum((1, 2))
+    weights = torch.stack([frequency_weights(power, sample_rate), normalize(power, p=1, dim=0)])
+    correlations = _harmonic_correlations(amplitudes, weights, sample_rate)
+    return Similarity(*correlations.amax((1, 2)).tolist())
 
 
 def _split_similarities(parts: Tensor, sample_rate: float) -> Tensor:
@@ -108,7 +124,9 @@ def _harmonic_correlations(amplitudes: Tensor, weights: Tensor, sample_rate: flo
     """
     fine = amplitudes - over_hertz(amplitudes, _ENVELOPE_HERTZ, sample_rate)
     units = normalize(fine - fine.mean(2, keepdim=True), dim=2)
-    return (weights[:, None, None] * (units @ units.mT)).sum(0).fill_diagonal_(-1)
+    means = torch.tensordot(weights, units @ units.mT, 1)
+    diagonal(means).fill_(-1)
+    return means
 
 
 def _split_score(masks: Tensor, reference: Tensor, length: int, sample_rate: float) -> float:

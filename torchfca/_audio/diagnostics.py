@@ -11,6 +11,7 @@ from .._separation.diagnostics import limits
 from .._separation.diagnostics.diagnosis import Wording
 from ..errors import FCAWarning, IdentifiabilityWarning, ModelMismatchWarning, RankWarning
 from .analysis import RecordingAnalysis
+from .counting import Similarity
 from .counting import similarity as similarity_of
 from .frequency_bands import SPARSE_SECONDS, TINY, frequency_weights
 from .movement import movement
@@ -95,7 +96,7 @@ def own_track_warnings(
         cause = "the talkers are not clearly louder in one channel each, as on close microphones"
         remedy = f"give one channel for each talker, or set {wording.reference} to first"
         return [ModelMismatchWarning(f"{_LITTLE}: {cause}; {remedy}")]
-    if len(tracks) > 1 and similarity_of(tracks, analysis.sample_rate) > limits.SIMILARITY:
+    if len(tracks) > 1 and similarity_of(tracks, analysis.sample_rate).is_high:
         cause = "the tracks still resemble each other, as after movement, edits or a noise gate"
         remedy = "give the tracks as they were recorded, in parts without movement"
         return [ModelMismatchWarning(f"some bleed remains: {cause}; {remedy}")]
@@ -114,12 +115,12 @@ def instantaneous_warnings(
 
 
 def movement_warnings(
-    sources: Tensor, similarity: float, fitted: SoundFilter, analysis: RecordingAnalysis
+    sources: Tensor, similarity: Similarity, fitted: SoundFilter, analysis: RecordingAnalysis
 ) -> list[FCAWarning]:
     """Warns if the directions of the `sources` change during the analysed segments."""
     # Talkers who alternate also raise the movement statistic, so well-separated outputs are not
     # tested.
-    is_separate = fitted.unmixing is not None and similarity <= limits.SIMILARITY
+    is_separate = fitted.unmixing is not None and not similarity.is_high
     if fitted.model != "room" or is_separate:
         return []
     if (
@@ -134,7 +135,7 @@ def movement_warnings(
 
 def output_warnings(
     sources: Tensor,
-    similarity: float,
+    similarity: Similarity,
     fitted: SoundFilter,
     analysis: RecordingAnalysis,
     wording: Wording,
@@ -160,7 +161,7 @@ def output_warnings(
         return too_short
     if noise > limits.STRONG_NOISE:
         return too_noisy
-    if similarity <= limits.SIMILARITY:
+    if not similarity.is_high:
         return []
     if is_convolutive and seconds < limits.SHORT_SECONDS:
         return too_short

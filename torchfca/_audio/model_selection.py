@@ -10,13 +10,12 @@ import torch
 from torch import Tensor
 
 from .._core.precision import solving
-from .._separation.diagnostics import limits
 from .._separation.diagnostics.diagnosis import PYTHON_WORDING, Wording
 from ..errors import FCAWarning, InputError
 from . import diagnostics, models
 from .analysis import RecordingAnalysis
 from .checks import MOST_SOURCES
-from .counting import similarity
+from .counting import Similarity, similarity
 from .own_tracks import fit_own_tracks
 from .result import SoundFilter
 
@@ -39,7 +38,7 @@ class _Candidate:
         return judged.sources_of(self.analysis.segments_as_recorded())
 
     @cached_property
-    def similarity(self) -> float:
+    def similarity(self) -> Similarity:
         return similarity(self.sources / self.sources.std(), self.analysis.sample_rate)
 
     @property
@@ -159,7 +158,7 @@ def _instantaneous_if_adequate(analysis: RecordingAnalysis, model: str) -> _Cand
     if count == 1 or not is_plausible:
         return None
     instantaneous = _Candidate(analysis, models.fit_instantaneous(analysis, count))
-    return instantaneous if instantaneous.similarity <= limits.SIMILARITY_OF_SEPARATE else None
+    return instantaneous if instantaneous.similarity.is_low else None
 
 
 def _instantaneous_count(analysis: RecordingAnalysis) -> int:

@@ -148,7 +148,9 @@ def conversation(sources: Tensor, turn: int, generator: Generator, echo: int = 3
     since_start = (torch.arange(length) - turn * torch.arange(count)[:, None]) % (count * turn)
     speech = sources * (since_start < 1.1 * turn)
     is_own = torch.eye(count, dtype=torch.bool)[..., None]
-    return speech[:, None].where(is_own, 10 ** (-15 / 20) * room(speech, count, generator, echo))
+    bleed = room(speech, count, generator, echo)
+    gains = 10 ** (-15 / 20) * speech.norm(dim=1)[:, None] / bleed.norm(dim=2)
+    return speech[:, None].where(is_own, gains[..., None] * bleed)
 
 
 def printed_page(height: int, width: int, letter_size: int, generator: Generator) -> Tensor:

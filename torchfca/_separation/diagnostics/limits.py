@@ -39,10 +39,9 @@ FAINT_IMAGE = 0.05
 # For `separate_sound`. These lie between the scenes that gained over 8 dB and those that gained
 # under 3 dB, in three measured rooms, in simulated ones, and with a moving talker.
 
-#: Outputs whose spectral fine structure correlates more than this hold the same source.
-SIMILARITY = 0.13
-#: Outputs that correlate less than this are clearly separate.
-SIMILARITY_OF_SEPARATE = 0.085
+#: Outputs hold the same source if their spectral fine structure correlates more than this, with
+#: the frequencies weighted by octave and by power.
+SIMILARITY_BY_OCTAVE, SIMILARITY_BY_POWER = 0.085, 0.13
 #: The movement statistic is about 0.001 for fixed sources, and over 0.015 for a walking talker.
 MOVEMENT = 0.004
 #: The ratio of mean to RMS amplitude is 0.89 for stationary noise, and about 0.6 for speech.
