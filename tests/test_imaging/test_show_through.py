@@ -5,6 +5,7 @@ import pytest
 import torch
 from helpers import report
 from PIL import Image
+from scipy import ndimage
 
 from torchfca._io import demo_data as samples
 
@@ -70,3 +71,30 @@ def test_blank_sides_and_bad_use(cli, tmp_path):
     cli("separate", files[0], tmp_path / "a.pt", "--two-sided", *out, fails="no image")
     Image.new("L", (20, 20)).save(files[0])
     cli("separate", *files, "--two-sided", *out, fails="at least 64")
+
+
+def test_the_surround_of_a_page_stays_as_it_is(generator, cli, tmp_path):
+    scans, true = sheet(generator, degrees=0)
+    framed = np.pad(scans, ((0, 0), (50, 50), (60, 60)), constant_values=60)
+    framed = framed[..., None] * np.array([1.0, 0.95, 0.8])
+    printed, sides = clean(cli, tmp_path, framed)
+    front = np.asarray(sides[0])
+    np.testing.assert_array_equal(front[:45], framed[0, :45].round())
+    assert ghost(front[50:-50, 60:-60, 0], true[0]) < ghost(scans[0], true[0]) / 2
+    assert "warning" not in printed
+
+
+def test_a_picture_at_the_edge_is_no_surround(generator, cli, tmp_path):
+    pages = [samples.printed_page(420, 340, size, generator) for size in (18, 23)]
+    pages[1][:100] = 0.2
+    scans, true = (255 * x.numpy() for x in samples.scanned(*pages, 0.2, 0, generator))
+    front = np.asarray(clean(cli, tmp_path, scans)[1][0])
+    assert ghost(front[:90], true[0, :90]) < ghost(scans[0, :90], true[0, :90]) / 4
+
+
+def test_a_curled_page_gets_a_warning(generator, cli, tmp_path):
+    scans = sheet(generator)[0]
+    rows, columns = np.mgrid[:420, :340].astype(float)
+    places = [rows + 5 * np.sin(columns / 60), columns + 5 * np.sin(rows / 80)]
+    scans[1] = ndimage.map_coordinates(scans[1], places, order=1, mode="nearest")
+    assert "little of the show-through was removed" in clean(cli, tmp_path, scans)[0]

@@ -85,7 +85,8 @@ def test_a_workbook_keeps_its_other_sheets_and_its_text(cleaned, tmp_path):
     book.save(path := tmp_path / "in.xlsx")
     first, second = map(openpyxl.load_workbook, cleaned(path))
     assert first["about"]["A1"].value == "trial 3" and first.active["D5"].data_type == "s"
-    assert first.active["C9"].value + second.active["C9"].value == pytest.approx(SIGNALS[1, 6])
+    total = first.active["C9"].value + second.active["C9"].value  # Each keeps the mean.
+    assert total == pytest.approx(SIGNALS[1, 6] + SIGNALS[1, :1500].mean())
 
 
 def test_a_column_that_starts_late_is_reported(cli, tmp_path):
@@ -117,7 +118,9 @@ def test_a_matlab_file_keeps_its_variables(stored, take, cleaned, tmp_path):
     assert scipy.io.whosmat(outputs[0]) == scipy.io.whosmat(path)
     assert scipy.io.loadmat(tmp_path / "o/source_1.mat")["fs"] == 250
     parts = [(take or np.asarray)(scipy.io.loadmat(each)["x"]) for each in outputs]
-    np.testing.assert_allclose(sum(parts), SIGNALS if take else stored, atol=1e-4)
+    expected = SIGNALS if take else stored
+    means = expected.mean(1 if take else 0, keepdims=True)  # Each part keeps them.
+    np.testing.assert_allclose(sum(parts), expected + means, atol=1e-4)
 
 
 def test_trials_are_not_taken_for_images(cli, tmp_path):

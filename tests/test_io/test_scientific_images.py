@@ -132,7 +132,8 @@ def test_negative_pixels_survive_rebuilding(stack, cli, tmp_path):
             "--out",
             tmp_path / n,
         )
-    assert abs(sum(counts(tmp_path / n / "rebuilt_1.tif") for n in "12") - signed).max() <= 1
+    expected = signed + signed.mean((1, 2), keepdims=True)  # Each part keeps the means.
+    assert abs(sum(counts(tmp_path / n / "rebuilt_1.tif") for n in "12") - expected).max() <= 1.01
 
 
 def test_units_of_the_input(stack, dyes, cli, tmp_path):

@@ -15,7 +15,7 @@ from .._core.sampling import representative_pieces
 from .._core.tensors import at_least_single
 from .._io.formats import TooFewChannelsError, open_mixtures
 from .._io.mixtures import Mixtures
-from .._io.report import Report
+from .._io.report import Report, report_file
 from .._io.sound.files import SoundFiles
 from .._io.trained_model import TrainedModel
 from .._result import leave_out
@@ -28,6 +28,7 @@ from .sound_filters import COMMAND_WORDING, apply_filters
 
 
 def run(arguments: Namespace) -> None:
+    arguments.report = report_file(arguments.report)
     report = Report.load(arguments.report)
     if report.page is not None:
         raise InputError(
@@ -98,8 +99,11 @@ def _apply_matrix(mixtures: Mixtures, report: Report, without: list[int], folder
         mixtures.notes.append("moved the images as in the report, into the frame of the first")
     mixtures.optics = report.optics()
     if without:
-        # A channel that the fit left out passes through.
-        matrix = leave_out(mixing, without) @ matrix + (mixing == 0).all(1).diag()
+        if mixtures.holds_only_light(matrix):
+            mixtures.has_baseline = False
+            mixtures.notes.append("all sources start near black, so the mean light is removed too")
+        # Only these sources are subtracted, so whatever no source explains passes through.
+        matrix = torch.eye(len(mixing)) - (mixing - leave_out(mixing, without)) @ matrix
         mixtures.write_rebuilt(matrix, folder)
         finish(folder, mixtures, mixtures.preview_rebuilt(matrix), "rebuilt", report)
     else:

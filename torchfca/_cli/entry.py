@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import signal
 import sys
 import warnings
@@ -24,13 +25,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             # The command is imported late, so that `--help` does not wait for torch.
             import_module(f".{arguments.command}", __package__).run(arguments)
     except (InputError, DivergenceError) as error:
-        say("error", error)
+        say("error", _without_traceback(error))
         return 1
     except Exception as error:
         if is_out_of_memory(error):
             say("error", "out of memory; use smaller files, fewer of them, or a smaller batch")
         elif isinstance(error, OSError):
-            say("error", error)
+            say("error", _without_traceback(error))
         else:
             raise
         return 1
@@ -40,3 +41,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     finally:
         signal.signal(signal.SIGTERM, previous)
     return 0
+
+
+def _without_traceback(error: Exception) -> str:
+    """The error's own message. A DataLoader puts its worker's traceback in front of that."""
+    if not re.match(r"Caught \w+ in DataLoader worker", str(error)):
+        return str(error)
+    return re.split(rf"(?m)^[\w.]*{type(error).__name__}: ", str(error))[-1].strip()

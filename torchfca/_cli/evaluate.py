@@ -23,12 +23,12 @@ def run(arguments: Namespace) -> None:
         if arguments.download and rank() == 0:
             download_caltech256(arguments.root)
         barrier()
-        images = ImageDirectory(arguments.root, arguments.out / "ratios.png")
+        trained_on: frozenset[str] = frozenset()
         if config.held_out:
             if config.layer is None:
                 raise InputError("--held-out needs a trained run; name its folder with --layer")
-            seen = images.with_fingerprints(load_run(Path(config.layer)).trained_on)
-            images.paths = [path for path in images.paths if path not in seen]
+            trained_on = load_run(Path(config.layer)).trained_on
+        images = ImageDirectory(arguments.root, arguments.out / "ratios.png", trained_on)
         pairs = ImagePairs(
             images, config.pairs, seed=config.seed, noise=config.noise, jpeg=config.jpeg
         )

@@ -13,6 +13,9 @@ from ..errors import InputError
 from .arguments import read_options
 from .result_folder import write_overview_and_report
 
+# Well-cleaned pages have a `remaining` below 0.2. Above this, a quarter or more is truly left.
+_MOST_REMAINING = 0.55
+
 
 def separate_sides(arguments: Namespace, folder: Path) -> str:
     """Cleans both sides, and returns a description for the command's last line."""
@@ -23,8 +26,8 @@ def separate_sides(arguments: Namespace, folder: Path) -> str:
     scans = {f"{n}: {each.paths[0].name}": each.preview()[0] for n, each in enumerate(files, 1)}
     sides = {}
     for number, (each, side) in enumerate(zip(files, page.sides, strict=True), 1):
-        each.images = side[None]
-        sides[f"source {number}"] = each.preview()[0].clone()
+        brightest, each.images = each.images.max(), side[None]
+        sides[f"source {number}"] = each.preview()[0].clamp(max=brightest)
         each.write_as_read(folder / f"source_{number}")
 
     report = Report(
@@ -45,9 +48,17 @@ def separate_sides(arguments: Namespace, folder: Path) -> str:
             "are of one sheet, unmirrored, at one resolution, and rotated by less than 3°"
         )
         report = replace(report, warnings=[warning])
+    elif page.remaining > _MOST_REMAINING:
+        warning = (
+            "little of the show-through was removed, as happens if the paper is curled or "
+            "photographed at an angle; press the page flat, and scan it or shoot it from above"
+        )
+        report = replace(report, warnings=[warning])
     write_overview_and_report(folder, scans, sides, report)
     if page.motion is None:
         return "unchanged"
+    if page.remaining > _MOST_REMAINING:
+        return "with much of their show-through left"
     return "with show-through of {:.0%} removed from the front and {:.0%} from the back".format(
         *page.leaks
     )

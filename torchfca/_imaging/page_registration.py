@@ -30,7 +30,9 @@ _LOUDEST_POWER = 3.0
 _TYPICAL_BLUR = 1.0  # pixels
 # The correlation peaks at about 5 times its RMS for unrelated pages, and at over 30 with
 # show-through.
-CLEAR_PEAK = 12.0
+CLEAR_PEAK, _CHANCE_PEAK = 12.0, 5.0
+# Perspective and curl may move a patch by this fraction of the page.
+_LOCAL_SHIFT = 0.04
 # A patch whose shift is further than this from the affine fit, in pixels, gets little weight.
 _OUTLIER = 1.0
 
@@ -56,6 +58,23 @@ def find_placement(front: Tensor, back: Tensor) -> Placement:
     offset = factor * found.motion[:, 2] + centre - linear @ centre
     motion = torch.cat([linear, offset[:, None]], 1)
     return Placement(_refined(front, back, motion), found.strength)
+
+
+def local_match(front: Tensor, back: Tensor, motion: Tensor) -> float:
+    """How far beyond chance each side shows the other, summed over patches.
+
+    Each patch finds its own shift, so this also sees show-through that no affine map fits.
+    """
+    factor = math.ceil(max(*front.shape) / _SEARCH_SIDE)
+    behind = resampled_side(back, motion, tuple(front.shape))
+    both = avg_pool2d(torch.stack([front, behind]), factor)
+    reach = [round(_LOCAL_SHIFT * max(both.shape))] * 2
+    strengths = [
+        _Matcher(patch[0], reach).best_shift(patch[1])[1]
+        for band in both.tensor_split(_PATCHES_A_SIDE, 1)
+        for patch in band.tensor_split(_PATCHES_A_SIDE, 2)
+    ]
+    return sum(max(strength - _CHANCE_PEAK, 0) for strength in strengths)
 
 
 def resampled_side(

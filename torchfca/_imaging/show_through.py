@@ -23,7 +23,8 @@ from .._core.tensors import identity
 from .._tiles.pyramid import Level
 from ..errors import InputError
 from .blur import WIDTHS, Spectra, gaussians, tabulated_frequencies
-from .page_registration import CLEAR_PEAK, find_placement, resampled_side
+from .page_registration import CLEAR_PEAK, find_placement, local_match, resampled_side
+from .page_surround import find_surrounds
 from .regression import Regression, tile_weights
 from .resampling import reversed_motion
 from .tile_sample import TileSample, crops
@@ -45,6 +46,8 @@ class Page(NamedTuple):
     motion: Tensor | None
     #: For each side, the fraction by which solid ink on the other side darkens the paper.
     leaks: tuple[float, float]
+    #: Roughly the fraction of the show-through that can still be detected in the cleaned sides.
+    remaining: float
 
 
 def clean_page(front: Tensor, back: Tensor) -> Page:
@@ -55,11 +58,11 @@ def clean_page(front: Tensor, back: Tensor) -> Page:
         )
     with solving(front.device):
         scans = [front.float(), back.float()]
-        greys = [scan.mean(0) for scan in scans]
-        motion, strength = find_placement(*(grey.div_(_paper(grey)) for grey in greys))
-        del greys
+        greys = [_grey(scan) for scan in scans]
+        motion, strength = find_placement(*greys)
         if strength < CLEAR_PEAK:
-            return Page((front, back), None, (0.0, 0.0))
+            return Page((front, back), None, (0.0, 0.0), 1.0)
+        surrounds = find_surrounds(greys[0], greys[1], motion)
         sides, motions = [scan.clone() for scan in scans], [motion, reversed_motion(motion)]
         leaks = [0.0, 0.0]
         # The back's scan holds show-through of the front, so the front is cleaned again from the
@@ -72,11 +75,26 @@ def clean_page(front: Tensor, back: Tensor) -> Page:
                 # Both sides have the same paper, and a side that is all picture does not show its
                 # brightness.
                 paper = max(_paper(scan), _paper(plane))
-                behind = resampled_side(plane / paper, motions[own], tuple(scan.shape))
-                clean, leak = remove_show_through(scan / paper, behind)
-                sides[own][colour] = clean.mul_(paper)
+                printed = (plane / paper).masked_fill_(surrounds[1 - own], 1)
+                behind = resampled_side(printed, motions[own], tuple(scan.shape))
+                clean, leak = remove_show_through(scan / paper, behind, ~surrounds[own])
+                sides[own][colour] = scan.where(surrounds[own], clean.mul_(paper))
                 leaks[own] += leak / len(scans[own])
-    return Page((sides[0].to(front.dtype), sides[1].to(back.dtype)), motion, (leaks[0], leaks[1]))
+        before = _show_through(greys, surrounds, motion)
+        after = _show_through([_grey(side) for side in sides], surrounds, motion)
+    cleaned = sides[0].to(front.dtype), sides[1].to(back.dtype)
+    return Page(cleaned, motion, (leaks[0], leaks[1]), after / before if before else 1.0)
+
+
+def _grey(scan: Tensor) -> Tensor:
+    """(C, H, W) -> (H, W), with the paper at 1."""
+    grey = scan.mean(0)
+    return grey.div_(_paper(grey))
+
+
+def _show_through(greys: list[Tensor], surrounds: list[Tensor], motion: Tensor) -> float:
+    front, back = (grey.masked_fill(mask, 1) for grey, mask in zip(greys, surrounds, strict=True))
+    return local_match(front, back, motion)
 
 
 def _paper(plane: Tensor) -> float:
@@ -84,11 +102,11 @@ def _paper(plane: Tensor) -> float:
     return max(float(torch.quantile(values, _PAPER_QUANTILE)), 1e-6)
 
 
-def remove_show_through(scan: Tensor, behind: Tensor) -> tuple[Tensor, float]:
+def remove_show_through(scan: Tensor, behind: Tensor, is_paper: Tensor) -> tuple[Tensor, float]:
     """The clean side (H, W), and the fraction by which solid ink `behind` darkened its paper."""
     from scipy.fft import next_fast_len  # slow to import
 
-    coefficients, (height, width) = _fitted(scan, behind), scan.shape
+    coefficients, (height, width) = _fitted(scan, behind, is_paper), scan.shape
     # The FFT is padded to a fast length. A4 at 300 dpi has 4·877 rows, which is several times
     # slower.
     margins = [(0, next_fast_len(side, real=True) - side) for side in scan.shape]
@@ -104,9 +122,9 @@ def _cleaned(scan: Tensor, dimming: Tensor, shade: Tensor) -> Tensor:
     return (scan + shade).div_(1 - dimming.clamp(max=_MOST_DIMMING))
 
 
-def _fitted(scan: Tensor, behind: Tensor) -> Tensor:
+def _fitted(scan: Tensor, behind: Tensor, is_paper: Tensor) -> Tensor:
     """Fits the coefficients (dimming and shade, powers of ink, widths) by weighted regression."""
-    level = crops(Level(torch.stack([scan, behind])[:, None], None))
+    level = crops(Level(torch.stack([scan, behind])[:, None], is_paper[None]))
     scanned, ink = level.planes[0], 1 - level.planes[1]
     sample = TileSample(level, _FACTORS, _MOST_TILES)
     coefficients = torch.zeros(2, 2, len(WIDTHS), dtype=torch.float64, device="cpu")

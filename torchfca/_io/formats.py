@@ -11,6 +11,7 @@ from torch import Tensor
 from .._core.checks import warn
 from ..errors import FCAWarning, InputError
 from .arrays.files import ArrayFiles, read_array
+from .folders import remedy_for
 from .images.files import ImageFiles, read_grey
 from .mixtures import Mixtures, reading
 from .options import ReadOptions
@@ -90,7 +91,7 @@ def recordings_in(folder: Path) -> list[list[Path]]:
     """The sets of files that share a mixing: one for each subfolder, or for each multichannel
     sound file, or else one of all the files."""
     if not folder.is_dir():
-        raise InputError(f"{folder} is not a folder; check the path")
+        raise InputError(f"{folder} is not a folder; {remedy_for(folder)}")
 
     def files_in(place: Path) -> list[Path]:
         known = (path for path in place.glob("[!.]*") if path.suffix.lower() in _READERS)
@@ -101,21 +102,10 @@ def recordings_in(folder: Path) -> list[list[Path]]:
         subfolders = sorted(path for path in folder.glob("[!.]*") if path.is_dir())
         if recordings := [found for found in map(files_in, subfolders) if found]:
             return recordings
-        raise InputError(f"{folder} holds no files of a known type; check the path")
+        raise InputError(f"{folder} holds no files of a known type; {remedy_for(folder)}")
     if _reader(files[0]) is SoundFiles and SoundFiles(files[:1], ReadOptions()).groups != [1]:
         return [[path] for path in files]
     return [files]
-
-
-def files_under(root: Path, suffixes: Sequence[str]) -> list[Path]:
-    """The files with these suffixes at any depth, sorted by name and without hidden ones."""
-    found = (path for path in root.rglob("*") if path.suffix.lower() in suffixes)
-    return sorted(
-        path
-        for path in found
-        if not path.is_dir()
-        and not any(part.startswith(".") for part in path.relative_to(root).parts)
-    )
 
 
 def _reader(path: Path) -> type[Mixtures]:

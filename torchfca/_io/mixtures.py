@@ -14,12 +14,14 @@ from torch import Tensor
 
 from .._core.checks import check_choice
 from .._core.memory import is_out_of_memory
-from .._core.tensors import last_axes, mix
+from .._core.tensors import at_least_single, finite_range, in_double, last_axes, mix
 from .._imaging.optics import Optics
 from ..errors import InputError
 from .options import ReadOptions
 
 NAN_REMEDY = "fill in such values, or leave them out with --mask"
+# The darkest value of a source of light lies between these fractions of its range.
+_DARKEST = (-0.1, 0.25)
 
 
 class Mixtures(ABC):
@@ -42,6 +44,8 @@ class Mixtures(ABC):
         self.groups: list[int] = []
         #: The curves and the blur that are undone before a matrix applies.
         self.optics = Optics()
+        #: Whether rebuilt channels keep their means.
+        self.has_baseline = True
 
     @property
     def names(self) -> list[str]:
@@ -73,8 +77,31 @@ class Mixtures(ABC):
         return mix(unmixing, self._thinned(self._corrected))
 
     def preview_rebuilt(self, projection: Tensor) -> Tensor:
-        light = mix(projection, self._thinned(self._corrected))
+        light = rebuilt(projection, self._thinned(self._corrected), self._baselines)
         return self.optics._replace(blur=None).restored(light)
+
+    def holds_only_light(self, unmixing: Tensor) -> bool:
+        """Whether these are images in which every source starts near 0, as light does.
+
+        The channels then have no baseline, and a source's mean is part of that source.
+        """
+        sources = mix(unmixing, self._thinned(self._corrected))
+        if sources.ndim < 3:
+            return False
+        ranges = (finite_range(source) for source in sources)
+        return all(_DARKEST[0] < low / (high - low) < _DARKEST[1] for low, high in ranges)
+
+    @cached_property
+    def _baselines(self) -> Tensor:
+        """The channels' means (p,) over the samples that all have, or 0 without `has_baseline`."""
+        channels = self._corrected.flatten(1)
+        if not self.has_baseline:
+            return in_double(channels.new_zeros(len(channels)))
+        is_known = channels[0].isfinite()
+        for channel in channels[1:]:  # A channel at a time bounds the memory.
+            is_known &= channel.isfinite()
+        sums = [at_least_single(channel).where(is_known, 0).sum() for channel in channels]
+        return in_double(torch.stack(sums)) / is_known.sum().clamp(min=1)
 
     @cached_property
     def _corrected(self) -> Tensor:
@@ -104,9 +131,7 @@ class Mixtures(ABC):
 
     @abstractmethod
     def write_rebuilt(self, projection: Tensor, folder: Path) -> None:
-        """Writes `projection @ channels` as rebuilt_1, rebuilt_2, …, laid out as the input files
-        are.
-        """
+        """Writes the `rebuilt` channels as rebuilt_1, rebuilt_2, …, laid out as the input files."""
 
     def _common_shape(self, shapes: Sequence[tuple[int, ...]], slack: int = 0) -> tuple[int, ...]:
         """The top-left part that all files have, if their shapes agree or may be cropped."""
@@ -129,9 +154,10 @@ class Mixtures(ABC):
 
     def _rebuilt(self, projection: Tensor) -> Iterator[tuple[str, Tensor]]:
         if self.optics.curves is None and self.optics.blur is None:  # a file at a time saves memory
-            files = (mix(rows, self.load()) for rows in projection.split(self.groups))
+            rows = torch.arange(len(projection)).split(self.groups)
+            files = (rebuilt(projection, self.load(), self._baselines, own) for own in rows)
         else:
-            whole = self.optics.restored(mix(projection, self._corrected))
+            whole = self.optics.restored(rebuilt(projection, self._corrected, self._baselines))
             files = (part for part in whole.split(self.groups))
         for number, channels in enumerate(files, 1):
             yield f"rebuilt_{number}", channels
@@ -139,6 +165,16 @@ class Mixtures(ABC):
     def _sources(self, unmixing: Tensor) -> Iterator[tuple[str, Tensor]]:
         for number, row in enumerate(unmixing.split(1), 1):
             yield f"source_{number}", mix(row, self._corrected)
+
+
+def rebuilt(
+    projection: Tensor, channels: Tensor, means: Tensor, rows: Tensor | slice = slice(None)
+) -> Tensor:
+    """These rows of projection·(channels − means) + means, so each channel keeps its baseline."""
+    means = means if channels.is_complex() else means.real
+    offsets = (means - mix(projection, means[:, None])[:, 0])[rows]
+    projected = mix(projection[rows], channels)
+    return projected.add_(offsets.to(projected).view(-1, *[1] * (channels.ndim - 1)))
 
 
 def choose_columns(names: list[str], options: ReadOptions, path: Path) -> list[int]:

@@ -25,6 +25,10 @@ _ADDED: dict[int, dict[str, Any]] = {
 }
 
 
+def report_file(path: Path) -> Path:
+    return path / "report.json" if path.is_dir() else path
+
+
 @dataclass(frozen=True)
 class Report:
     mixing: list[list[float]]
@@ -55,6 +59,8 @@ class Report:
 
     @classmethod
     def load(cls, path: Path) -> Report:
+        """Reads a report, given its file or the folder of its run."""
+        path = report_file(path)
         if not path.is_file():
             raise InputError(f"{path}: no such file; name the report.json of a separation")
         with reading(path, "a report"):

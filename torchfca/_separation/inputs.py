@@ -11,7 +11,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.precision import full_precision
 from .._core.sampling import representative_pieces, thinning_stride
-from .._core.tensors import at_least_single
+from .._core.tensors import at_least_single, seeded_permutation
 from .._imaging.resampling import aligned
 from ..errors import InputError, ModelMismatchWarning
 
@@ -27,6 +27,9 @@ _EPOCHS_FACTOR, _BANDS_FACTOR = 2.0, 1.5
 _SLICES, _ROWS, _COLUMNS = 16, 64, 512
 # Fitting curves or blur takes a time that grows as the cube of the channels.
 _MOST_FOR_OPTICS = 16
+_SAMPLES_FOR_ORDER = 64
+# Consecutive differences of independent samples have the correlation −0.5.
+_JUMPING = -0.35
 
 
 def read(z: Any, mask: Any, allows_gaps: bool = False) -> tuple[Tensor, Tensor | None]:
@@ -141,6 +144,37 @@ def overlap(motion: Tensor, mask: Tensor | None, size: torch.Size) -> Tensor:
     if shared.sum() < FEWEST_SAMPLES + len(motion):
         raise InputError("the images hardly overlap once aligned; check that they show one scene")
     return shared
+
+
+def unsorted(mixtures: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """Shuffles the samples of signals if they were sorted by a channel.
+
+    Sorting makes that channel look like a smooth source, which misleads any method that reads the
+    order.
+    """
+    if mixtures.ndim != 2 or mixtures.is_complex():
+        return mixtures, mask
+    if not _are_sorted(mixtures if mask is None else mixtures[:, mask]):
+        return mixtures, mask
+    order = seeded_permutation(mixtures.shape[1], 0).to(mixtures.device)
+    return mixtures[:, order], None if mask is None else mask[order]
+
+
+def _are_sorted(channels: Tensor) -> bool:
+    """Whether a channel is monotonic, while the others jump as independent samples do."""
+    # A thinned copy rules out nearly all data quickly.
+    thinned = channels[:, :: thinning_stride(channels.shape[1], _SAMPLES_FOR_ORDER)]
+    if not _is_monotonic(thinned.diff()).any():
+        return False
+    steps = channels.diff()
+    is_monotonic = _is_monotonic(steps)
+    others = steps[~is_monotonic].double()
+    correlations = (others[:, 1:] * others[:, :-1]).sum(1) / others.square().sum(1)
+    return bool(is_monotonic.any() and correlations.nanmean() < _JUMPING)
+
+
+def _is_monotonic(steps: Tensor) -> Tensor:
+    return ((steps >= 0).all(1) | (steps <= 0).all(1)) & steps.any(1)
 
 
 def pieces_to_fit(mixtures: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:

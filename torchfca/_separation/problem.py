@@ -58,7 +58,7 @@ class Problem:
         """Returns the whitened data, the matrices that whitened them,
         and the quantisation steps.
         """
-        pieces, valid = inputs.pieces_to_fit(self.channels, self.mask)
+        pieces, valid = inputs.pieces_to_fit(*inputs.unsorted(self.channels, self.mask))
         counted = pieces.flatten(1, 2) if valid is None else pieces[:, valid][:, None, None]
         steps = rounding_steps(counted.flatten(1), self.dtype) if self.steps is None else self.steps
         whitened = whiten(counted[None], self.n_components, steps=steps)

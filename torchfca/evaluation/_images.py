@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import shutil
+from bisect import bisect_right
 from collections.abc import Container
 from pathlib import Path
+from typing import Any
 
 from torch import Tensor
-from torch.utils.data import Dataset
+from torch.utils.data import ConcatDataset, Dataset, Subset
 
-from .._io.formats import files_under
+from .._io.folders import files_under, is_readable, remedy_for
 from .._io.images.files import ImageFiles, read_grey
 from .._io.trained_model import file_fingerprint
 from ..errors import InputError
 
 _RECORD = "https://data.caltech.edu/records/nyy15-4j048"
 _NAME, _MD5, _IMAGES = "256_ObjectCategories", "67b4f42ca05d46448c6bb8ecd2220f6d", 30_607
+ADVICE = "check the path, or pass --download"
 
 
 class ImageDirectory(Dataset[Tensor]):
@@ -25,29 +28,57 @@ class ImageDirectory(Dataset[Tensor]):
     it. Listing the files gives the same order on a whole copy, and works on any other.
     """
 
-    def __init__(self, root: Path, excluded: Path | None = None) -> None:
-        if not root.is_dir():
-            raise InputError(f"{root} is not a folder; check the path, or pass --download")
-        self.root = root
-        self.paths = [
-            path
-            for path in files_under(root, ImageFiles.suffixes)
-            if not (
-                excluded and path.name == excluded.name and path.resolve() == excluded.resolve()
-            )
-        ]
+    # These defaults serve the pickles of earlier releases.
+    excluded: Path | None = None
+    fingerprints_left_out: Container[str] = ()
 
-    def with_fingerprints(self, fingerprints: Container[str]) -> set[Path]:
-        """The images with one of these `file_fingerprint`s."""
-        return {
-            path for path in self.paths if path.exists() and file_fingerprint(path) in fingerprints
-        }
+    def __init__(
+        self, root: Path, excluded: Path | None = None, left_out: Container[str] = ()
+    ) -> None:
+        """It leaves out the file `excluded`, and those with a fingerprint in `left_out`."""
+        if not root.is_dir():
+            raise InputError(f"{root} is not a folder; {remedy_for(root, ADVICE)}")
+        self.root, self.excluded, self.fingerprints_left_out = root, excluded, left_out
+        self.list_files()
+
+    def list_files(self, as_in_0_3: bool = False) -> None:
+        paths = files_under(self.root, ImageFiles.suffixes, as_in_0_3=as_in_0_3)
+        self.paths = [path for path in paths if not self._is_left_out(path)]
+
+    def _is_left_out(self, path: Path) -> bool:
+        excluded, fingerprints = self.excluded, self.fingerprints_left_out
+        if excluded and path.name == excluded.name and path.resolve() == excluded.resolve():
+            return True
+        return bool(fingerprints) and has_fingerprint(path, fingerprints)
 
     def __len__(self) -> int:
         return len(self.paths)
 
     def __getitem__(self, index: int) -> Tensor:
         return read_grey(self.paths[index])
+
+
+def has_fingerprint(path: Path, fingerprints: Container[str]) -> bool:
+    return is_readable(path) and file_fingerprint(path) in fingerprints
+
+
+def file_of(images: Any, index: int) -> Path | None:
+    """The file of an item in one of our data sets or torchvision's, or None if it is unknown."""
+    if isinstance(images, ImageDirectory):
+        return images.paths[index]
+    if isinstance(images, Subset):
+        return file_of(images.dataset, int(images.indices[index]))
+    if isinstance(images, ConcatDataset):
+        part = bisect_right(images.cumulative_sizes, index)
+        return file_of(images.datasets[part], index - [0, *images.cumulative_sizes][part])
+    bases = {base.__name__ for base in type(images).__mro__}
+    if "DatasetFolder" in bases:
+        return Path(images.samples[index][0])
+    if "Caltech256" in bases:
+        label = images.y[index]
+        name = f"{label + 1:03d}_{images.index[index]:04d}.jpg"
+        return Path(images.root, _NAME, images.categories[label], name)
+    return None
 
 
 def download_caltech256(root: Path) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Container
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,12 +15,16 @@ from torch.utils.data import Dataset
 
 from .._core.checks import as_float_tensor, check_count, check_finite
 from .._core.memory import is_out_of_memory
+from .._core.progress import progress
 from .._core.tensors import mix
 from .._imaging.degradation import Recorder
 from .._io.demo_data import ROTATION, standardized
+from .._io.folders import content_hash, remedy_for
 from .._io.images.pixels import to_grey
 from ..errors import InputError
-from ._images import ImageDirectory
+from ._images import ImageDirectory, file_of, has_fingerprint
+
+_MOST_COLOURS = 4
 
 
 class Pair(NamedTuple):
@@ -56,6 +61,7 @@ class ImagePairs(Dataset[Pair]):
 
     Args:
         images: a folder, or a data set of images or of (image, label), such as torchvision's.
+            An array may have its colours first or last. In a folder, copies of a file count once.
         count: the number of pairs.
         seed: a pair depends on it and on its own number alone.
         noise: in grey levels.
@@ -84,7 +90,10 @@ class ImagePairs(Dataset[Pair]):
         self.count, self.seed = count, seed
         if len(self.images) < 2:
             place = getattr(self.images, "root", "the data set")
-            raise InputError(f"{place} holds {len(self.images)} image(s); a pair needs 2")
+            remedy = remedy_for(place, "a pair needs 2") if isinstance(place, Path) else None
+            raise InputError(
+                f"{place} holds {len(self.images)} image(s); {remedy or 'a pair needs 2'}"
+            )
 
     def __len__(self) -> int:
         return self.count
@@ -110,16 +119,34 @@ class ImagePairs(Dataset[Pair]):
         images = f"{len(self.images)} ({digest[:12]})"
         return {"pairs": self.count, "seed": self.seed, "images": images, **self.recorder._asdict()}
 
+    def content_digest(self) -> str:
+        """A hash of the content of all the images that the pairs use."""
+        digest = hashlib.sha256()
+        used = sorted({index for pair in self._all_pairs() for index in pair})
+        for index in progress(used, "checking the images"):
+            # An unreadable image adds nothing, and its pairs are skipped later.
+            with suppress(InputError, OSError):
+                if isinstance(self.images, ImageDirectory):
+                    digest.update(content_hash(self.images.paths[index]).encode())
+                else:
+                    digest.update(self._grey(index).double().numpy(force=True).tobytes())
+        return digest.hexdigest()[:12]
+
     def count_trained_on(self, fingerprints: Container[str]) -> int | None:
         """The number of pairs with an image that has one of these fingerprints.
 
-        None if not files.
+        It is None if the data set does not tell which files its images come from.
         """
-        if not isinstance(self.images, ImageDirectory):
-            return None
-        seen, paths = self.images.with_fingerprints(fingerprints), self.images.paths
-        pairs = (self._draw(number)[0] for number in range(self.count))
-        return sum(any(paths[index] in seen for index in pair) for pair in pairs)
+        count = 0
+        for pair in self._all_pairs():
+            paths = [file_of(self.images, index) for index in pair]
+            if None in paths:
+                return None
+            count += any(has_fingerprint(path, fingerprints) for path in paths if path)
+        return count
+
+    def _all_pairs(self) -> list[list[int]]:
+        return [self._draw(number)[0] for number in range(self.count)]
 
     def _draw(self, number: int) -> tuple[list[int], np.random.Generator]:
         generator = np.random.default_rng([self.seed, number])
@@ -140,4 +167,17 @@ class ImagePairs(Dataset[Pair]):
             raise InputError(f"{self._name(index)} is unreadable: {error}") from error
         pixels = as_float_tensor(image, self._name(index))
         check_finite(pixels, self._name(index))
-        return pixels if pixels.ndim == 2 else to_grey(pixels[: 3 if len(pixels) > 2 else 1])[0]
+        return _as_grey(pixels, self._name(index))
+
+
+def _as_grey(pixels: Tensor, name: str) -> Tensor:
+    """Converts (H, W), (C, H, W) or (H, W, C) to (H, W). Any alpha channel is dropped."""
+    if pixels.ndim == 2:
+        return pixels
+    if pixels.ndim != 3 or min(pixels.shape[0], pixels.shape[2]) > _MOST_COLOURS:
+        raise InputError(
+            f"{name} has the shape {tuple(pixels.shape)}; give (H, W), (C, H, W) or (H, W, C), "
+            f"with C up to {_MOST_COLOURS}"
+        )
+    planes = pixels if len(pixels) <= _MOST_COLOURS else pixels.movedim(2, 0)
+    return to_grey(planes[: 3 if len(planes) > 2 else 1])[0]

@@ -24,6 +24,7 @@ from .._io.report import Report
 from .._io.trained_model import TrainedModel
 from .._io.versions import check_same_settings, check_stamp, stamp
 from ..errors import FCAWarning, InputError
+from ._images import ImageDirectory
 from ._journal import Journal, Record
 from ._methods import LAYERS, Method, find_method, installed_methods
 from ._pairs import ImagePairs, Pair
@@ -31,6 +32,7 @@ from ._summary import summarize
 
 # The values of the settings that older runs did not store.
 _ONCE_IMPLIED = {"noise": 0.0, "jpeg": None, "layer": None}
+_CONTENT = "image_content"
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,8 @@ def evaluate(
     names = methods or begun.get("methods") or installed_methods()
     trained = None if layer is None else load_run(Path(layer))
     chosen = {name: find_method(name, trained) for name in (*names, *(LAYERS if trained else ()))}
-    settings = pairs.settings() | {"methods": list(chosen), "layer": trained and trained.digest()}
+    settings = _settings_of(pairs, begun)
+    settings |= {"methods": list(chosen), "layer": trained and trained.digest()}
     journal = Journal(out / "journal", len(pairs))
 
     with process_group(place):
@@ -110,15 +113,27 @@ def evaluate(
             return None
         seen = None if trained is None else pairs.count_trained_on(trained.trained_on)
         summary = summarize(journal, list(chosen), settings, seen, out)
+    if trained is not None and seen is None:
+        cause = "this data set does not name its files, so the layer may have been trained on them"
+        warn(FCAWarning(f"{cause}; to have that checked, give a folder or an ImageFolder"))
     if seen:
         message = f"{seen} of the {len(pairs)} pairs hold an image that the layer was trained on"
         warn(FCAWarning(f"{message}, which may flatter it; leave those out with --held-out"))
     return summary
 
 
+def _settings_of(pairs: ImagePairs, begun: dict[str, Any]) -> dict[str, Any]:
+    if not begun or _CONTENT in begun:
+        return pairs.settings() | {_CONTENT: pairs.content_digest()}
+    # Release 0.3 began this run. It listed folders differently, and stored only the images' names.
+    if isinstance(pairs.images, ImageDirectory):
+        pairs.images.list_files(as_in_0_3=True)
+    return pairs.settings()
+
+
 def load_run(path: Path) -> TrainedModel:
     """Loads a trained source model from the folder of a training run, or from its report."""
-    report = Report.load(path / "report.json" if path.is_dir() else path)
+    report = Report.load(path)
     trained = None if report.layer is None else TrainedModel.unpack(report.layer)
     if trained is None or trained.kind != "images":
         raise InputError(

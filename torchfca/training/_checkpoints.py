@@ -47,9 +47,20 @@ class Checkpoint:
         """Loads the checkpoint into the trainer, and tells whether there was one."""
         if not self.path.exists():
             return False
+        content = _read(self.path)
         with reading(self.path, "a checkpoint"):
-            content = torch.load(self.path, "cpu", weights_only=True)
-            check_stamp(content, "checkpoint", self.path)
             check_same_settings(content["settings"], self.settings, self.path)
             trainer.load_state_dict(content["trainer"])
         return True
+
+
+def saved_settings(path: Path) -> dict[str, Any]:
+    """The settings in a checkpoint, or an empty dict if there is no such file."""
+    return _read(path).get("settings", {}) if path.exists() else {}
+
+
+def _read(path: Path) -> dict[str, Any]:
+    with reading(path, "a checkpoint"):
+        content: dict[str, Any] = torch.load(path, "cpu", weights_only=True)
+    check_stamp(content, "checkpoint", path)
+    return content

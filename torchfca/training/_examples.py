@@ -17,10 +17,11 @@ from .._core.checks import warn
 from .._core.devices import rank, world_size
 from .._core.tensors import mix
 from .._imaging.degradation import Recorder
-from .._io.formats import files_under
+from .._io.folders import files_under, is_readable, remedy_for
 from .._io.images.files import ImageFiles, read_grey
 from .._io.options import ReadOptions
 from .._io.sound.codec import Recording
+from .._io.sound.container import SUFFIXES as CONTAINERS
 from .._io.sound.files import SoundFiles
 from .._io.trained_model import file_fingerprint
 from ..errors import InputError
@@ -45,15 +46,23 @@ class CleanFiles:
     _reported: set[Path] = field(default_factory=set)
 
     @classmethod
-    def under(cls, root: Path, patch: list[int] | None) -> CleanFiles:
+    def under(cls, root: Path, patch: list[int] | None, as_in_0_3: bool) -> CleanFiles:
         if not root.is_dir():
-            raise InputError(f"{root} is not a folder; set data.sources_folder to one")
-        found = {each.kind: files_under(root, each.suffixes) for each in (ImageFiles, SoundFiles)}
+            remedy = remedy_for(root, "set data.sources_folder to one")
+            raise InputError(f"{root} is not a folder; {remedy}")
+        # Containers are left out, since they would be decoded whole for every patch.
+        sounds = [suffix for suffix in SoundFiles.suffixes if suffix not in CONTAINERS]
+        suffixes = {"images": ImageFiles.suffixes, "sound": sounds}
+        found = {
+            kind: _readable(files_under(root, each, as_in_0_3=as_in_0_3))
+            for kind, each in suffixes.items()
+        }
         kinds = [kind for kind, paths in found.items() if paths]
         if patch and len(kinds) > 1:
             kinds = ["sound" if len(patch) == 1 else "images"]
         if len(kinds) != 1:
-            remedy = "set data.patch to say which" if kinds else "check data.sources_folder"
+            remedy = "set data.patch to say which"
+            remedy = remedy if kinds else remedy_for(root, "check data.sources_folder")
             raise InputError(
                 f"{root} holds {'images and' if kinds else 'no images or'} sounds; {remedy}"
             )
@@ -72,8 +81,8 @@ class CleanFiles:
         """
         if len(self.paths) < 2 * least:
             raise InputError(
-                f"data.sources_folder holds {len(self.paths)} file(s); training and validation "
-                f"need {least} each"
+                f"data.sources_folder holds {len(self.paths)} file(s), not counting copies; "
+                f"training and validation need {least} each"
             )
         order = np.random.default_rng(seed).permutation(len(self.paths))
         count = int(np.clip(round(held_out * len(order)), least, len(order) - least))
@@ -142,6 +151,12 @@ class CleanFiles:
         if path not in self._reported:
             self._reported.add(path)
             warn(UserWarning(f"left out a file: {error}"))
+
+
+def _readable(paths: list[Path]) -> list[Path]:
+    if lost := [path for path in paths if not is_readable(path)]:
+        warn(UserWarning(f"left out {len(lost)} file(s) that cannot be opened, such as {lost[0]}"))
+    return sorted(set(paths) - set(lost))
 
 
 class Examples(Dataset[tuple[Tensor, Tensor]]):

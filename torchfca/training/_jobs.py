@@ -132,10 +132,10 @@ class MixingJob:
 class SourceModelJob:
     """An `InstanceFCA` with a source model, from clean files that are mixed for each batch."""
 
-    def __init__(self, config: TrainConfig) -> None:
+    def __init__(self, config: TrainConfig, as_in_0_3: bool = False) -> None:
         self.config, data = config, config.data
         self.batch_size = data.batch_size or _BATCH_SIZE
-        self.files = CleanFiles.under(Path(str(data.sources_folder)), data.patch)
+        self.files = CleanFiles.under(Path(str(data.sources_folder)), data.patch, as_in_0_3)
         if data.jpeg is not None and self.files.kind != "images":
             raise InputError("data.jpeg is for images, but these are sounds; set data.jpeg=null")
         self.recorder, dtype = Recorder(data.noise, data.jpeg), getattr(torch, config.precision)

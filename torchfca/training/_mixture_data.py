@@ -17,6 +17,7 @@ from .._core.devices import rank, world_size
 from .._core.memory import check_memory
 from .._core.tensors import at_least_single, mix
 from .._io import demo_data as samples
+from .._io.folders import remedy_for
 from .._io.formats import open_mixtures, recordings_in
 from .._io.options import ReadOptions
 from .._io.sound.files import SoundFiles
@@ -132,7 +133,8 @@ def _mixed_pair(config: DataConfig, seed: int) -> tuple[Tensor, Tensor]:
     """The mixing and mixtures of the first pair that `torchfca evaluate` draws with this seed."""
     root = Path(str(config.pair_from))
     if not root.is_dir():
-        raise InputError(f"{root} is not a folder; set data.pair_from to a folder of images")
+        remedy = remedy_for(root, "set data.pair_from to a folder of images")
+        raise InputError(f"{root} is not a folder; {remedy}")
     pair = ImagePairs(root, 1, seed=seed, noise=config.noise, jpeg=config.jpeg)[0]
     if pair.mixtures is None:
         raise InputError(f"the pair of seed {seed} cannot be used, as {pair.problem}; change seed")

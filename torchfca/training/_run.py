@@ -14,11 +14,13 @@ from .._core.devices import barrier, process_group, rank, resolve_device
 from .._io.atomic import check_folder
 from ..errors import DivergenceError
 from ._callbacks import EarlyStopping, JsonLines, TensorBoard
-from ._checkpoints import Checkpoint
+from ._checkpoints import Checkpoint, saved_settings
 from ._config import TrainConfig
 from ._folder import RunFolder
 from ._jobs import Job, MixingJob, SourceModelJob
 from ._trainer import Trainer, plateau_schedule
+
+_DATA = "the data"
 
 
 def train(
@@ -26,7 +28,7 @@ def train(
 ) -> Trainer:
     device = resolve_device(config.device)
     check_folder(out)
-    job = SourceModelJob(config) if config.data.sources_folder else MixingJob(config)
+    job = _job(config, out / "checkpoint.pt" if resume else None)
     trainer = _build_trainer(config, job, device)
     checkpoint = Checkpoint(out / "checkpoint.pt", _settings(config, job))
     inputs = [*map(Path, config.data.files or ()), *filter(None, [config_file])]
@@ -50,6 +52,17 @@ def train(
         if rank() == 0:
             folder.finish(trainer.layer, job.report(trainer))
     return trainer
+
+
+def _job(config: TrainConfig, checkpoint: Path | None) -> Job:
+    if not config.data.sources_folder:
+        return MixingJob(config)
+    job = SourceModelJob(config)
+    begun_on = saved_settings(checkpoint).get(_DATA) if checkpoint else None
+    if begun_on in (None, job.digest()):
+        return job
+    # Release 0.3 may have begun the run, and it listed a folder's files differently.
+    return SourceModelJob(config, as_in_0_3=True)
 
 
 def _build_trainer(config: TrainConfig, job: Job, device: torch.device) -> Trainer:
@@ -97,7 +110,7 @@ def _settings(config: TrainConfig, job: Job) -> dict[str, Any]:
     settings = asdict(config)
     settings |= {f"data.{key}": value for key, value in settings.pop("data").items()}
     if not config.data.synthetic:
-        settings["the data"] = job.digest()
+        settings[_DATA] = job.digest()
     free = {"device", "out", "tensorboard", "data.workers"}
     free |= {"data.files", "data.folder", "data.pair_from", "data.sources_folder"}
     if config.schedule != "cosine":

@@ -66,10 +66,11 @@ class NumpyFile(ArrayFile):
         if entries is None:
             raise _no_numbers(self.path)
         self._check_size(entries)
-        return {"": np.load(self.path, allow_pickle=False)}
+        self.content = np.load(self.path, allow_pickle=False)
+        return _numeric_parts("", self.content)
 
     def write_with(self, replaced: dict[str, Any], file: IO[bytes]) -> list[str]:
-        np.save(file, replaced[""])
+        np.save(file, _with_parts("", self.content, replaced))
         return []
 
     def write_source(self, source: Tensor, name: str, file: IO[bytes]) -> None:
@@ -84,15 +85,17 @@ class NumpyArchive(ArrayFile):
             raise _no_numbers(self.path)
         self._check_size(sum(filter(None, sizes.values())))
         with np.load(self.path, allow_pickle=False) as arrays:
-            return {key: arrays[key] for key, size in sizes.items() if size}
+            self.content = {key: arrays[key] for key, size in sizes.items() if size}
+        parts = (_numeric_parts(key, array) for key, array in self.content.items())
+        return {name: array for part in parts for name, array in part.items()}
 
     def write_with(self, replaced: dict[str, Any], file: IO[bytes]) -> list[str]:
         with zipfile.ZipFile(self.path) as old, zipfile.ZipFile(file, "w") as new:
             for member in old.infolist():
                 new.compression = member.compress_type
                 with new.open(member.filename, "w", force_zip64=True) as target:
-                    if _key(member.filename) in replaced:
-                        np.save(target, replaced[_key(member.filename)])
+                    if (key := _key(member.filename)) in self.content:
+                        np.save(target, _with_parts(key, self.content[key], replaced))
                     # Other entries are copied as bytes, so that objects need not be unpickled.
                     else:
                         shutil.copyfileobj(old.open(member), target)
@@ -248,4 +251,30 @@ def _entries(file: IO[bytes]) -> int | None:
     is_first_version = npy.read_magic(file) == (1, 0)
     read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
     shape, _, dtype = read_header(file)
-    return math.prod(shape) if dtype.kind in _NUMERIC_KINDS else None
+    types = [dtype[field] for field in dtype.names] if dtype.names else [dtype]
+    numbers = sum(math.prod(each.shape) for each in types if each.base.kind in _NUMERIC_KINDS)
+    return math.prod(shape) * numbers if numbers and not dtype.hasobject else None
+
+
+def _numeric_parts(key: str, array: np.ndarray) -> dict[str, np.ndarray]:
+    """The array itself, or the numeric fields of a structured one, named as in `key.field`."""
+    if not array.dtype.names:
+        return {key: array}
+    fields = {_field_name(key, field): array[field] for field in array.dtype.names}
+    return {name: part.copy() for name, part in fields.items() if part.dtype.kind in _NUMERIC_KINDS}
+
+
+def _with_parts(key: str, array: np.ndarray, replaced: dict[str, Any]) -> np.ndarray:
+    """A copy of the array in which some of its `_numeric_parts` are replaced."""
+    if not array.dtype.names:
+        return replaced.get(key, array)
+    parts = {name: replaced.get(_field_name(key, name), array[name]) for name in array.dtype.names}
+    types = [(name, part.dtype, part.shape[array.ndim :]) for name, part in parts.items()]
+    joined = np.empty(array.shape, types)
+    for name, part in parts.items():
+        joined[name] = part
+    return joined
+
+
+def _field_name(key: str, field: str) -> str:
+    return f"{key}.{field}" if key else field

@@ -20,7 +20,7 @@ from ..._core.memory import check_memory
 from ...errors import InputError
 from ..mixtures import reading
 from ..options import ReadOptions
-from .picture import ORIENTATION_TAG, Picture, Stack, upright
+from .picture import ORIENTATION_TAG, Picture, Stack, is_display_table, upright
 from .tiff import read_tiff
 from .tiff_style import describe_tiff, write_tiff
 
@@ -89,6 +89,8 @@ def _single_page(path: Path, head: bytes, options: ReadOptions) -> tuple[np.ndar
             raise InputError(f"{path} is an animation; save its frames as files, or as one TIFF")
         if image.format == "PNG" and head[_PNG_DEPTH_BYTE] == 16:
             pixels = imagecodecs.png_decode(path.read_bytes())
+        elif _shows_intensities(image):
+            pixels = np.asarray(image)
         else:
             is_grey = image.mode in ("1", "L", "LA")
             mode = ("L" if is_grey else "RGB") + ("A" if image.has_transparency_data else "")
@@ -101,6 +103,12 @@ def _single_page(path: Path, head: bytes, options: ReadOptions) -> tuple[np.ndar
             exif=_packed(exif),
         )
         return upright(np.atleast_3d(pixels), orientation), _SUFFIXES[str(image.format)], stack
+
+
+def _shows_intensities(image: Image.Image) -> bool:
+    if image.mode != "P" or image.has_transparency_data:
+        return False
+    return is_display_table(np.reshape(image.getpalette() or [], (-1, 3)), np.asarray(image))
 
 
 def _packed(exif: Image.Exif) -> bytes:

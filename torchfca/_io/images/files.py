@@ -60,7 +60,11 @@ class ImageFiles(Mixtures):
         self.originals: list[_Original] = []
         for path in progress(paths, "reading"):
             picture = self._read(path)
-            files.append(as_planes(picture.pixels, path, options.allow_nan, picture.stack.nodata))
+            planes = as_planes(picture.pixels, path, options.allow_nan, picture.stack.nodata)
+            if picture.stack.mask is not None:
+                planes.masked_fill_(torch.from_numpy(~picture.stack.mask), torch.nan)
+                self.notes.append(f"left out the pixels that the mask page of {path} excludes")
+            files.append(planes)
             self.originals.append(_Original.of(picture, path))
         self.dtypes = [each.dtype for each in self.originals]
         deepest = max(self.originals, key=lambda each: each.dtype.itemsize)
@@ -68,7 +72,8 @@ class ImageFiles(Mixtures):
         stacks = [each.stack for each in self.originals]
         self.stack = next((stack for stack in stacks if stack.resolution or stack.axes), stacks[0])
         gaps = [stack.nodata for stack in (deepest.stack, *stacks) if stack.nodata is not None]
-        self.has_gaps = bool(gaps)
+        self.has_mask_page = any(stack.mask is not None for stack in stacks)
+        self.has_gaps = bool(gaps) or self.has_mask_page
         if gaps:
             self.stack = self.stack._replace(nodata=gaps[0])
             self.notes.append(f"left out the pixels that are marked as missing, by {gaps[0]:g}")
@@ -163,13 +168,7 @@ class ImageFiles(Mixtures):
             if units is None:
                 self._write_source(self._stretched(source, unmixing, index), None, folder / name)
                 continue
-            dtype = self._channel_dtypes[units[index]]
-            least, most = type_range(dtype)
-            slack = 0.5 / full_scale(dtype)
-            if clipped := int(((source < least - slack) | (source > most + slack)).sum()):
-                self.notes.append(
-                    f"clipped {clipped / source.numel():.2%} of {name}, which {dtype} cannot hold"
-                )
+            self._note_clipping(source, self._channel_dtypes[units[index]], name)
             self._write_source(source, units[index], folder / name)
 
     def preview_sources(self, unmixing: Tensor) -> Tensor:
@@ -203,24 +202,50 @@ class ImageFiles(Mixtures):
         """Writes a single channel with the tones and the type of its input file."""
         self._write_source(self.images, 0, stem)
 
+    def holds_only_light(self, unmixing: Tensor) -> bool:
+        # The bands of a map have offsets, from the atmosphere or from their calibration.
+        is_map = self.has_gaps or bool(self.stack.place)
+        return not is_map and super().holds_only_light(unmixing)
+
     def write_rebuilt(self, projection: Tensor, folder: Path) -> None:
+        below, above = (0.0, 0.0) if self._holds_measurements else self._overshoot(projection)
+        for (name, images), original in zip(self._rebuilt(projection), self.originals, strict=True):
+            if self._holds_measurements:
+                self._note_clipping(images, original.dtype, name)
+            self._write_like(original, images.add_(below).div_(1 + below + above), folder / name)
+
+    @property
+    def _holds_measurements(self) -> bool:
+        """Whether the values are likely to be counts, whose scale must be kept."""
+        return self.has_gaps or self.suffix.startswith(".tif") or self.dtype.itemsize > 1
+
+    def _overshoot(self, projection: Tensor) -> tuple[float, float]:
+        """How far the rebuilt pictures leave their range at each end, if too far to clip."""
         below, above = 0.0, 0.0
         for (_, images), dtype in zip(self._rebuilt(projection), self.dtypes, strict=True):
             (least, most), (low, high) = finite_range(images), type_range(dtype)
             below, above = max(below, low - float(least)), max(above, float(most) - high)
-        if below + above > _CLIPPED_RANGE:
+        if below + above <= _CLIPPED_RANGE:
+            return 0.0, 0.0
+        self.notes.append(
+            f"scaled the range {-below:.2f} to {1 + above:.2f} down, so that none clips"
+        )
+        return below, above
+
+    def _note_clipping(self, images: Tensor, dtype: np.dtype, name: str) -> None:
+        least, most = type_range(dtype)
+        slack = 0.5 / full_scale(dtype)
+        if clipped := int(((images < least - slack) | (images > most + slack)).sum()):
             self.notes.append(
-                f"scaled the range {-below:.2f} to {1 + above:.2f} down, so that none clips"
+                f"clipped {clipped / images.numel():.2%} of {name}, which {dtype} cannot hold"
             )
-        else:
-            below, above = 0.0, 0.0
-        for (name, images), original in zip(self._rebuilt(projection), self.originals, strict=True):
-            self._write_like(original, images.add_(below).div_(1 + below + above), folder / name)
 
     def _write_source(self, image: Tensor, channel: int | None, stem: Path) -> None:
         """Writes one source. With a `channel`, it has that channel's type and units."""
         dtype = self.dtype if channel is None else self._channel_dtypes[channel]
-        stack = self.stack.of_a_source(channel if len(self.paths) == 1 else None)
+        stack = self._masked(
+            self.stack.of_a_source(channel if len(self.paths) == 1 else None), image
+        )
         pixels = as_pixels(self._stored_planes(image), dtype, stack.nodata)
         suffix = self.suffix if pixels.shape[:2] == (1, 1) or self.suffix == ".tiff" else ".tif"
         encode(pixels, stack, stem.with_suffix(suffix))
@@ -229,8 +254,8 @@ class ImageFiles(Mixtures):
     def _write_like(self, original: _Original, images: Tensor, stem: Path) -> None:
         planes = self._stored_planes(images)
         planes = planes.transpose(0, 2) if self.colours_are_channels else planes
-        stack = original.stack
-        if self.has_gaps and stack.nodata is None:
+        stack = self._masked(original.stack, images)
+        if self.has_gaps and stack.nodata is None and stack.mask is None:
             stack = stack._replace(nodata=np.nan if original.dtype.kind == "f" else 0)
         pixels = as_pixels(planes, original.dtype, stack.nodata)
         if pixels.shape[-1] < original.colours:
@@ -244,6 +269,12 @@ class ImageFiles(Mixtures):
         before, after = describe(original.path), describe(path)
         if before != after:
             self.notes.append(f"{path.name} is stored as {after}, but {original.path} as {before}")
+
+    def _masked(self, stack: Stack, images: Tensor) -> Stack:
+        """Gives the metadata a mask of the pixels that are known, if an input had one."""
+        if not self.has_mask_page:
+            return stack
+        return stack._replace(mask=images.isfinite().flatten(0, -3).all(0).numpy())
 
     def _stored_planes(self, images: Tensor) -> Tensor:
         planes = images.reshape(len(images), -1, self.colours, *images.shape[-2:])

@@ -8,6 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 ORIENTATION_TAG = 274
+# On a ramp of colours, the first and second differences are at most this many levels.
+_LARGEST_STEP, _LARGEST_BEND = 16, 2
+_SHORTEST_RAMP, _SMOOTH_FRACTION = 16, 0.85
 
 
 #: A TIFF tag, as tifffile writes it: code, type, count, value, and whether on the first page only.
@@ -41,6 +44,8 @@ class Stack(NamedTuple):
     place: tuple[Tag, ...] = ()
     bands: tuple[Tag, ...] = ()
     nodata: float | None = None
+    #: (H, W): a TIFF's mask page, which is True where a pixel is known.
+    mask: np.ndarray | None = None
 
     def of_a_source(self, channel: int | None = None) -> Stack:
         """The metadata for a source: without the channels' descriptions, except that of its own
@@ -76,6 +81,19 @@ class Picture(NamedTuple):
 
 def full_scale(dtype: np.dtype[Any]) -> float:
     return float(np.iinfo(dtype).max) if dtype.kind in "ui" else 1.0
+
+
+def is_display_table(colours: np.ndarray, indices: np.ndarray) -> bool:
+    """Whether a palette (entries, 3) of 8-bit colours only displays intensities in false colour.
+
+    Such a table is a few smooth ramps. The palette of a picture jumps from entry to entry.
+    """
+    used = colours[int(indices.min()) : int(indices.max()) + 1].astype(int)
+    if len(used) < _SHORTEST_RAMP or (used == used[:, :1]).all():
+        return False
+    steps, bends = (abs(np.diff(used, order, axis=0)).max(1) for order in (1, 2))
+    is_smooth = (steps[1:] <= _LARGEST_STEP) & (bends <= _LARGEST_BEND)
+    return bool(is_smooth.mean() > _SMOOTH_FRACTION)
 
 
 def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:

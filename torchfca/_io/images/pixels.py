@@ -51,8 +51,8 @@ def as_pixels(planes: Tensor, dtype: np.dtype, nodata: float | None = None) -> n
         planes = counts.clamp_(np.iinfo(dtype).min, min(full_scale(dtype), np.nextafter(beyond, 0)))
         if nodata is not None:  # A real value must not equal the no-data value.
             planes[planes == nodata] += 1 if nodata < full_scale(dtype) else -1
-    if nodata is not None:
-        planes = planes.masked_fill(planes.isnan(), nodata)
+    if nodata is not None or dtype.kind != "f":
+        planes = planes.nan_to_num(nodata or 0.0, torch.inf, -torch.inf)
     return planes.movedim(2, -1).numpy().astype(dtype, order="C")
 
 

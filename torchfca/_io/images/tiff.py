@@ -16,7 +16,7 @@ import tifffile
 from ..._core.memory import check_memory
 from ...errors import InputError
 from ..options import ReadOptions
-from .picture import ORIENTATION_TAG, Picture, full_scale, upright
+from .picture import ORIENTATION_TAG, Picture, full_scale, is_display_table, upright
 from .tiff_style import open_tiff, read_style
 
 _DAMAGE = ("invalid offset", "corrupted", "missing", "failed to")
@@ -35,6 +35,10 @@ def read_tiff(path: Path, options: ReadOptions, is_alone: bool) -> Picture:
             raise ValueError("it has fewer planes than its header says")
         pages = [page.aspage() for page in tiff.pages]
         pages = [page for page in pages if not page.is_reduced] or pages  # Thumbnails are left out.
+        masks = [page for page in pages if _is_mask(page)]
+        pages = [page for page in pages if not _is_mask(page)]
+        if not pages:  # A mask that is given alone is a picture.
+            pages, masks = masks, []
         for page in pages:
             options.check_limit("pixels", page.imagewidth * page.imagelength, path)
             options.check_limit("channels", page.samplesperpixel * page.imagedepth, path)
@@ -50,6 +54,10 @@ def read_tiff(path: Path, options: ReadOptions, is_alone: bool) -> Picture:
         if len({image.shape for image in images}) > 1:
             raise InputError(f"{path} has pages of unequal sizes; save them as separate files")
         style, pixels = read_style(tiff), np.stack(images)
+        if masks:
+            orientation = pages[0].tags.valueof(ORIENTATION_TAG, 1)
+            known = [upright(mask.asarray() != 0, orientation) for mask in masks]
+            style = style._replace(mask=np.all(known, 0).reshape(pixels.shape[1:3]))
         if is_member and not is_alone and len(pages) > 1:  # each member is one channel
             style = style._replace(axes="Z", shape=(len(pixels),))
             return Picture.of(pixels[None], ".tif", style, path)
@@ -60,6 +68,10 @@ def read_tiff(path: Path, options: ReadOptions, is_alone: bool) -> Picture:
         elif style.kind == "plain":
             style = style._replace(channel_axis="Q")
         return Picture.of(pixels[:, None], ".tif", style, path)
+
+
+def _is_mask(page: Any) -> bool:
+    return bool(page.is_mask or page.photometric == tifffile.PHOTOMETRIC.MASK)
 
 
 def _is_member(path: Path, is_alone: bool) -> bool:
@@ -106,7 +118,9 @@ def _colours(array: np.ndarray, page: Any, is_measured: bool, path: Path) -> lis
     pixels = upright(pixels, page.tags.valueof(ORIENTATION_TAG, 1))
     kind, scale = page.photometric.name, full_scale(pixels.dtype)
     if kind == "PALETTE" and not is_measured and page.bitspersample <= 8:
-        return [(page.colormap.T[pixels[..., 0].astype(np.uint8)] >> 8).astype(np.uint8)]
+        colours, indices = (page.colormap.T >> 8).astype(np.uint8), pixels[..., 0].astype(np.uint8)
+        if not is_display_table(colours, indices):
+            return [colours[indices]]
     if pixels.dtype == bool:
         pixels, scale = pixels.astype(np.uint8) * 255, 255.0
     elif pixels.dtype.kind == "u":
@@ -117,7 +131,7 @@ def _colours(array: np.ndarray, page: Any, is_measured: bool, path: Path) -> lis
     if kind == "MINISWHITE" and not is_measured and pixels.shape[-1] <= 2:
         return [(scale - pixels[..., :1]).astype(pixels.dtype)]
     is_colour = kind == "RGB" or (kind == "YCBCR" and page.compression.name == "JPEG")
-    if not is_colour and kind not in ("MINISBLACK", "MINISWHITE", "PALETTE"):
+    if not is_colour and kind not in ("MINISBLACK", "MINISWHITE", "PALETTE", "MASK"):
         raise InputError(f"{path} is in the {kind} colour space; save it as RGB or grey")
     extra = pixels[..., 3 if is_colour else 1 :]
     # An extra sample is dropped if it is marked as alpha, or if it is constant padding.

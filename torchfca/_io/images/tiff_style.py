@@ -75,8 +75,11 @@ def write_tiff(pixels: np.ndarray, stack: Stack, path: Path) -> None:
         resolutionunit=stack.unit if stack.resolution else None,
         iccprofile=stack.profile_for(colours),
         extratags=tags,
-        metadata=metadata,
+        metadata=None if stack.mask is not None and stack.kind == "plain" else metadata,
     )
+    if stack.mask is not None and stack.kind == "plain":
+        mask_page: dict[str, Any] = {"photometric": "mask", "subfiletype": tifffile.FILETYPE.MASK}
+        tifffile.imwrite(path, stack.mask, append=True, metadata=None, **mask_page)
 
 
 def describe_tiff(path: Path) -> str:

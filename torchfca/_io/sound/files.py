@@ -16,7 +16,7 @@ from ..._audio.stream import Stream, padded
 from ..._core.stft import window_of
 from ..._core.tensors import mix
 from ...errors import InputError
-from ..mixtures import Mixtures
+from ..mixtures import Mixtures, rebuilt
 from ..options import ReadOptions
 from .codec import Recording
 from .container import SUFFIXES
@@ -120,9 +120,18 @@ class SoundFiles(Mixtures):
             torch.maximum(peaks, mix(unmixing, self._linear(block)).abs_().amax(1), out=peaks)
         return peaks
 
+    def holds_only_light(self, unmixing: Tensor) -> bool:
+        return False
+
     def write_rebuilt(self, projection: Tensor, folder: Path) -> None:
-        light = self._mixed(projection)
-        self.write_rebuilt_blocks(lambda: map(self.optics.restored, light()), folder)
+        sums = [self._linear(block).double().sum(1) for block in self._blocks("measuring")]
+        means = torch.stack(sums).sum(0) / max(self.lengths)
+
+        def blocks() -> Iterator[Tensor]:
+            for block in self._blocks("writing"):
+                yield self.optics.restored(rebuilt(projection, self._linear(block), means))
+
+        self.write_rebuilt_blocks(blocks, folder)
 
     def write_source_blocks(
         self, blocks: Blocks, count: int, folder: Path, length: int | None = None
