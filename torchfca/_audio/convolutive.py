@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -35,6 +36,7 @@ LEAST_SECONDS = 0.5
 LOWEST_BINS = 2
 # The longest window, and the fewest frames that any window but the first must leave.
 _LONGEST_SECONDS, _LEAST_FRAMES = 2.0, 20
+_LONGEST_WINDOW_AT_ONCE = 16_384
 # This fraction of the mean power keeps the masks defined in silence.
 _SILENT_POWER = 1e-8
 # A frequency with less than this fraction of the mean power adds little to the overlap.
@@ -148,13 +150,26 @@ def recomputed(function: Callable[..., Any], clip: Clip, *arguments: Any) -> Any
 
 def _demixed(clip: Clip, guide: Tensor, window: int, dimensions: int) -> tuple[Tensor, ...]:
     """The mixing, the unmixing and the sources of a `Round`, from rough sources (..., s, T)."""
-    bins = WhitenedBins.of(clip.spectra(clip.sound, window), dimensions)
-    filters = guided_filters(bins, clip.spectra(guide, window))
-    filters = refined_filters(bins, filters, clip.sample_rate)
+    # Long windows come with long clips, so they are fitted in bands of frequencies to save memory.
+    count = max(window // _LONGEST_WINDOW_AT_ONCE, 1)
+    bands, guides = (clip.spectra(x, window).tensor_split(count, -3) for x in (clip.sound, guide))
+    fit = partial(_demixed_band, clip, dimensions, clip.sample_rate / count)
+    fits = list(map(fit, bands, guides))
+    del bands, guides
+    mixing, unmixing, spectra = (torch.cat(parts, -3) for parts in zip(*fits, strict=True))
+    del fits
+    return mixing, unmixing, clip.signals(spectra)
+
+
+def _demixed_band(
+    clip: Clip, dimensions: int, band_rate: float, spectra: Tensor, guide: Tensor
+) -> tuple[Tensor, ...]:
+    """The mixing, the unmixing and the sources' spectra in a band, whose width is band_rate / 2."""
+    bins = WhitenedBins.of(spectra, dimensions)
+    filters = refined_filters(bins, guided_filters(bins, guide), band_rate)
     mixing = mixing_of(bins, filters)
     filters = with_residual(bins, filters, mixing)
-    sources = clip.signals(mix(clip.projection(mixing) * filters, bins.white))
-    return mixing, filters @ bins.whitening, sources
+    return mixing, filters @ bins.whitening, mix(clip.projection(mixing) * filters, bins.white)
 
 
 def wiener_masks(power: Tensor) -> Tensor:
