@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from .nn import FCA
     from .training import Trainer
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "FCA",
     "Result",

@@ -175,3 +175,28 @@ def test_a_pickled_trainer_and_data_set_of_version_0_3(objects, stored):
     torch.testing.assert_close(objects["pairs"][0].mixtures[:, :8, :8], objects["pair"].mixtures)
     objects["trainer"].fit([(objects["images"], objects["unmixed"].sources)])
     assert len((stored / "metrics.jsonl").read_text().splitlines()) == 2
+
+
+def test_version_5_of_the_report_and_an_evaluation_of_release_0_4(stored, cli):
+    folder = ROOT / "tests/stored/v5"
+    assert "ppm faster" in cli("apply", folder, folder / "mixtures.flac", "--out", "out")
+    found, expected = (
+        soundfile.read(each / "source_2.flac")[0] for each in (stored / "out", folder)
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-3)
+    shutil.copytree(folder / "evaluation", "begun")
+    assert "2 pairs" in cli("evaluate", "images", "--pairs", 2, "--out", "begun")
+
+
+def test_pickles_of_version_0_4():
+    folder = ROOT / "tests/stored/v5"
+    stored = torch.load(folder / "objects.pt", weights_only=False)
+    z = torch.from_numpy(soundfile.read(folder / "mixtures.flac", dtype="float32")[0].T)
+    result, leaky = stored["result"], z[None] + 0.3 * z.flip(0).roll(5, 1)
+    torch.testing.assert_close(result.apply(z)[:, ::16], result.sources, atol=1e-4, rtol=0)
+    torch.testing.assert_close(stored["patches"](z)[:, 10], stored["patch matrices"])
+    torch.testing.assert_close(
+        stored["loss"](leaky, z[None]), stored["loss value"], atol=1e-3, rtol=0
+    )
+    outputs, expected = stored["layer"](z[None])[..., ::16], stored["layer output"]
+    assert (outputs - expected).norm() < 0.1 * expected.norm()

@@ -76,13 +76,13 @@ def find_layout(stream: Stream, sample_rate: float) -> Layout:
 
 def _levels(stream: Stream, frame: int) -> Tensor:
     """Each channel's level in each frame, as (p, frames)."""
-    powers = []
+    # The result is filled in place, since many small tensors would fragment the heap.
+    power = in_double(stream.read(0, 1)).new_empty(len(stream.lengths), stream.length // frame)
     for start, stop in stream.spans("measuring levels"):
         first, last = start // frame, stop // frame
         if first < last:
             sound = in_double(stream.read(first * frame, last * frame))
-            powers.append(sound.unflatten(1, (-1, frame)).var(2))
-    power = torch.cat(powers, 1)
+            power[:, first:last] = sound.unflatten(1, (-1, frame)).var(2)
     silence = _SILENCE * power.mean(1).max() + torch.finfo(power.dtype).tiny
     return 10 * (power + silence).log10()
 

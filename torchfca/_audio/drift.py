@@ -95,11 +95,13 @@ def _spectra(stream: Stream, begin: int, stop: int, sample_rate: float) -> tuple
     for start, length in [(begin, stop - begin)] if is_whole else [(k, size) for k in starts]:
         sound = at_least_single(stream.read(start, start + length))
         sound = (sound / sound.abs().amax().clamp(min=TINY)).float()
-        # Every second frame is enough. One channel at a time saves memory.
-        spectra.append(torch.stack([spectrogram(x[None], window)[1:bins, 0, ::2] for x in sound]))
+        # Every second bin and frame is enough. One channel at a time saves memory.
+        spectra.append(torch.stack([spectrogram(x[None], window)[1:bins:2, 0, ::2] for x in sound]))
         hop = 2 * window // OVERLAP
         times.append(start - begin + hop * torch.arange(spectra[-1].shape[2], device=sound.device))
-    radians = torch.arange(1, bins, device=sound.device, dtype=sound.dtype) * 2 * math.pi / window
+    radians = (
+        torch.arange(1, bins, 2, device=sound.device, dtype=sound.dtype) * 2 * math.pi / window
+    )
     return torch.cat(spectra, 2), radians[:, None] * torch.cat(times)
 
 

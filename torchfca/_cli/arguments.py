@@ -134,13 +134,13 @@ def _separate(parser: ArgumentParser) -> None:
 def _apply(parser: ArgumentParser) -> None:
     """unmix new files with a saved report, or rebuild them without some sources"""
     parser.add_argument(
-        "report", type=Path, help="the report.json of an earlier separation or training"
+        "report", type=Path, help="the folder or the report.json of a separation or training"
     )
     _add_input(parser)
     _add_output(parser)
     _add_lossless(parser)
     parser.add_argument(
-        "--without", type=int, nargs="+", metavar="N", help="rebuild the files without source_N"
+        "--without", type=int, nargs="+", metavar="N", help="subtract source_N from the files"
     )
 
 

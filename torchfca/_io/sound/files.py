@@ -124,8 +124,9 @@ class SoundFiles(Mixtures):
         return False
 
     def write_rebuilt(self, projection: Tensor, folder: Path) -> None:
-        sums = [self._linear(block).double().sum(1) for block in self._blocks("measuring")]
-        means = torch.stack(sums).sum(0) / max(self.lengths)
+        means = projection.new_zeros(len(projection))
+        for block in self._blocks("measuring"):
+            means += self._linear(block).sum(1, dtype=means.dtype) / max(self.lengths)
 
         def blocks() -> Iterator[Tensor]:
             for block in self._blocks("writing"):
