@@ -47,6 +47,12 @@ def test_each_track_holds_its_own_talker_at_its_own_level(gains, device):
     assert result.own_microphones and not any(result.drifts)
 
 
+def test_the_travel_time_between_distant_talkers_is_no_offset():
+    own = podcast(2)[0]
+    result = separate_sound(own + 0.15 * own.flip(0).roll(200, 1), RATE, reference="own")
+    assert result.offsets == (0, 0) and decibels(result.sources, own).min() > 28
+
+
 def test_apply_and_rebuild_with_own_microphones():
     own, z = podcast(2)
     result = pickle.loads(pickle.dumps(separate_sound(z, RATE, reference="own")))

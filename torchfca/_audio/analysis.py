@@ -20,7 +20,7 @@ from .._separation.diagnostics.diagnosis import Diagnosis
 from .._separation.separate import unmix
 from ..errors import RankWarning
 from .checks import MOST_SOURCES
-from .close_microphones import Layout, find_layout
+from .close_microphones import LONGEST_TRAVEL_SECONDS, Layout, find_layout
 from .counting import Count, convolutive_count
 from .drift import find_drifts
 from .frequency_bands import SPARSE_SECONDS, TINY, frequency_weights
@@ -74,7 +74,14 @@ class RecordingAnalysis:
     def offsets(self) -> list[int]:
         if len(self.live) < 2:
             return [0] * len(self.stream.lengths)
-        return find_offsets(self.stream, self.sample_rate, self.live[0])
+        offsets = find_offsets(self.stream, self.sample_rate, self.live[0])
+        # Close microphones can be metres apart, so a short lag between them is the sound's own.
+        longest = LONGEST_TRAVEL_SECONDS * self.sample_rate
+        long_ones = [offset if abs(offset) > longest else 0 for offset in offsets]
+        if long_ones == offsets:
+            return offsets
+        is_close = find_layout(self.stream.shared(long_ones, ()), self.sample_rate).is_close
+        return long_ones if is_close else offsets
 
     @cached_property
     def drifts(self) -> list[float]:

@@ -13,6 +13,8 @@ from torch import Tensor
 from .._core.tensors import identity, in_double
 from .stream import Stream
 
+#: Sound crosses a room of 17 m in this time.
+LONGEST_TRAVEL_SECONDS = 0.05
 _FRAME_SECONDS = 0.2
 # All levels are in decibels. A channel dominates a frame if it exceeds all others by this margin.
 _DOMINANCE = 6.0

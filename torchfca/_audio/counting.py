@@ -39,8 +39,8 @@ _SPLIT, _POWER_OF_PARTS = 1.64, 0.75
 _EVEN_HERTZ = 4000.0
 # The level's fall is taken over this many frames, with a floor at this fraction of the mean power.
 _DECAY_FRAMES, _LEVEL_FLOOR = 2, 1e-3
-# A decision is doubtful if the score is within this factor of its limit.
-_DOUBT = 1.1
+# A score in this range leaves the decision in doubt.
+_LEAST_DOUBTFUL, _MOST_DOUBTFUL = 0.9, 1.15
 # To save time, the sound is decimated as long as this fraction of the frequency weights remains.
 _KEPT_WEIGHT = 0.7
 # A lower rate leaves too few harmonics to compare.
@@ -49,7 +49,7 @@ _LEAST_RATE = 5000
 
 class Count(NamedTuple):
     sources: int
-    #: Whether a count of one may hide several sources that could not be separated.
+    #: Whether one of the sources may be several that could not be told apart.
     may_be_more: bool = False
     #: Whether two of the sources may be halves of one.
     may_be_fewer: bool = False
@@ -68,8 +68,8 @@ def convolutive_count(sound: Tensor, rank: int, sample_rate: float) -> Count:
         masks = fit_cacgmm(bins, parts, noise, sample_rate).masks
         score = _split_score(masks, spectra[:, :1], length, sample_rate)
         if score > 1:
-            return Count(parts - 1, parts == 2 and score < _DOUBT, may_be_fewer)
-        may_be_fewer = score > 1 / _DOUBT
+            return Count(parts - 1, score < _MOST_DOUBTFUL, may_be_fewer)
+        may_be_fewer = score > _LEAST_DOUBTFUL
         if parts == rank:
             # A linear filter leaves similar outputs if the mixture is underdetermined.
             filters = guided_filters(bins, masks * spectra[:, :1])

@@ -61,23 +61,31 @@ def count_warnings(
     if counted < returned:
         cause = f"only {counted} of the {returned} sources have a clear panning direction"
         return [IdentifiabilityWarning(f"{cause}, so some may be split; lower {wording.n_sources}")]
-    if is_convolutive and not analysis.given_count and analysis.convolutive_count.may_be_more:
-        cause = "it found one source, but noise or echoes may hide others"
-        remedy = f"if there are more, set {wording.n_sources}"
-        return [IdentifiabilityWarning(f"nothing was separated: {cause}; {remedy}")]
     return []
 
 
-def split_warnings(
-    fitted: SoundFilter, analysis: RecordingAnalysis, wording: Wording
+def close_count_warnings(
+    similarity: Similarity | None,
+    fitted: SoundFilter,
+    analysis: RecordingAnalysis,
+    wording: Wording,
 ) -> list[FCAWarning]:
-    """Warns if the counting nearly took two of the sources for one."""
+    """Warns if the counting nearly gave another number. A single source has no `similarity`."""
     if fitted.model != "room" or analysis.given_count:
         return []
-    if not analysis.convolutive_count.may_be_fewer:
+    # A voice that is split or hidden would be in several outputs.
+    if similarity and similarity.by_octave < limits.NO_SIMILARITY:
         return []
-    cause = f"two of the {fitted.n_sources} sources are similar, so one voice may be cut in two"
-    return [IdentifiabilityWarning(f"{cause}; listen to them, or set {wording.n_sources}")]
+    count = analysis.convolutive_count
+    if count.may_be_fewer:
+        cause = f"two of the {count.sources} sources are similar, so one voice may be cut in two"
+        return [IdentifiabilityWarning(f"{cause}; listen to them, or set {wording.n_sources}")]
+    if count.may_be_more:
+        found = "nothing was separated: it found one source"
+        found = found if count.sources == 1 else f"it found {count.sources} sources"
+        remedy = f"if there are more, set {wording.n_sources}"
+        return [IdentifiabilityWarning(f"{found}, but noise or echoes may hide others; {remedy}")]
+    return []
 
 
 def layout_warnings(analysis: RecordingAnalysis, wording: Wording) -> list[FCAWarning]:

@@ -78,7 +78,7 @@ def fit_sound(
         if best.is_from_separate:
             found += miscounted or diagnostics.instantaneous_warnings(analysis, order, wording)
         elif fitted.n_sources == 1:
-            found += miscounted
+            found += miscounted or diagnostics.close_count_warnings(None, fitted, analysis, wording)
         else:
             # A moving source is counted several times, so movement is reported before a wrong
             # count.
@@ -88,7 +88,7 @@ def fit_sound(
                 or diagnostics.output_warnings(
                     best.sources, best.similarity, fitted, analysis, wording
                 )
-                or diagnostics.split_warnings(fitted, analysis, wording)
+                or diagnostics.close_count_warnings(best.similarity, fitted, analysis, wording)
             )
         found += diagnostics.panning_warnings(fitted, analysis, wording)
         if reference is None and fitted.model == "room":

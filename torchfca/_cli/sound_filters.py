@@ -9,6 +9,7 @@ from pathlib import Path
 
 from .._audio.analysis import RecordingAnalysis, has_delays
 from .._audio.checks import MOST_MICROPHONES
+from .._audio.close_microphones import LONGEST_TRAVEL_SECONDS
 from .._audio.convolutive import LEAST_SECONDS
 from .._audio.model_selection import fit_sound, is_exactly_one_matrix, is_one_matrix
 from .._audio.result import SoundFilter
@@ -23,6 +24,8 @@ from .._separation.diagnostics.diagnosis import Wording
 from ..errors import InputError
 from .result_folder import finish
 
+# Stored filters still fit recorders whose offset has changed by less than this.
+_SLACK_SECONDS = 0.01
 COMMAND_WORDING = Wording(
     first_source=1,
     align=None,
@@ -136,7 +139,8 @@ def apply_filters(
     if not (any(fitted.offsets) or any(fitted.drifts) or fitted.own_microphones):
         files.equalize_lengths()
     found = find_offsets(files.stream(), files.rate, fitted.reference)
-    if max(abs(a - b) for a, b in zip(found, fitted.offsets, strict=True)) > files.rate / 100:
+    slack = files.rate * (2 * LONGEST_TRAVEL_SECONDS if fitted.own_microphones else _SLACK_SECONDS)
+    if max(abs(a - b) for a, b in zip(found, fitted.offsets, strict=True)) > slack:
         warning = "these recorders did not start as in the report, whose filters therefore do not "
         report = replace(report, warnings=[*report.warnings, f"{warning}fit; separate them anew"])
     _write(files, fitted, without, folder, report)

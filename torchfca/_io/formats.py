@@ -15,6 +15,7 @@ from .folders import remedy_for
 from .images.files import ImageFiles, read_grey
 from .mixtures import Mixtures, reading
 from .options import ReadOptions
+from .sound.container import SUFFIXES as CONTAINERS
 from .sound.files import SoundFiles
 from .tables.files import TableFiles
 
@@ -95,7 +96,9 @@ def recordings_in(folder: Path) -> list[list[Path]]:
 
     def files_in(place: Path) -> list[Path]:
         known = (path for path in place.glob("[!.]*") if path.suffix.lower() in _READERS)
-        return sorted(path for path in known if path.is_file())
+        found = sorted(path for path in known if path.is_file())
+        # A video or an M4A file beside other files is seldom one of their channels.
+        return [path for path in found if path.suffix.lower() not in CONTAINERS] or found
 
     files = files_in(folder)
     if not files:

@@ -34,9 +34,10 @@ class SelfInitializing(nn.Module):
     def _tensors(self) -> list[Tensor]:
         return list(chain(self.parameters(), self.buffers()))
 
-    def _load_from_state_dict(self, *arguments: Any) -> None:
-        self._lacks_values = False
-        super()._load_from_state_dict(*arguments)
+    def _load_from_state_dict(self, state_dict: dict[str, Any], *rest: Any) -> None:
+        # Version 4 of transformers loads even its uninitialised tensors, one at a time.
+        self._lacks_values &= len(state_dict) <= 1
+        super()._load_from_state_dict(state_dict, *rest)
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)

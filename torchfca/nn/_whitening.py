@@ -32,13 +32,12 @@ from ._batches import (
     subtract_channel_means,
 )
 from ._masks import checked_mask, masked, valid_entries
+from ._principal_basis import principal_basis
 
 # A channel counts as dead if its variance is below this, and below this fraction of the largest.
 _LEAST_VARIANCE = 1e-18
 # It always counts as dead below this, where the squares of its small entries underflow in float32.
 _UNDERFLOW = 1e-32
-# Each Newton-Schulz iteration multiplies a small singular value by 1.5. This many raise 0.001 to 1.
-_POLAR_ROUNDS = 22
 # An output with less than this variance is taken to lie outside the span of the data.
 _EMPTY_OUTPUT = 0.25
 
@@ -330,7 +329,7 @@ class Whitening(Versioned, PreciseBuffers):
         correlation = covariance / deviations / deviations[:, None]
         projection = None
         if self.n_components < self.n_channels:
-            projection = _principal_basis(correlation, self.basis.double(), self.eps)
+            projection = principal_basis(correlation, self.basis.double(), self.eps)
             correlation = projection.T @ correlation @ projection
             if follow:
                 self.basis.copy_(projection.detach().where(self._is_usable(moments), self.basis))
@@ -378,32 +377,6 @@ def _is_in_reentrant_checkpoint() -> bool:
     """
     has_forward_mode = torch._C._is_fwd_grad_enabled()  # noqa: SLF001
     return not (torch.is_grad_enabled() or has_forward_mode or torch.is_inference_mode_enabled())
-
-
-def _principal_basis(correlation: Tensor, previous: Tensor, eps: float) -> Tensor:
-    """The basis of the leading eigenspace that is nearest to the previous one.
-
-    Eigenvectors themselves flip and swap between batches, which would undo a learnt rotation.
-    """
-    fixed, count = correlation.detach().nan_to_num(0.0, 0.0, 0.0), previous.shape[1]
-    values, vectors = torch.linalg.eigh(fixed)
-    dropped, kept = vectors[:, :-count], vectors[:, -count:]
-    # This term is zero in value. It gives the eigenspace a derivative that stays finite if kept
-    # eigenvalues are equal.
-    gaps = values[-count:] - values[:-count, None]
-    tilt = dropped.T @ (correlation - fixed) @ kept * gaps / (gaps.square() + eps)
-    return (kept + dropped @ tilt) @ _polar_factor(kept.T @ previous)
-
-
-def _polar_factor(matrix: Tensor) -> Tensor:
-    """The nearest orthogonal matrix, if no singular value is above 1. An SVD would wait for a GPU.
-
-    X ← X·(3I − XᵀX)/2 takes the singular values to 1, and QR completes any that were near 0.
-    """
-    for _ in range(_POLAR_ROUNDS):
-        matrix = matrix.addmm(matrix, matrix.T @ matrix, beta=1.5, alpha=-0.5)
-    orthogonal, upper = torch.linalg.qr(matrix)
-    return orthogonal.where(diagonal(upper) >= 0, -orthogonal)
 
 
 def _is_live(variances: Tensor) -> Tensor:

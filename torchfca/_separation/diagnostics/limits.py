@@ -42,6 +42,8 @@ FAINT_IMAGE = 0.05
 #: Outputs hold the same source if their spectral fine structure correlates more than this, with
 #: the frequencies weighted by octave and by power.
 SIMILARITY_BY_OCTAVE, SIMILARITY_BY_POWER = 0.085, 0.13
+#: Outputs that correlate less than this by octave share nothing.
+NO_SIMILARITY = 0.04
 #: The movement statistic is about 0.001 for fixed sources, and over 0.015 for a walking talker.
 MOVEMENT = 0.004
 #: The ratio of mean to RMS amplitude is 0.89 for stationary noise, and about 0.6 for speech.
