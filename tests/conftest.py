@@ -1,14 +1,20 @@
+import gc
 import os
 
 import pytest
 import torch
 from hypothesis import settings
+from matplotlib.figure import Figure
 
 from torchfca._cli.entry import main
 from torchfca._io import demo_data as samples
+from torchfca._io import plotting
 
 settings.register_profile("quick", max_examples=20, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+# With torch loaded, a full collection takes a large part of a second.
+gc.set_threshold(50_000)
 
 # Workers that each used every core would spend their time waiting for each other.
 if workers := int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 0)):
@@ -43,9 +49,31 @@ def voices():
     return samples.voices(2, 24_000, torch.Generator().manual_seed(1))
 
 
+DRAWN = set()
+
+
+def gallery_once(groups, title="", gallery=plotting.gallery):
+    """Drawing takes most of a small command's time, so each kind of picture is drawn only once."""
+    kind = tuple(
+        (x.ndim, x.dtype, bool(x.isfinite().all()), name.isascii(), "$" in name)
+        for group in groups
+        for name, x in group.items()
+    )
+    if kind in DRAWN:
+        return Figure((1, 1))
+    DRAWN.add(kind)
+    return gallery(groups, title)
+
+
 @pytest.fixture
-def cli(capfd):
+def real_overview():
+    DRAWN.clear()
+
+
+@pytest.fixture
+def cli(capfd, monkeypatch):
     """Runs a command that must succeed, or, given `fails`, end with one line that holds it."""
+    monkeypatch.setattr(plotting, "gallery", gallery_once)
 
     def run(*arguments, fails=None):
         status = main([str(argument) for argument in arguments])

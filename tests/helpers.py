@@ -1,10 +1,13 @@
 import io
 import json
 import math
+import os
 import signal
+import socket
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -73,6 +76,24 @@ def torchrun(*arguments):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def two_ranks(*arguments):
+    """As `torchrun`, without the seconds that its launcher takes to start."""
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1])}
+    shared = os.environ | meeting | {"WORLD_SIZE": "2", "OMP_NUM_THREADS": "1"}
+
+    def run(rank):
+        command, own = [sys.executable, *map(str, arguments)], {"RANK": rank, "LOCAL_RANK": rank}
+        return subprocess.run(
+            command, env=shared | own, capture_output=True, text=True, timeout=200
+        )
+
+    with ThreadPoolExecutor(2) as pool:
+        ranks = list(pool.map(run, "01"))
+    assert not any(done.returncode for done in ranks), [done.stderr for done in ranks]
+    return "".join(done.stdout for done in ranks)
 
 
 def heed_sigint():

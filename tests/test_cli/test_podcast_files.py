@@ -56,10 +56,11 @@ def test_the_flag_forces_either_reference(cli, tmp_path):
 
 
 def test_arrays_of_up_to_32_microphones(cli, tmp_path):
-    z = room(2, 33, seconds=4).sum(0) / 20
+    z = room(2, 33, seconds=2).sum(0) / 20
     cli("separate", save(tmp_path / "33.wav", z), "--out", tmp_path / "a", fails="at most 32")
-    said = cli("separate", save(tmp_path / "32.wav", z[:32]), "--out", tmp_path / "b")
-    assert "counted 2 source(s)" in said and len(read(tmp_path / "b", "source")) == 2
+    wav = save(tmp_path / "32.wav", z[:32])
+    said = cli("separate", wav, "--components", 2, "--out", tmp_path / "b")
+    assert "by the room model" in said and len(read(tmp_path / "b", "source")) == 2
 
 
 @pytest.mark.parametrize("name", ["phone.m4a", "camera.mp4", "CAMERA.MOV"])

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import soundfile
 import torch
-from helpers import BLEND, ROOT, as_saved, correlation, error, report, torchrun
+from helpers import BLEND, ROOT, as_saved, correlation, error, report, two_ranks
 from PIL import Image
 
 from torchfca._cli.entry import main
@@ -67,7 +67,7 @@ def test_resuming_and_two_ranks_end_as_an_unbroken_run(run, settings, cli, tmp_p
     cli("train", *settings, "data.noise=3", *resume, fails="data.noise = 2.0, not 3.0")
     cli("train", *settings, "epochs=2", "data.workers=1", *resume)
     assert metrics(tmp_path / "parts") == metrics(run)
-    torchrun("-m", "torchfca", "train", *settings, "epochs=2", "--out", tmp_path / "two")
+    two_ranks("-m", "torchfca", "train", *settings, "epochs=2", "--out", tmp_path / "two")
     assert metrics(tmp_path / "two")[-1] == pytest.approx(metrics(run)[-1], rel=1e-4)
 
 

@@ -13,7 +13,7 @@ from torchvision.datasets import ImageFolder
 from torchfca._io import folders
 from torchfca.errors import FCAWarning, InputError
 from torchfca.evaluation import ImagePairs, evaluate
-from torchfca.training import _examples
+from torchfca.training import _examples, _jobs
 
 QUICK = ["data.patch=[16,16]", "data.batch_size=2", "steps_per_epoch=1", "epochs=1", "tol=0"]
 
@@ -24,7 +24,8 @@ def pictures(count, seed=0):
 
 
 @pytest.fixture
-def root(tmp_path):
+def root(tmp_path, monkeypatch):
+    monkeypatch.setattr(_jobs, "_VALIDATION_SAMPLES", 2)
     (tmp_path / "set/a").mkdir(parents=True)
     for number, pixels in enumerate(pictures(6)):
         Image.fromarray(pixels).save(tmp_path / f"set/a/{number}.png")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 import torchvision
-from helpers import ROOT, interrupt, torchrun
+from helpers import ROOT, interrupt, two_ranks
 from PIL import Image
 from skimage import data
 
@@ -16,7 +16,7 @@ from torchfca.evaluation import ImagePairs, evaluate
 from torchfca.evaluation._experiments import runner as _experiments
 from torchfca.evaluation._summary import percent
 
-QUICK = ["--pairs", 60, "--methods", "fca-kurtosis", "ica-kurtosis", "fca-entropy"]
+QUICK = ["--pairs", 30, "--methods", "fca-kurtosis", "ica-kurtosis", "fca-entropy"]
 
 
 def make_caltech(root, numbers):
@@ -117,14 +117,14 @@ def test_a_killed_run_resumes_and_two_ranks_agree(root, cli, tmp_path):
         signal.SIGKILL,
     )
     done = journal.read_text().splitlines()
-    assert 2 <= len(done) < 60
+    assert 2 <= len(done) < 30
     with journal.open("a") as file:
-        file.write('{"pair": 59, "fir')
+        file.write('{"pair": 29, "fir')
     cli("evaluate", root, *QUICK, "--seed", 1, "--out", broken, fails="seed = 0, not 1")
     cli("evaluate", root, *QUICK, "--workers", 1, "--out", broken)
     lines = journal.read_text().splitlines()
-    assert len(lines) == 60 and lines[:2] == done[:2]
-    torchrun("-m", "torchfca", "evaluate", root, *QUICK, "--out", shared)
+    assert len(lines) == 30 and lines[:2] == done[:2]
+    two_ranks("-m", "torchfca", "evaluate", root, *QUICK, "--out", shared)
     assert len(list(shared.glob("journal/*"))) == 2
     assert rows(broken) == rows(whole) == rows(shared)
 

@@ -105,6 +105,7 @@ def test_exif_rotation(orientation, suffix, tmp_path):
         (GREY.astype("f4"), ".tif"),
     ],
 )
+@pytest.mark.usefixtures("real_overview")
 def test_sources_keep_kind_depth_and_polarity(pixels, suffix, cli, tmp_path):
     cli("separate", *save_pair(tmp_path, pixels, suffix), "--out", tmp_path / "out")
     truth = SOURCES if pixels.ndim == 4 else SOURCES[..., 1]

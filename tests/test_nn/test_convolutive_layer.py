@@ -2,7 +2,7 @@ import pickle
 
 import pytest
 import torch
-from helpers import WAITING, Operations, torchrun
+from helpers import WAITING, Operations, two_ranks
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
@@ -175,7 +175,7 @@ print("equal")
 
 def test_two_processes_give_the_gradient_of_the_whole_batch(tmp_path):
     (tmp_path / "script.py").write_text(DISTRIBUTED)
-    assert torchrun(tmp_path / "script.py").count("equal") == 2
+    assert two_ranks(tmp_path / "script.py").count("equal") == 2
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import copy
 
 import pytest
 import torch
-from helpers import torchrun
+from helpers import two_ranks
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
@@ -187,7 +187,7 @@ print("sharded")
 @pytest.mark.skipif(torch.__version__ < "2.8", reason="its FSDP2 does not run on a CPU")
 def test_fsdp2_with_bfloat16_parameters(tmp_path):
     (tmp_path / "script.py").write_text(SHARDED)
-    assert torchrun(tmp_path / "script.py").count("sharded") == 2
+    assert two_ranks(tmp_path / "script.py").count("sharded") == 2
 
 
 @each_kind

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import WAITING, Operations, bursts, error, torchrun
+from helpers import WAITING, Operations, bursts, error, two_ranks
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
@@ -167,4 +167,4 @@ print("equal")
 
 def test_ranks_with_a_seed_each_and_no_shared_buffers_train_one_model(tmp_path):
     (tmp_path / "script.py").write_text(WITH_A_SEED_EACH)
-    assert torchrun(tmp_path / "script.py").count("equal") == 2
+    assert two_ranks(tmp_path / "script.py").count("equal") == 2

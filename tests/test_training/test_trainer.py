@@ -3,7 +3,7 @@ import warnings
 
 import pytest
 import torch
-from helpers import error, mixed, torchrun
+from helpers import error, mixed, two_ranks
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
@@ -214,7 +214,7 @@ print("equal")
 
 def test_two_ranks_equal_one_for_the_layers_before_the_whitening_too(tmp_path):
     (tmp_path / "script.py").write_text(TWO_RANKS)
-    assert torchrun(tmp_path / "script.py").count("equal") == 2
+    assert two_ranks(tmp_path / "script.py").count("equal") == 2
 
 
 def test_a_scheduler_brings_its_optimizer():
