@@ -5,7 +5,6 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._core.tensors import at_least_single
 from .drift import LARGEST_DRIFT
 from .stream import Stream
 
@@ -60,6 +59,8 @@ def correlation(first: Tensor, second: Tensor, reach: int) -> Tensor:
     # Without a taper, channels that merely start and end together would peak at lag 0.
     edge = torch.arange(len(first), device=first.device) / (0.02 * len(first))
     taper = torch.minimum(edge, edge.flip(0)).clamp(max=1)
-    a, b = (torch.fft.rfft(at_least_single(x) * taper, size).sgn() for x in (first, second))
+    # Only the phases count, so single precision is enough once the peak is 1.
+    units = ((x / x.abs().max()).float() for x in (first, second))
+    a, b = (torch.fft.rfft(x * taper, size).sgn() for x in units)
     values = torch.fft.irfft(a.conj() * b, size).roll(reach)[: 2 * reach + 1].abs()
     return (values / values.square().mean().sqrt()).nan_to_num()
