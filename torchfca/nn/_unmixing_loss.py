@@ -24,8 +24,8 @@ class UnmixingLoss(nn.Module):
     """log(error + floor), where `error` is how far the outputs are from the known sources.
 
     Each output is regressed on the sources, as y ≈ G·s with s of variance 1. The fraction of
-    source j in output i is Fᵢⱼ = |Gᵢⱼ|² / Σₖ |Gᵢₖ|². Each output i is paired with a source π(i),
-    from the largest fraction down, and then::
+    source j in output i is ``Fᵢⱼ = |Gᵢⱼ|² / Σₖ |Gᵢₖ|²``. Each output i is paired with a source
+    π(i), from the largest fraction down, and then::
 
         error = √Σᵢ (1 − F[i, π(i)])
 
@@ -36,8 +36,8 @@ class UnmixingLoss(nn.Module):
         floor: an error well below this counts as none.
         reduction: "mean", "sum" or "none", over the batch.
         n_fft: for the outputs of `ConvolutiveFCA`, whose leaks are delayed and filtered. G is then
-            fitted at each frequency of an STFT with this window, and |Gᵢⱼ|² becomes the energy of
-            source j in output i, summed over the frequencies. A window of about a quarter of a
+            fitted at each frequency of an STFT with this window, and ``|Gᵢⱼ|²`` becomes the energy
+            of source j in output i, summed over the frequencies. A window of about a quarter of a
             second suits a room.
 
     >>> sources = torch.randn(8, 2, 1000)
