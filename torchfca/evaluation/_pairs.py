@@ -90,10 +90,10 @@ class ImagePairs(Dataset[Pair]):
         self.count, self.seed = count, seed
         if len(self.images) < 2:
             place = getattr(self.images, "root", "the data set")
-            remedy = remedy_for(place, "a pair needs 2") if isinstance(place, Path) else None
-            raise InputError(
-                f"{place} holds {len(self.images)} image(s); {remedy or 'a pair needs 2'}"
-            )
+            remedy = "a pair needs 2"
+            if isinstance(place, Path):
+                remedy = remedy_for(place, remedy)
+            raise InputError(f"{place} holds {len(self.images)} image(s); {remedy}")
 
     def __len__(self) -> int:
         return self.count

@@ -70,6 +70,11 @@ def batch_mean(total: Tensor, count: Tensor | int, pooled: bool) -> Tensor:
     return total / counted.clamp(min=1)
 
 
+def masked(x: Tensor, valid: Tensor | None) -> Tensor:
+    """x with 0 where it is not valid, even if it held NaN there."""
+    return x if valid is None else x.where(valid, 0)
+
+
 def entry_count(x: Tensor, valid: Tensor | None) -> Tensor | int:
     """The number of valid entries in each channel of a batch."""
     return x.shape[0] * math.prod(x.shape[2:]) if valid is None else valid.sum()
@@ -77,7 +82,7 @@ def entry_count(x: Tensor, valid: Tensor | None) -> Tensor | int:
 
 def mean_products(x: Tensor, pooled: bool, valid: Tensor | None = None) -> Tensor:
     """(B, p, ...) -> (p, p), in double precision: the mean products of the valid entries."""
-    entries = entries_of(x if valid is None else x.where(valid, 0))
+    entries = entries_of(masked(x, valid))
     # A matrix for each sample would take more memory than the batch.
     if 2 * entries.shape[2] < x.shape[1]:
         entries = entries.transpose(0, 1).flatten(1)[None]

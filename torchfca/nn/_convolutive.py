@@ -21,8 +21,8 @@ from .._audio.permutation_alignment import reordered
 from .._core.checks import check_count
 from .._core.precision import full_precision
 from ..errors import InputError
-from ._batches import check_batch, in_working_precision
-from ._masks import checked_mask
+from ._batches import check_batch, in_working_precision, masked
+from ._masks import checked_mask, first_valid, rolled
 from ._source_model import call_source_model, check_source_model
 
 # The source model sees log(1 + power / floor) / unit, where the mixture's mean power is 1.
@@ -126,12 +126,12 @@ class ConvolutiveFCA(nn.Module):
 
     def _separate(self, x: Tensor, valid: Tensor) -> Tensor:
         # Each clip is moved to the start, so that leading padding does not shift its frames.
-        starts = valid.byte().argmax(-1, keepdim=True)
-        sound, valid = _rolled(in_working_precision(x), starts), _rolled(valid, starts)
+        starts = first_valid(valid)
+        sound, valid = rolled(in_working_precision(x), starts), rolled(valid, starts)
         sound, peaks = _standardized(sound, valid)
         sources = self._fit(Clip(sound, valid, self.sample_rate))
         order = sources.detach().norm(dim=-1).argsort(descending=True, stable=True)
-        return _rolled(peaks * reordered(sources, order), -starts).to(x.dtype)
+        return rolled(peaks * reordered(sources, order), -starts).to(x.dtype)
 
     def _fit(self, clip: Clip) -> Tensor:
         dimensions = kept_dimensions(self.n_channels, self.n_sources)
@@ -153,17 +153,10 @@ def _corrected_masks(model: nn.Module, power: Tensor) -> Tensor:
 
 def _standardized(sound: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
     """Centres each channel, and divides each clip by its peak, which is also returned."""
-    sound = sound.where(valid, 0.0)
+    sound = masked(sound, valid)
     # The layer is scale-equivariant, so the peak needs no gradient.
     peaks = sound.detach().abs().amax((1, 2), keepdim=True)
     peaks = peaks.where(peaks > 0, 1.0)
     sound = sound / peaks
     means = sound.sum(-1, keepdim=True) / valid.sum(-1, keepdim=True).clamp(min=1)
     return (sound - means) * valid, peaks
-
-
-def _rolled(signals: Tensor, starts: Tensor) -> Tensor:
-    """Rolls each clip of (B, p, T), so that the sample at its start (B, 1, 1) comes first."""
-    length = signals.shape[-1]
-    positions = (torch.arange(length, device=signals.device) + starts) % length
-    return signals.gather(-1, positions.expand_as(signals))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._core.linalg import cholesky_whitening
 from .._core.tensors import diagonal, gram, real_view
-from ._batches import in_working_precision, mix_batch
+from ._batches import in_working_precision, masked, mix_batch
 
 # After whitening with a ridge, a direction with less variance than this counts as empty.
 _EMPTY = 1e-4
@@ -71,7 +71,7 @@ def centered_samples(channels: Tensor, valid: Tensor | None) -> tuple[Tensor, Te
 
     The unit is a power of two near the peak, so that no square overflows or vanishes.
     """
-    channels = channels if valid is None else channels.where(valid, 0)
+    channels = masked(channels, valid)
     values = real_view(channels.detach())
     peak = torch.maximum(values.amax(-1, keepdim=True), -values.amin(-1, keepdim=True))
     unit = peak.clamp(min=torch.finfo(peak.dtype).tiny).log2().floor().exp2()

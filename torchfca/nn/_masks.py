@@ -31,20 +31,24 @@ def mask_shapes(x: Tensor) -> tuple[tuple[int, ...], tuple[int, ...]]:
     return (x.shape[0], *x.shape[2:]), (x.shape[0], *x.shape[2:][-2:])
 
 
-def masked(x: Tensor, valid: Tensor | None) -> Tensor:
-    """x with 0 where it is not valid, even if it held NaN there."""
-    return x if valid is None else x.where(valid, 0)
+def first_valid(valid: Tensor, axis: int = -1) -> Tensor:
+    """Each sample's first valid index along an axis, as (B, 1, ...); 0 if it has none."""
+    has_sample = valid.movedim(axis, 1).unsqueeze(-1).flatten(2).any(2)
+    return has_sample.byte().argmax(1).view(-1, *[1] * (valid.ndim - 1))
+
+
+def rolled(x: Tensor, starts: Tensor, axis: int = -1) -> Tensor:
+    """Rolls each sample along an axis, so that the entry at its start (B, 1, ...) comes first."""
+    length = x.shape[axis]
+    order = (torch.arange(length, device=x.device) + starts) % length
+    return x.gather(axis, order.movedim(-1, axis).expand_as(x))
 
 
 def padding_at_the_end(x: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
     """Rolls each sample and its mask, so that the valid part starts at 0 in time or in space."""
     for axis in range(max(x.ndim - 2, 2), x.ndim):
-        length = x.shape[axis]
-        has_sample = valid.movedim(axis, 1).flatten(2).any(2)
-        places = torch.arange(length, device=x.device)
-        first = places.where(has_sample, length).amin(1, keepdim=True)
-        order = ((places + first) % length).view(len(x), *[1] * (x.ndim - 2), -1).movedim(-1, axis)
-        x, valid = (each.gather(axis, order.expand_as(each)) for each in (x, valid))
+        starts = first_valid(valid, axis)
+        x, valid = rolled(x, starts, axis), rolled(valid, starts, axis)
     return x, valid
 
 

@@ -18,9 +18,9 @@ from ..contrasts import Contrast, Tiles
 from ..contrasts._base import for_stacks
 from ..contrasts._classical import EntryEntropy
 from ..embeddings import Embedding
-from ._batches import batch_mean, embedded_stacks, entries_of, mean_products
+from ._batches import batch_mean, embedded_stacks, entries_of, masked, mean_products
 from ._losses import contrast_values
-from ._masks import masked, valid_entries, valid_part
+from ._masks import valid_entries, valid_part
 
 # This ridge keeps the loss finite on outputs that are empty or identical.
 _RIDGE = 1e-6
@@ -147,13 +147,13 @@ def _valid_tiles(matrices: Matrices, contrast: Tiles) -> tuple[Tensor, Tensor | 
 def solve(white: Matrices, is_orthogonal: bool) -> Tensor:
     """The weights (s, s) that minimise the loss, the most structured source first."""
     values, valid, contrast = white
-    planes = values.transpose(0, 1).flatten(1, -3)
-    if valid is not None:
-        planes = valid_part(planes, valid.transpose(0, 1).flatten(1, -3))
     if type(contrast) is Tiles and not is_orthogonal:
         tiles = _valid_tiles(white, contrast)[0].movedim(0, 2).flatten(2)[None]
         solution = solve_tiles(condensed(tiles), annealing(60))
     else:
+        planes = values.transpose(0, 1).flatten(1, -3)
+        if valid is not None:
+            planes = valid_part(planes, valid.transpose(0, 1).flatten(1, -3))
         solver = orthogonal if is_orthogonal else unconstrained
         solution = solver(
             center(planes, contrast.self_adjoint)[None], contrast, Stopping(500, 1e-5)

@@ -25,13 +25,14 @@ from ._batches import (
     entries_of,
     entry_count,
     in_working_precision,
+    masked,
     mean_products,
     mix_batch,
     sample_means,
     styled_like,
     subtract_channel_means,
 )
-from ._masks import checked_mask, masked, valid_entries
+from ._masks import checked_mask, valid_entries
 from ._principal_basis import principal_basis
 
 # A channel counts as dead if its variance is below this, and below this fraction of the largest.

@@ -16,7 +16,8 @@ from .._core.checks import as_float_tensor, check_finite, warn
 from .._core.devices import is_distributed, sum_over_ranks, world_size
 from ..errors import FCAWarning, InputError
 from ..nn import FCA
-from ..nn._masks import checked_mask, mask_shapes, masked
+from ..nn._batches import masked
+from ..nn._masks import checked_mask, mask_shapes
 
 # If data of unknown length yield more batches than this in one pass, they may never end.
 _SUSPICIOUSLY_MANY = 2000
