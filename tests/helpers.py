@@ -111,7 +111,8 @@ def interrupt(arguments, ready, signal_number):
         while not ready() and process.poll() is None and time.monotonic() < deadline:
             time.sleep(0.005)
         process.send_signal(signal_number)
-        assert "Traceback" not in process.communicate(timeout=60)[1]
+        errors = process.communicate(timeout=60)[1]
+    assert "Traceback" not in errors, errors
     return process.returncode
 
 

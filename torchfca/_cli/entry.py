@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import re
-import signal
-import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
@@ -12,14 +10,13 @@ from importlib import import_module
 from .._core.memory import is_out_of_memory
 from ..errors import DivergenceError, FCAWarning, InputError
 from .arguments import parse, say
+from .interruption import interruptible
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parse(argv)
-    # SIGTERM is turned into an exception, so that partial files are removed as on Ctrl-C.
-    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
-        with warnings.catch_warnings():
+        with interruptible(), warnings.catch_warnings():
             warnings.simplefilter("default", FCAWarning)
             warnings.showwarning = lambda message, *_, **__: say("warning", message)
             # The command is imported late, so that `--help` does not wait for torch.
@@ -38,8 +35,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         say("error", "interrupted")
         return 130
-    finally:
-        signal.signal(signal.SIGTERM, previous)
     return 0
 
 
