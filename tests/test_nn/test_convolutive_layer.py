@@ -154,7 +154,7 @@ def test_training_a_source_model_lowers_its_loss():
 
 
 DISTRIBUTED = """
-import copy, torch, torchfca
+import copy, gc, torch, torchfca
 from torch import distributed, nn
 
 distributed.init_process_group("gloo")
@@ -167,6 +167,9 @@ for _ in range(2):
     alone(x).abs().mean().backward()
     shared(x[distributed.get_rank(), None]).abs().mean().backward()
 torch.testing.assert_close(model.weight.grad, alone.source_model.weight.grad)
+# A wrapper keeps gloo's threads alive, and one that outlives the interpreter can abort the process.
+del shared
+gc.collect()
 distributed.barrier()
 distributed.destroy_process_group()
 print("equal")
