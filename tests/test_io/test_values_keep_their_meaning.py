@@ -6,11 +6,14 @@ import soundfile
 import tifffile
 import torch
 from helpers import BLEND, correlation, error, mixed, report
+from hypothesis import given
+from hypothesis import strategies as st
 from PIL import Image
 
 from torchfca import separate
 from torchfca._io import demo_data as samples
 from torchfca._io.images.picture import is_display_table
+from torchfca._io.tables.column_roles import roles
 
 
 def without_first(cli, folder, *files, flags=()):
@@ -45,6 +48,36 @@ def test_samples_that_are_sorted_by_a_channel(step, sign):
     mixing, z = mixed(torch.randn(3, 3000, dtype=torch.float64) ** 3)
     z = (z / step).round()
     assert error(mixing, separate(z[:, (sign * z[1]).argsort()])) < 0.05
+
+
+@pytest.mark.parametrize("suffix", ["csv", "npz"])
+@pytest.mark.parametrize(("column", "sign"), [(0, 1), (0, -1), (1, 1)])
+def test_a_column_that_the_rows_are_sorted_by_is_a_channel(column, sign, suffix, cli, tmp_path):
+    mixing, z = mixed(torch.randn(3, 3000, dtype=torch.float64) ** 3)
+    z, path = z[:, (sign * z[column]).argsort()].numpy(), tmp_path / f"z.{suffix}"
+    if suffix == "csv":
+        np.savetxt(path, z.T, delimiter=",", header="a,b,c", comments="")
+    else:
+        np.savez(path, **dict(zip("abc", z, strict=True)))
+    cli("separate", path, "--out", tmp_path / "o")
+    assert error(mixing, torch.tensor(report(tmp_path / "o")["mixing"])) < 0.05
+
+
+@given(st.integers(200, 5000), st.integers(0, 99))
+def test_an_uneven_clock_is_told_from_a_sorted_channel(rows, seed):
+    random = np.random.default_rng(seed)
+    is_pause = np.isin(np.arange(rows), [3, rows // 3])
+    clocks = [
+        np.arange(rows) + random.uniform(-0.4, 0.4, rows),
+        np.arange(rows) // 10 * 1.0,
+        np.cumsum(1.0 + 1000 * is_pause),
+        np.cumsum(random.exponential(size=rows)),
+        np.geomspace(1, 1000, rows),
+    ]
+    assert [roles(["x"], [clock]) for clock in clocks] == [["a clock"]] * len(clocks)
+    channel = np.sort(random.normal(size=rows))
+    assert roles(["x"], [channel]) == roles(["x"], [(20 * channel).round()]) == [None]
+    assert roles(["time"], [channel]) == ["a clock"]
 
 
 def test_a_trend_beside_real_signals_is_not_taken_for_sorting(voices):

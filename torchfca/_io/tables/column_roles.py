@@ -19,6 +19,10 @@ _MARKER_NAME = re.compile(
 )
 # In fewer rows, a channel may rise throughout by chance.
 _FEWEST_ROWS = 20
+# Each tail of a sorted column is this fraction of its rows, and at least this many steps.
+_TAIL_FRACTION, _FEWEST_TAIL_STEPS = 0.02, 10
+# A tail is sparse if its mean step is this many times that of the column's middle half.
+_SPARSE = 2
 
 
 class _Activity(NamedTuple):
@@ -75,8 +79,24 @@ def _alone(name: str, column: np.ndarray, is_first: bool) -> str | None:
         is_even = np.abs(steps - steps.mean()).max() < 0.5 * abs(steps.mean())
         return CLOCK if is_first and is_even else None
     if (steps >= 0).all() or (is_first and (steps < 0).all()):
-        return CLOCK if np.count_nonzero(steps) > 8 else "a marker"
+        if np.count_nonzero(steps) <= 8:
+            return "a marker"
+        return None if _has_sparse_tails(np.abs(steps)) else CLOCK
     if np.mean(steps == 1) > 0.8 and not (column % 1).any():
         return "a counter"
     # The first column may be a time that is occasionally reset.
     return CLOCK if is_first and not name and np.mean(steps > 0) > 0.998 else None
+
+
+def _has_sparse_tails(steps: np.ndarray) -> bool:
+    """Whether a monotonic column takes larger steps at both ends than in its middle.
+
+    A channel that the rows were sorted by does, because its extreme values are rare. A clock does
+    not, even with jitter, pauses or logarithmic spacing.
+    """
+    tail = max(round(_TAIL_FRACTION * len(steps)), _FEWEST_TAIL_STEPS)
+    quarter = len(steps) // 4
+    if tail > quarter:
+        return False
+    middle = steps[quarter:-quarter].mean()
+    return bool(min(steps[:tail].mean(), steps[-tail:].mean()) > _SPARSE * middle)
