@@ -107,6 +107,35 @@ def test_colour_images_and_batches(photos):
     torch.testing.assert_close(batch.mixing[1], alone.mixing, atol=1e-4, rtol=1e-4)
 
 
+def framed(photos, width):
+    """Two dark photos of low contrast, in one white margin whose edge outweighs their detail."""
+    return torch.nn.functional.pad(photos[:2, 40:200, 60:260], [width] * 4, value=30.0)
+
+
+@pytest.mark.parametrize("width", [3, 60, 400])
+@pytest.mark.parametrize("embedding", ["patches", Patches(downsample=2)])
+def test_a_shared_margin_is_left_out(embedding, width, photos, device):
+    mixing, z = mixed(framed(photos, width))
+    result = factorize(z.to(device), "entropy", embedding=embedding, solver="unconstrained")
+    assert error(mixing, result) < 0.02
+
+
+def test_each_problem_of_a_colour_batch_has_its_own_margin(photos):
+    mixing, z = mixed(torch.stack([framed(photos.roll(40 * k, -1), 30) for k in range(3)], 1))
+    other = z[..., 30:-30, 30:-30].repeat(1, 1, 2, 2)[..., :220, :260]
+    options = {"embedding": Patches(input_dims=3), "solver": "unconstrained"}
+    batch = factorize(torch.stack([z, other]), "log-det", **options)
+    for found, problem in zip(batch.mixing, (z, other), strict=True):
+        assert error(mixing, found) < 0.02
+        alone = factorize(problem, "log-det", **options)
+        torch.testing.assert_close(found, alone.mixing, atol=1e-4, rtol=1e-4)
+
+
+def test_blocks_that_all_reach_the_margin_are_still_fitted(photos):
+    z = mixed(framed(photos, 20))[1]
+    assert factorize(z, embedding=Patches(block=190)).sources.isfinite().all()
+
+
 def test_the_kurtosis_is_averaged_before_its_size_is_taken():
     """Against a search over all rotations, on stacks whose matrices have κ of either sign."""
     stacks = torch.randn(2, 50, 4, 6, dtype=torch.float64) * torch.rand(2, 50, 1, 1)

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .. import contrasts, embeddings
 from .._core import checks
+from .._core.margins import margin_masks
 from .._core.patches import patch_matrices
 from .._core.precision import solving
 from .._core.quasi_newton import Stopping
@@ -166,7 +167,27 @@ def _sampled_patches(mixtures: Tensor, embed: embeddings.Patches, channel_dims: 
     windows, patch = embed.windows(mixtures)
     problems = windows.unsqueeze(0).flatten(0, channel_dims - 1)
     default_count = min(_BLOCKS_PER_CHANNEL * problems.shape[1], _MOST_BLOCKS)
-    sample = sample_windows(problems, embed.max_blocks or default_count)
+    margins = _margin_windows(mixtures, embed, channel_dims)
+    sample = sample_windows(problems, embed.max_blocks or default_count, margins)
     sample = sample - sample[..., :1, :1]  # A constant window becomes exactly 0.
     matrices = patch_matrices(sample, patch)
     return matrices.reshape(*mixtures.shape[:channel_dims], *matrices.shape[2:])
+
+
+def _margin_windows(
+    mixtures: Tensor, embed: embeddings.Patches, channel_dims: int
+) -> Tensor | None:
+    """The windows of a mask that marks the images' plain margin, or None if there is none.
+
+    The margin's edge is in every source, and can move the contrast's minimum far from the truth.
+    """
+    if embed.sample_dims(mixtures) == 1:
+        return None
+    channels, image_shape = mixtures.shape[channel_dims - 1], mixtures.shape[-2:]
+    planes = math.prod(mixtures.shape[channel_dims:-2])
+    masks = margin_masks(mixtures.reshape(-1, channels, planes, *image_shape))
+    if masks is None:
+        return None
+    windows, _ = embed.windows(masks[:, None, None])
+    windows = windows.reshape(len(masks), 1, 1, *windows.shape[-4:])
+    return windows.expand(-1, -1, planes, *windows.shape[-4:])

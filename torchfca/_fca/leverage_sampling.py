@@ -6,22 +6,28 @@ import torch
 from torch import Tensor
 
 from .._core.sampling import GOLDEN
-from .._core.tensors import diagonal, identity, in_double, real_view
+from .._core.tensors import in_double, real_view, regularized_whitening
 
 # The leverage is computed for at most this many windows, unless more are wanted.
 _MOST_CANDIDATES = 1 << 15
-# Keeps the covariance invertible if some channels are combinations of others.
-_RIDGE = 1e-10
 
 
-def sample_windows(windows: Tensor, wanted: int) -> Tensor:
+def sample_windows(windows: Tensor, wanted: int, excluded: Tensor | None = None) -> Tensor:
     """(problems, p, planes, down, across, h, w) -> (problems, p, at most `wanted`, h, w).
 
     It copies only a bounded number of evenly spread candidates. Among those, it draws by priority
     sampling, with each window's leverage as its weight. So flat windows are passed over,
     and a source that fills only a small part of the data is still found.
+
+    `excluded` holds the same windows of a mask, with one channel. A window in which that mask is
+    not zero is made flat, unless its problem has no other windows.
     """
-    candidates = _spread_evenly(windows, max(_MOST_CANDIDATES, wanted))
+    most = max(_MOST_CANDIDATES, wanted)
+    candidates = _spread_evenly(windows, most)
+    if excluded is not None:
+        is_excluded = _spread_evenly(excluded, most).flatten(-2).any(-1)
+        is_kept = ~is_excluded | is_excluded.all(-1, keepdim=True)
+        candidates = candidates * is_kept[..., None, None]
     count = candidates.shape[2]
     if count <= wanted:
         return candidates
@@ -51,11 +57,8 @@ def _leverage(windows: Tensor) -> Tensor:
     samples = in_double(windows.flatten(-2))
     centered = real_view(samples - samples.mean(-1, keepdim=True))
     flat = centered.flatten(2)
-    covariance = flat @ flat.mT
-    ridge = _RIDGE * diagonal(covariance)[..., None] + torch.finfo(flat.dtype).tiny
-    root = torch.linalg.cholesky_ex(covariance + ridge * identity(covariance)).L
-    whitening = torch.linalg.solve_triangular(root, identity(root), upper=False)
-    return (whitening @ flat).view_as(centered).norm(dim=-1).square().sum(1)
+    white = regularized_whitening(flat) @ flat
+    return white.view_as(centered).norm(dim=-1).square().sum(1)
 
 
 def _low_discrepancy(count: int, device: torch.device) -> Tensor:

@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._core.margins import blank_regions, interior
 from .._core.sampling import SIGNAL_PIECE, oversampling
 from .._tiles.colour import RGB, decorrelated_planes, luma_suffices
 from .._tiles.pyramid import Level, scale_count
 from ..embeddings import Embedding
 from ..errors import InputError
-from .margins import blank_regions, interior
 
 _SAMPLES_FOR_NEIGHBOURS = 4096
 # A statistic within this many standard errors of 0 is not significant.

@@ -6,9 +6,13 @@ shared edge makes the sources dependent, so the fit must leave it out.
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
+
+from .tensors import regularized_whitening
 
 # A line is plain if its variance is below this fraction of the mean over lines.
 _PLAIN_FRACTION = 0.02
@@ -24,6 +28,8 @@ _SIGNAL_BLOCK, _IMAGE_BLOCK = (1, 32), (8, 8)
 _RARE = 0.01
 # Whitened samples that differ by less than this are equal up to single-precision rounding.
 _EQUAL = 1e-6
+# The margin of a larger image is sought in a thinned copy with about this many pixels.
+_MOST_PIXELS = 1 << 19
 
 
 def blank_regions(white: Tensor) -> Tensor | None:
@@ -47,6 +53,29 @@ def blank_regions(white: Tensor) -> Tensor | None:
         return None
     samples = is_blank.repeat_interleave(down, 1).repeat_interleave(across, 2)
     return pad(samples, (0, width % across, 0, height % down), mode="replicate").bool()
+
+
+def margin_masks(mixtures: Tensor) -> Tensor | None:
+    """(problems, p, planes, H, W) -> (problems, H, W): True in each problem's plain margin.
+
+    The mixtures need not be white. It is None if no problem has a margin.
+    """
+    height, width = mixtures.shape[-2:]
+    stride = math.ceil(math.sqrt(height * width / _MOST_PIXELS))
+    thinned = mixtures.real[..., ::stride, ::stride]
+    centered = thinned.flatten(2) - thinned.flatten(2).mean(-1, keepdim=True)
+    whitening = regularized_whitening(centered.double()).to(centered.dtype)
+    boxes = [interior(white) for white in (whitening @ centered).view(thinned.shape)]
+    rows = mixtures.new_zeros(len(boxes), thinned.shape[-2], dtype=torch.bool)
+    columns = mixtures.new_zeros(len(boxes), thinned.shape[-1], dtype=torch.bool)
+    for problem, (inner_rows, inner_columns) in enumerate(boxes):
+        rows[problem, inner_rows] = True
+        columns[problem, inner_columns] = True
+    if rows.all() and columns.all():
+        return None
+    rows = rows.repeat_interleave(stride, 1)[:, :height]
+    columns = columns.repeat_interleave(stride, 1)[:, :width]
+    return ~rows[:, :, None] | ~columns[:, None]
 
 
 def interior(images: Tensor) -> tuple[slice, slice]:
