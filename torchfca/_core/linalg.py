@@ -11,10 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .tensors import identity, in_double
+from .tensors import diagonal, identity, in_double
 
 # Every eigenvalue is raised by this fraction of the mean one, times smoothing².
 _RIDGE = 1e-3
+# Keeps a covariance invertible if some channels are combinations of others.
+_WHITENING_RIDGE = 1e-10
 _MOST_FOR_EIGH = 1 << 14
 
 
@@ -129,3 +131,10 @@ def cholesky_whitening(covariance: Tensor, ridge: Tensor | float) -> tuple[Tenso
     """
     root = torch.linalg.cholesky_ex(covariance + ridge * identity(covariance)).L
     return torch.linalg.solve_triangular(root, identity(root), upper=False), root
+
+
+def regularized_whitening(centered: Tensor) -> Tensor:
+    """(..., p, T) -> L⁻¹, where LLᵀ = XXᵀ + ridge. It is finite even if XXᵀ is singular."""
+    covariance = centered @ centered.mT
+    ridge = _WHITENING_RIDGE * diagonal(covariance)[..., None] + torch.finfo(centered.dtype).tiny
+    return cholesky_whitening(covariance, ridge)[0]

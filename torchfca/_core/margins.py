@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
-from .tensors import regularized_whitening
+from .linalg import regularized_whitening
 
 # A line is plain if its variance is below this fraction of the mean over lines.
 _PLAIN_FRACTION = 0.02

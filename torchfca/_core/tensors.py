@@ -11,9 +11,6 @@ from torch import Tensor
 
 from .precision import full_precision
 
-# Keeps a covariance invertible if some channels are combinations of others.
-_RIDGE = 1e-10
-
 
 def at_least_single(x: Tensor) -> Tensor:
     return x.to(torch.promote_types(x.dtype, torch.float32))
@@ -104,14 +101,6 @@ def diagonal(matrix: Tensor) -> Tensor:
 
 def off_diagonal(matrix: Tensor) -> Tensor:
     return matrix - diagonal(matrix).diag_embed()
-
-
-def regularized_whitening(centered: Tensor) -> Tensor:
-    """(..., p, T) -> L⁻¹, where LLᵀ = XXᵀ + ridge. It is finite even if XXᵀ is singular."""
-    covariance = centered @ centered.mT
-    ridge = _RIDGE * diagonal(covariance)[..., None] + torch.finfo(centered.dtype).tiny
-    root = torch.linalg.cholesky_ex(covariance + ridge * identity(covariance)).L
-    return torch.linalg.solve_triangular(root, identity(root), upper=False)
 
 
 def cosine_basis(size: int, like: Tensor) -> Tensor:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._core.linalg import regularized_whitening
 from .._core.sampling import GOLDEN
-from .._core.tensors import in_double, real_view, regularized_whitening
+from .._core.tensors import in_double, real_view
 
 # The leverage is computed for at most this many windows, unless more are wanted.
 _MOST_CANDIDATES = 1 << 15
