@@ -91,8 +91,7 @@ class CoarseScales:
             refinement = replace(refinement, membership=groups[None])
         sums = refinement.sums((weights @ self.from_sources).float()[None])
         leakage, variance = sums.estimate()
-        contrast = sums.energy * sums.energy.mT / sums.tiles**2
-        return Estimate(leakage[0], variance.where(contrast > WEAK_CONTRAST, _UNKNOWN)[0])
+        return Estimate(leakage[0], variance.where(sums.contrast() > WEAK_CONTRAST, _UNKNOWN)[0])
 
 
 def combined_with_coarser_scales(fine: Fit, data: WhitenedData) -> Fit:

@@ -94,5 +94,5 @@ def patch_estimate(weights: Tensor, channels: Tensor) -> Estimate:
     # On average, the inverse of a Wishart matrix is too large by this factor.
     reciprocal_bias = columns / (columns - rows - 1)
     leakage, variance = sums.estimate(reciprocal_bias=reciprocal_bias)
-    contrast = sums.energy * sums.energy.mT / sums.tiles**2
-    return Estimate(leakage, (variance / _TILES_PER_BLOCK).where(contrast > WEAK_CONTRAST, 1.0))
+    is_identifiable = sums.contrast() > WEAK_CONTRAST
+    return Estimate(leakage, (variance / _TILES_PER_BLOCK).where(is_identifiable, 1.0))

@@ -92,6 +92,10 @@ class TileSums(NamedTuple):
             *unweighted,
         )
 
+    def contrast(self) -> Tensor:
+        """⟨eᵢ/eⱼ⟩·⟨eⱼ/eᵢ⟩ for each pair. It is low if their energies are nearly proportional."""
+        return self.energy * self.energy.mT / self.tiles**2
+
     def left_out(self) -> tuple[TileSums, TileSums]:
         """For jackknife parts on the first axis: the total sums, and the leave-one-out sums."""
         totals, left_out = zip(*map(leave_one_out, self), strict=True)
@@ -144,9 +148,7 @@ class Estimate(NamedTuple):
         if count == 1:
             return self
         finer, coarser = self.variance[..., :-1, :, :], self.variance[..., 1:, :, :]
-        difference = self.leakage.diff(dim=-3)
-        excess = (difference * difference).sub(finer + coarser, alpha=_CHANCE)
-        excess = ((excess + excess.mT) / 2).relu()  # Such bias affects both leakages of a pair.
+        excess = _beyond_chance(self.leakage.diff(dim=-3), finer + coarser)
         first, *others = excess.minimum(_MOST_BIAS**2 * finer).unbind(-3)
         faded = [first]
         for next_pair, variance_before in zip(others, finer.unbind(-3)[:-1], strict=True):
@@ -174,9 +176,7 @@ class Estimate(NamedTuple):
         beyond chance counts as their bias, and a finer scale has at least that of a coarser one.
         """
         own = Estimate(self.leakage.unsqueeze(-3), self.variance.unsqueeze(-3))
-        difference = suspects.leakage - own.leakage
-        excess = difference.square().sub(suspects.variance + own.variance, alpha=_CHANCE)
-        excess = ((excess + excess.mT) / 2).relu()
+        excess = _beyond_chance(suspects.leakage - own.leakage, suspects.variance + own.variance)
         bias = excess.flip(-3).cummax(-3).values.flip(-3)
         variance = (_REPETITION * suspects.discounted_variance()).add(bias, alpha=_OWN_BIAS)
         leakages = torch.cat([own.leakage, suspects.leakage], -3)
@@ -187,6 +187,12 @@ class Estimate(NamedTuple):
         precision = self.variance.reciprocal()
         variance = precision.sum(-3).reciprocal()
         return Estimate(off_diagonal((precision * self.leakage).sum(-3) * variance), variance)
+
+
+def _beyond_chance(difference: Tensor, variance: Tensor) -> Tensor:
+    """The excess of difference² over `_CHANCE`·variance, for two estimates of the leakage."""
+    excess = (difference * difference).sub(variance, alpha=_CHANCE)
+    return ((excess + excess.mT) / 2).relu()  # Such bias affects both leakages of a pair.
 
 
 def leakage_variance(curvature: Tensor) -> Tensor:
