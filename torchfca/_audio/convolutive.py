@@ -5,7 +5,7 @@ more of the reverberation, but leaves fewer frames, in which the sources overlap
 is doubled in rounds, each result guides the next, and the one whose sources overlap least is kept.
 
 `separate_sound` and `nn.ConvolutiveFCA` both run this code. It takes leading axes for a batch, is
-differentiable, and never waits for the device.
+differentiable, and except in `best_round` never waits for the device.
 """
 
 from __future__ import annotations
@@ -21,6 +21,7 @@ from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
 from .._core.precision import full_precision
+from .._core.progress import progress
 from .._core.stft import OVERLAP, spectrogram, waveform, window_of
 from .._core.tensors import diagonal, is_transformed, mix, squared
 from .cacgmm import MixtureModel, fit_cacgmm
@@ -134,6 +135,14 @@ def demixing_rounds(
             is_best = (overlap < required_fall * least_overlap) & has_enough_frames
             least_overlap = overlap.where(is_best, least_overlap)
         yield Round(window, mixing, unmixing, sources, is_best)
+
+
+def best_round(rounds: Iterator[Round], shows_progress: bool) -> Round:
+    """Runs the rounds of a single clip, and returns the best. It waits for the device."""
+    for fit in progress(rounds, "fitting", shown=shows_progress):
+        if fit.is_best:
+            best = fit
+    return best
 
 
 def recomputed(function: Callable[..., Any], clip: Clip, *arguments: Any) -> Any:

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from .._core.progress import progress
 from .._core.stft import spectrogram, window_at, window_of
 from .._core.tensors import diagonal, identity, in_double, mix, squared
 from .analysis import RecordingAnalysis
@@ -17,6 +16,7 @@ from .convolutive import (
     LOWEST_BINS,
     Clip,
     Clustering,
+    best_round,
     cluster,
     demixing_rounds,
     kept_dimensions,
@@ -80,9 +80,7 @@ def _fit_determined(analysis: RecordingAnalysis, count: int) -> SoundFilter:
     covariances = _spatial_covariances(analysis, clustering)
     rounds = demixing_rounds(clip, clustering.sources, dimensions)
     del clustering  # Its spectrogram would double the memory of the rounds.
-    for fit in progress(rounds, "fitting", shown=analysis.stream.shows_progress):
-        if fit.is_best:
-            convolutive = fit
+    convolutive = best_round(rounds, analysis.stream.shows_progress)
     convolutive.unmixing[:LOWEST_BINS] = identity(convolutive.unmixing)[:count]
     convolutive.mixing[:LOWEST_BINS] = convolutive.unmixing[:LOWEST_BINS].mT
     noise = _noise_if_audible(analysis, convolutive.mixing[:, :1].mT * convolutive.unmixing)

@@ -8,11 +8,17 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._core.progress import progress
 from .._core.stft import spectrogram, window_of
 from .._core.tensors import diagonal, identity, in_double
 from .analysis import RecordingAnalysis
-from .convolutive import CLUSTERING_SECONDS, LOWEST_BINS, Clip, demixing_rounds, wiener_masks
+from .convolutive import (
+    CLUSTERING_SECONDS,
+    LOWEST_BINS,
+    Clip,
+    best_round,
+    demixing_rounds,
+    wiener_masks,
+)
 from .frequency_bands import TINY
 from .result import SoundFilter
 from .segments import segments_of_each_talker
@@ -56,10 +62,7 @@ def _demixed(sound: Tensor, sample_rate: float, shows_progress: bool) -> tuple[i
         unchanged = torch.eye(count, dtype=torch.complex128, device=sound.device)
         return window, unchanged.expand(window // 2 + 1, count, count), sound
     clip = Clip.whole(sound, sample_rate, own_microphones=True)
-    rounds = demixing_rounds(clip, sound, count, _broadband_masks)
-    for fit in progress(rounds, "fitting", shown=shows_progress):
-        if fit.is_best:
-            best = fit
+    best = best_round(demixing_rounds(clip, sound, count, _broadband_masks), shows_progress)
     return best.window, diagonal(best.mixing)[..., None] * best.unmixing, best.sources
 
 

@@ -38,8 +38,8 @@ def choose_segments(read: Callable[[int, int], Tensor], length: int, sample_rate
     active = _is_active(torch.tensor(powers, device="cpu")).nonzero().flatten().tolist()
     middles = ((2 * k + 1) * len(active) // (2 * most) for k in range(most))
     picks = sorted({starts[active[middle]] for middle in middles})
-    faded = [_faded(read(start, start + size), step // 2) for start in picks]
-    return _without_pauses(torch.cat(faded, 1), step)
+    pieces = [faded(read(start, start + size), step // 2) for start in picks]
+    return _without_pauses(torch.cat(pieces, 1), step)
 
 
 def segments_of_each_talker(stream: Stream, layout: Layout, sample_rate: float) -> Tensor:
@@ -57,7 +57,7 @@ def segments_of_each_talker(stream: Stream, layout: Layout, sample_rate: float) 
     spoken = torch.stack([part.sum(1) for part in layout.dominates[talkers].split(frames, 1)], 1)
     rankings = spoken.argsort(descending=True, stable=True).tolist()
     picks = sorted({index for ranking in rankings for index in ranking[: most // len(talkers)]})
-    return torch.cat([_faded(read(k * size, (k + 1) * size), layout.frame // 4) for k in picks], 1)
+    return torch.cat([faded(read(k * size, (k + 1) * size), layout.frame // 4) for k in picks], 1)
 
 
 def _without_pauses(sound: Tensor, step: int) -> Tensor:
@@ -78,6 +78,7 @@ def _is_active(powers: Tensor) -> Tensor:
     return powers >= torch.minimum(near_the_floor, _SURELY_ACTIVE * powers.mean())
 
 
-def _faded(sound: Tensor, samples: int) -> Tensor:
-    ramp = torch.arange(sound.shape[1], device=sound.device) / samples
+def faded(sound: Tensor, samples: float) -> Tensor:
+    """Fades sound (..., T) in and out linearly, over this many samples."""
+    ramp = torch.arange(sound.shape[-1], device=sound.device) / samples
     return sound * torch.minimum(ramp, ramp.flip(0)).clamp(max=1)

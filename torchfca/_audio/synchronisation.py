@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .drift import LARGEST_DRIFT
+from .segments import faded
 from .stream import Stream
 
 _SEARCHED_SECONDS, _LONGEST_OFFSET = 40, 10
@@ -15,6 +16,7 @@ _SHORTEST_OFFSET = 0.01
 _CLEAR_PEAK = 14
 # The peak stays clear if a drift spreads it over at most this many seconds.
 _SHARP_SECONDS = 0.0004
+_FADED_FRACTION = 0.02
 
 
 def find_offsets(stream: Stream, sample_rate: float, reference: int = 0) -> list[int]:
@@ -56,11 +58,9 @@ def share_sound(first: Tensor, second: Tensor) -> bool:
 def correlation(first: Tensor, second: Tensor, reach: int) -> Tensor:
     """The absolute GCC-PHAT at lags up to ±reach, divided by its RMS."""
     size = 1 << (len(first) + reach).bit_length()
-    # Without a taper, channels that merely start and end together would peak at lag 0.
-    edge = torch.arange(len(first), device=first.device) / (0.02 * len(first))
-    taper = torch.minimum(edge, edge.flip(0)).clamp(max=1)
     # Only the phases count, so single precision is enough once the peak is 1.
     units = ((x / x.abs().max()).float() for x in (first, second))
-    a, b = (torch.fft.rfft(x * taper, size).sgn() for x in units)
+    # Without a fade, channels that merely start and end together would peak at lag 0.
+    a, b = (torch.fft.rfft(faded(x, _FADED_FRACTION * len(x)), size).sgn() for x in units)
     values = torch.fft.irfft(a.conj() * b, size).roll(reach)[: 2 * reach + 1].abs()
     return (values / values.square().mean().sqrt()).nan_to_num()
