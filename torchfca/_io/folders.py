@@ -8,6 +8,8 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from ..errors import InputError
+
 _ARCHIVES = (".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tar.xz", ".zip")
 
 
@@ -53,6 +55,11 @@ def is_readable(path: Path) -> bool:
 def content_hash(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def check_data_folder(root: Path, remedy: str = "check the path") -> None:
+    if not root.is_dir():
+        raise InputError(f"{root} is not a folder; {remedy_for(root, remedy)}")
 
 
 def remedy_for(root: Path, otherwise: str = "check the path") -> str:

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._core.checks import warn
 from ..errors import FCAWarning, InputError
 from .arrays.files import ArrayFiles, read_array
-from .folders import remedy_for
+from .folders import check_data_folder, remedy_for
 from .images.files import ImageFiles, read_grey
 from .mixtures import Mixtures, reading
 from .options import ReadOptions
@@ -91,8 +91,7 @@ def read_mask(path: Path) -> Tensor:
 def recordings_in(folder: Path) -> list[list[Path]]:
     """The sets of files that share a mixing: one for each subfolder, or for each multichannel
     sound file, or else one of all the files."""
-    if not folder.is_dir():
-        raise InputError(f"{folder} is not a folder; {remedy_for(folder)}")
+    check_data_folder(folder)
 
     def files_in(place: Path) -> list[Path]:
         known = (path for path in place.glob("[!.]*") if path.suffix.lower() in _READERS)

@@ -11,7 +11,7 @@ from typing import Any
 from torch import Tensor
 from torch.utils.data import ConcatDataset, Dataset, Subset
 
-from .._io.folders import files_under, is_readable, remedy_for
+from .._io.folders import check_data_folder, files_under, is_readable
 from .._io.images.files import ImageFiles, read_grey
 from .._io.trained_model import file_fingerprint
 from ..errors import InputError
@@ -36,8 +36,7 @@ class ImageDirectory(Dataset[Tensor]):
         self, root: Path, excluded: Path | None = None, left_out: Container[str] = ()
     ) -> None:
         """It leaves out the file `excluded`, and those with a fingerprint in `left_out`."""
-        if not root.is_dir():
-            raise InputError(f"{root} is not a folder; {remedy_for(root, ADVICE)}")
+        check_data_folder(root, ADVICE)
         self.root, self.excluded, self.fingerprints_left_out = root, excluded, left_out
         self.list_files()
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ from .._core.checks import warn
 from .._core.devices import rank, world_size
 from .._core.tensors import mix
 from .._imaging.degradation import Recorder
-from .._io.folders import files_under, is_readable, remedy_for
+from .._io.folders import check_data_folder, files_under, is_readable, remedy_for
 from .._io.images.files import ImageFiles, read_grey
 from .._io.options import ReadOptions
 from .._io.sound.codec import Recording
@@ -47,9 +48,7 @@ class CleanFiles:
 
     @classmethod
     def under(cls, root: Path, patch: list[int] | None, as_in_0_3: bool) -> CleanFiles:
-        if not root.is_dir():
-            remedy = remedy_for(root, "set data.sources_folder to one")
-            raise InputError(f"{root} is not a folder; {remedy}")
+        check_data_folder(root, "set data.sources_folder to one")
         # Containers are left out, since they would be decoded whole for every patch.
         sounds = [suffix for suffix in SoundFiles.suffixes if suffix not in CONTAINERS]
         suffixes = {"images": ImageFiles.suffixes, "sound": sounds}
@@ -95,6 +94,7 @@ class CleanFiles:
     def fingerprints(self) -> list[str]:
         return [file_fingerprint(path) for path in self.paths]
 
+    @cached_property
     def digest(self) -> str:
         return hashlib.sha256("".join(self.fingerprints()).encode()).hexdigest()[:12]
 

@@ -157,7 +157,7 @@ class SourceModelJob:
         return _loader(self.training, steps, self.config, device)
 
     def digest(self) -> str:
-        return self.files.digest()
+        return self.files.digest
 
     def errors(self, trainer: Trainer) -> dict[str, float]:
         """The median errors on fixed mixtures of held-out files,

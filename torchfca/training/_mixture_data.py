@@ -17,7 +17,7 @@ from .._core.devices import rank, world_size
 from .._core.memory import check_memory
 from .._core.tensors import at_least_single, mix
 from .._io import demo_data as samples
-from .._io.folders import remedy_for
+from .._io.folders import check_data_folder
 from .._io.formats import open_mixtures, recordings_in
 from .._io.options import ReadOptions
 from .._io.sound.files import SoundFiles
@@ -132,9 +132,7 @@ def _recordings(config: DataConfig) -> list[_Recording]:
 def _mixed_pair(config: DataConfig, seed: int) -> tuple[Tensor, Tensor]:
     """The mixing and mixtures of the first pair that `torchfca evaluate` draws with this seed."""
     root = Path(str(config.pair_from))
-    if not root.is_dir():
-        remedy = remedy_for(root, "set data.pair_from to a folder of images")
-        raise InputError(f"{root} is not a folder; {remedy}")
+    check_data_folder(root, "set data.pair_from to a folder of images")
     pair = ImagePairs(root, 1, seed=seed, noise=config.noise, jpeg=config.jpeg)[0]
     if pair.mixtures is None:
         raise InputError(f"the pair of seed {seed} cannot be used, as {pair.problem}; change seed")
