@@ -15,15 +15,13 @@ import numpy as np
 import soundfile
 import torch
 from common import header, parse, row
-from rooms import LENGTH, NOISE, RATE, dry_voices, sdr
+from rooms import NOISE, RATE, at_two_microphones, sdr
 from scipy.signal import fftconvolve, resample
 
 import torchfca
 from torchfca._io import demo_data as samples
 
 GOOD_GAIN, POOR_GAIN = 8, 3  # dB
-# Talkers are at least this fraction of the measured positions apart.
-LEAST_DISTANCE = 1 / 9
 CONVERSATION, TURN = 60 * RATE, 4 * RATE
 BLEED = 10 ** (-15 / 20)
 # Sound takes this many samples longer to reach another talker's microphone.
@@ -37,16 +35,11 @@ def with_noise(arguments: Namespace, sound: np.ndarray) -> np.ndarray:
 
 def counting(arguments: Namespace, count: int) -> list[str]:
     """The table's cells for scenes with this many voices and two microphones."""
-    responses = np.load(arguments.responses)[:, :2]
-    responses = responses[:: max(round(LEAST_DISTANCE * len(responses)), 1)]
     wrong: list[bool] = []  # Each list tells, for each such result, whether it had a warning.
     good: list[bool] = []
     poor: list[bool] = []
     for _ in range(arguments.trials):
-        places = torch.randperm(len(responses), generator=arguments.generator)[:count].numpy()
-        voices = dry_voices(arguments, count)[:, None]
-        images = fftconvolve(responses[places], voices, axes=2)[..., :LENGTH]
-        images /= images[:, :1].std(2, keepdims=True)
+        images = at_two_microphones(arguments, count)[1]
         recording = with_noise(arguments, images.sum(0))
         with warnings.catch_warnings(record=True, action="always") as caught:
             sources = torchfca.separate_sound(recording, RATE, "auto").sources.numpy()

@@ -9,15 +9,13 @@ of each dry recording. All sound is at 16 kHz.
 
 from __future__ import annotations
 
-from argparse import Namespace
 from itertools import permutations
 
 import jiwer
 import numpy as np
 import torch
 from common import header, parse, row
-from rooms import LENGTH, NOISE, RATE, dry_voices, peer
-from scipy.signal import fftconvolve
+from rooms import LENGTH, NOISE, RATE, at_two_microphones, peer
 from transformers import pipeline
 
 import torchfca
@@ -26,8 +24,6 @@ from torchfca._io import demo_data as samples
 MODEL = "openai/whisper-tiny"
 # Whisper can repeat a phrase without end. Ten seconds of speech need about 40 tokens.
 MOST_TOKENS = 80
-# The two readers are at least this fraction of the measured positions apart.
-LEAST_DISTANCE = 1 / 9
 
 recogniser = pipeline("automatic-speech-recognition", MODEL)
 
@@ -42,16 +38,6 @@ def transcripts(sounds: np.ndarray) -> list[str]:
     return texts
 
 
-def scene(arguments: Namespace) -> tuple[np.ndarray, np.ndarray]:
-    """The dry voices (2, T), and their images (2, 2, T) at two microphones."""
-    responses = np.load(arguments.responses)[:, :2]
-    responses = responses[:: max(round(LEAST_DISTANCE * len(responses)), 1)]
-    places = torch.randperm(len(responses), generator=arguments.generator)[:2].numpy()
-    voices = dry_voices(arguments, 2)
-    images = fftconvolve(responses[places], voices[:, None], axes=2)[..., :LENGTH]
-    return voices, images / images[:, :1].std(2, keepdims=True)
-
-
 def main() -> None:
     arguments = parse(__doc__, voices=None, responses=None, trials=10)
     if not (arguments.voices and arguments.responses):
@@ -60,7 +46,7 @@ def main() -> None:
     references: list[str] = []
     heard: dict[str, list[str]] = {}
     for _ in range(arguments.trials):
-        voices, images = scene(arguments)
+        voices, images = at_two_microphones(arguments, 2)
         noise = NOISE * samples.gaussian(2, LENGTH, generator=arguments.generator).numpy()
         recording = images.sum(0) + noise
         separated = layer(torch.from_numpy(recording).float()[None].to(arguments.device))
