@@ -90,7 +90,7 @@ class Output:
     def staged(self, archive: Path | None = None) -> Iterator[Path]:
         """Yields a scratch folder, whose files are moved into place if no error occurs.
 
-        With a `archive`, the earlier result moves there, for a new one that is not yet complete.
+        With an `archive`, the earlier result moves there, for a new one that is not yet complete.
         """
         self.check()
         # The scratch folder is on the target's file system, so that renaming is atomic.

@@ -193,6 +193,6 @@ def pieces_to_fit(mixtures: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor
     if mask.all():
         return representative_pieces(mixtures), None
     means = mixtures[:, mask].mean(1).view(-1, *[1] * mask.ndim)
-    nan_markers = mask[None].to(mixtures.dtype) * (1 + 1j if mixtures.is_complex() else 1)
-    pieces = representative_pieces(torch.cat([mixtures.where(mask, means), nan_markers]))
+    mask_channel = mask[None].to(mixtures.dtype) * (1 + 1j if mixtures.is_complex() else 1)
+    pieces = representative_pieces(torch.cat([mixtures.where(mask, means), mask_channel]))
     return pieces[:-1], pieces[-1].bool()

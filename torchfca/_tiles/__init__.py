@@ -1,1 +1,1 @@
-"""The block-Gaussian likelihood of tiles, which `separate`, the layers and the audio code share."""
+"""The block-Gaussian likelihood of tiles, which `separate` and the layers share."""
