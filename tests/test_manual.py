@@ -69,6 +69,19 @@ EXAMPLES = {
 
 
 TRANSCRIBING = ROOT / "examples/transcribe_two_readers.py"
+CLASSIFYING = ROOT / "examples/in_front_of_resnet.py"
+
+
+def test_the_network_gets_the_pictures_back(capsys, monkeypatch):
+    """A stand-in for the network names the brightest of a picture's 4×4 regions and colours."""
+    network = torch.nn.Sequential(torch.nn.AdaptiveAvgPool2d(4), torch.nn.Flatten())
+    network.pretrained_cfg = {"mean": [0.5] * 3, "std": [0.25] * 3}
+    monkeypatch.setitem(sys.modules, "timm", mock.Mock(create_model=lambda *_, **__: network))
+    monkeypatch.setattr("matplotlib.pyplot.show", lambda: matplotlib.pyplot.close("all"))
+    monkeypatch.setattr(sys, "argv", [""])
+    runpy.run_path(str(CLASSIFYING))
+    mixed, *unmixed = map(float, re.findall(r"agreement (\S+)%", capsys.readouterr().out))
+    assert mixed < 80 and min(unmixed) > 90
 
 
 def test_the_recogniser_gets_one_reader_at_a_time(capsys, monkeypatch, tmp_path, generator):
@@ -92,7 +105,9 @@ def test_the_recogniser_gets_one_reader_at_a_time(capsys, monkeypatch, tmp_path,
 
 
 @pytest.mark.parametrize(
-    "path", sorted({*(ROOT / "examples").glob("*.py")} - {TRANSCRIBING}), ids=lambda path: path.name
+    "path",
+    sorted({*(ROOT / "examples").glob("*.py")} - {TRANSCRIBING, CLASSIFYING}),
+    ids=lambda path: path.name,
 )
 def test_examples(path, capsys, monkeypatch, tmp_path):
     arguments, pattern, low, high = EXAMPLES[path.name]

@@ -242,12 +242,16 @@ class Patches(Embedding, name="patches"):
             the layers do, always gives all the blocks.
         input_dims: 1 for signals, 2 for images, or 3 for colour images and stacks
             ``(..., D, H, W)``. By default, input with two axes is signals, and other input images.
+        average_planes: with ``input_dims=3``, first replace the D planes by their mean. That keeps
+            the mixing, and removes the errors of colour JPEG, which lie mostly in the chroma.
 
     >>> Patches()(torch.randn(2, 32, 44)).shape
     torch.Size([2, 35, 8, 36])
     >>> Patches()(torch.randn(2, 1000)).shape
     torch.Size([2, 10, 8, 96])
     """
+
+    average_planes = False  # Embeddings that were pickled before the option existed get this.
 
     def __init__(
         self,
@@ -257,6 +261,7 @@ class Patches(Embedding, name="patches"):
         downsample: int = 1,
         max_blocks: int | None = None,
         input_dims: int | None = None,
+        average_planes: bool = False,
     ) -> None:
         super().__init__()
         for name, value in {"size": size, "block": block, "max_blocks": max_blocks}.items():
@@ -267,6 +272,9 @@ class Patches(Embedding, name="patches"):
             check_count(input_dims, "input_dims", most=3)
         self.size, self.block, self.max_blocks = size, block, max_blocks
         self.downsample, self.input_dims = downsample, input_dims
+        if average_planes and input_dims != 3:
+            raise InputError("average_planes needs to know the axis of planes; pass input_dims=3")
+        self.average_planes = average_planes
 
     def forward(self, x: Tensor) -> Tensor:
         windows, patch = self.windows(x)
@@ -276,21 +284,44 @@ class Patches(Embedding, name="patches"):
         """The samples under each block as a view (..., D, down, across, h, w); a patch's shape."""
         sample_dims = self.sample_dims(x)
         is_signal = sample_dims == 1
-        size, block = _SIGNAL_PATCHES if is_signal else _IMAGE_PATCHES
-        size, block = self.size or size, self.block or block
+        size, block = _size_and_block(self, is_signal)
         sides = x.shape[-1:] if is_signal else x.shape[-2:]
         if x.ndim < sample_dims or min(sides) < size * self.downsample:
             raise InputError(
-                f"patches of size {size} do not fit in an input of shape {tuple(x.shape)}; use a "
-                "smaller size or less downsampling, or pass input_dims=1 for a batch of signals"
+                f"patches of size {size} do not fit in an input of shape {tuple(x.shape)}, as they "
+                f"need at least {size * self.downsample} samples along each axis; use a smaller "
+                "size or less downsampling, or pass input_dims=1 for a batch of signals"
             )
         for _ in range(3 - sample_dims):
             x = x.unsqueeze(-2 if is_signal else -3)
+        if self.average_planes:
+            x = at_least_single(x).mean(-3, keepdim=True)
         patch, blocks, runs = ((1 if is_signal else n, n) for n in (size, block, self.downsample))
         return block_windows(downsampled(x, runs), patch, blocks), patch
 
     def extra_repr(self) -> str:
         return f"size={self.size}, block={self.block}, downsample={self.downsample}"
+
+
+def _size_and_block(patches: Patches, is_signal: bool) -> tuple[int, int]:
+    size, block = _SIGNAL_PATCHES if is_signal else _IMAGE_PATCHES
+    return patches.size or size, patches.block or block
+
+
+def check_whole_blocks(patches: Patches, sample_shape: torch.Size) -> None:
+    """Refuses signals (T,) or images (..., H, W) that are smaller than one block of patches."""
+    is_signal = len(sample_shape) == 1
+    if not sample_shape or (patches.input_dims and is_signal != (patches.input_dims == 1)):
+        return  # The embedding refuses this kind of input, with a message of its own.
+    size, block = _size_and_block(patches, is_signal)
+    least = (size + block - 1) * patches.downsample
+    if min(sample_shape[-2:]) < least:
+        needed = f"{least} samples" if is_signal else f"{least}×{least} pixels"
+        given = "×".join(str(side) for side in sample_shape[-2:])
+        raise InputError(
+            f"this layer's patches need at least {needed}, not {given}; give it larger samples, "
+            "or an embedding with less downsampling"
+        )
 
 
 def _places(count: int, room: int, seed: int, device: torch.device) -> Tensor:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import soundfile
 import torch
-from helpers import BLEND, ROOT, as_saved, error, interrupt, report, torchrun
+from helpers import BLEND, ROOT, as_saved, correlation, error, interrupt, report, torchrun
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -36,8 +36,30 @@ def test_the_shipped_configs(name, cli, tmp_path):
     assert error(mixing, layer.mixing) < 1e-4
 
 
+NO_NOISE_TERM = ["noise_weight=0", "contrast_options={}"]
+
+
+def test_the_patch_config_is_the_recommended_layer_and_gives_no_negatives(cli, tmp_path, photos):
+    paths = [str(tmp_path / name) for name in ("a.png", "b.png")]
+    z = as_saved(torch.tensordot(BLEND, photos[:2], 1), noise=1)
+    for image, path in zip(z, paths, strict=True):
+        Image.fromarray(image.byte().numpy()).save(path)
+    cli("train", CONFIGS / "patches.yaml", f"data.files={paths}", "--out", tmp_path / "run")
+    cli("apply", tmp_path / "run", *paths, "--out", tmp_path / "out")
+    for number, photo in enumerate(photos[:2], 1):
+        assert (
+            correlation(np.array(Image.open(tmp_path / f"out/source_{number}.png")), photo) > 0.99
+        )
+
+    layer, crops = FCA.for_images(2).eval(), z[:, :256].unfold(1, 64, 64).unfold(2, 64, 64) / 255
+    layer.load_state_dict(torch.load(tmp_path / "run/layer.pt", weights_only=True))
+    loss = layer.loss(layer(crops.flatten(1, 2).transpose(0, 1)))
+    assert float(loss.detach()) == pytest.approx(metrics(tmp_path / "run")[-1]["loss"], abs=1e-4)
+    torch.testing.assert_close(layer.mixing, torch.tensor(report(tmp_path / "run")["mixing"]))
+
+
 @pytest.mark.parametrize(
-    "extra", [[], ["orthogonal=false"], ["orthogonal=true", "contrast=kurtosis"]]
+    "extra", [[], ["orthogonal=false"], ["orthogonal=true", "contrast=kurtosis", *NO_NOISE_TERM]]
 )
 def test_the_patch_config_on_a_pair_from_a_folder(extra, cli, tmp_path, photos):
     for number, photo in enumerate(as_saved(photos[:3, :200, :200])):
@@ -58,7 +80,8 @@ def test_a_layer_that_jpeg_has_misled_gets_a_warning(cli, tmp_path, photos):
         Image.fromarray(image.byte().numpy()).save(path)
     for downsample in (1, 3):
         out, option = tmp_path / str(downsample), f"embedding_options.downsample={downsample}"
-        said = cli("train", CONFIGS / "patches.yaml", f"data.files={paths}", option, "--out", out)
+        options = [f"data.files={paths}", option, "contrast=entropy", *NO_NOISE_TERM]
+        said = cli("train", CONFIGS / "patches.yaml", *options, "--out", out)
         is_wrong = error(BLEND, report(out)["mixing"]) > 0.05
         assert is_wrong == (downsample == 1) == bool(report(out)["warnings"]) == ("off by" in said)
 

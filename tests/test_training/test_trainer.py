@@ -231,8 +231,10 @@ def test_a_channels_last_model_trains_as_any_other():
     for layout in (torch.contiguous_format, torch.channels_last):
         torch.manual_seed(0)
         model = nn.Sequential(nn.Conv2d(3, 2, 3, bias=False), FCA(2)).to(memory_format=layout)
-        losses.append(Trainer(model, max_epochs=2, tol=0).fit([x])[-1]["loss"])
-    assert losses[0] == pytest.approx(losses[1], rel=1e-3)
+        # At the warm start the gradient is rounding error, which Adam would scale up to a step.
+        optimizer = torch.optim.SGD(model.parameters(), 0.01)
+        losses.append(Trainer(model, optimizer=optimizer, max_epochs=2, tol=0).fit([x])[-1]["loss"])
+    assert losses[0] == pytest.approx(losses[1], rel=1e-5)
 
 
 def test_steps_do_not_read_from_the_device():

@@ -18,6 +18,7 @@ _RIDGE = 1e-3
 # Keeps a covariance invertible if some channels are combinations of others.
 _WHITENING_RIDGE = 1e-10
 _MOST_FOR_EIGH = 1 << 14
+_POLAR_STEPS = 16  # These suffice for a condition number of 4000.
 
 
 def eigenvalues(matrix: Tensor) -> Tensor:
@@ -131,6 +132,17 @@ def cholesky_whitening(covariance: Tensor, ridge: Tensor | float) -> tuple[Tenso
     """
     root = torch.linalg.cholesky_ex(covariance + ridge * identity(covariance)).L
     return torch.linalg.solve_triangular(root, identity(root), upper=False), root
+
+
+def polar_rotation(matrix: Tensor) -> Tensor:
+    """The orthogonal Q in matrix = S·Q, with S positive definite.
+
+    It takes Newton's steps Q ← (Q + Q⁻ᵀ)/2, since `svd` would wait for the device.
+    """
+    rotation = matrix / torch.linalg.matrix_norm(matrix)
+    for _ in range(_POLAR_STEPS):
+        rotation = rotation.lerp(torch.linalg.inv_ex(rotation).inverse.mT, 0.5)
+    return rotation
 
 
 def regularized_whitening(centered: Tensor) -> Tensor:

@@ -122,6 +122,15 @@ def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active()  # noqa: SLF001, as torch has no public one
 
 
+def is_in_reentrant_checkpoint() -> bool:
+    """Such a checkpoint is a `torch.autograd.Function`, which disables both modes of autograd.
+
+    `no_grad` disables only the reverse mode.
+    """
+    has_forward_mode = torch._C._is_fwd_grad_enabled()  # noqa: SLF001
+    return not (torch.is_grad_enabled() or has_forward_mode or torch.is_inference_mode_enabled())
+
+
 def finite_range(x: Tensor) -> tuple[Tensor, Tensor]:
     low, high = x.aminmax()
     if not (high - low).isfinite() and (finite := x[x.isfinite()]).numel():

@@ -149,8 +149,8 @@ class TileMoments:
     quiet_covariance: Tensor  # (..., s, s): cᵢⱼ / (eᵢ·eⱼ)
     quiet_weight: Tensor  # (..., s, s): 1 / (eᵢ·eⱼ)
 
-    def negative_log_likelihood(self) -> Tensor:
+    def negative_log_likelihood(self, noise_weight: float) -> Tensor:
         """½·Σᵢ ⟨log eᵢ⟩ minus the noise term, per entry and without the log-determinant."""
-        weights = NOISE_CORRECTION * noise_weights(stationarity(self.energy, self.precision))
+        weights = noise_weight * noise_weights(stationarity(self.energy, self.precision))
         gains = weights * squared(self.quiet_covariance) / self.quiet_weight
         return self.log_energy.sum(-1) / 2 - gains.sum((-2, -1)) / 4

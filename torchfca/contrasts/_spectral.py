@@ -32,7 +32,7 @@ _FUNCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
 }
 # In a stack, every eigenvalue of XXᴴ/M is raised by this much, so that flat matrices, whose entropy
 # is −∞, do not dominate. The mean eigenvalue over the whole stack is 1.
-_STACK_FLOOR = 5e-4
+STACK_FLOOR = 5e-4
 # For the entropy it is also raised by this fraction of its own matrix's mean eigenvalue, since the
 # smallest eigenvalues of a small matrix are mostly noise.
 _STACK_RIDGE = 0.03
@@ -76,7 +76,7 @@ class Entropy(OfSingularValues, name="entropy"):
 
     def _of_eigenvalues(self, values: Tensor, columns: int) -> Tensor:
         if self.is_stacked:
-            values = values + _STACK_RIDGE * values.mean(-1, keepdim=True) + _STACK_FLOOR * columns
+            values = values + _STACK_RIDGE * values.mean(-1, keepdim=True) + STACK_FLOOR * columns
         return rectangular_entropy(values, columns, self.smoothing)
 
     def _of_grams(self, grams: Tensor, columns: int) -> GramScores:
@@ -124,7 +124,7 @@ class Spectral(OfSingularValues, name="spectral"):
         # Rounding can make an eigenvalue 0 or negative, where a root or a logarithm has no
         # derivative.
         least = values.shape[-1] * torch.finfo(values.dtype).eps
-        floor = _STACK_FLOOR if self.is_stacked else 0
+        floor = STACK_FLOOR if self.is_stacked else 0
         return self._function((values / columns).clamp(min=least) + floor).mean(-1)
 
     def gram_form(self) -> GramForm | None:
@@ -177,7 +177,7 @@ class LogDet(Spectral, name="log-det"):
         rounding = grams.shape[-1] * torch.finfo(grams.dtype).eps
         ridge = above_zero(max(self.ridge, rounding) * diagonal(grams).real.mean(-1, keepdim=True))
         if self.is_stacked:
-            ridge = ridge + _STACK_FLOOR * columns
+            ridge = ridge + STACK_FLOOR * columns
         ridged = grams.diagonal_scatter(diagonal(grams) + ridge, 0, -2, -1)
         # The upper factor is faster than the lower one.
         return torch.linalg.cholesky_ex(ridged, upper=True).L

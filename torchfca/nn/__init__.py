@@ -7,6 +7,7 @@ from ._frozen import FrozenFCA
 from ._instance import InstanceFCA
 from ._instance import Unmixed as Unmixed
 from ._losses import ContrastLoss, FreeEntropyLoss, FreeKurtosisLoss
+from ._recording import record_losses
 from ._source_model import SourceModel
 from ._unmixing_loss import UnmixingLoss
 from ._whitening import Whitening
@@ -22,5 +23,6 @@ __all__ = [
     "SourceModel",
     "UnmixingLoss",
     "Whitening",
+    "record_losses",
 ]
 set_public_module(__name__, [*__all__, "Unmixed"])

@@ -80,6 +80,19 @@ def entry_count(x: Tensor, valid: Tensor | None) -> Tensor | int:
     return x.shape[0] * math.prod(x.shape[2:]) if valid is None else valid.sum()
 
 
+def channel_sums(x: Tensor, self_adjoint: bool) -> Tensor:
+    """(B, p, ...) -> (p,), in double precision: each channel's mean times its entries."""
+    return sample_means(x, self_adjoint).double().sum(0) * entries_of(x).shape[2]
+
+
+def center_batch(
+    x: Tensor, valid: Tensor | None, self_adjoint: bool, pooled: bool
+) -> tuple[Tensor, Tensor]:
+    """The centred batch, and its means (p,). x must be 0 where it is not valid, and stays so."""
+    mean = batch_mean(channel_sums(x, self_adjoint), entry_count(x, valid), pooled)
+    return masked(subtract_channel_means(x, mean, self_adjoint), valid), mean
+
+
 def mean_products(x: Tensor, pooled: bool, valid: Tensor | None = None) -> Tensor:
     """(B, p, ...) -> (p, p), in double precision: the mean products of the valid entries."""
     entries = entries_of(masked(x, valid))
@@ -98,6 +111,8 @@ def embedded_stacks(x: Tensor, embedding: Embedding | None) -> tuple[Tensor, boo
     """`embedded`, and whether the planes are a stack of matrices that the embedding has made."""
     if embedding is None:
         return x, False
+    if embedding.input_dims == 3 and x.ndim == 4:  # A grey image has one plane.
+        x = x[:, :, None]
     sample_dims = 3 if embedding.input_dims == x.ndim - 2 == 3 else min(x.ndim - 2, 2)
     if not sample_dims or embedding.input_dims not in (None, sample_dims):
         raise InputError(

@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from numbers import Real
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from .. import embeddings
+from .._core.linalg import polar_rotation
 from .._core.precision import full_precision, solving
 from .._core.tensors import at_least_single, diagonal, identity, in_double
+from .._fca.whitening import source_signs
 from .._result import Result
-from ..contrasts import Contrast, Tiles
+from ..contrasts import Contrast, LogDet, Tiles
 from ..errors import InputError
-from . import _objective
+from . import _objective, _solver
 from ._base import Device, Memo
 from ._batches import (
+    center_batch,
     check_batch,
     embedded,
+    masked,
     mean_products,
     mix_batch,
     remix,
@@ -27,10 +34,26 @@ from ._batches import (
     subtract_channel_means,
 )
 from ._frozen import FrozenFCA
-from ._losses import ContrastLoss
+from ._losses import ContrastLoss, record_loss
 from ._masks import checked_mask
 from ._pretrained import SelfInitializing
-from ._rotation import gathered, nearest_rotation, reachable, reachable_signs, register_rotation
+from ._rotation import (
+    as_untrained,
+    gathered,
+    is_untrained,
+    nearest_rotation,
+    reachable,
+    register_rotation,
+)
+from ._scale import (
+    Scale,
+    channel_order,
+    check_scale_name,
+    match_columns,
+    rescaled,
+    unexplained_mean,
+    warn_unless_weighted_mean,
+)
 from ._whitening import Factors, Moments, Whitening
 
 # With a lower floor, tiles that quantisation has made flat dominate in 8-bit images.
@@ -44,6 +67,7 @@ class FCA(SelfInitializing):
     It is the paper's Algorithm 2 as a trainable layer. The rotation is a geotorch parametrization.
 
     A sample is a scalar, a signal ``(T)``, a matrix ``(N, M)`` or a stack of them ``(D, N, M)``.
+    `for_images` and `for_signals` build the recommended forms.
     Minimising `loss` turns the whitened channels into the sources. The mixing is one real matrix,
     with no delays. For microphones in a room, use `nn.ConvolutiveFCA`.
 
@@ -57,6 +81,12 @@ class FCA(SelfInitializing):
         embedding: as in `factorize`. It serves the whitening and the loss; the output stays in the
             input's domain.
         orthogonal: False also learns correlated sources, such as photographs.
+        scale: "variance" gives centred outputs of variance 1. With "sum" they keep the input's
+            units and their means, and the absolute values in each column of `mixing` sum to 1.
+            With "blend" each row sums to 1 instead, so a weighted mean of pictures gives back the
+            very pictures. With those two, output k is the source that is strongest in channel k.
+        noise_weight: the weight of the noise term, or 0 for none. It needs the "log-det" contrast,
+            the "patches" embedding and ``orthogonal=False``.
 
     >>> layer = FCA(3, 2, "entropy", embedding="patches", orthogonal=False)
     >>> y = layer(torch.rand(8, 3, 16, 16))
@@ -69,6 +99,8 @@ class FCA(SelfInitializing):
     #: With ``orthogonal=False``: the entries below the diagonal of a unit lower triangular factor.
     shear: Tensor | None
     parametrizations: Any
+    #: The lists of the `record_losses` blocks that are open.
+    loss_records: tuple[list[Tensor], ...] = ()
 
     def __init__(
         self,
@@ -79,6 +111,8 @@ class FCA(SelfInitializing):
         *,
         embedding: str | Callable[[Tensor], Tensor] | None = None,
         orthogonal: bool = True,
+        scale: Scale = "variance",
+        noise_weight: float = 0.0,
         momentum: float | None = 0.1,
         eps: float = 1e-6,
         sync: bool = False,
@@ -87,7 +121,11 @@ class FCA(SelfInitializing):
     ) -> None:
         super().__init__()
         self.embedding = None if embedding is None else embeddings.resolve(embedding)
-        self.orthogonal, self._memo = orthogonal, Memo()
+        check_scale_name(scale)
+        self.orthogonal = orthogonal
+        self.scale: Scale = scale
+        self.noise_weight = noise_weight
+        self._memo = Memo()
         self_adjoint = self_adjoint or (self.embedding is not None and self.embedding.self_adjoint)
         if contrast is None:
             contrast = _objective.default_contrast(orthogonal, embedding is not None)
@@ -101,6 +139,7 @@ class FCA(SelfInitializing):
         if not orthogonal:
             # This raises an error if the contrast needs the orthogonality constraint.
             self.criterion.contrast.log_det_weight(2, 2)
+        self._check_noise_weight()
         #: Whether the input is self-adjoint.
         self.self_adjoint = self.criterion.contrast.self_adjoint and embedding is None
         device = torch.get_default_device() if device is None else device
@@ -122,14 +161,96 @@ class FCA(SelfInitializing):
         # accelerate's init_empty_weights has moved the parameter to meta, where it must stay.
         self.parametrizations.rotation[0].to(**factory)
         self.parametrizations.to(None if self._coordinates.is_meta else device, factory["dtype"])
+        self._mark_as_untrained()
         self._note_meta_tensors()
+
+    @classmethod
+    def for_images(cls, n_channels: int, *, scale: Scale = "sum", **options: Any) -> Self:
+        """The recommended layer for images ``(B, p, H, W)`` or ``(B, p, C, H, W)``.
+
+        The images must be at least 24×24. It is short for::
+
+            FCA(
+                n_channels,
+                contrast=LogDet(ridge=0.003),
+                embedding=Patches(downsample=3, input_dims=3, average_planes=True),
+                orthogonal=False,
+                scale=scale,
+                noise_weight=2.0,
+            )
+
+        Args:
+            n_channels: the number of mixtures, p.
+            scale: "sum", "blend" or "variance".
+            options: further arguments of `FCA`, or replacements for those above.
+
+        Returns:
+            The untrained layer.
+
+        >>> FCA.for_images(2)(torch.rand(8, 2, 3, 32, 32)).shape
+        torch.Size([8, 2, 3, 32, 32])
+        """
+        recommended: dict[str, Any] = {
+            "contrast": LogDet(ridge=0.003),
+            "embedding": embeddings.Patches(downsample=3, input_dims=3, average_planes=True),
+            "orthogonal": False,
+            "noise_weight": 2.0,
+        }
+        return cls(n_channels, scale=scale, **(recommended | options))
+
+    @classmethod
+    def for_signals(cls, n_channels: int, *, scale: Scale = "sum", **options: Any) -> Self:
+        """The recommended layer for signals ``(B, p, T)``.
+
+        It is short for ``FCA(n_channels, embedding="stft", orthogonal=False, scale=scale)``, whose
+        contrast is "tiles", with its own noise term.
+
+        Args:
+            n_channels: the number of mixtures, p.
+            scale: "sum", "blend" or "variance".
+            options: further arguments of `FCA`, or replacements for those above.
+
+        Returns:
+            The untrained layer.
+
+        >>> FCA.for_signals(2)(torch.randn(8, 2, 4000)).shape
+        torch.Size([8, 2, 4000])
+        """
+        recommended: dict[str, Any] = {"embedding": "stft", "orthogonal": False}
+        return cls(n_channels, scale=scale, **(recommended | options))
+
+    def _check_noise_weight(self) -> None:
+        weight = self.noise_weight
+        if not (isinstance(weight, Real) and 0 <= weight < math.inf):
+            raise InputError(f"noise_weight must be a number of at least 0, not {weight!r}")
+        is_log_det = isinstance(self.criterion.contrast, LogDet)
+        has_patches = isinstance(self.embedding, embeddings.Patches)
+        if weight and (self.orthogonal or not is_log_det or not has_patches):
+            raise InputError(
+                "the noise term needs contrast='log-det', embedding='patches' and "
+                "orthogonal=False; pass those, or noise_weight=0"
+            )
 
     def reset_parameters(self) -> None:
         self.whitening.reset_parameters()
         size = (self.n_components, self.n_components)
         draw = torch.randn(size, dtype=torch.float32, device="cpu")
         self._set_rotation(reachable(nearest_rotation(draw)))
+        self._mark_as_untrained()
         super().reset_parameters()
+
+    def _mark_as_untrained(self) -> None:
+        """Marks the random start as one, or replaces it by the identity, which keeps the signs."""
+        keeps_random_start = self.scale == "variance" and not self.noise_weight
+        with torch.no_grad():
+            start = as_untrained(self._coordinates)
+            self._coordinates.copy_(start if keeps_random_start else 0 * start)
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the layer has seen data and has left its initial weights."""
+        has_seen_data = bool(self.whitening.num_batches_tracked)
+        return has_seen_data and not is_untrained(self._coordinates)
 
     def forward(self, x: Tensor, *, mask: Tensor | None = None) -> Tensor:
         """The components of a batch.
@@ -140,28 +261,75 @@ class FCA(SelfInitializing):
                 anything, and the output is 0. Pass the same mask to `loss`.
         """
         with full_precision(x.device):
-            if self.whitening.training:
-                centered, whitening = self.whitening.prepare(x, self.embedding, mask)
-                unmixing = self._weights() @ whitening
+            whitening = self.whitening
+            if not whitening.training:
+                unmixing = self._memo.get(self, (whitening.eps, self.scale), self._running_unmixing)
+            elif self.holds_statistics:
+                unmixing = self._held_unmixing(x, mask)
             else:
-                centered = self.whitening.centered_as_in_eval(x, mask)
-                unmixing = self._memo.get(self, self.whitening.eps, self._running_unmixing)
-            return styled_like(mix_batch(unmixing, centered), x)
+                self._check_size(x)
+                channels, factors = whitening.center_and_factor(x, self.embedding, mask)
+                unmixing = self._unmixing(factors)
+            if self.scale != "variance":
+                channels = whitening.checked(x, mask)[0]
+            elif not whitening.training:
+                channels = whitening.centered_as_in_eval(x, mask)
+            y = styled_like(mix_batch(unmixing, channels), x)
+        if self.loss_records:
+            record_loss(self.loss_records, partial(self.loss, mask=mask), y)
+        return y
+
+    @property
+    def holds_statistics(self) -> bool:
+        """Whether training keeps one whitening, as the outputs need none of their own.
+
+        Whitening each batch anew would add its chance correlations to the unmixing.
+        """
+        keeps_all_channels = self.n_components == self.n_channels
+        return self.scale != "variance" and not self.orthogonal and keeps_all_channels
+
+    def _held_unmixing(self, x: Tensor, mask: Tensor | None) -> Tensor:
+        """The unmixing in training. Until the weights first move, it is the symmetric whitening.
+
+        From there, gradient descent takes each output to the source that is strongest in its own
+        channel, and keeps its sign.
+        """
+        self._check_size(x)
+        is_start = is_untrained(self._coordinates)
+        factors = self.whitening.hold(x, self.embedding, mask, may_change=is_start)
+        if self.whitening.can_track():
+            base = self.parametrizations.rotation[0].base
+            base.copy_(polar_rotation(factors.coloring).where(is_start, base))
+        return self._unmixing(factors)
 
     def loss(self, y: Tensor, *, mask: Tensor | None = None) -> Tensor:
         """The mean contrast of the output y, over the entries where `mask` is True.
 
-        With ``orthogonal=False``, it subtracts the log-determinant of the unmixing.
+        With ``orthogonal=False``, it subtracts the log-determinant of the unmixing. It does not
+        depend on `scale`.
         """
-        if mask is None and self._are_bare_matrices(y):
+        is_white = self.scale == "variance"
+        if is_white and mask is None and self._are_bare_matrices(y):
             return self.criterion(y)
-        if not self.orthogonal:  # The log-determinant needs all the outputs.
+        if not (self.orthogonal and is_white):  # The log-determinant needs all the outputs.
             check_batch(y, self.n_components)
+        self._check_size(y)
         with full_precision(y.device):
             y = at_least_single(y)
             pooled = self.training and self.whitening.is_pooled()
-            value = _objective.loss(self._as_matrices(y, mask), self.orthogonal, pooled)
+            if is_white:
+                matrices = self._as_matrices(y, mask)
+            else:
+                valid = None if mask is None else checked_mask(mask, y)
+                centered = center_batch(masked(y, valid), valid, self.self_adjoint, pooled)[0]
+                matrices = _objective.standardized(self._as_matrices(centered, mask), pooled)
+            value = _objective.loss(matrices, self.orthogonal, self.noise_weight, pooled)
             return value.to(y.real.dtype)
+
+    def _check_size(self, x: Tensor) -> None:
+        """The noise term needs whole blocks, since smaller matrices are nearly singular."""
+        if self.noise_weight and isinstance(self.embedding, embeddings.Patches):
+            embeddings.check_whole_blocks(self.embedding, x.shape[2:])
 
     def _are_bare_matrices(self, y: Tensor) -> bool:
         """Whether y holds matrices picked from an output, such as y[0], and is not a batch.
@@ -198,17 +366,33 @@ class FCA(SelfInitializing):
                 "the gradient of `inverse`; pass use_reentrant=False to checkpoint"
             )
         mean, factors = self.whitening.current(attached=True)
-        return remix(y, self._matrices(factors)[1], mean, self.self_adjoint)
+        unmixing, mixing = self._matrices(factors)
+        return remix(y, mixing, self._offset(mean, unmixing, mixing), self.self_adjoint)
 
     def initialize(self, start: Tensor | Result, *, mask: Tensor | None = None) -> FCA:
         """Sets the weights from a `Result`, or by solving on one batch. Returns the layer."""
         with solving(self._coordinates.device):
             if isinstance(start, Result):
                 self._adopt_result(start)
+                self.orient()
             else:
-                self.whitening.check_scale(start, self.embedding, mask)
+                self.check_data(start, mask)
                 self.solve(start, mask=mask)
+            self.check_blend()
         return self
+
+    def check_data(self, x: Tensor, mask: Tensor | None) -> None:
+        """Refuses a batch that cannot be fitted, and warns of a mask that leaves too little."""
+        self._check_size(x)
+        self.whitening.check_scale(x, self.embedding, mask)
+        if mask is not None:
+            valid = checked_mask(mask, x)
+            _objective.warn_if_little_is_left(valid, self.embedding, self.criterion.contrast)
+
+    def check_blend(self) -> None:
+        """Warns if the scale is "blend" and the mixing is no weighted mean."""
+        if self.scale == "blend":
+            warn_unless_weighted_mean(self.freeze().mixing)
 
     def solve(self, x: Tensor, roughly: bool = False, *, mask: Tensor | None = None) -> None:
         """Runs the solver on a checked batch. With `roughly`, it may use a cheaper contrast."""
@@ -217,29 +401,49 @@ class FCA(SelfInitializing):
         matrices = self._as_matrices(white, mask)
         if roughly and self.orthogonal:
             matrices = matrices._replace(contrast=matrices.contrast.starter() or matrices.contrast)
-        weights = _objective.solve(matrices, self.orthogonal)
-        self._set_weights(reachable_signs(self._factored(weights)[0])[:, None] * weights)
+        self._set_weights(_solver.solve(matrices, self.orthogonal, self.noise_weight))
+        self.orient()
 
-    def adopt(self, moments: Moments, keep_unmixing: bool) -> None:
-        """Replaces the whitening statistics. With `keep_unmixing`,
-        the weights compensate for that.
+    def orient(self, like: Tensor | None = None) -> None:
+        """Gives the outputs the signs of a `Result`, and the order that the scale asks for.
+
+        With an earlier unmixing `like` (s, p), they take the order and the signs of its outputs.
         """
         with solving(self._coordinates.device):
-            unmixing = self._running_unmixing()
+            weights = self._weights()
+            coloring = self.whitening.running_factors().coloring
+            mixing = coloring @ torch.linalg.inv(weights)
+            if like is not None:
+                transfer = like.to(mixing) @ mixing
+                order = match_columns(transfer)
+                is_negative = diagonal(transfer[:, order]) < 0
+            else:
+                unchanged = torch.arange(len(weights), device=weights.device)
+                order = unchanged if self.scale == "variance" else channel_order(mixing)
+                deviations = coloring.norm(dim=1, keepdim=True)
+                is_negative = source_signs((mixing / deviations).nan_to_num())[0, order] < 0
+            self._set_weights(torch.where(is_negative[:, None], -weights[order], weights[order]))
+
+    def adopt(self, moments: Moments, keep_unmixing: bool) -> None:
+        """Replaces the whitening statistics. With `keep_unmixing`, the weights compensate."""
+        with solving(self._coordinates.device):
+            unmixing = self._weights() @ self.whitening.running_factors().whitening
             self.whitening.adopt(moments)
             if keep_unmixing:
                 self._set_weights(unmixing @ self.whitening.running_factors().coloring)
 
     def freeze(self) -> FrozenFCA:
-        """Returns the layer's `eval()` transform as a `FrozenFCA`, which can be pickled and
-        exported.
-        """
+        """The layer's `eval()` transform as a `FrozenFCA`, which can be pickled and exported."""
         mean = self.whitening.running_mean
         unmixing, mixing = self._matrices(self.whitening.running_factors())
-        return FrozenFCA(unmixing.to(mean.dtype), mixing.to(mean.dtype), mean, self.self_adjoint)
+        offset = self._offset(mean, unmixing, mixing)
+        return FrozenFCA(unmixing.to(mean.dtype), mixing.to(mean.dtype), offset, self.self_adjoint)
 
     def extra_repr(self) -> str:
-        return f"{self.n_channels}, {self.n_components}, orthogonal={self.orthogonal}"
+        options = f"orthogonal={self.orthogonal}, scale={self.scale!r}"
+        return (
+            f"{self.n_channels}, {self.n_components}, {options}, noise_weight={self.noise_weight}"
+        )
 
     @property
     def _coordinates(self) -> Tensor:
@@ -258,11 +462,24 @@ class FCA(SelfInitializing):
         return triangle / triangle.norm(dim=1, keepdim=True) @ rotation
 
     def _running_unmixing(self) -> Tensor:
-        return self._weights() @ self.whitening.running_factors().whitening
+        return self._unmixing(self.whitening.running_factors())
+
+    def _unmixing(self, factors: Factors) -> Tensor:
+        if self.scale == "variance":  # This scale needs no inverse.
+            return self._weights() @ factors.whitening
+        return self._matrices(factors)[0]
 
     def _matrices(self, factors: Factors) -> tuple[Tensor, Tensor]:
+        """The unmixing and the mixing, at the layer's scale."""
         weights = self._weights()
-        return weights @ factors.whitening, factors.coloring @ torch.linalg.inv_ex(weights).inverse
+        mixing = factors.coloring @ torch.linalg.inv_ex(weights).inverse
+        return rescaled(weights @ factors.whitening, mixing, self.scale)
+
+    def _offset(self, mean: Tensor, unmixing: Tensor, mixing: Tensor) -> Tensor:
+        """The part of the channels' means that the outputs do not carry."""
+        if self.scale == "variance":
+            return mean
+        return unexplained_mean(mean.double(), unmixing, mixing).to(mean.dtype)
 
     def _as_matrices(self, y: Tensor, mask: Tensor | None) -> _objective.Matrices:
         valid = None if mask is None else checked_mask(mask, y)

@@ -11,14 +11,16 @@ from torch import Tensor, nn
 from .. import embeddings
 from .._core.checks import check_count
 from .._core.precision import full_precision
+from .._core.tensors import in_double
 from .._fca.whitening import source_signs
 from .._tiles.colour import RGB, decorrelated_planes, luma_suffices
 from .._tiles.pyramid import Level, TileCovariances, scale_count
 from .._tiles.smooth_likelihood import default_steps
 from ..errors import InputError
-from ._batches import check_batch, embedded, mix_batch, styled_like
+from ._batches import check_batch, embedded, in_working_precision, masked, mix_batch, styled_like
 from ._instance_whitening import WhiteSamples, whiten_samples
 from ._masks import checked_mask, padding_at_the_end, valid_entries
+from ._scale import Scale, channel_order, check_scale_name, rescaled, unexplained_mean
 from ._source_model import check_source_model, query_source_model
 from ._tile_problem import TileProblem
 
@@ -49,9 +51,10 @@ class InstanceFCA(nn.Module):
     """Unmixes each sample of ``(B, p, T)``, ``(B, p, H, W)`` or ``(B, p, D, H, W)`` on its own.
 
     It is to `FCA` what `InstanceNorm2d` is to `BatchNorm2d`: it keeps no statistics, and solves for
-    the unmixing in the forward pass. Sources have mean 0 and variance 1, and the order and signs
-    of a `Result`. Where a sample has fewer sources than channels, the rest are 0. It maximises the
-    block-Gaussian likelihood of tiles (Pham and Cardoso, 2001), and its gradient is implicit.
+    the unmixing in the forward pass. By default, sources have mean 0 and variance 1, and the order
+    and signs of a `Result`. Where a sample has fewer sources than channels, the rest are 0. It
+    maximises the block-Gaussian likelihood of tiles (Pham and Cardoso, 2001), and its gradient is
+    implicit.
 
     The mixing is one real matrix, with no delays. For microphones in a room, use `ConvolutiveFCA`.
 
@@ -63,12 +66,17 @@ class InstanceFCA(nn.Module):
         eps: a ridge on the channels' correlation matrix.
         source_model: a `SourceModel`, or a module with its contract, that learns how to weigh the
             tiles. With None, the layer has no parameters.
+        scale: "variance"; or "sum", for sources that keep the input's units and their means, where
+            the absolute values in each column of the mixing sum to 1; or "blend", where each row
+            sums to 1 instead. With those two, output k is the source strongest in channel k.
 
     >>> layer = InstanceFCA(2)
     >>> x = torch.rand(8, 2, 32, 32)
     >>> layer(x).shape, layer.unmix(x).mixing.shape
     (torch.Size([8, 2, 32, 32]), torch.Size([8, 2, 2]))
     """
+
+    scale: Scale = "variance"  # Layers that were pickled before `scale` existed get this one.
 
     def __init__(
         self,
@@ -78,6 +86,7 @@ class InstanceFCA(nn.Module):
         steps: int | None = None,
         eps: float = 1e-6,
         source_model: nn.Module | None = None,
+        scale: Scale = "variance",
     ) -> None:
         super().__init__()
         check_count(n_channels, "n_channels")
@@ -86,9 +95,11 @@ class InstanceFCA(nn.Module):
         if not eps > 0:
             raise InputError(f"eps must be positive, not {eps}")
         check_source_model(source_model)
+        check_scale_name(scale)
         self.n_channels, self.steps, self.eps = n_channels, steps, eps
         self.embedding = None if embedding is None else embeddings.resolve(embedding)
         self.source_model = source_model
+        self.scale = scale
 
     def forward(self, x: Tensor, *, mask: Tensor | None = None) -> Tensor:
         return self.unmix(x, mask=mask).sources
@@ -127,11 +138,14 @@ class InstanceFCA(nn.Module):
             if self.source_model is not None:
                 weights = _refined_by_model(self.source_model, weights, problem, white, tiles)
             result = _standard_form(weights, problem, white, like=x)
+            if self.scale != "variance":
+                result = _in_input_units(result, x, valid, self.scale)
+            result = _styled_like(result, x)
         result.converged = converged
         return result
 
     def extra_repr(self) -> str:
-        return f"{self.n_channels}, steps={self.steps}, eps={self.eps}"
+        return f"{self.n_channels}, steps={self.steps}, eps={self.eps}, scale={self.scale!r}"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -258,9 +272,22 @@ def _standard_form(
     scales = signs * deviations[:, None]
     mixing = (mixing * scales * is_live).gather(2, columns)
     rows = (rows / scales.mT).gather(1, columns.mT)
-    return Unmixed(
-        styled_like(mix_batch(rows, white.channels).view(like.shape), like),
-        mixing.to(like.real.dtype),
-        (rows @ white.whitening).to(like.real.dtype),
-        white.mean.to(like.dtype),
+    sources = mix_batch(rows, white.channels).view(like.shape)
+    return Unmixed(sources, mixing, rows @ white.whitening, white.mean)
+
+
+def _in_input_units(found: Unmixed, x: Tensor, valid: Tensor | None, scale: Scale) -> Unmixed:
+    """Rescales the sources, gives them their means, and sorts them by their strongest channel."""
+    columns = channel_order(found.mixing)[:, None].expand_as(found.mixing)
+    unmixing, mixing = rescaled(
+        found.unmixing.gather(1, columns.mT), found.mixing.gather(2, columns), scale
     )
+    sources = mix_batch(unmixing, masked(in_working_precision(x), valid))
+    offset = unexplained_mean(in_double(found.mean), unmixing, mixing)
+    return Unmixed(sources, mixing, unmixing, offset)
+
+
+def _styled_like(found: Unmixed, x: Tensor) -> Unmixed:
+    """The result in the precision and the memory format of x."""
+    mixing, unmixing = found.mixing.to(x.real.dtype), found.unmixing.to(x.real.dtype)
+    return Unmixed(styled_like(found.sources, x), mixing, unmixing, found.mean.to(x.dtype))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor, nn
@@ -10,9 +11,10 @@ from torch import Tensor, nn
 from .. import contrasts
 from .._core.checks import check_choice, check_matrices
 from .._core.precision import full_precision
-from .._core.tensors import at_least_single, squared
+from .._core.tensors import at_least_single, is_in_reentrant_checkpoint, is_transformed, squared
 from .._fca.whitening import center
 from ..contrasts._base import warn_if_blind
+from ..errors import InputError
 
 REDUCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "mean": torch.mean,
@@ -32,8 +34,35 @@ def contrast_values(contrast: contrasts.Contrast, x: Tensor, eps: float | None =
         return contrast(x)
 
 
+def loss_or_nan(loss: Callable[[Tensor], Tensor], y: Tensor) -> Tensor:
+    """The loss of a copy of y, or NaN if y is not finite, where `eigh` would raise an error."""
+    is_finite = y.detach().real.sum(dtype=torch.float64).isfinite()
+    return loss(y.where(is_finite, 0)).where(is_finite, torch.nan)
+
+
+def record_loss(
+    records: Iterable[list[Tensor]], loss: Callable[[Tensor], Tensor], y: Tensor
+) -> None:
+    """Appends the loss of y to each list, except when a checkpoint repeats the forward pass."""
+    outside_checkpoints: AbstractContextManager[object] = nullcontext()
+    if not (torch.compiler.is_compiling() or is_transformed()):
+        if is_in_reentrant_checkpoint():
+            raise InputError(
+                "the layer ran in a reentrant checkpoint, where its loss would have no gradient; "
+                "pass use_reentrant=False to checkpoint"
+            )
+        if torch._C._current_graph_task_id() != -1:  # noqa: SLF001, as torch has no public test
+            return
+        # A checkpoint will not recompute the loss, so the loss must keep its own saved tensors.
+        outside_checkpoints = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda x: x)
+    with outside_checkpoints:
+        value = loss_or_nan(loss, y)
+    for losses in records:
+        losses.append(value)
+
+
 class ContrastLoss(nn.Module):
-    """Any contrast as a regulariser on features ``(..., N, M)``; lower means more structured.
+    """Any contrast as a loss on matrices ``(..., N, M)``; lower means more structured.
 
     Each matrix is centred and, unless ``standardize=False``, scaled to variance 1, so that the loss
     cannot be lowered by merely scaling the features. It is computed in at least single precision.
@@ -93,13 +122,18 @@ class FreeKurtosisLoss(ContrastLoss):
 class FreeEntropyLoss(ContrastLoss):
     """The smoothed free entropy of each standardised matrix.
 
+    Minimising it drives a matrix to low rank. To keep features ``(B, features)`` from collapsing,
+    subtract it from your loss.
+
     Args:
         self_adjoint: whether the matrices are self-adjoint.
         reduction: "mean", "sum" or "none", over the matrices.
         smoothing: as in `functional.free_entropy`.
 
-    >>> FreeEntropyLoss()(torch.rand(8, 3, 16, 16)).shape
-    torch.Size([])
+    >>> spread = torch.randn(256, 16)
+    >>> collapsed = spread * torch.logspace(0, -3, 16)
+    >>> bool(FreeEntropyLoss()(collapsed) < FreeEntropyLoss()(spread))
+    True
     """
 
     def __init__(

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..embeddings import Embedding
+from ..embeddings import Embedding, Patches
 from ..errors import InputError
 from ._batches import embedded_stacks
 
@@ -52,6 +53,33 @@ def padding_at_the_end(x: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
     return x, valid
 
 
+def fill_small_holes(
+    x: Tensor, valid: Tensor | None, embedding: Embedding | None
+) -> tuple[Tensor, Tensor | None]:
+    """For patches, fills each hole of up to two samples across with its valid neighbours' mean.
+
+    A few scattered holes would leave no whole patch matrix. All channels are filled with the same
+    weights, which keeps the mixing. x must be 0 where it is not valid.
+    """
+    if valid is None or x.ndim == 2 or not isinstance(embedding, Patches):
+        return x, valid
+    axes = min(x.ndim - 2, 2)
+    ones = valid.to(x.real.dtype)
+    # The morphological closing of the mask leaves padding and larger holes as they are.
+    dilated = _neighbourhood_sums(pad(ones, (2, 2) * axes), axes) > 0
+    closed = _neighbourhood_sums(dilated.to(ones.dtype), axes) == 3**axes
+    totals, counts = (_neighbourhood_sums(pad(each, (1, 1) * axes), axes) for each in (x, ones))
+    return (totals / counts.clamp(min=1)).where(closed & ~valid, x), closed
+
+
+def _neighbourhood_sums(x: Tensor, axes: int) -> Tensor:
+    """The sums over three neighbours along each of the last axes, which become shorter by 2."""
+    for axis in range(-axes, 0):
+        first, second, third = (x.narrow(axis, start, x.shape[axis] - 2) for start in range(3))
+        x = first + second + third
+    return x
+
+
 def valid_entries(valid: Tensor, embedding: Embedding | None) -> Tensor:
     """The entries (B, 1, ...) of the embedded batch that depend on valid samples alone.
 
@@ -61,15 +89,27 @@ def valid_entries(valid: Tensor, embedding: Embedding | None) -> Tensor:
     """
     if embedding is None:
         return valid
+    clean, touched = _clean_and_touched_entries(valid, embedding)
+    keeps_some = (clean & touched).flatten(1).any(1).view(-1, *[1] * (clean.ndim - 1))
+    return clean.where(keeps_some, touched)
+
+
+def _clean_and_touched_entries(valid: Tensor, embedding: Embedding) -> tuple[Tensor, Tensor]:
+    """The embedded entries that no masked sample reaches, and those that a valid one reaches."""
     marked = torch.cat([~valid, valid], 1)
     markers = torch.zeros_like(marked, dtype=torch.float32).masked_fill(marked, torch.nan)
     embedded, is_stack = embedded_stacks(markers, embedding)
     reached = embedded.isnan()
     if is_stack:
         reached = reached.flatten(-2).any(-1)[..., None, None].expand_as(reached)
-    clean, touched = ~reached[:, :1], reached[:, 1:]
-    keeps_some = (clean & touched).flatten(1).any(1).view(-1, *[1] * (clean.ndim - 1))
-    return clean.where(keeps_some, touched)
+    return ~reached[:, :1], reached[:, 1:]
+
+
+def share_of_whole_patches(valid: Tensor, patches: Patches) -> Tensor:
+    """The share of the patch matrices that no hole reaches, once the small ones are filled."""
+    closed = fill_small_holes(valid.float(), valid, patches)[1]
+    assert closed is not None
+    return _clean_and_touched_entries(closed, patches)[0].float().mean()
 
 
 def valid_part(matrices: Tensor, valid: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The objective of the `FCA` layer for each shape of batch, and its minimiser on one batch."""
+"""The objective of the `FCA` layer, for each shape of batch."""
 
 from __future__ import annotations
 
@@ -8,22 +8,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.quasi_newton import Stopping
+from .._core.checks import warn
 from .._core.tensors import diagonal
-from .._core.tiles import TileMoments, condensed, energies, live_tiles, real_tiles
-from .._fca.solvers import orthogonal, unconstrained
-from .._fca.whitening import center
-from .._tiles.likelihood import annealing, solve_tiles
-from ..contrasts import Contrast, Tiles
+from .._core.tiles import real_tiles
+from ..contrasts import Contrast, LogDet, Tiles
 from ..contrasts._base import for_stacks
 from ..contrasts._classical import EntryEntropy
-from ..embeddings import Embedding
-from ._batches import batch_mean, embedded_stacks, entries_of, masked, mean_products
+from ..embeddings import Embedding, Patches
+from ..errors import FCAWarning
+from ._batches import embedded_stacks, entries_of, masked, mean_products
+from ._likelihoods import RaisedGrams, patch_log_det, raised_grams, tiled_entropy
 from ._losses import contrast_values
-from ._masks import valid_entries, valid_part
+from ._masks import fill_small_holes, share_of_whole_patches, valid_entries, valid_part
 
 # This ridge keeps the loss finite on outputs that are empty or identical.
 _RIDGE = 1e-6
+# A warning is given if the loss can use less than this share of what a mask leaves.
+_MIN_USABLE_SHARE = 0.1
 
 
 def default_contrast(is_orthogonal: bool, is_embedded: bool) -> str:
@@ -42,7 +43,8 @@ def as_matrices(
     y: Tensor, valid: Tensor | None, embedding: Embedding | None, contrast: Contrast
 ) -> Matrices:
     """Embeds an output (B, s, ...), and arranges it and its mask for the contrast."""
-    features, is_stack = embedded_stacks(masked(y, valid), embedding)
+    y, valid = fill_small_holes(masked(y, valid), valid, embedding)
+    features, is_stack = embedded_stacks(y, embedding)
     arrange = partial(_arranged, is_stack=is_stack, is_embedded=embedding is not None)
     values, chosen = arrange(features, contrast)
     if valid is None:
@@ -70,12 +72,24 @@ def _arranged(
     return row, EntryEntropy() if needs_matrices else contrast
 
 
-def loss(matrices: Matrices, is_orthogonal: bool, pooled: bool) -> Tensor:
+def standardized(matrices: Matrices, pooled: bool) -> Matrices:
+    """Scales each output to variance 1. One that is empty beside the others stays near 0."""
+    variances = diagonal(mean_products(matrices.values, pooled, matrices.valid))
+    least = _RIDGE**2 * variances.detach().amax() + torch.finfo(matrices.values.dtype).tiny
+    gains = (variances + least).rsqrt().to(matrices.values.real.dtype)
+    return matrices._replace(
+        values=matrices.values * gains.view(-1, *[1] * (matrices.values.ndim - 2))
+    )
+
+
+def loss(matrices: Matrices, is_orthogonal: bool, noise_weight: float, pooled: bool) -> Tensor:
     """The mean contrast. Without the orthogonality constraint, minus its log-determinant term."""
     values, valid, contrast = matrices
-    if type(contrast) is Tiles and not is_orthogonal:
-        return tiled_entropy(matrices, contrast, pooled) - log_volume(matrices, pooled)
     volume = 0.0 if is_orthogonal else log_volume(matrices, pooled)
+    if type(contrast) is Tiles and not is_orthogonal:
+        return tiled_entropy(*valid_tiles(matrices, contrast), contrast.floor, pooled) - volume
+    if noise_weight:
+        return patch_log_det(patch_grams(matrices, pooled), noise_weight, pooled) - volume
 
     def terms(part: Tensor) -> Tensor:
         weight = 0.0 if is_orthogonal else contrast.log_det_weight(*part.shape[-2:])
@@ -106,34 +120,15 @@ def log_volume(matrices: Matrices, pooled: bool) -> Tensor:
     return torch.linalg.slogdet(covariance + ridge).logabsdet / (2 * len(covariance))
 
 
-def tiled_entropy(matrices: Matrices, contrast: Tiles, pooled: bool) -> Tensor:
-    """The negative tiled log-likelihood per source,
-    with one noise covariance for the whole batch.
-    """
-    tiles, count = _valid_tiles(matrices, contrast)
-    energy = energies(tiles)
-    scale = batch_mean(energy.sum((0, 2)), count, pooled) + _RIDGE**2
-    units = scale.to(energy.dtype)[:, None]
-    live = live_tiles((energy / units).detach().mean(1, keepdim=True), energy.new_ones(()))
-    energy = energy / units + contrast.floor
-    precision = live / energy
-    weighted = (tiles * (precision * units.rsqrt()).unsqueeze(2)).flatten(2)
-    sums = (
-        (live * energy.log()).sum(2),
-        (live * energy).sum(2),
-        precision.sum(2),
-        weighted @ weighted.mT / tiles.shape[2],
-        precision @ precision.mT,
-    )
-    means = [batch_mean(total.sum(0), live.sum(), pooled) for total in sums]
-    is_blank = (means[1] == 0).all()  # A wholly blank batch counts as one tile of energy 1.
-    moments = TileMoments(
-        *(mean + is_blank * value for mean, value in zip(means, (0, 1, 1, 0, 1), strict=True))
-    )
-    return moments.negative_log_likelihood() / len(scale) + scale.log().mean() / 2
+def patch_grams(matrices: Matrices, pooled: bool) -> RaisedGrams:
+    """The raised Gram matrices of the patch matrices. A masked one is blank."""
+    values, valid, contrast = matrices
+    assert isinstance(contrast, LogDet)
+    count = values.shape[0] * values.shape[2] if valid is None else valid[..., 0, 0].sum()
+    return raised_grams(values, count, contrast.ridge, pooled)
 
 
-def _valid_tiles(matrices: Matrices, contrast: Tiles) -> tuple[Tensor, Tensor | int]:
+def valid_tiles(matrices: Matrices, contrast: Tiles) -> tuple[Tensor, Tensor | int]:
     """The tiles (B, s, entries, tiles) and their number. One with a masked entry is made blank."""
     values, valid, _ = matrices
     tiles = real_tiles(values, contrast.shape)
@@ -144,18 +139,20 @@ def _valid_tiles(matrices: Matrices, contrast: Tiles) -> tuple[Tensor, Tensor | 
     return tiles * is_whole, is_whole.sum()
 
 
-def solve(white: Matrices, is_orthogonal: bool) -> Tensor:
-    """The weights (s, s) that minimise the loss, the most structured source first."""
-    values, valid, contrast = white
-    if type(contrast) is Tiles and not is_orthogonal:
-        tiles = _valid_tiles(white, contrast)[0].movedim(0, 2).flatten(2)[None]
-        solution = solve_tiles(condensed(tiles), annealing(60))
+def warn_if_little_is_left(valid: Tensor, embedding: Embedding | None, contrast: Contrast) -> None:
+    """Warns if the holes of a mask (B, 1, ...) reach nearly all patch matrices or tiles."""
+    if isinstance(embedding, Patches):
+        share = float(share_of_whole_patches(valid, embedding))
+    elif isinstance(contrast, Tiles) and valid.ndim > 2:
+        tiles, whole = valid_tiles(as_matrices(valid.float(), valid, embedding, contrast), contrast)
+        share = float(whole) / (tiles.shape[0] * tiles.shape[3])
     else:
-        planes = values.transpose(0, 1).flatten(1, -3)
-        if valid is not None:
-            planes = valid_part(planes, valid.transpose(0, 1).flatten(1, -3))
-        solver = orthogonal if is_orthogonal else unconstrained
-        solution = solver(
-            center(planes, contrast.self_adjoint)[None], contrast, Stopping(500, 1e-5)
+        return
+    if share < _MIN_USABLE_SHARE * valid.float().mean():
+        warn(
+            FCAWarning(
+                f"the mask leaves only {share:.1%} of the patches or tiles whole, which is too "
+                "little for a reliable fit; fill the holes in the same way in every channel, and "
+                "mask only large regions"
+            )
         )
-    return solution.weights[0, solution.values[0].argsort(stable=True)]

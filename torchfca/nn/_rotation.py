@@ -1,4 +1,12 @@
-"""geotorch's orthogonal matrices, made to work on any device and in any precision."""
+"""geotorch's orthogonal matrices, made to work on any device and in any precision.
+
+A rotation is diag(signs)·Cayley(X − Xᵀ), where X is the part of the parameter below its diagonal.
+The rest of the parameter gets no gradient, and holds two facts that must follow the weights through
+state dicts and DDP:
+
+- Until the rotation is set or trained, the entries above the diagonal mirror those below it.
+- Once it has been set, those entries are 0, and the diagonal holds the signs.
+"""
 
 from __future__ import annotations
 
@@ -9,8 +17,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from .._core.tensors import identity
+from .._core.tensors import diagonal, identity
 from ._base import PreciseBuffers
+
+# Weight decay shrinks the signs on the diagonal. Below this size, their copy in `base` is used.
+_MIN_SIGN = 0.5
 
 
 class _Rotations(geotorch.Stiefel, PreciseBuffers):
@@ -20,13 +31,18 @@ class _Rotations(geotorch.Stiefel, PreciseBuffers):
     def forward(self, coordinates: Tensor) -> Tensor:
         # This runs in double precision, which TF32 does not affect. FSDP also casts the parameter
         # but not the base.
-        rotation: Tensor = self.triv(
-            geotorch.Skew.frame(gathered(coordinates).double(), self.lower)
-        )
-        return (self.base.double() @ rotation).to(self.base.dtype)
+        coordinates = gathered(coordinates).double()
+        rotation: Tensor = self.triv(geotorch.Skew.frame(coordinates, self.lower))
+        return (self._base(coordinates.detach()) @ rotation).to(self.base.dtype)
+
+    def _base(self, coordinates: Tensor) -> Tensor:
+        """The signs from the parameter, or `base` if the parameter holds none."""
+        signs = diagonal(coordinates)
+        has_signs = (signs.abs() > _MIN_SIGN).all() & (coordinates.triu(1) == 0).all()
+        return signs.sign().diag_embed().where(has_signs, self.base.double())
 
     def right_inverse(self, rotation: Tensor, check_in_manifold: bool = True) -> Tensor:
-        """Returns the parameter for a rotation, and stores only signs in `base`.
+        """Returns the parameter for a rotation, with its signs, which it also stores in `base`.
 
         geotorch would store the whole rotation in `base`, which is a buffer that DDP may not
         synchronise.
@@ -37,7 +53,19 @@ class _Rotations(geotorch.Stiefel, PreciseBuffers):
         if check_in_manifold:
             super().right_inverse(rotation.to(self.base))
         self.base.copy_(signs.diag())
-        return _inverse_cayley(signs[:, None] * rotation.double()).tril(-1).to(rotation.dtype)
+        below_diagonal = _inverse_cayley(signs[:, None] * rotation.double()).tril(-1)
+        return (below_diagonal + signs.diag()).to(rotation.dtype)
+
+
+def as_untrained(coordinates: Tensor) -> Tensor:
+    """The parameter of the same rotation, marked as a start. The rotation must be `reachable`."""
+    below_diagonal = coordinates.tril(-1)
+    return below_diagonal + below_diagonal.T
+
+
+def is_untrained(coordinates: Tensor) -> Tensor:
+    coordinates = gathered(coordinates).detach()
+    return (coordinates == as_untrained(coordinates)).all()
 
 
 def reachable_signs(rotation: Tensor) -> Tensor:

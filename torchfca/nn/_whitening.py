@@ -14,25 +14,32 @@ from .._core.checks import check_count, check_finite, warn
 from .._core.devices import is_distributed, sum_over_ranks
 from .._core.linalg import cholesky_whitening
 from .._core.precision import full_precision
-from .._core.tensors import at_least_single, diagonal, identity, is_transformed, real_view
+from .._core.tensors import (
+    at_least_single,
+    diagonal,
+    identity,
+    is_in_reentrant_checkpoint,
+    is_transformed,
+    real_view,
+)
 from ..embeddings import Embedding
 from ..errors import FCAWarning, InputError
 from ._base import Device, PreciseBuffers, Versioned
 from ._batches import (
     batch_mean,
+    center_batch,
+    channel_sums,
     check_batch,
     embedded,
-    entries_of,
     entry_count,
     in_working_precision,
     masked,
     mean_products,
     mix_batch,
-    sample_means,
     styled_like,
     subtract_channel_means,
 )
-from ._masks import checked_mask, valid_entries
+from ._masks import checked_mask, fill_small_holes, valid_entries
 from ._principal_basis import principal_basis
 
 # A channel counts as dead if its variance is below this, and below this fraction of the largest.
@@ -41,6 +48,8 @@ _LEAST_VARIANCE = 1e-18
 _UNDERFLOW = 1e-32
 # An output with less than this variance is taken to lie outside the span of the data.
 _EMPTY_OUTPUT = 0.25
+# Held statistics ignore a smaller relative change, so that finite differences match the gradient.
+_SAME_STATISTICS = 1e-3
 
 
 class Moments(NamedTuple):
@@ -145,14 +154,43 @@ class Whitening(Versioned, PreciseBuffers):
         self, x: Tensor, embedding: Embedding | None = None, mask: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """The centred batch, and the matrix that whitens it."""
+        centered, factors = self.center_and_factor(x, embedding, mask)
+        return centered, factors.whitening
+
+    def center_and_factor(
+        self, x: Tensor, embedding: Embedding | None, mask: Tensor | None
+    ) -> tuple[Tensor, Factors]:
+        """The centred batch, and the factors of its covariance. In training it tracks them."""
         if not self.training or self._is_too_small(x):
-            return self.centered_as_in_eval(x, mask), self.running_factors().whitening
+            return self.centered_as_in_eval(x, mask), self.running_factors()
         moments, centered = self.moments(x, embedding, mask)
-        factors = self._factors(moments, follow=self._can_track())
-        if self._can_track():
+        factors = self._factors(moments, follow=self.can_track())
+        if self.can_track():
             self._track(moments, factors.variances)
         self._attach(moments)
-        return centered, factors.whitening
+        return centered, factors
+
+    def hold(
+        self, x: Tensor, embedding: Embedding | None, mask: Tensor | None, may_change: Tensor
+    ) -> Factors:
+        """The factors of the stored statistics, which are constants for the gradient.
+
+        The batch's statistics replace them first if there are none yet, or if they `may_change`.
+        """
+        moments = self.moments(x.detach(), embedding, mask)[0]
+        change = (moments.covariance - self.running_covariance).norm()
+        is_new = change > _SAME_STATISTICS * moments.covariance.norm()
+        replaces = (may_change & is_new) | (self.num_batches_tracked == 0)
+        replaces = replaces & self._is_usable(moments)
+        pairs = zip(moments, self._running(), strict=True)
+        held = Moments(*(new.to(old.dtype).where(replaces, old) for new, old in pairs))
+        if self.can_track():
+            self.num_batches_tracked.add_(replaces)
+            for running, latest, value in zip(self._running(), self._latest(), held, strict=True):
+                running.copy_(value)
+                latest.copy_(value)
+        self._attached.clear()
+        return self._factors(held)
 
     def _is_too_small(self, x: Tensor) -> bool:
         """Whether a batch has no statistics of its own, as it has fewer than two entries."""
@@ -164,10 +202,10 @@ class Whitening(Versioned, PreciseBuffers):
         return True
 
     def centered_as_in_eval(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
-        x, valid = self._checked(x, mask)
+        x, valid = self.checked(x, mask)
         return masked(subtract_channel_means(x, self.running_mean, self.self_adjoint), valid)
 
-    def _checked(self, x: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    def checked(self, x: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
         """Checks a batch and its mask. The batch is cast to at least the statistics' precision."""
         check_batch(x, self.n_channels, self.self_adjoint)
         if mask is not None and self.self_adjoint:
@@ -180,22 +218,17 @@ class Whitening(Versioned, PreciseBuffers):
         self, x: Tensor, embedding: Embedding | None, mask: Tensor | None = None
     ) -> tuple[Moments, Tensor]:
         """A batch's statistics, in double precision; and the centred batch."""
-        x, valid = self._checked(x, mask)
+        x, valid = self.checked(x, mask)
         pooled, count = self.is_pooled(), entry_count(x, valid)
-        mean = batch_mean(self._channel_sums(x), count, pooled)
-        centered = masked(subtract_channel_means(x, mean, self.self_adjoint), valid)
-        kept = None if valid is None else valid_entries(valid, embedding)
-        covariance = mean_products(embedded(centered, embedding), pooled, kept)
+        centered, mean = center_batch(x, valid, self.self_adjoint, pooled)
+        covariance = _embedded_products(centered, valid, embedding, pooled)
         entries = mean.new_ones(()) * count
         return Moments(mean, covariance, sum_over_ranks(entries) if pooled else entries), centered
-
-    def _channel_sums(self, x: Tensor) -> Tensor:
-        return sample_means(x, self.self_adjoint).double().sum(0) * entries_of(x).shape[2]
 
     def is_pooled(self) -> bool:
         return self.sync and is_distributed()
 
-    def _can_track(self) -> bool:
+    def can_track(self) -> bool:
         """Whether the buffers can be updated. A `torch.func` transform allows only those passed to
         it.
         """
@@ -223,7 +256,7 @@ class Whitening(Versioned, PreciseBuffers):
 
     def check_scale(self, x: Tensor, embedding: Embedding | None, mask: Tensor | None) -> None:
         """Refuses a batch whose squares do not fit, and warns of channels that count as dead."""
-        x, valid = self._checked(x, mask)
+        x, valid = self.checked(x, mask)
         check_finite(x, "the batch")
         if entry_count(x, valid) < 2:
             raise InputError(
@@ -248,7 +281,7 @@ class Whitening(Versioned, PreciseBuffers):
         self._attached = attached = [moments]
         if torch.compiler.is_compiling() or is_transformed():
             return
-        self.has_lost_graph = _is_in_reentrant_checkpoint()
+        self.has_lost_graph = is_in_reentrant_checkpoint()
         if moments.covariance.requires_grad:
             moments.covariance.register_hook(lambda _: attached.clear())
 
@@ -274,16 +307,15 @@ class Whitening(Versioned, PreciseBuffers):
         count, like = self.n_channels, self.running_mean.double()
         guess, entries = None, like.new_zeros(())
         total, products = like.new_zeros(count), like.new_zeros(count + 1, count + 1)
-        for x, valid in starmap(self._checked, batches):
+        for x, valid in starmap(self.checked, batches):
             if not (size := int(entry_count(x, valid))):
                 continue
-            sums = self._channel_sums(x)
+            sums = channel_sums(x, self.self_adjoint)
             guess = (sums / size).to(x.real.dtype).double() if guess is None else guess
             with_zeros = torch.cat([x, torch.zeros_like(x[:, :1])], 1)
             shifts = torch.cat([guess, -guess.new_ones(1)])
             with_ones = masked(subtract_channel_means(with_zeros, shifts, self.self_adjoint), valid)
-            kept = None if valid is None else valid_entries(valid, embedding)
-            products += mean_products(embedded(with_ones, embedding), False, kept) * size
+            products += _embedded_products(with_ones, valid, embedding, False) * size
             total += sums
             entries += size
         pooled = self.is_pooled()
@@ -371,13 +403,13 @@ class Whitening(Versioned, PreciseBuffers):
             self.format_version.fill_(self._state_version)
 
 
-def _is_in_reentrant_checkpoint() -> bool:
-    """Such a checkpoint is a `torch.autograd.Function`, which disables both modes of autograd.
-
-    `no_grad` disables only the reverse mode.
-    """
-    has_forward_mode = torch._C._is_fwd_grad_enabled()  # noqa: SLF001
-    return not (torch.is_grad_enabled() or has_forward_mode or torch.is_inference_mode_enabled())
+def _embedded_products(
+    x: Tensor, valid: Tensor | None, embedding: Embedding | None, pooled: bool
+) -> Tensor:
+    """The mean products (p, p) of the embedded entries that the mask leaves."""
+    x, valid = fill_small_holes(x, valid, embedding)
+    kept = None if valid is None else valid_entries(valid, embedding)
+    return mean_products(embedded(x, embedding), pooled, kept)
 
 
 def _is_live(variances: Tensor) -> Tensor:

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import copy
+import math
 import warnings
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping, Sized
 from itertools import count, islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, distributed
+from torch import Tensor, distributed, nn
 from torch.utils.data import IterableDataset
 
 from .._core.checks import as_float_tensor, check_finite, warn
@@ -30,15 +32,33 @@ class Batch(NamedTuple):
     others: tuple[Any, ...]
     #: The mask for an `FCA`.
     mask: Tensor | None
+    #: The loader's whole item, on the device. Only a task loss reads it.
+    item: Any = None
+
+    def weight(self) -> Tensor | int:
+        """The number of samples. A padded one counts by its valid fraction."""
+        if self.mask is None:
+            return len(self.mixtures)
+        return self.mask.sum() / math.prod(self.mask.shape[1:])
+
+    def through(self, model: nn.Module) -> Any:
+        return model(self.mixtures, **({} if self.mask is None else {"mask": self.mask}))
+
+    def first_sample(self) -> Batch:
+        return Batch(self.mixtures[:1].detach(), (), None if self.mask is None else self.mask[:1])
 
 
 class Batches:
-    """The batches of each epoch: all the data, or the next `steps` batches of a
-    repeating stream.
-    """
+    """The batches of each epoch: all the data, or the next `steps` of a repeating stream."""
 
     def __init__(
-        self, loader: Iterable[Any], device: torch.device, steps: int | None, has_masks: bool | None
+        self,
+        loader: Iterable[Any],
+        device: torch.device,
+        steps: int | None,
+        has_masks: bool | None,
+        inputs: Callable[[Any], Any] | None,
+        has_task_loss: bool,
     ) -> None:
         """`has_masks` tells whether each item ends in a mask. None means that nobody has said."""
         if isinstance(loader, Iterator) and steps is None:
@@ -47,6 +67,7 @@ class Batches:
                 "no end, give the Trainer steps_per_epoch"
             )
         self.loader, self.device, self.steps, self.has_masks = loader, device, steps, has_masks
+        self.inputs, self.has_task_loss = inputs, has_task_loss
         self._stream: Iterator[Any] | None = None
         self._fingerprint: float | None = None
 
@@ -65,17 +86,26 @@ class Batches:
         return self.of_epoch(0)
 
     def _as_batch(self, item: Any) -> Batch:
-        mixtures, *rest = item if isinstance(item, list | tuple) else [item]
+        if self.has_task_loss:
+            item = _all_moved(item, self.device)
+        chosen = item if self.inputs is None else self.inputs(item)
+        mixtures, *rest = chosen if isinstance(chosen, list | tuple) else [chosen]
+        if isinstance(mixtures, Mapping):
+            raise InputError(
+                f"a batch is a dictionary with the keys {list(mixtures)!s:.99}; tell the Trainer "
+                "which holds the mixtures, as in inputs=lambda batch: batch['image']"
+            )
         mixtures = moved(mixtures, self.device)
         if self.has_masks:
             if not rest:
                 raise InputError("mask=True needs batches of (mixtures, mask); add the masks")
-            return Batch(mixtures, tuple(rest[:-1]), torch.as_tensor(rest[-1], device=self.device))
+            mask = torch.as_tensor(rest[-1], device=self.device)
+            return Batch(mixtures, tuple(rest[:-1]), mask, item)
         if self.has_masks is None and rest and _looks_like_a_mask(rest[-1], mixtures):
             self.has_masks = False  # One warning is enough.
             cause = "the batches end in a tensor of bools, which is ignored as a label"
             warn(FCAWarning(f"{cause}; pass mask=True to fit if it is a mask, or else mask=False"))
-        return Batch(mixtures, tuple(rest), None)
+        return Batch(mixtures, tuple(rest), None, item)
 
     def first(self, entries: int = 0) -> Batch:
         """The first batches of all processes, concatenated up to about this many entries."""
@@ -136,21 +166,35 @@ def moved(data: Any, device: torch.device) -> Tensor:
     return as_float_tensor(data, "a batch").to(device, non_blocking=device.type == "cuda")
 
 
+def _all_moved(item: Any, device: torch.device) -> Any:
+    """Moves the tensors in a nest of dictionaries, lists and tuples, and keeps their types."""
+    if isinstance(item, Tensor):
+        return item.to(device, non_blocking=device.type == "cuda")
+    if isinstance(item, MutableMapping):
+        copied = copy.copy(item)
+        copied.update({key: _all_moved(value, device) for key, value in item.items()})
+        return copied
+    if isinstance(item, list | tuple):
+        parts = [_all_moved(part, device) for part in item]
+        return type(item)(*parts) if hasattr(item, "_fields") else type(item)(parts)
+    return item
+
+
 def as_loader(
     data: Tensor | Iterable[Any], mask: Tensor | bool | None, first_layer: FCA | None
 ) -> Iterable[Any]:
-    """Wraps a tensor as a list of one batch, adding the batch axis if it is a single sample."""
+    """Wraps one batch in a list, and adds the batch axis to a tensor of a single sample."""
     has_one_mask = not isinstance(mask, bool | None)
     if not isinstance(data, Tensor | np.ndarray):
         if has_one_mask:
             raise InputError("a loader needs a mask in each batch; put it last, and pass mask=True")
-        return data
+        return [data] if isinstance(data, Mapping) else data
     batch = as_float_tensor(data, "x").detach()
     parts = [batch, torch.as_tensor(mask, device=batch.device)] if has_one_mask else [batch]
     if first_layer is not None and _is_one_sample(batch, first_layer):
         parts = [part[None] for part in parts]
     check_finite(masked(parts[0], checked_mask(parts[1], parts[0])) if has_one_mask else batch, "x")
-    return [parts]
+    return [parts if has_one_mask else parts[0]]
 
 
 def _looks_like_a_mask(label: Any, mixtures: Tensor) -> bool:
@@ -177,7 +221,7 @@ def _is_one_sample(x: Tensor, layer: FCA) -> bool:
         return False
     sample_dims = 2 if layer.self_adjoint else getattr(layer.embedding, "input_dims", None)
     if sample_dims is not None:
-        return sample_dims == x.ndim - 1
+        return min(sample_dims, 2) == x.ndim - 1
     if x.ndim == 3 and x.shape[1] == layer.n_channels:
         warnings.warn(
             f"x of shape {tuple(x.shape)} is read as one sample (p, N, M); if it is a batch of "

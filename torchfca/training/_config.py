@@ -10,6 +10,7 @@ from .._core.checks import check_count
 from .._imaging.degradation import Recorder
 from ..errors import InputError
 from ..nn._objective import default_contrast
+from ..nn._scale import Scale
 
 #: The keys that say where the data come from. A config sets exactly one.
 DATA_SOURCES = ("files", "folder", "synthetic", "pair_from", "sources_folder")
@@ -87,6 +88,8 @@ class TrainConfig:
     tensorboard: bool = False
     out: str | None = None
     steps_per_epoch: int | None = None
+    scale: Scale = "variance"
+    noise_weight: float = 0.0
 
     def __post_init__(self) -> None:
         if self.data.sources_folder:
@@ -101,8 +104,9 @@ class TrainConfig:
         check_count(self.seed, "seed", least=0, most=2**32)
 
     def _check_no_options_of_fca(self) -> None:
-        for name in ("embedding", "contrast", "self_adjoint", "n_components"):
-            if getattr(self, name):
+        names = ("embedding", "contrast", "self_adjoint", "n_components", "scale", "noise_weight")
+        for name in names:
+            if getattr(self, name) not in (None, "", 0, "variance"):
                 raise InputError(
                     f"{name} is for one mixing, but data.sources_folder trains a source model for "
                     "any; leave it out"

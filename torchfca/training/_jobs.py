@@ -56,6 +56,8 @@ class MixingJob:
             config.self_adjoint or any(each.self_adjoint for each in front),
             embedding=None if front else embedding,
             orthogonal=config.orthogonal,
+            scale=config.scale,
+            noise_weight=config.noise_weight,
             device=device,
             dtype=self.samples.dtype,
         )
@@ -108,7 +110,7 @@ class MixingJob:
         elif distance > UNRELIABLE:
             message = (
                 f"the trained layer is off by about {distance:.2g}, judged by `torchfca separate`; "
-                "use that command, or for noisy or JPEG images raise embedding_options.downsample"
+                "use that command, or the settings of configs/patches.yaml"
             )
         else:
             return []
@@ -121,7 +123,7 @@ class MixingJob:
         embedding = embeddings.named(self.config.embedding, self.config.embedding_options)
         sample_dims = len(self.samples.shape) - 1
         embedding.input_dims = embedding.input_dims or sample_dims
-        if embedding.input_dims != sample_dims:
+        if min(embedding.input_dims, 2) != sample_dims:
             raise InputError(
                 f"samples of shape {self.samples.shape} do not suit the embedding "
                 f"{self.config.embedding}; use patches, or stft for signals"

@@ -7,27 +7,30 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
-from typing import Any
+from numbers import Real
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+from torch.optim.lr_scheduler import LRScheduler, OneCycleLR, ReduceLROnPlateau
 
-from .._core.checks import check_count, warn
+from .._core.checks import check_choice, check_count, warn
 from .._core.devices import is_distributed, rank, sum_over_ranks, world_size
 from .._core.precision import exact_convolutions, full_precision
 from .._core.progress import progress
 from ..errors import ConvergenceWarning, DivergenceError, FCAWarning, InputError
 from ._batches import NO_BATCH, Batch, Batches, as_loader
-from ._tasks import task_for
+from ._modes import train_unless_frozen, without_autocast_cache
+from ._tasks import TaskLoss, task_for
 
 _STILL_EPOCHS = 3
 # In a long epoch, the loss is read from the device this often, to stop a run that has diverged.
 _STEPS_BETWEEN_CHECKS = 100
 # This keeps the loss of a wholly masked batch at 0.
 _LEAST_COUNT = 1e-12
+_COUNT = "samples"
 
 
 def plateau_schedule(optimizer: Optimizer) -> LRScheduler:
@@ -37,18 +40,28 @@ def plateau_schedule(optimizer: Optimizer) -> LRScheduler:
 
 
 class Trainer:
-    """Fits a layer, or an `nn.Sequential` that ends in one, and leaves it in `eval()`.
+    """Fits a layer, or a model that contains one, and leaves it in `eval()`.
 
     An `FCA` learns from mixtures alone. An `InstanceFCA` with a source model learns from batches of
-    (mixtures, sources) or (mixtures, sources, mask), by `UnmixingLoss`.
+    (mixtures, sources) or (mixtures, sources, mask), by `UnmixingLoss`. With a `task_loss`, any
+    model is trained on ``task_loss + layer_weight · (the sum of its FCA layers' losses)``.
+
+    A module that is frozen, by `eval()` or by ``requires_grad_(False)``, stays in `eval()`.
 
     Under torchrun, it wraps the model in DistributedDataParallel and pools the whitening; give each
     process its share of every batch.
 
     Args:
-        model: the layer, or the sequence.
+        model: the layer, or an `nn.Sequential` that ends in one; with a `task_loss`, any module
+            that contains one.
+        inputs: takes a batch as the loader gives it, such as a dictionary, and returns the
+            mixtures, or a tuple that starts with them.
+        task_loss: takes the model's output and the whole batch, and returns the mean loss.
+        layer_weight: the weight of the layers' losses beside `task_loss`.
         optimizer: by default Adam, with a rate that halves whenever the loss stalls.
-        scheduler: stepped after each epoch. If it comes alone, its own optimizer is used.
+        scheduler: of the learning rate. If it comes alone, its own optimizer is used.
+        scheduler_interval: step the scheduler after each "epoch", or after each "step", as
+            `OneCycleLR` needs. `ReduceLROnPlateau` always reads the loss of an epoch.
         max_epochs: the most epochs in one run.
         steps_per_epoch: an epoch is then this many batches, and the data start over when they end.
             A stream that has no end needs it.
@@ -64,12 +77,22 @@ class Trainer:
     ['epoch', 'loss', 'lr', 'movement']
     """
 
+    # Trainers that were pickled before these attributes existed get these values.
+    inputs: Callable[[Any], Any] | None = None
+    task_loss: TaskLoss | None = None
+    scheduler_interval = "epoch"
+    _is_first_fit = False
+
     def __init__(
         self,
         model: nn.Module,
         *,
+        inputs: Callable[[Any], Any] | None = None,
+        task_loss: TaskLoss | None = None,
+        layer_weight: float = 1.0,
         optimizer: Optimizer | None = None,
         scheduler: LRScheduler | None = None,
+        scheduler_interval: Literal["epoch", "step"] = "epoch",
         max_epochs: int = 1000,
         steps_per_epoch: int | None = None,
         tol: float = 2e-5,
@@ -77,7 +100,9 @@ class Trainer:
         callbacks: Sequence[Callable[[Trainer], None]] = (),
         progress: bool = True,
     ) -> None:
-        self._task = task_for(model)
+        _check_losses(inputs, task_loss, layer_weight)
+        self._task = task_for(model, task_loss, layer_weight)
+        check_choice(scheduler_interval, ("epoch", "step"), "scheduler_interval")
         check_count(max_epochs, "max_epochs")
         if steps_per_epoch is not None:
             check_count(steps_per_epoch, "steps_per_epoch")
@@ -93,10 +118,13 @@ class Trainer:
             scheduler = plateau_schedule(optimizer)
         self.model, self.steps_per_epoch = model, steps_per_epoch
         self.layer: Any = self._task.layer
+        self.inputs, self.task_loss = inputs, task_loss
         self.optimizer, self.scheduler = optimizer, scheduler
+        self.scheduler_interval = scheduler_interval
         self.max_epochs, self.tol, self.warm_start = max_epochs, tol, warm_start
         self.callbacks, self.progress = list(callbacks), progress
         #: A dict for each epoch, with its number, loss, rate and the parameters' largest movement.
+        #: With a `task_loss`, it also has "task_loss" and the unweighted "layer_loss".
         self.history: list[dict[str, float]] = []
         self.stopped = False
         #: How many epochs of `history` belong to earlier runs.
@@ -119,10 +147,28 @@ class Trainer:
                 loader, True says that each batch is a tuple that ends in its mask.
         """
         task = self._task
-        loader, has_masks = as_loader(data, mask, task.first_layer), task.has_masks(mask)
-        batches = Batches(loader, task.device, self.steps_per_epoch, has_masks)
-        self.model.train()
-        self._begin(batches)
+        loader = as_loader(data, mask, task.first_layer if self.inputs is None else None)
+        batches = Batches(
+            loader,
+            task.device,
+            self.steps_per_epoch,
+            task.has_masks(mask),
+            self.inputs,
+            has_task_loss=self.task_loss is not None,
+        )
+        with without_autocast_cache():
+            train_unless_frozen(self.model)
+            self._begin(batches)
+            self._run_epochs(batches)
+            self.model.eval()
+            task.finish(batches, self._is_first_fit)
+        self._has_returned, self._is_first_fit = True, False
+        if self.tol and not self.stopped and task.can_converge:
+            message = f"the layer was still moving after {self.max_epochs} epochs; allow more"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return self.history
+
+    def _run_epochs(self, batches: Batches) -> None:
         model = DistributedDataParallel(self.model) if is_distributed() else self.model
         epochs = range(len(self.history) + 1, self.earlier_epochs + self.max_epochs + 1)
         for epoch in progress(epochs, "training", shown=self.progress and rank() == 0):
@@ -130,23 +176,28 @@ class Trainer:
                 break
             self.history.append(self._run_epoch(model, batches, epoch))
             self._fingerprint = batches.fingerprint()
-            if all(past["movement"] < self.tol for past in self.history[-_STILL_EPOCHS:]):
-                self.stopped = epoch - self.earlier_epochs >= _STILL_EPOCHS
+            self.stopped |= self._is_still() or self._has_schedule_ended()
             for callback in self.callbacks:
                 callback(self)
-        self.model.eval()
-        task.finish(batches)
-        self._has_returned = True
-        if self.tol and not self.stopped and task.can_converge:
-            message = f"the layer was still moving after {self.max_epochs} epochs; allow more"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        return self.history
+
+    def _is_still(self) -> bool:
+        """Whether the parameters have stopped moving, and not merely for a warm-up's low rate."""
+        recent = self.history[self.earlier_epochs :][-_STILL_EPOCHS:]
+        is_warming_up = recent[-1]["lr"] > recent[0]["lr"]
+        has_moved = any(past["movement"] >= self.tol for past in recent)
+        return len(recent) == _STILL_EPOCHS and not (has_moved or is_warming_up)
+
+    def _has_schedule_ended(self) -> bool:
+        """`OneCycleLR` raises an error if it is stepped beyond its end."""
+        scheduler = self.scheduler
+        return isinstance(scheduler, OneCycleLR) and scheduler.last_epoch >= scheduler.total_steps
 
     def stop(self) -> None:
         """Ends training after the present epoch."""
         self.stopped = True
 
     def state_dict(self) -> dict[str, Any]:
+        """The state of the model, the optimizer, the scheduler and the run, for a checkpoint."""
         return {
             "model": self.model.state_dict(),
             **self._optimizer_state(),
@@ -154,6 +205,7 @@ class Trainer:
             "stopped": self.stopped,
             "earlier_epochs": self.earlier_epochs,
             "fingerprint": self._fingerprint,
+            "is_first_fit": self._is_first_fit,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -161,6 +213,7 @@ class Trainer:
         self._load_optimizer_state(state)
         self.history, self.stopped = list(state["history"]), state["stopped"]
         self.earlier_epochs = state.get("earlier_epochs", 0)
+        self._is_first_fit = state.get("is_first_fit", False)
         self._fingerprint, self._has_returned = state.get("fingerprint"), False
 
     def _optimizer_state(self) -> dict[str, Any]:
@@ -174,7 +227,6 @@ class Trainer:
 
     def _begin(self, batches: Batches) -> None:
         """Starts a run, unless one is under way, or was restored as finished on these data."""
-        self._task.prepare()
         is_same = True
         if self.history:
             known, self._fingerprint = self._fingerprint, batches.fingerprint()
@@ -185,51 +237,59 @@ class Trainer:
             self.earlier_epochs, self.stopped = len(self.history), False
         self._has_returned = False
         if len(self.history) == self.earlier_epochs:
-            self._task.start(batches, self.warm_start, has_trained=bool(self.history))
+            self._is_first_fit = not any(fit.layer.is_fitted for fit in self._task.fits)
+            self._task.start(batches, self.warm_start)
         else:
             self._task.resume(batches, is_same)
 
     def _run_epoch(self, model: nn.Module, batches: Batches, epoch: int) -> dict[str, float]:
         before = self._flat_parameters()
         rate = float(self.optimizer.param_groups[0]["lr"])
-        # The summed loss and the sample count stay on the device, since reading them waits for it.
-        sums, steps = torch.zeros(2, dtype=torch.float64, device=self._task.device), 0
+        # The sums stay on the device, since reading them waits for it.
+        sums: dict[str, Tensor] = {}
         for steps, batch in enumerate(batches.of_epoch(epoch), 1):
-            sums += self._step(model, batch)
-            if steps % _STEPS_BETWEEN_CHECKS == 0 and not sums[0].isfinite():
+            sums = {name: sums.get(name, 0) + x for name, x in self._step(model, batch).items()}
+            self._step_scheduler("step")
+            has_diverged = steps % _STEPS_BETWEEN_CHECKS == 0 and not sums["loss"].isfinite()
+            if has_diverged or self._has_schedule_ended():
                 break
-        if not steps:
+        if not sums:
             raise InputError(NO_BATCH)
-        largest_move = (self._flat_parameters() - before).abs().max()
-        loss, movement = torch.stack([sums[0] / sums[1], largest_move.to(sums)]).tolist()
-        for name, value in {"the loss": loss, "a parameter": movement}.items():
+        count = sums.pop(_COUNT)
+        largest_move = (self._flat_parameters() - before).abs().max().to(count)
+        *means, movement = torch.stack([*(x / count for x in sums.values()), largest_move]).tolist()
+        losses = dict(zip(sums, means, strict=True))
+        for name, value in {"the loss": losses["loss"], "a parameter": movement}.items():
             if not math.isfinite(value):
                 raise _divergence(name, epoch)
         if isinstance(self.scheduler, ReduceLROnPlateau):
-            self.scheduler.step(loss)
-        elif self.scheduler is not None:
+            self.scheduler.step(losses["loss"])
+        self._step_scheduler("epoch")
+        return {"epoch": epoch, **losses, "lr": rate, "movement": movement}
+
+    def _step_scheduler(self, interval: str) -> None:
+        """Steps a scheduler that reads no loss, if this is its interval."""
+        reads_loss = isinstance(self.scheduler, ReduceLROnPlateau)
+        if self.scheduler is not None and not reads_loss and interval == self.scheduler_interval:
             self.scheduler.step()
-        return {"epoch": epoch, "loss": loss, "lr": rate, "movement": movement}
 
     def _flat_parameters(self) -> Tensor:
         return torch.cat([each.detach().flatten() for each in self.model.parameters()])
 
-    def _step(self, model: nn.Module, batch: Batch) -> Tensor:
-        """Takes one step. Returns the summed loss and the sample count over all processes."""
-        sums: list[Tensor] = []
+    def _step(self, model: nn.Module, batch: Batch) -> dict[str, Tensor]:
+        """Takes one step. Returns each summed loss and the sample count, over all processes."""
+        evaluations: list[dict[str, Tensor]] = []
         task = self._task
 
         def closure() -> Any:
             self.optimizer.zero_grad()
-            output, size = task.forward(model, batch), task.weight(batch)
-            # `eigh` raises an error on values that are not finite, so the loss gets zeros for them.
-            is_finite = output.detach().real.sum(dtype=torch.float64).isfinite()
-            total = task.loss(output.where(is_finite, 0), batch) * size
-            reported = total.detach().where(is_finite, torch.nan)
-            sums.append(sum_over_ranks(torch.stack([reported, torch.zeros_like(reported) + size])))
-            loss_sum, count = sums[-1][0], sums[-1][1].clamp(min=_LEAST_COUNT)
+            losses, size = task.losses(model, batch), batch.weight()
+            means = [loss.detach().double() for loss in losses.values()]
+            totals = sum_over_ranks(torch.stack([*means, torch.ones_like(means[0])]) * size)
+            evaluations.append(dict(zip([*losses, _COUNT], totals, strict=True)))
+            loss_sum, count = totals[0], totals[-1].clamp(min=_LEAST_COUNT)
             # DistributedDataParallel averages over processes, whose batch sizes may differ.
-            (total * world_size() / count).backward()
+            (losses["loss"] * size * world_size() / count).backward()
             # The error is raised later, and the parameters must stay finite until then.
             for parameter in self.model.parameters():
                 if parameter.grad is not None and not parameter.grad.is_sparse:
@@ -237,14 +297,24 @@ class Trainer:
             task.after_backward()
             return loss_sum / count
 
-        # The layer's backward pass needs full precision too. With layers in front, the caller's
+        # The layer's backward pass needs full precision too. With other modules, the caller's
         # settings are kept.
         with ExitStack() as settings:
-            if not task.front:
+            if task.is_layer_alone:
                 settings.enter_context(full_precision(task.device))
                 settings.enter_context(exact_convolutions())
             self.optimizer.step(closure)
-        return sums[0]
+        return evaluations[0]
+
+
+def _check_losses(inputs: object, task_loss: object, layer_weight: object) -> None:
+    for name, function in {"inputs": inputs, "task_loss": task_loss}.items():
+        if function is not None and not callable(function):
+            raise InputError(f"{name} must be a function of the batch, not {function!r:.60}")
+    if not (isinstance(layer_weight, Real) and 0 <= float(layer_weight) < math.inf):
+        raise InputError(f"layer_weight must be a number of at least 0, not {layer_weight!r:.60}")
+    if task_loss is None and layer_weight != 1:
+        raise InputError("layer_weight weighs the layer's loss against a task_loss; give one")
 
 
 def _divergence(what: str, epoch: int) -> DivergenceError:

@@ -1,0 +1,160 @@
+"""What a fit does to an `FCA` layer besides gradient steps: its start, statistics and signs."""
+
+from __future__ import annotations
+
+import copy
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._core.checks import check_self_adjoint
+from .._core.devices import is_distributed, sum_over_ranks
+from .._core.precision import solving
+from ..contrasts import Tiles
+from ..embeddings import Patches
+from ..errors import InputError
+from ..nn import FCA
+from ..nn._whitening import Moments
+from ._batches import Batch, Batches
+from ._modes import evaluating
+
+_ENTRIES_FOR_START = 1 << 22
+
+
+class _LayerReached(Exception):
+    """Ends a forward pass once the layer's input is known."""
+
+
+class LayerFit:
+    """One `FCA` layer of a model. If the model calls it several times, the first call counts."""
+
+    def __init__(self, model: nn.Module, layer: FCA) -> None:
+        self.model, self.layer = model, layer
+        self._learns_in_front = False
+
+    @property
+    def is_first(self) -> bool:
+        """Whether the layer is known to receive the batches as they are."""
+        is_sequence = type(self.model) is nn.Sequential
+        return self.layer is (next(self.model.children()) if is_sequence else self.model)
+
+    def parameter_group(self, warm_start: bool) -> dict[str, Any]:
+        """The layer's parameters, with their default settings for Adam."""
+        layer = self.layer
+        has_tiles = isinstance(layer.criterion.contrast, Tiles)
+        is_local = has_tiles or isinstance(layer.embedding, Patches)
+        # On tiles or patches the initial solution is accurate, so a high learning rate would only
+        # move away from it.
+        starts_close = warm_start and is_local and not layer.orthogonal
+        rate = 0.002 if starts_close else 0.03
+        return {"params": list(layer.parameters()), "lr": rate, "betas": (0.7, 0.9)}
+
+    def start(self, batches: Batches, warm_start: bool) -> None:
+        """Checks the data, and sets the weights and the statistics for a new run."""
+        layer = self.layer
+        first = batches.first(0 if layer.orthogonal else _ENTRIES_FOR_START)
+        self._prepare(first)
+        with solving(batches.device):
+            features = self._input(first)
+            layer.check_data(features.mixtures, features.mask)
+            if layer.self_adjoint:
+                check_self_adjoint(features.mixtures)
+            was_fitted = layer.is_fitted
+            if warm_start and was_fitted:
+                self._keep_the_better_start(batches, features)
+            else:
+                if warm_start:
+                    layer.solve(features.mixtures, roughly=True, mask=features.mask)
+                elif layer.holds_statistics and not was_fitted:
+                    layer(features.mixtures, mask=features.mask)  # This sets the symmetric start.
+                if self._keeps_statistics:
+                    keep_unmixing = warm_start or was_fitted or layer.holds_statistics
+                    layer.adopt(self._measure(batches), keep_unmixing)
+        self._hold_statistics()
+
+    def resume(self, batches: Batches, is_same_data: bool) -> None:
+        self._prepare(None if self.is_first else batches.first())
+        if self._keeps_statistics and not is_same_data:
+            self.layer.adopt(self._measure(batches), keep_unmixing=True)
+        self._hold_statistics()
+
+    def finish(self, batches: Batches, orient: bool) -> None:
+        """Replaces running statistics, which lag, with exact ones of all the data."""
+        layer = self.layer
+        if not (self.is_first and self._keeps_statistics):
+            layer.adopt(self._measure(batches), keep_unmixing=layer.holds_statistics)
+        if orient:
+            layer.orient()
+        layer.check_blend()
+
+    def _prepare(self, batch: Batch | None) -> None:
+        self.layer.whitening.sync |= is_distributed()
+        if batch is not None and not self.is_first:
+            with evaluating(self.model), torch.enable_grad():
+                one_sample = batch.first_sample()
+                self._learns_in_front = self._input(one_sample).mixtures.requires_grad
+
+    @property
+    def _keeps_statistics(self) -> bool:
+        """Whether to whiten every batch by the statistics of all the data.
+
+        Each batch's own would add its chance correlations to the unmixing, and a rotation is no
+        more accurate than those anyway. Layers in front that learn would make the statistics stale,
+        which matters only if the outputs must have variance 1.
+        """
+        layer = self.layer
+        return layer.holds_statistics or not (layer.orthogonal or self._learns_in_front)
+
+    def _hold_statistics(self) -> None:
+        if self._keeps_statistics:
+            self.layer.whitening.eval()
+
+    def _keep_the_better_start(self, batches: Batches, features: Batch) -> None:
+        """Takes the solver's solution if it is better, with the layer's present order and signs."""
+        layer = self.layer
+        earlier_unmixing = layer.freeze().unmixing
+        with evaluating(self.model):
+            moments, keep_unmixing = self._measure(batches), not layer.orthogonal
+            layer.adopt(moments, keep_unmixing)
+            loss, state = self._total_loss(batches), copy.deepcopy(layer.state_dict())
+            layer.solve(features.mixtures, roughly=True, mask=features.mask)
+            layer.adopt(moments, keep_unmixing)
+            if loss < self._total_loss(batches):
+                layer.load_state_dict(state)
+        layer.orient(like=earlier_unmixing)
+
+    def _total_loss(self, batches: Batches) -> float:
+        total = torch.zeros((), dtype=torch.float64, device=batches.device)
+        for batch in map(self._input, batches):
+            output = self.layer(batch.mixtures, mask=batch.mask)
+            total += self.layer.loss(output, mask=batch.mask) * batch.weight()
+        return float(sum_over_ranks(total))
+
+    def _measure(self, batches: Batches) -> Moments:
+        with solving(batches.device):
+            features = ((batch.mixtures, batch.mask) for batch in map(self._input, batches))
+            return self.layer.whitening.measure(features, self.layer.embedding)
+
+    def _input(self, batch: Batch) -> Batch:
+        """Runs the model as far as the layer, and returns what the layer is given."""
+        if self.is_first:
+            return batch
+        given: list[Batch] = []
+
+        def capture(_: nn.Module, arguments: tuple[Tensor, ...], options: dict[str, Any]) -> None:
+            x = arguments[0] if arguments else options["x"]
+            given.append(Batch(x, (), options.get("mask")))
+            raise _LayerReached
+
+        hook = self.layer.register_forward_pre_hook(capture, with_kwargs=True)
+        # A compiled model would ignore the new hook.
+        with hook, torch.compiler.set_stance("force_eager"), suppress(_LayerReached):
+            batch.through(self.model)
+        if not given:
+            raise InputError(
+                "the model's forward pass never calls one of its FCA layers; remove that layer, or "
+                "freeze it with requires_grad_(False)"
+            )
+        return given[0]
