@@ -21,7 +21,12 @@ from torchfca.training._run import train
 
 CONFIG = Path(__file__).parent.parent / "configs/patches.yaml"
 BLEND = torch.tensor([[0.7, 0.3], [0.35, 0.65]], dtype=torch.float64)
-SAVED_AS = {"8-bit": Recorder(0.5), "noise 2": Recorder(2), "JPEG 90": Recorder(0.5, 90)}
+SAVED_AS = {
+    "8-bit": Recorder(0.5),
+    "noise 2": Recorder(2),
+    "noise 5": Recorder(5),
+    "JPEG 90": Recorder(0.5, 90),
+}
 
 
 def large_image(arguments: Namespace) -> None:
@@ -38,7 +43,9 @@ def large_image(arguments: Namespace) -> None:
 
 
 def blends(arguments: Namespace) -> None:
-    header("blends saved as", "downsample=1", "downsample=2", "downsample=3", "separate")
+    header(
+        "blends saved as", "downsample=1", "downsample=2", "downsample=3", "for_images", "separate"
+    )
     pairs = [random_photos(arguments, 2) for _ in range(arguments.trials)]
     generator = np.random.default_rng(arguments.seed)
     for name, recorder in SAVED_AS.items():
@@ -49,7 +56,8 @@ def blends(arguments: Namespace) -> None:
             results = [
                 torchfca.factorize(z, "entropy", solver="unconstrained", **o) for o in options
             ]
-            results.append(torchfca.separate(z))
+            layer = torchfca.FCA.for_images(2, device=z.device, dtype=z.dtype)
+            results += [layer.initialize(z[None]), torchfca.separate(z)]
             errors.append([float(torchfca.unmixing_error(BLEND, each.mixing)) for each in results])
         row(name, *map(float, np.median(errors, 0)))
 

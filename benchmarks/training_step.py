@@ -52,6 +52,36 @@ def main() -> None:
         conv, quartic, plain, ours = (1e3 * t for t in seconds(*works, repeats=arguments.repeats))
         row(" × ".join(map(str, shape)), conv, quartic, quartic / conv, plain, ours, ours / plain)
     wide_layer(arguments)
+    recommended_layer(arguments)
+
+
+def saved_megabytes(work: Callable[[], object]) -> float:
+    """The memory of the tensors that a step keeps for its backward pass."""
+    sizes: dict[int, int] = {}
+
+    def note(saved: Tensor) -> Tensor:
+        storage = saved.untyped_storage()
+        sizes[storage.data_ptr()] = storage.nbytes()
+        return saved.detach()
+
+    with torch.autograd.graph.saved_tensors_hooks(note, lambda saved: saved):
+        work()
+    return sum(sizes.values()) / 2**20
+
+
+def recommended_layer(arguments: Namespace) -> None:
+    header(
+        "input", "`for_images`, ms", "patch entropy, ms", "`for_images`, MB", "patch entropy, MB"
+    )
+    for shape in ((8, 2, 32, 32), (8, 2, 128, 128), (32, 2, 3, 128, 128), (8, 8, 128, 128)):
+        x = torch.rand(shape, generator=arguments.generator).to(arguments.device)
+        layers = (
+            torchfca.FCA.for_images(shape[1]),
+            torchfca.FCA(shape[1], contrast="entropy", embedding="patches", orthogonal=False),
+        )
+        works = [partial(step, layer.to(x.device), layer.loss, x) for layer in layers]
+        milliseconds = (1e3 * each for each in seconds(*works, repeats=arguments.repeats))
+        row(" × ".join(map(str, shape)), *milliseconds, *map(saved_megabytes, works))
 
 
 def wide_layer(arguments: Namespace) -> None:

@@ -2,8 +2,8 @@
 Train the layer on two photographs
 ==================================
 
-The ``FCA`` layer learns to unmix two photographs from their mixtures alone. Its loss is the free
-entropy of patch matrices. It starts from a random rotation, in an ordinary PyTorch loop.
+The ``FCA`` layer learns to unmix two photographs from their mixtures alone. Its loss is a free
+contrast of patch matrices, which an ordinary PyTorch loop minimises.
 """
 
 import matplotlib.pyplot as plt
@@ -22,10 +22,10 @@ mixing = torch.tensor([[0.6, 0.4], [0.35, 0.65]])
 mixtures = torch.tensordot(mixing, photos, 1).to(device)
 
 # %%
-# The batch is a set of 32×32 crops, which all share the mixing.
+# The batch is a set of 64×64 crops, which all share the mixing.
 
-crops = mixtures.unfold(1, 32, 56).unfold(2, 32, 56).flatten(1, 2).transpose(0, 1)
-layer = torchfca.FCA(2, contrast="entropy", embedding="patches", orthogonal=False, device=device)
+crops = mixtures.unfold(1, 64, 64).unfold(2, 64, 64).flatten(1, 2).transpose(0, 1)
+layer = torchfca.FCA.for_images(2, scale="blend", device=device)
 optimizer = torch.optim.Adam(layer.parameters(), lr=0.05, betas=(0.8, 0.99))
 schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 150)
 
@@ -40,10 +40,10 @@ for _ in range(150):
 print(f"unmixing error {errors[-1]:.1e}")
 
 # %%
-# The sign of a source is arbitrary, so each is shown with the sign that makes its mixing positive.
+# The outputs have the photographs' own order, sign and brightness.
 
 with torch.no_grad():
-    sources = layer.eval()(mixtures[None])[0] * layer.mixing.sum(0).sign()[:, None, None]
+    sources = layer.eval()(mixtures[None])[0]
 
 figure, panels = plt.subplots(1, 4, figsize=(10, 2.8), layout="constrained")
 titles = ["mixture 1", "mixture 2", "output 1", "output 2"]
