@@ -4,8 +4,8 @@ Unmix in front of a pretrained network
 
 Each sample is two noisy blends of two colour photographs. ``FCA.for_images`` learns the blend from
 the mixtures alone. With ``scale="blend"`` its outputs are the pictures themselves, so a pretrained
-ResNet-18 can read them as they are. The *agreement* is how often the network repeats its
-prediction for the original picture.
+ResNet-18 can read them as they are, and ``denoise`` removes the noise that unmixing amplifies. The
+*agreement* is how often the network repeats its prediction for the original picture.
 
 The example needs the ``resnet`` extra, and downloads the network from the Hugging Face Hub. Without
 an argument it uses crops of scikit-image's photographs::
@@ -69,11 +69,11 @@ def predictions(images: torch.Tensor) -> torch.Tensor:
 
 
 with torch.no_grad():
-    outputs = layer(mixtures)
     inputs = {
         "mixtures": mixtures,
-        "outputs": outputs,
+        "outputs": layer(mixtures),
         "true inverse": torch.einsum("sp,bp...->bs...", mixing.inverse(), mixtures),
+        "denoised": torch.stack([torchfca.denoise(pair, layer.mixing) for pair in mixtures]),
     }
 
 expected = predictions(originals)

@@ -20,7 +20,7 @@ LAYERS = [
     {"evaluation", "sklearn", "mne"},
     {"_io"},
     {"nn"},
-    {"_audio"},
+    {"_audio", "_denoising"},
     {"_separation"},
     {"_fca"},
     {"_result"},

@@ -58,6 +58,7 @@ def write_tones(folder):
 # name: (arguments, a pattern for a printed figure, its bounds)
 EXAMPLES = {
     "remove_blinks.py": ([], r"(\d+)% of the variance", 10, 90),
+    "remove_noise.py": ([], r"gains (\S+) dB", 5, 15),
     "unmix_photos.py": ([], r"patches: error (\S+)", 0, 0.01),
     "train_the_layer.py": ([], r"error (\S+)", 0, 0.01),
     "layer_in_a_model.py": ([], r"error (\S+)", 0, 0.05),

@@ -7,6 +7,7 @@ from ._moved import register_moved_modules
 
 if TYPE_CHECKING:
     from ._audio.separate_sound import separate_sound
+    from ._denoising.denoise import denoise
     from ._fca.factorize import factorize
     from ._fca.metrics import freeness, unmixing_error
     from ._fca.patch_bases import patch_bases
@@ -20,6 +21,7 @@ __all__ = [
     "FCA",
     "Result",
     "Trainer",
+    "denoise",
     "factorize",
     "freeness",
     "patch_bases",
@@ -36,6 +38,7 @@ _HOMES = {
     "Result": "_result",
     "SoundResult": "_audio.result",
     "Trainer": "training",
+    "denoise": "_denoising.denoise",
     "factorize": "_fca.factorize",
     "freeness": "_fca.metrics",
     "patch_bases": "_fca.patch_bases",

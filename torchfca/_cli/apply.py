@@ -1,9 +1,10 @@
-"""`torchfca apply`: unmixes or rebuilds new files with a saved report."""
+"""`torchfca apply`: unmixes or rebuilds new files with a saved report or a known mixing."""
 
 from __future__ import annotations
 
 import warnings
 from argparse import Namespace
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,47 +16,88 @@ from .._core.sampling import representative_pieces
 from .._core.tensors import at_least_single
 from .._io.formats import TooFewChannelsError, open_mixtures
 from .._io.mixtures import Mixtures
+from .._io.options import ReadOptions
 from .._io.report import Report, report_file
 from .._io.sound.files import SoundFiles
+from .._io.tables import mixing_table
+from .._io.tables.mixing_table import MixingTable
 from .._io.trained_model import TrainedModel
 from .._result import leave_out
 from .._separation import inputs
 from .._separation.separate import unmix
 from ..errors import FCAWarning, InputError
+from . import denoising
 from .arguments import read_options
+from .known_mixing import report_of_table
 from .result_folder import finish, result_folder
 from .sound_filters import COMMAND_WORDING, apply_filters
 
 
 def run(arguments: Namespace) -> None:
     arguments.report = report_file(arguments.report)
+    saved: Report | MixingTable
+    if arguments.report.suffix.lower() in mixing_table.SUFFIXES:
+        saved = mixing_table.read_mixing(arguments.report)
+    else:
+        saved = _load_report(arguments)
+    without = [number - 1 for number in arguments.without or ()]
+    if arguments.denoise:
+        denoising.refuse_options({"--without": without})
+
+    stem, given = "rebuilt" if without else "source", [arguments.report, *arguments.files]
+    with result_folder(arguments.out, arguments.force, stem, given) as folder:
+        report, mixtures = _report_and_files(saved, arguments)
+        if arguments.denoise:
+            denoising.refuse_files(mixtures)
+        for number in arguments.without or ():
+            check_count(number, "--without", most=report.shape()[1])
+        if report.filter is None:
+            _apply_matrix(mixtures, report, without, arguments.denoise, folder)
+        elif isinstance(mixtures, SoundFiles):
+            apply_filters(mixtures, report, without, folder)
+        else:
+            raise InputError(f"{arguments.report} holds filters for sound; give sound files")
+    print(f"{'rebuilt files' if without else 'sources'} in {arguments.out}")
+
+
+def _load_report(arguments: Namespace) -> Report:
     report = Report.load(arguments.report)
     if report.page is not None:
         raise InputError(
             f"{arguments.report} is of one sheet, and each lies differently; run torchfca separate "
             "--two-sided on the new scans"
         )
-    without = [number - 1 for number in arguments.without or ()]
-    if arguments.srgb is not None:
-        report = replace(report, srgb=arguments.srgb)
+    if arguments.denoise:
+        denoising.refuse_options({"--align": report.motion, "--blur": report.blur})
+    srgb = report.srgb if arguments.srgb is None else arguments.srgb
+    # The noise is that of the earlier files.
+    return replace(report, srgb=srgb, noise=None, denoised=False)
 
-    stem, given = "rebuilt" if without else "source", [arguments.report, *arguments.files]
-    with result_folder(arguments.out, arguments.force, stem, given) as folder:
-        if report.layer is None:
-            mixtures = _open(arguments, report)
-        else:
-            options = replace(read_options(arguments, allow_nan=False), allow_unequal_lengths=False)
-            mixtures = open_mixtures(arguments.files, options)
-            report = fitted_by_layer(report, mixtures)
-        for number in arguments.without or ():
-            check_count(number, "--without", most=report.shape()[1])
-        if report.filter is None:
-            _apply_matrix(mixtures, report, without, folder)
-        elif isinstance(mixtures, SoundFiles):
-            apply_filters(mixtures, report, without, folder)
-        else:
-            raise InputError(f"{arguments.report} holds filters for sound; give sound files")
-    print(f"{'rebuilt files' if without else 'sources'} in {arguments.out}")
+
+def _report_and_files(saved: Report | MixingTable, arguments: Namespace) -> tuple[Report, Mixtures]:
+    """Opens the files, and gives the report that holds their matrices or filters."""
+    options = read_options(arguments, allow_nan=False)
+    if isinstance(saved, MixingTable):
+        names = [name.removeprefix("'") for name in saved.row_names]
+        mixtures = _open_expecting(arguments, options, names, len(saved.weights))
+        return report_of_table(saved, arguments.report, mixtures), mixtures
+    if saved.layer is None:
+        return saved, _open(arguments, saved)
+    mixtures = open_mixtures(arguments.files, replace(options, allow_unequal_lengths=False))
+    return fitted_by_layer(saved, mixtures), mixtures
+
+
+def _open_expecting(
+    arguments: Namespace, options: ReadOptions, names: Sequence[str], channels: int
+) -> Mixtures:
+    """Opens the files, and takes the columns of these names if they give that many channels."""
+    try:
+        mixtures = open_mixtures(arguments.files, replace(options, expected_columns=tuple(names)))
+    except TooFewChannelsError:
+        mixtures = None
+    if mixtures is None or (mixtures.has_named_channels and len(mixtures.names) != channels):
+        return open_mixtures(arguments.files, options)
+    return mixtures
 
 
 def _open(arguments: Namespace, report: Report) -> Mixtures:
@@ -68,12 +110,7 @@ def _open(arguments: Namespace, report: Report) -> Mixtures:
     )
     channels = report.shape()[0]
     wanted = (*report.channels, *(report.reading.get("columns") or ()))
-    try:
-        mixtures = open_mixtures(arguments.files, replace(options, expected_columns=wanted))
-    except TooFewChannelsError:
-        mixtures = None
-    if mixtures is None or (mixtures.has_named_channels and len(mixtures.names) != channels):
-        mixtures = open_mixtures(arguments.files, options)
+    mixtures = _open_expecting(arguments, options, wanted, channels)
     names, expected = mixtures.names, report.channels
     if len(names) != channels:
         raise InputError(
@@ -90,7 +127,9 @@ def _open(arguments: Namespace, report: Report) -> Mixtures:
     return mixtures
 
 
-def _apply_matrix(mixtures: Mixtures, report: Report, without: list[int], folder: Path) -> None:
+def _apply_matrix(
+    mixtures: Mixtures, report: Report, without: list[int], removes_noise: bool, folder: Path
+) -> None:
     mixing, matrix = report.matrices()
     if isinstance(mixtures, SoundFiles):
         mixtures.equalize_lengths()
@@ -107,6 +146,7 @@ def _apply_matrix(mixtures: Mixtures, report: Report, without: list[int], folder
         mixtures.write_rebuilt(matrix, folder)
         finish(folder, mixtures, mixtures.preview_rebuilt(matrix), "rebuilt", report)
     else:
+        report = denoising.with_noise(report, mixtures, removes_noise)
         mixtures.write_sources(matrix, folder, report.source_channels)
         finish(folder, mixtures, mixtures.preview_sources(matrix), "source", report)
 

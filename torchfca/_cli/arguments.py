@@ -79,7 +79,9 @@ def _separate(parser: ArgumentParser) -> None:
     _add_input(parser)
     _add_output(parser)
     _add_lossless(parser)
+    _add_denoise(parser)
     add = parser.add_argument
+    add("--save-mixing", action="store_true", help="also write mixing.csv, which `apply` takes")
     add(
         "--components",
         type=_count_or_fraction,
@@ -132,13 +134,17 @@ def _separate(parser: ArgumentParser) -> None:
 
 
 def _apply(parser: ArgumentParser) -> None:
-    """unmix new files with a saved report, or rebuild them without some sources"""
+    """unmix files with a saved report or a known mixing, or rebuild them without some sources"""
     parser.add_argument(
-        "report", type=Path, help="the folder or the report.json of a separation or training"
+        "report",
+        type=Path,
+        help="the folder or the report.json of a separation or training; or a CSV file of the "
+        "mixing, with a row for each channel and a column for each source",
     )
     _add_input(parser)
     _add_output(parser)
     _add_lossless(parser)
+    _add_denoise(parser)
     parser.add_argument(
         "--without", type=int, nargs="+", metavar="N", help="subtract source_N from the files"
     )
@@ -247,6 +253,12 @@ def _reproduce(parser: ArgumentParser) -> None:
 def _add_output(parser: ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="where to write")
     parser.add_argument("--force", action="store_true", help="replace an earlier result")
+
+
+def _add_denoise(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--denoise", action="store_true", help="for images and stacks: remove the sources' noise"
+    )
 
 
 def _add_lossless(parser: ArgumentParser) -> None:

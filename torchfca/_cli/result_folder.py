@@ -15,14 +15,17 @@ from .._io.mixtures import Mixtures
 from .._io.report import Report
 from ..errors import InputError
 from .arguments import say
+from .known_mixing import MIXING_FILE
 
 _REPORT = "report.json"
 
 
 @contextmanager
-def result_folder(out: Path, force: bool, stem: str, inputs: Sequence[Path]) -> Iterator[Path]:
-    """Yields a staging folder for files named like `stem_1`, an overview and a report."""
-    names = [_REPORT, "overview.png", f"{stem}_[0-9]*.*"]
+def result_folder(
+    out: Path, force: bool, stem: str, inputs: Sequence[Path], others: Sequence[str] = ()
+) -> Iterator[Path]:
+    """Yields a staging folder for files named like `stem_1`, an overview, a report and `others`."""
+    names = [_REPORT, "overview.png", f"{stem}_[0-9]*.*", *others]
     earlier: list[Path] = []
     with suppress(InputError):
         # --force removes all files that the old report lists, so that an old source_3 cannot look
@@ -30,7 +33,7 @@ def result_folder(out: Path, force: bool, stem: str, inputs: Sequence[Path]) -> 
         listed = {_REPORT, *Report.load(out / _REPORT).outputs}
         earlier = [
             path
-            for name in (*names[:2], "source_*", "rebuilt_*")
+            for name in (*names[:2], "source_*", "rebuilt_*", MIXING_FILE)
             for path in out.glob(name)
             if path.name in listed
         ]

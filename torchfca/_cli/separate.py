@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from .._core.devices import resolve_device
-from .._core.linalg import best_matches
 from .._core.tensors import at_least_single
 from .._fca.whitening import without_constant_channels
 from .._io.formats import open_mixtures, read_mask
@@ -24,7 +23,9 @@ from .._separation import inputs
 from .._separation.diagnostics.diagnosis import Diagnosis
 from .._separation.separate import unmix
 from ..errors import FCAWarning, InputError
+from . import denoising
 from .arguments import read_options
+from .known_mixing import MIXING_FILE, own_channels, save_mixing
 from .result_folder import finish, result_folder
 from .separate_pages import separate_sides
 from .sound_filters import COMMAND_WORDING, analysis_for_filters, separate_with_filters
@@ -32,7 +33,11 @@ from .sound_filters import COMMAND_WORDING, analysis_for_filters, separate_with_
 
 def run(arguments: Namespace) -> None:
     given = [*arguments.files, *filter(None, [arguments.mask])]
-    with result_folder(arguments.out, arguments.force, "source", given) as folder:
+    if arguments.denoise:
+        flags = {"--align": arguments.align, "--blur": arguments.blur}
+        denoising.refuse_options(flags | {"--two-sided": arguments.two_sided})
+    others = [MIXING_FILE] if arguments.save_mixing else []
+    with result_folder(arguments.out, arguments.force, "source", given, others) as folder:
         how = (separate_sides if arguments.two_sided else _separate)(arguments, folder)
         count = len({path.stem for path in folder.glob("source_*")})
     print(f"{count} source(s) in {arguments.out}, {how}")
@@ -41,7 +46,14 @@ def run(arguments: Namespace) -> None:
 def _separate(arguments: Namespace, folder: Path) -> str:
     """Separates the files, and returns a description for the command's last line."""
     mixtures = open_mixtures(arguments.files, read_options(arguments, arguments.mask is not None))
+    if arguments.denoise:
+        denoising.refuse_files(mixtures)
     if isinstance(mixtures, SoundFiles) and (analysis := analysis_for_filters(mixtures, arguments)):
+        if arguments.save_mixing:
+            raise InputError(
+                "this sound needs filters, so --save-mixing has no matrix to write; leave it out, "
+                "or add --model instantaneous"
+            )
         return separate_with_filters(mixtures, analysis, arguments, folder)
     if arguments.model == "room":
         raise InputError(f"--model room is for sound, not {mixtures.kind}; leave it out")
@@ -56,6 +68,11 @@ def _separate_with_matrix(mixtures: Mixtures, arguments: Namespace, folder: Path
     if (motion := report.motion_matrices()) is not None:
         mixtures.align(motion)
     mixtures.optics = report.optics()
+    report = denoising.with_noise(
+        report, mixtures, arguments.denoise, resolve_device(arguments.device)
+    )
+    if arguments.save_mixing:
+        save_mixing(report, mixtures, folder)
     mixtures.write_sources(unmixing, folder, report.source_channels)
     finish(folder, mixtures, mixtures.preview_sources(unmixing), "source", report)
     how = f"by the {report.method} method, with an estimated error of {report.error_estimate:.2g}"
@@ -153,10 +170,7 @@ def in_input_units(result: Result) -> tuple[Result, list[int]]:
 
     Returns the result and those channels.
     """
-    # The assignment maximises the product of the weights, which does not depend on the sources'
-    # scales.
-    fractions = result.mixing.abs().double() / result.mixing.norm(dim=1, keepdim=True)
-    channel_of_each = best_matches((fractions.T + 1e-300).log())
+    channel_of_each = own_channels(result.mixing)
     order = sorted(range(len(channel_of_each)), key=channel_of_each.__getitem__)
     channels = sorted(channel_of_each)
     gains, errors = result.mixing[channels, order], result.source_errors

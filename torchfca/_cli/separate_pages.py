@@ -75,6 +75,7 @@ def _check_flags(arguments: Namespace) -> None:
         "--model": arguments.model != "auto",
         "--mask": arguments.mask is not None,
         "--crop": arguments.crop,
+        "--save-mixing": arguments.save_mixing,
         "--device": arguments.device not in ("cpu", "auto"),
     }
     for flag, is_given in clashes.items():

@@ -16,6 +16,8 @@ from torch import Tensor
 from ..errors import InputError
 
 _Choice = TypeVar("_Choice")
+# A mixing counts as singular from this condition number on, once its rows and columns are scaled.
+_MAX_CONDITION = 1e6
 
 
 def as_float_tensor(data: Any, name: str) -> Tensor:
@@ -127,6 +129,18 @@ def check_self_adjoint(x: Tensor) -> None:
     if not is_self_adjoint(x):
         raise InputError(
             "the matrices are not self-adjoint; pass self_adjoint=False, or use (z + z.mH) / 2"
+        )
+
+
+def check_not_singular(mixing: Tensor, name: str) -> None:
+    scaled = mixing.detach()
+    for axis in (1, 0):
+        scaled = torch.nn.functional.normalize(scaled, dim=axis, eps=torch.finfo(scaled.dtype).tiny)
+    singular_values = torch.linalg.svdvals(scaled)
+    if not singular_values[-1] * _MAX_CONDITION > singular_values[0]:
+        raise InputError(
+            f"{name} is singular, so its sources cannot be told apart; remove the column that is 0 "
+            "or a combination of the others"
         )
 
 

@@ -39,10 +39,10 @@ class Recorder(NamedTuple):
         return not self.noise and self.jpeg is None
 
     def record(self, mixtures: Tensor, generator: np.random.Generator) -> Tensor:
-        """Degrades mixtures (p, T) or (p, H, W) whose full range is 1, and returns them in 255ths.
+        """Degrades mixtures (p, T) or (p, [3], H, W) of full range 1, and returns them in 255ths.
 
         Each channel is centred in the range, and all are scaled down together if one exceeds it.
-        So the mixing stays the same. Only images are rounded.
+        So the mixing stays the same.
         """
         if self.is_exact:
             return mixtures
@@ -51,17 +51,25 @@ class Recorder(NamedTuple):
         low, high = values.min(axes, keepdims=True), values.max(axes, keepdims=True)
         gain = min(_WHITE, (_WHITE - 2 * _MARGIN * self.noise) / (high - low).max())
         levels = gain * (values - (low + high) / 2) + _WHITE / 2
-        levels += self.noise * generator.standard_normal(levels.shape)
-        if levels.ndim == 2:
-            return torch.from_numpy(levels)
-        pixels = levels.round().clip(0, _WHITE).astype(np.uint8)
+        return self.save(torch.from_numpy(levels), generator)
+
+    def save(self, levels: Tensor, generator: np.random.Generator) -> Tensor:
+        """Adds the noise to mixtures from 0 to 255. Images are also rounded and compressed."""
+        noisy = levels.numpy().copy()
+        noisy += self.noise * generator.standard_normal(noisy.shape)
+        if noisy.ndim == 2:
+            return torch.from_numpy(noisy)
+        pixels = noisy.round().clip(0, _WHITE).astype(np.uint8)
         if self.jpeg is not None:
             pixels = np.stack([_through_jpeg(image, self.jpeg) for image in pixels])
-        return torch.from_numpy(pixels).to(mixtures.dtype)
+        return torch.from_numpy(pixels).to(levels.dtype)
 
 
 def _through_jpeg(pixels: np.ndarray, quality: int) -> np.ndarray:
     file = io.BytesIO()
-    Image.fromarray(pixels).save(file, "JPEG", quality=quality)
+    is_colour = pixels.ndim == 3
+    Image.fromarray(pixels.transpose(1, 2, 0) if is_colour else pixels).save(
+        file, "JPEG", quality=quality
+    )
     with Image.open(file) as image:
-        return np.asarray(image)
+        return np.asarray(image).transpose(2, 0, 1) if is_colour else np.asarray(image)

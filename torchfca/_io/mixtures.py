@@ -33,6 +33,8 @@ class Mixtures(ABC):
     has_named_channels = False
     #: Whether the files mark missing samples, which are then loaded as NaN.
     has_gaps = False
+    #: The number of colours in each picture, if the files state it.
+    colours: int | None = None
 
     def __init__(self, paths: Sequence[Path], options: ReadOptions) -> None:
         self.paths, self.options = paths, options
@@ -46,6 +48,8 @@ class Mixtures(ABC):
         self.optics = Optics()
         #: Whether rebuilt channels keep their means.
         self.has_baseline = True
+        #: The denoised sources, which are then written and shown in place of the plain ones.
+        self.denoised: Tensor | None = None
 
     @property
     def names(self) -> list[str]:
@@ -55,6 +59,12 @@ class Mixtures(ABC):
             for path, count in zip(self.paths, self.groups, strict=True)
             for index in range(count)
         ]
+
+    @property
+    def aliases(self) -> list[set[str]]:
+        """For each channel, the names by which a user may call it."""
+        is_file_name = not self.has_named_channels and set(self.groups) == {1}
+        return [{name, Path(name).stem} if is_file_name else {name} for name in self.names]
 
     @property
     def scales(self) -> list[float]:
@@ -73,11 +83,17 @@ class Mixtures(ABC):
         """A downsampled copy for the overview picture."""
         return self._thinned(self.load())
 
+    def linear_preview(self, unmixing: Tensor) -> Tensor:
+        """A downsampled copy of the sources."""
+        if self.denoised is not None:
+            return self._thinned(self.denoised).clone()
+        return mix(unmixing, self._thinned(self.corrected))
+
     def preview_sources(self, unmixing: Tensor) -> Tensor:
-        return mix(unmixing, self._thinned(self._corrected))
+        return self.linear_preview(unmixing)
 
     def preview_rebuilt(self, projection: Tensor) -> Tensor:
-        light = rebuilt(projection, self._thinned(self._corrected), self._baselines)
+        light = rebuilt(projection, self._thinned(self.corrected), self._baselines)
         return self.optics._replace(blur=None).restored(light)
 
     def holds_only_light(self, unmixing: Tensor) -> bool:
@@ -85,7 +101,7 @@ class Mixtures(ABC):
 
         The channels then have no baseline, and a source's mean is part of that source.
         """
-        sources = mix(unmixing, self._thinned(self._corrected))
+        sources = mix(unmixing, self._thinned(self.corrected))
         if sources.ndim < 3:
             return False
         ranges = (finite_range(source) for source in sources)
@@ -94,7 +110,7 @@ class Mixtures(ABC):
     @cached_property
     def _baselines(self) -> Tensor:
         """The channels' means (p,) over the samples that all have, or 0 without `has_baseline`."""
-        channels = self._corrected.flatten(1)
+        channels = self.corrected.flatten(1)
         if not self.has_baseline:
             return in_double(channels.new_zeros(len(channels)))
         is_known = channels[0].isfinite()
@@ -104,7 +120,8 @@ class Mixtures(ABC):
         return in_double(torch.stack(sums)) / is_known.sum().clamp(min=1)
 
     @cached_property
-    def _corrected(self) -> Tensor:
+    def corrected(self) -> Tensor:
+        """All of the data, with the curves and the blur undone."""
         whole = self.load()
         if self.optics.blur is not None and whole.ndim < 3:
             raise InputError(f"only images have a blur, but {self.paths[0]} holds signals")
@@ -157,14 +174,15 @@ class Mixtures(ABC):
             rows = torch.arange(len(projection)).split(self.groups)
             files = (rebuilt(projection, self.load(), self._baselines, own) for own in rows)
         else:
-            whole = self.optics.restored(rebuilt(projection, self._corrected, self._baselines))
+            whole = self.optics.restored(rebuilt(projection, self.corrected, self._baselines))
             files = (part for part in whole.split(self.groups))
         for number, channels in enumerate(files, 1):
             yield f"rebuilt_{number}", channels
 
     def _sources(self, unmixing: Tensor) -> Iterator[tuple[str, Tensor]]:
-        for number, row in enumerate(unmixing.split(1), 1):
-            yield f"source_{number}", mix(row, self._corrected)
+        for index, row in enumerate(unmixing.split(1)):
+            denoised = None if self.denoised is None else self.denoised[index, None].clone()
+            yield f"source_{index + 1}", mix(row, self.corrected) if denoised is None else denoised
 
 
 def rebuilt(

@@ -22,6 +22,7 @@ _ADDED: dict[int, dict[str, Any]] = {
     2: {"source_errors": None, "motion": None, "masked": False},
     3: {"filter": None, "source_channels": None, "leaks": None, "reading": {}},
     4: {"layer": None, "curves": None, "blur": None, "page": None},
+    6: {"noise": None, "denoised": False},
 }
 
 
@@ -52,6 +53,8 @@ class Report:
     curves: dict[str, Any] | None = None
     blur: dict[str, Any] | None = None
     page: dict[str, Any] | None = None
+    noise: list[float] | None = None
+    denoised: bool = False
 
     def save(self, path: Path) -> None:
         content = stamp("report") | asdict(self)

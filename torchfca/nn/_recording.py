@@ -26,6 +26,7 @@ def record_losses(model: nn.Module) -> Iterator[list[Tensor]]:
         A context manager that gives the list of losses, in the order of the calls.
 
     >>> import torch
+    >>> from torch import nn
     >>> model = nn.Sequential(FCA.for_images(2), nn.ReLU(inplace=True), nn.Conv2d(2, 4, 3))
     >>> with record_losses(model) as losses:
     ...     output = model(torch.rand(8, 2, 32, 32))

@@ -51,6 +51,7 @@ class _Original(NamedTuple):
 class ImageFiles(Mixtures):
     kind = "images"
     suffixes = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp")
+    colours: int
 
     def __init__(
         self, paths: Sequence[Path], options: ReadOptions, is_one_channel: bool = False
@@ -118,6 +119,15 @@ class ImageFiles(Mixtures):
                 f"{path}: read {len(pixels)} channels of {size_text(pixels.shape[2:4])}"
             )
         return picture
+
+    @property
+    def aliases(self) -> list[set[str]]:
+        aliases = super().aliases
+        described = [channel for each in self.originals for channel in each.stack.channels]
+        if len(described) == len(aliases):
+            for names, channel in zip(aliases, described, strict=True):
+                names.update([str(channel["Name"])] if "Name" in channel else [])
+        return aliases
 
     @property
     def scales(self) -> list[float]:

@@ -1,0 +1,111 @@
+"""A mixing from a CSV file: it is matched to the files' channels, and becomes a report."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from .._core.checks import check_not_singular
+from .._core.linalg import best_matches
+from .._io.mixtures import Mixtures
+from .._io.report import Report
+from .._io.tables.mixing_table import LAYOUT, MixingTable, write_mixing
+from ..errors import InputError
+
+MIXING_FILE = "mixing.csv"
+# A matrix in which every source has a larger weight than this is in percent or in raw counts.
+_MAX_WEIGHT = 10
+
+
+def own_channels(mixing: Tensor) -> list[int]:
+    """A distinct channel for each source, which it dominates.
+
+    The assignment maximises the product of the weights, which does not depend on their scales.
+    """
+    fractions = torch.nn.functional.normalize(mixing.abs().double(), dim=1, eps=1e-300)
+    return best_matches((fractions.T + 1e-300).log())
+
+
+def save_mixing(report: Report, mixtures: Mixtures, folder: Path) -> None:
+    """Writes the mixing between stored values, with each source's own channel at the weight 1."""
+    stored = report.matrices()[0] * torch.tensor(mixtures.scales, dtype=torch.float64)[:, None]
+    write_mixing(folder / MIXING_FILE, _with_unit_weights(stored).tolist(), mixtures.names)
+    if report.srgb or report.motion or report.curves or report.blur:
+        mixtures.notes.append(
+            f"{MIXING_FILE} holds no motion, tone curve or blur; apply the report to repeat those"
+        )
+
+
+def report_of_table(table: MixingTable, path: Path, mixtures: Mixtures) -> Report:
+    table = _in_channel_order(table, path, mixtures)
+    check_not_singular(table.weights, f"the matrix in {path}")
+    stored = table.weights
+    if stored.abs().amax(0).min() > _MAX_WEIGHT:
+        stored = _with_unit_weights(stored)
+        mixtures.notes.append(f"{path} is in percent or counts, so each column was scaled to 1")
+    if table.column_names:
+        sources = (f"source_{n} is {name}" for n, name in enumerate(table.column_names, 1))
+        mixtures.notes.append(", ".join(sources))
+    channels = own_channels(stored)
+    scales = torch.tensor(mixtures.scales, dtype=torch.float64)
+    return Report(
+        mixing=(stored * scales[channels] / scales[:, None]).tolist(),
+        unmixing=(torch.linalg.pinv(stored) * scales / scales[channels, None]).tolist(),
+        method="given",
+        converged=True,
+        srgb=mixtures.options.srgb,
+        source_channels=channels,
+        leaks=stored.tolist(),
+    )
+
+
+def _with_unit_weights(mixing: Tensor) -> Tensor:
+    return mixing / mixing[own_channels(mixing), range(mixing.shape[1])].abs()
+
+
+def _in_channel_order(table: MixingTable, path: Path, mixtures: Mixtures) -> MixingTable:
+    """The table with row k for channel k, by the names where they match, and else as it stands."""
+    count, layout = len(mixtures.names), LAYOUT
+    by_row, by_column = (_channels_named(names, mixtures) for names in table[1:])
+    if not any(each is not None for each in by_row) and _names_all(by_column, count):
+        table, by_row = table.transposed(), by_column
+        layout = "a column for each channel, as their names show"
+    rows, columns = table.weights.shape
+    if rows != count or columns > rows:
+        raise InputError(
+            f"{path} holds a {rows}×{columns} matrix, but the files hold {count} channels; give "
+            f"{LAYOUT}, and no more sources than channels"
+        )
+    if _names_all(by_row, count):
+        mixtures.notes.append(f"read {path} with {layout}, and matched the channels by name")
+        order = [by_row.index(channel) for channel in range(count)]
+        return table._replace(weights=table.weights[order])
+    given, found = ", ".join(table.row_names), ", ".join(mixtures.names)
+    if any(channel not in (None, row) for row, channel in enumerate(by_row)):
+        raise InputError(
+            f"the rows of {path} are {given}, which match the channels {found} only in part; "
+            "correct the names, or remove them"
+        )
+    mixtures.notes.append(f"read {path} with {layout}, in the order {found}")
+    if table.row_names:
+        mixtures.warnings.append(
+            f"the rows of {path} are {given}, but the channels are {found}, so they were taken in "
+            "order; check that order, or give the rows the channels' names"
+        )
+    return table
+
+
+def _names_all(channels: Sequence[int | None], count: int) -> bool:
+    return len(channels) == count and set(channels) == set(range(count))
+
+
+def _channels_named(names: Sequence[str], mixtures: Mixtures) -> list[int | None]:
+    """The channel that each name stands for, or None if it names none or several."""
+    aliases = [{alias.casefold() for alias in each} for each in mixtures.aliases]
+    # A name that a spreadsheet would run as a formula is written with a leading apostrophe.
+    keys = [name.removeprefix("'").casefold() for name in names]
+    matches = [[k for k, known in enumerate(aliases) if key in known] for key in keys]
+    return [channels[0] if len(channels) == 1 else None for channels in matches]

@@ -1,0 +1,1 @@
+"""`denoise`: the noise model of the channels, and the filter on patch matrices."""
