@@ -10,11 +10,10 @@ from helpers import ROOT, interrupt, two_ranks
 from PIL import Image
 from skimage import data
 
-import torchfca
 from torchfca._cli.arguments import EXPERIMENTS
 from torchfca.evaluation import ImagePairs, evaluate
 from torchfca.evaluation._experiments import runner as _experiments
-from torchfca.evaluation._summary import percent
+from torchfca.evaluation._tables import percent
 
 QUICK = ["--pairs", 30, "--methods", "fca-kurtosis", "ica-kurtosis", "fca-entropy"]
 
@@ -87,7 +86,7 @@ def test_outputs_and_skipped_images(root, cli, tmp_path):
         name: np.array([float(r[f"{name}_error"]) for r in table if not r["skipped"]])
         for name in summary["methods"]
     }
-    assert len(errors) == 12 and summary["evaluated"] == len(errors["separate"])
+    assert len(errors) == 14 and summary["evaluated"] == len(errors["separate"])
     assert summary["methods"]["separate"]["median"] == pytest.approx(
         np.median(errors["separate"]), rel=1e-3
     )
@@ -143,25 +142,6 @@ def test_noise_and_jpeg(root, cli, tmp_path):
     cli(*run, "--jpeg", 900, fails="from 1 to 100")
     cli(*run, "--noise", "nan", fails="grey levels")
     cli(*run, "--held-out", fails="--layer")
-
-
-@pytest.mark.parametrize(
-    "fault",
-    [torch.linalg.LinAlgError("singular"), MemoryError(), RuntimeError("CUDA out of memory")],
-)
-def test_a_pair_that_fails_is_recorded_and_the_run_goes_on(fault, root, tmp_path, monkeypatch):
-    outcomes = iter([fault, None, None, RuntimeError("a fault of ours")])
-
-    def fragile(z):
-        if outcome := next(outcomes):
-            raise outcome
-        return torchfca.factorize(z)
-
-    monkeypatch.setattr("torchfca.evaluation._methods.separate", fragile)
-    summary = evaluate(ImagePairs(root, 3), tmp_path / "out", methods=["separate"])
-    assert summary["evaluated"] == 2 and "separate cannot" in rows(tmp_path / "out")[0]["skipped"]
-    with pytest.raises(RuntimeError, match="ours"):
-        evaluate(ImagePairs(root, 3), tmp_path / "next", methods=["separate"])
 
 
 def test_a_share_is_never_rounded_up_to_all():

@@ -19,8 +19,8 @@ EXPERIMENTS = (
 
 METHODS = (
     "fca-kurtosis", "ica-kurtosis", "fca-entropy", "fca-log-det", "ica-negentropy",
-    "patch-kurtosis", "patch-entropy", "patch-log-det", "separate",
-    "fastica", "picard", "picard-differences",
+    "patch-kurtosis", "patch-entropy", "patch-log-det",
+    "fca-layer", "separate", "separate-denoised", "fastica", "picard", "picard-differences",
 )  # fmt: skip
 
 
@@ -189,7 +189,7 @@ def _evaluate(parser: ArgumentParser) -> None:
         type=Path,
         required=True,
         metavar="DIR",
-        help="where to write; a stopped run there is resumed",
+        help="where to write; a run there is resumed, or extended to more pairs",
     )
     add("--config", type=Path, help="a YAML file with the settings below")
     add("--pairs", type=int, help="how many pairs to draw; default: 1000")
@@ -197,8 +197,18 @@ def _evaluate(parser: ArgumentParser) -> None:
         "--methods",
         nargs="+",
         metavar="NAME",
-        help=f"which to compare, of {', '.join(METHODS)}; default: all that are installed",
+        help=f"which to compare: {', '.join(METHODS)}, or your own as [LABEL=]module:function; "
+        "default: all of ours that are installed",
     )
+    add("--baseline", metavar="NAME", help="the method to compare with; default: separate")
+    add(
+        "--mixing",
+        choices=("rotation", "blend", "random"),
+        help="the paper's rotation (the default), or a new blend or random matrix for each pair",
+    )
+    add("--n-sources", type=int, metavar="S", help="how many images to mix; default: 2")
+    add("--color", action="store_true", default=None, help="mix the images in colour")
+    add("--size", type=int, metavar="SIDE", help="resize each image's central square to this side")
     add(
         "--noise",
         type=float,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from argparse import Namespace
 from dataclasses import fields, replace
 from pathlib import Path
@@ -19,6 +20,7 @@ def run(arguments: Namespace) -> None:
     config = load_config(EvaluationConfig, arguments.config)
     flags = {field.name: getattr(arguments, field.name) for field in fields(config)}
     config = replace(config, **{name: value for name, value in flags.items() if value is not None})
+    _allow_imports_from_the_working_folder(config)
     with process_group(resolve_device(config.device)):
         if arguments.download and rank() == 0:
             download_caltech256(arguments.root)
@@ -28,9 +30,17 @@ def run(arguments: Namespace) -> None:
             if config.layer is None:
                 raise InputError("--held-out needs a trained run; name its folder with --layer")
             trained_on = load_run(Path(config.layer)).trained_on
-        images = ImageDirectory(arguments.root, arguments.out / "ratios.png", trained_on)
+        images = ImageDirectory(arguments.root, arguments.out, trained_on)
         pairs = ImagePairs(
-            images, config.pairs, seed=config.seed, noise=config.noise, jpeg=config.jpeg
+            images,
+            config.pairs,
+            seed=config.seed,
+            noise=config.noise,
+            jpeg=config.jpeg,
+            mixing=config.mixing,
+            n_sources=config.n_sources,
+            color=config.color,
+            size=config.size,
         )
         summary = evaluate(
             pairs,
@@ -39,6 +49,7 @@ def run(arguments: Namespace) -> None:
             device=config.device,
             workers=config.workers,
             layer=config.layer,
+            baseline=config.baseline,
         )
     if summary is None:
         return
@@ -47,10 +58,24 @@ def run(arguments: Namespace) -> None:
         raise InputError(f"no pair could be used; {table} says why")
     if summary["skipped"]:
         say("warning", f"skipped {summary['skipped']} pair(s); {table} says why")
-    print(f"{'method':20} {'median error':>12} {'above 0.1':>10} {'seconds':>8}")
     for name, scores in summary["methods"].items():
+        if scores["crashes"]:
+            outcome = (
+                f"{name} gave no result on {scores['crashes']} pair(s), which count as failures"
+            )
+            say("warning", f"{outcome}; the first cause: {scores['first_crash']}")
+    print(f"{'method':20} {'median error':>12} {'above 0.1':>10} {'seconds':>8} {'SNR, dB':>8}")
+    for name, scores in summary["methods"].items():
+        snr = "-" if scores["median_snr"] is None else f"{scores['median_snr']:.1f}"
         print(
             f"{name:20} {scores['median']:12.2e} {scores['failure_rate']:10.1%} "
-            f"{scores['median_seconds']:8.3f}"
+            f"{scores['median_seconds']:8.3f} {snr:>8}"
         )
     print(f"{summary['evaluated']} pairs; results in {arguments.out}")
+
+
+def _allow_imports_from_the_working_folder(config: EvaluationConfig) -> None:
+    """Python does not look there when it runs an installed command."""
+    methods = config.methods.values() if isinstance(config.methods, dict) else config.methods
+    if any(":" in str(method) for method in methods or ()) and str(Path.cwd()) not in sys.path:
+        sys.path.insert(0, str(Path.cwd()))

@@ -5,10 +5,9 @@ read from the pixels, since the coefficients still lie at those multiples. A coe
 kept has an error of variance q²/12. Those that were rounded to 0 have almost none in a flat block,
 and nearly as much in a busy one. So, with f the share of a block's coefficients that were kept,
 
-    variance = 1.5·f^0.75 · (the mean of q²/12 over the kept coefficients).
+    variance = 2.7·f^0.75 · (the mean of q²/12 over the kept coefficients).
 
-The two constants gave the best gains on blends of photographs at qualities from 75 to 95. The true
-error is larger at low qualities, but the rest is lost detail, which no filter restores.
+The two constants were chosen on blends of photographs at qualities from 75 to 95.
 """
 
 from __future__ import annotations
@@ -23,7 +22,7 @@ from .._core.tensors import at_least_single
 from .._tiles.colour import RGB
 from .spectra import SIDE, block_spectra, pixel_blocks, sampled_blocks
 
-_GAIN, _EXPONENT = 1.5, 0.75
+_GAIN, _EXPONENT = 2.7, 0.75
 _LUMA = (0.299, 0.587, 0.114)
 _SAMPLED_BLOCKS = 4096
 _STRIP_HEIGHT = 32 * SIDE

@@ -83,8 +83,9 @@ def _check_size(events: Iterable[yaml.Event], origin: str) -> None:
 
 def _convert(value: Any, kind: Any, key: str) -> Any:
     origin, arguments = get_origin(kind), get_args(kind)
-    if origin in (Union, UnionType):  # The only unions in our configs are `X | None`.
-        (inner,) = set(arguments) - {NoneType}
+    if origin in (Union, UnionType):  # Every union in our configs allows None.
+        kinds = [each for each in arguments if each is not NoneType]
+        inner = next((each for each in kinds if get_origin(each) is type(value)), kinds[0])
         return None if value is None else _convert(value, inner, key)
     if origin is Literal:
         check_choice(value, arguments, key)

@@ -19,6 +19,8 @@ from ..errors import InputError
 _RECORD = "https://data.caltech.edu/records/nyy15-4j048"
 _NAME, _MD5, _IMAGES = "256_ObjectCategories", "67b4f42ca05d46448c6bb8ecd2220f6d", 30_607
 ADVICE = "check the path, or pass --download"
+#: The picture, and the folder of pictures, that an evaluation writes.
+RATIOS, SHEETS = "ratios.png", "worst"
 
 
 class ImageDirectory(Dataset[Tensor]):
@@ -29,15 +31,13 @@ class ImageDirectory(Dataset[Tensor]):
     """
 
     # These defaults serve the pickles of earlier releases.
-    excluded: Path | None = None
+    out: Path | None = None
     fingerprints_left_out: Container[str] = ()
 
-    def __init__(
-        self, root: Path, excluded: Path | None = None, left_out: Container[str] = ()
-    ) -> None:
-        """It leaves out the file `excluded`, and those with a fingerprint in `left_out`."""
+    def __init__(self, root: Path, out: Path | None = None, left_out: Container[str] = ()) -> None:
+        """It leaves out an evaluation's pictures in `out`, and the fingerprints in `left_out`."""
         check_data_folder(root, ADVICE)
-        self.root, self.excluded, self.fingerprints_left_out = root, excluded, left_out
+        self.root, self.out, self.fingerprints_left_out = root, out, left_out
         self.list_files()
 
     def list_files(self, as_in_0_3: bool = False) -> None:
@@ -45,9 +45,11 @@ class ImageDirectory(Dataset[Tensor]):
         self.paths = [path for path in paths if not self._is_left_out(path)]
 
     def _is_left_out(self, path: Path) -> bool:
-        excluded, fingerprints = self.excluded, self.fingerprints_left_out
-        if excluded and path.name == excluded.name and path.resolve() == excluded.resolve():
-            return True
+        fingerprints = self.fingerprints_left_out
+        for output in (path, path.parent):
+            is_ours = output.name in (RATIOS, SHEETS)
+            if self.out is not None and is_ours and output.parent.resolve() == self.out.resolve():
+                return True
         return bool(fingerprints) and has_fingerprint(path, fingerprints)
 
     def __len__(self) -> int:

@@ -14,6 +14,10 @@ import numpy as np
 from .._io.mixtures import reading
 
 Record = dict[str, Any]
+#: This key is True in the record of a pair that a fault of the device interrupted.
+RETRY = "retry"
+# Earlier releases skipped a pair for all methods if one of them failed, with one of these reasons.
+_ONCE_SKIPPED = (" cannot unmix this pair: ", "out of memory while reading")
 
 
 class Journal:
@@ -34,13 +38,14 @@ class Journal:
                 file.truncate(sum(len(line) for line in file if line.endswith(b"\n")))
 
     def missing(self) -> np.ndarray:
-        return np.flatnonzero(self._places()[:, 0] < 0)
+        """The pairs that have no final record."""
+        return np.flatnonzero(self._places()[:, 2] < 1)
 
     def __iter__(self) -> Iterator[Record]:
         """Yields each record once, in the order of the pairs, without loading them all."""
         with ExitStack() as stack:
             files = [stack.enter_context(path.open("rb")) for path in self._paths()]
-            for writer, offset in self._places():
+            for writer, offset, _ in self._places():
                 if writer >= 0:
                     files[writer].seek(offset)
                     yield json.loads(files[writer].readline())
@@ -49,12 +54,18 @@ class Journal:
         return sorted(self.folder.glob("*.jsonl"))
 
     def _places(self) -> np.ndarray:
-        """(pairs, 2): the file and the offset of each record, or −1."""
-        places = np.full((self.count, 2), -1)
+        """(pairs, 3): the file and the offset of each record, and whether it is final; or −1."""
+        places = np.full((self.count, 3), -1)
         for writer, path in enumerate(self._paths()):
             with reading(path, "a journal"), path.open("rb") as file:
                 offset = 0
                 for line in file:
-                    places[json.loads(line)["pair"]] = writer, offset
+                    record = json.loads(line)
+                    if places[record["pair"], 2] < 1:
+                        places[record["pair"]] = writer, offset, _is_final(record)
                     offset += len(line)
         return places
+
+
+def _is_final(record: Record) -> bool:
+    return not (record.get(RETRY) or any(sign in record["skipped"] for sign in _ONCE_SKIPPED))

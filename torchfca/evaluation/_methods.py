@@ -1,38 +1,61 @@
-"""The methods that can be compared. Each maps mixtures to an estimate of the mixing."""
+"""The built-in methods. Each maps mixtures to an estimate of the mixing."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._core.checks import check_choice
+from .._denoising.denoise import denoise
 from .._fca.factorize import factorize
 from .._io.trained_model import TrainedModel
 from .._separation.separate import separate
+from ..embeddings import Patches
 from ..errors import InputError
-from ..nn import InstanceFCA
+from ..nn import FCA, InstanceFCA
 
-Method = Callable[[Tensor], Tensor]
+#: It returns the mixing, or a `Denoised`.
+Method = Callable[[Tensor], Any]
+
+
+class Denoised(NamedTuple):
+    mixing: Tensor
+    sources: Tensor
 
 
 def _factorize(mixtures: Tensor, contrast: str) -> Tensor:
-    return factorize(mixtures, contrast).mixing
+    grey = mixtures.mean(1) if mixtures.ndim == 4 else mixtures
+    return factorize(grey, contrast).mixing
 
 
 def _factorize_patches(mixtures: Tensor, contrast: str, solver: str) -> Tensor:
-    return factorize(mixtures, contrast, embedding="patches", solver=solver).mixing
+    embedding = Patches(input_dims=3 if mixtures.ndim == 4 else None)
+    return factorize(mixtures, contrast, embedding=embedding, solver=solver).mixing
 
 
 def _separate(mixtures: Tensor) -> Tensor:
     return separate(mixtures).mixing
 
 
+def _separate_and_denoise(mixtures: Tensor) -> Denoised:
+    mixing = separate(mixtures).mixing
+    return Denoised(mixing, denoise(mixtures.float(), mixing))
+
+
+def _recommended_layer(mixtures: Tensor) -> Tensor:
+    layer = FCA.for_images(len(mixtures), device=mixtures.device, dtype=torch.float32)
+    return layer.initialize(mixtures.float()[None]).freeze().mixing
+
+
 def _layer(mixtures: Tensor, trained: TrainedModel | None) -> Tensor:
+    if trained is not None and mixtures.ndim == 4:  # A source model is trained on grey images.
+        mixtures = mixtures.mean(1)
     layer = (
         InstanceFCA(len(mixtures)) if trained is None else trained.layer(len(mixtures), mixtures)
     )
@@ -81,7 +104,9 @@ _METHODS: dict[str, tuple[Method, str]] = {
         partial(_factorize_patches, contrast="log-det", solver="unconstrained"),
         "torch",
     ),
+    "fca-layer": (_recommended_layer, "torch"),
     "separate": (_separate, "torch"),
+    "separate-denoised": (_separate_and_denoise, "torch"),
     "fastica": (_fastica, "sklearn"),
     "picard": (_picard, "picard"),
     "picard-differences": (_picard_on_differences, "picard"),

@@ -2,43 +2,36 @@
 
 from __future__ import annotations
 
-import json
-import time
-import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.utils.data import DataLoader
 
-from .._core.checks import check_count, warn
+from .._core.checks import check_choice, check_count, warn
 from .._core.devices import barrier, process_group, rank, resolve_device, world_size
-from .._core.memory import is_out_of_memory
 from .._core.progress import progress
-from .._fca.metrics import unmixing_error
-from .._io.atomic import check_folder, write_text
-from .._io.mixtures import reading
 from .._io.report import Report
 from .._io.trained_model import TrainedModel
-from .._io.versions import check_same_settings, check_stamp, stamp
 from ..errors import FCAWarning, InputError
-from ._images import ImageDirectory
-from ._journal import Journal, Record
-from ._methods import LAYERS, Method, find_method, installed_methods
+from ._contact_sheets import WorstPairs
+from ._entries import Entry, Methods, check_protocol, entries_for
+from ._journal import Journal
+from ._measure import measure
+from ._methods import installed_methods
 from ._pairs import ImagePairs, Pair
+from ._protocol import MixingKind
+from ._settings import begun_run, continued_run
 from ._summary import summarize
-
-# The values of the settings that older runs did not store.
-_ONCE_IMPLIED = {"noise": 0.0, "jpeg": None, "layer": None}
-_CONTENT = "image_content"
 
 
 @dataclass(frozen=True)
 class EvaluationConfig:
     pairs: int = 1000
-    methods: list[str] | None = None
+    methods: list[str] | dict[str, str] | None = None
     seed: int = 0
     device: str = "auto"
     workers: int = 0
@@ -46,29 +39,42 @@ class EvaluationConfig:
     jpeg: int | None = None
     layer: str | None = None
     held_out: bool = False
+    mixing: MixingKind = "rotation"
+    n_sources: int = 2
+    color: bool = False
+    size: int | None = None
+    baseline: str | None = None
 
 
 def evaluate(
     pairs: ImagePairs,
     out: Path | str,
     *,
-    methods: Sequence[str] | None = None,
+    methods: Methods | None = None,
     device: str = "auto",
     workers: int = 0,
     layer: Path | str | None = None,
+    baseline: str | None = None,
 ) -> dict[str, Any] | None:
-    """Writes pairs.csv, summary.json and ratios.png to `out`.
+    """Scores methods on pairs of images, and writes tables and pictures to `out`.
 
-    A run that was stopped resumes where it was. Under torchrun, the processes share the pairs.
+    A run that was stopped resumes where it was, and one with more pairs computes only the new ones.
+    Under torchrun, the processes share the pairs.
 
     Args:
         pairs: the mixtures.
         out: a folder.
-        methods: by default, all that are installed, or those that a resumed run began with.
+        methods: a dictionary from names to methods, or a list of methods. Each is a built-in
+            method's name, a function, a module, or "module:function". A function gets the mixtures
+            ``(p, [C], H, W)`` in float64, and a module a batch of one. Either returns an unmixing
+            matrix or the sources. By default, all installed built-in methods run, or those that a
+            resumed run began with.
         device: "auto" takes a GPU if there is one.
         workers: processes that load the images.
         layer: the folder of a trained source model, or its report. It adds the methods "layer" and
             "layer-blind", and a warning if it was trained on any of the images.
+        baseline: the name of the method that the others are compared with; by default the built-in
+            "separate" if it runs, and otherwise the first.
 
     Returns:
         The content of summary.json. Under torchrun, all processes but the first return None.
@@ -77,58 +83,79 @@ def evaluate(
     >>> pairs = ImagePairs([torch.rand(1, 64, 64).cumsum(1) for _ in range(3)], 2)
     >>> from tempfile import TemporaryDirectory
     >>> with TemporaryDirectory() as folder:
-    ...     summary = evaluate(pairs, folder, methods=["separate"])
-    >>> list(summary["methods"])
-    ['separate']
+    ...     summary = evaluate(pairs, folder, methods={"nothing": lambda z: z, "best": "separate"})
+    >>> summary["methods"]["nothing"]["failure_rate"]
+    1.0
     """
     out, place = Path(out), resolve_device(device)
     check_count(workers, "workers", least=0)
-    begun = _begun_settings(out)
-    names = methods or begun.get("methods") or installed_methods()
+    begun = begun_run(out)
     trained = None if layer is None else load_run(Path(layer))
-    chosen = {name: find_method(name, trained) for name in (*names, *(LAYERS if trained else ()))}
-    settings = _settings_of(pairs, begun)
-    settings |= {"methods": list(chosen), "layer": trained and trained.digest()}
-    journal = Journal(out / "journal", len(pairs))
+    methods = methods or (installed_methods() if begun is None else begun.built_in_methods(out))
+    entries = entries_for(methods, trained, place)
+    baseline = _baseline(baseline, entries)
+    check_protocol(entries, pairs.protocol)
+    run = continued_run(begun, pairs, entries, None if trained is None else trained.digest(), out)
+    journal, worst = Journal(out / "journal", len(pairs)), WorstPairs(out, list(entries))
+
+    def rerun(name: str, number: int) -> tuple[Pair, Tensor | None]:
+        pair = pairs[number]
+        return pair, measure(pair, {name: entries[name]}, place, pairs.seed)[1].get(name)
 
     with process_group(place):
-        check_same_settings(begun, settings, out)
         barrier()
         if rank() == 0:
             out.mkdir(parents=True, exist_ok=True)
-            write_text(
-                out / "settings.json", json.dumps(stamp("evaluation") | {"settings": settings})
-            )
+            run = run.with_present_versions()
+            run.save(out)
             journal.mend()
         barrier()
         mine = journal.missing()[rank() :: world_size()]
         barrier()  # No process may add a line before all have read the journal.
         loader = DataLoader(
-            pairs, None, sampler=mine, num_workers=workers, generator=torch.Generator()
+            pairs,
+            batch_size=None,
+            sampler=mine,
+            num_workers=workers,
+            collate_fn=_unchanged,
+            generator=torch.Generator(),
         )
         for pair in progress(loader, "pairs", len(mine), shown=rank() == 0):
-            journal.append(_measure(pair, chosen, place), rank())
+            record, outputs = measure(pair, entries, place, pairs.seed)
+            worst.offer(record, pair, outputs)
+            journal.append(record, rank())
         barrier()
         if rank() > 0:
             return None
         seen = None if trained is None else pairs.count_trained_on(trained.trained_on)
-        summary = summarize(journal, list(chosen), settings, seen, out)
-    if trained is not None and seen is None:
-        cause = "this data set does not name its files, so the layer may have been trained on them"
-        warn(FCAWarning(f"{cause}; to have that checked, give a folder or an ImageFolder"))
-    if seen:
-        message = f"{seen} of the {len(pairs)} pairs hold an image that the layer was trained on"
-        warn(FCAWarning(f"{message}, which may flatter it; leave those out with --held-out"))
+        summary = summarize(journal, run, baseline, seen, out)
+        if summary["evaluated"]:
+            worst.draw(journal, rerun)
+    if trained is not None:
+        _warn_if_trained_on(seen, len(pairs))
     return summary
 
 
-def _settings_of(pairs: ImagePairs, begun: dict[str, Any]) -> dict[str, Any]:
-    if not begun or _CONTENT in begun:
-        return pairs.settings() | {_CONTENT: pairs.content_digest()}
-    # Release 0.3 began this run. It listed folders differently, and stored only the images' names.
-    if isinstance(pairs.images, ImageDirectory):
-        pairs.images.list_files(as_in_0_3=True)
-    return pairs.settings()
+def _unchanged(pair: Any) -> Any:
+    """The loader's default would rebuild the tuple, and so lose its `sources`."""
+    return pair
+
+
+def _baseline(name: str | None, entries: Mapping[str, Entry]) -> str:
+    if name is not None:
+        check_choice(name, entries, "baseline")
+        return name
+    ours = (name for name, entry in entries.items() if entry.definition == "separate")
+    return next(ours, next(iter(entries)))
+
+
+def _warn_if_trained_on(seen: int | None, count: int) -> None:
+    if seen is None:
+        cause = "this data set does not name its files, so the layer may have been trained on them"
+        warn(FCAWarning(f"{cause}; to have that checked, give a folder or an ImageFolder"))
+    elif seen:
+        message = f"{seen} of the {count} pairs hold an image that the layer was trained on"
+        warn(FCAWarning(f"{message}, which may flatter it; leave those out with --held-out"))
 
 
 def load_run(path: Path) -> TrainedModel:
@@ -140,53 +167,3 @@ def load_run(path: Path) -> TrainedModel:
             f"{path} holds no source model for images; train one with data.sources_folder"
         )
     return trained
-
-
-def _begun_settings(out: Path) -> dict[str, Any]:
-    """The settings of the run in this folder, or an empty dict if it holds none."""
-    check_folder(out)
-    path = out / "settings.json"
-    if path.exists():
-        with reading(path, "settings"):
-            saved = json.loads(path.read_bytes())
-            check_stamp(saved, "evaluation", path)
-            return {**_ONCE_IMPLIED, **saved["settings"]}
-    for name in ("pairs.csv", "summary.json", "ratios.png", "journal"):
-        if (out / name).exists():
-            raise InputError(f"{out / name} exists, but not from this run; choose another --out")
-    return {}
-
-
-def _measure(pair: Pair, methods: dict[str, Method], device: torch.device) -> Record:
-    record: Record = {"pair": pair.number, "first": pair.names[0], "second": pair.names[1]}
-    if pair.mixtures is None:
-        return record | {"skipped": pair.problem}
-    scores, warned = {}, []
-    for name, method in methods.items():
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            try:
-                mixtures = pair.mixtures.to(device)
-                start = time.perf_counter()
-                estimate = method(mixtures).cpu()
-                scores[f"{name}_seconds"] = time.perf_counter() - start
-                scores[f"{name}_error"] = float(unmixing_error(pair.mixing, estimate))
-            except (ValueError, RuntimeError, MemoryError) as error:
-                return record | {
-                    "skipped": f"{name} cannot unmix this pair: {_fault_of_pair(error)}"
-                }
-        kinds = {
-            each.category.__name__ for each in caught if issubclass(each.category, UserWarning)
-        }
-        warned += [f"{name}: {kind}" for kind in sorted(kinds)]
-    return record | scores | {"warnings": "; ".join(warned), "skipped": ""}
-
-
-def _fault_of_pair(error: Exception) -> str:
-    """Describes an error that is specific to this pair, and re-raises any other."""
-    if is_out_of_memory(error):
-        return "out of memory"
-    # This happens if both images are the same.
-    if isinstance(error, ValueError | torch.linalg.LinAlgError):
-        return " ".join(str(error).split())
-    raise error

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from .._core.checks import check_self_adjoint
 from .._core.devices import is_distributed, sum_over_ranks
+from .._core.modes import evaluating
 from .._core.precision import solving
 from ..contrasts import Tiles
 from ..embeddings import Patches
@@ -18,7 +19,6 @@ from ..errors import InputError
 from ..nn import FCA
 from ..nn._whitening import Moments
 from ._batches import Batch, Batches
-from ._modes import evaluating
 
 _ENTRIES_FOR_START = 1 << 22
 

@@ -39,19 +39,6 @@ def train_unless_frozen(model: nn.Module) -> None:
 
 
 @contextmanager
-def evaluating(model: nn.Module) -> Iterator[None]:
-    """Puts a model in `eval()`, and afterwards gives each module its own mode back."""
-    modes = {module: module.training for module in model.modules()}
-    model.eval()
-    try:
-        yield
-    finally:
-        model.train(modes[model])
-        for module, mode in modes.items():
-            module.training = mode
-
-
-@contextmanager
 def without_autocast_cache() -> Iterator[None]:
     """Autocast would keep its first cast of each weight, whatever the optimizer does to it."""
     was_enabled = torch.is_autocast_cache_enabled()

@@ -299,4 +299,9 @@ def _copy_world_files(image: Path, stem: Path) -> None:
 
 def read_grey(path: Path) -> Tensor:
     """The first plane of an image file, as (H, W) from 0 to 1."""
-    return to_grey(as_planes(decode(path, ReadOptions()).pixels[:1, :1], path))[0, 0, 0]
+    return to_grey(read_colours(path))[0]
+
+
+def read_colours(path: Path) -> Tensor:
+    """The first plane of an image file, as (1 or 3, H, W) from 0 to 1."""
+    return as_planes(decode(path, ReadOptions()).pixels[:1, :1], path)[0, 0]
