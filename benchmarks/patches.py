@@ -14,10 +14,10 @@ from common import header, parse, peak_megabytes, random_photos, row
 import torchfca
 from torchfca._imaging.degradation import Recorder
 from torchfca._io.config import load_config
+from torchfca._runs.config import TrainConfig
+from torchfca._runs.run import train
 from torchfca.embeddings import Patches
 from torchfca.errors import InputError
-from torchfca.training._config import TrainConfig
-from torchfca.training._run import train
 
 CONFIG = Path(__file__).parent.parent / "configs/patches.yaml"
 BLEND = torch.tensor([[0.7, 0.3], [0.35, 0.65]], dtype=torch.float64)

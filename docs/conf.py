@@ -24,6 +24,7 @@ autodoc_default_options = {"members": True, "undoc-members": True}
 autodoc_typehints = "none"
 autodoc_inherit_docstrings = False
 napoleon_use_ivar = True
+napoleon_custom_sections = ["Shape"]
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "gallery",
@@ -38,8 +39,11 @@ PUBLIC_METHODS = {
     "Result": {"apply", "rebuild"},
     "SoundResult": {"apply", "rebuild"},
     "Curves": {"linearized", "restored"},
-    "Contrast": {"curvature", "starter", "quartic", "log_det_weight"},
+    "Kurtosis": {"quartic"},
+    "ClassicalKurtosis": {"quartic"},
+    "Contrast": {"value_and_score", "curvature", "starter", "quartic", "log_det_weight"},
     "FCA": {
+        "forward",
         "for_images",
         "for_signals",
         "loss",
@@ -63,6 +67,9 @@ def skip_member(app: Any, parent: str, name: str, member: Any, skip: bool, optio
         return skip
     function = member.fget if isinstance(member, property) else member
     owner = getattr(function, "__qualname__", "").partition(".")[0]
+    # A contrast that has no shortcut holds the base class's method, which is shown only there.
+    if owner == "Contrast" and app.env.temp_data.get("autodoc:class") != owner:
+        return True
     return name not in PUBLIC_METHODS.get(owner, ())
 
 

@@ -1,9 +1,10 @@
-"""Imports point one way only, and pickles name public modules."""
+"""Imports point one way only, and public objects can be inspected."""
 
 import ast
 import graphlib
 import importlib
-import pickle
+import inspect
+import re
 import typing
 
 import pytest
@@ -16,6 +17,7 @@ import torchfca
 LAYERS = [
     {"__main__"},
     {"_cli"},
+    {"_runs"},
     {"training"},
     {"evaluation", "sklearn", "mne"},
     {"_io"},
@@ -81,17 +83,23 @@ def test_absolute_imports_and_cycles_are_seen(tmp_path):
         graphlib.TopologicalSorter(graph).prepare()
 
 
-def test_new_pickles_of_results_and_layers_name_no_private_module():
-    old = torch.load(ROOT / "tests/stored/v4-objects/objects.pt", weights_only=False)
-    corrected = torch.load(ROOT / "tests/stored/v4/objects.pt", weights_only=False)["result"]
-    kinds = ("sound results", "results", "unmixed", "unmixing loss", "functions", "pair")
-    objects = [corrected, torchfca.nn.InstanceFCA(2), *old["callables"], *map(old.get, kinds)]
-    stored = pickle.dumps(objects, protocol=2)
-    modules = {
-        line.rpartition(b"ctorchfca")[2] for line in stored.split(b"\n") if b"ctorchfca" in line
-    }
-    assert b".nn" in modules and not any(b"._" in module for module in modules)
-    assert len(pickle.loads(stored)) == len(objects)
+@pytest.mark.parametrize("package", ["", ".nn", ".contrasts", ".training", ".evaluation"])
+def test_the_source_of_every_public_name_can_be_shown(package):
+    module = importlib.import_module(f"torchfca{package}")
+    for name in [*module.__all__, *([] if package else ["SoundResult", "Curves", "Blur"])]:
+        assert name in dir(module)
+        assert re.search(rf"^(class|def) {name}\b", inspect.getsource(getattr(module, name)), re.M)
+
+
+def test_weights_only_reads_the_public_names_of_release_0_4(monkeypatch, tmp_path):
+    frozen = torchfca.FCA(2).freeze()
+    with monkeypatch.context() as as_in_0_4:
+        as_in_0_4.setattr(type(frozen), "__module__", "torchfca.nn")
+        torch.save(frozen, tmp_path / "frozen.pt")
+    with torch.serialization.safe_globals([torchfca.nn.FrozenFCA, set]):
+        assert torch.equal(
+            torch.load(tmp_path / "frozen.pt", weights_only=True).mixing, frozen.mixing
+        )
 
 
 def test_type_hints_of_public_classes_resolve():

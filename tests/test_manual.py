@@ -152,6 +152,14 @@ def test_every_public_name_explains_its_arguments_and_has_an_example(module):
         assert inspect.isclass(member) or "Returns:" in member.__doc__, name
 
 
+@pytest.mark.parametrize("module", [".nn", ".contrasts"])
+def test_every_layer_loss_and_contrast_states_its_formula_and_shapes(module):
+    namespace = importlib.import_module(f"torchfca{module}")
+    for name in set(namespace.__all__) - {"Contrast", "record_losses"}:
+        text = getattr(namespace, name).__doc__
+        assert ".. math::" in text and "Shape:" in text and not re.search("as in `", text), name
+
+
 @pytest.mark.parametrize("module", [name for name in PUBLIC if name != ".errors"])
 def test_the_examples_in_the_docstrings_run(module):
     """pytest's own search mishandles an object whose `__module__` is not where it is defined."""

@@ -1,21 +1,16 @@
 """Keeps users' pickles loadable when private modules move.
 
-A pickle names the module of each class and function in it. Public objects therefore report their
-public module, and the private names that earlier releases wrote can still be imported.
+A pickle names the module of each class and function in it, so every name that a release wrote must
+still be importable.
 """
 
 from __future__ import annotations
 
-import inspect
 import sys
-from collections.abc import Callable, Iterable
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
-from typing import Any, TypeVar, get_type_hints
-
-_Public = TypeVar("_Public", bound=Callable[..., Any])
 
 # Each former module, and the one that now holds what a pickle can name in it. Never remove a row.
 _MOVED = {
@@ -34,25 +29,15 @@ _MOVED = {
 }
 
 
-def top_level(public: _Public) -> _Public:
-    """Decorates a class or a function that `torchfca` exports, so that pickles name it there."""
-    _set_module(public, "torchfca")
-    return public
+def allow_public_names(package: str, *members: object) -> None:
+    """Lets `torch.load` read these classes under the names that release 0.4 pickled.
 
+    With ``weights_only=True``, allowing a class covers only its present module.
+    """
+    from torch.serialization import add_safe_globals  # `--help` must not wait for torch.
 
-def set_public_module(package: str, names: Iterable[str]) -> None:
-    """Makes pickles name these members of a public package by that package."""
-    for name in names:
-        _set_module(getattr(sys.modules[package], name), package)
-
-
-def _set_module(public: Callable[..., Any], module: str) -> None:
-    if isinstance(public, type):
-        # `typing.get_type_hints` looks up a class's annotations in its module, so they are
-        # evaluated while that is still the module that defines it.
-        hints = get_type_hints(public)
-        public.__annotations__ = {name: hints[name] for name in inspect.get_annotations(public)}
-    public.__module__ = module
+    classes = [member for member in members if isinstance(member, type)]
+    add_safe_globals([(each, f"{package}.{each.__name__}") for each in classes])
 
 
 def register_moved_modules() -> None:

@@ -13,11 +13,10 @@ from ._core.tensors import at_least_single, mix
 from ._imaging.blur import Blur
 from ._imaging.optics import Optics
 from ._imaging.tone_curves import Curves
-from ._moved import top_level
+from ._moved import allow_public_names
 from .errors import InputError
 
 
-@top_level
 @dataclass(frozen=True, eq=False)
 class Result:
     """An unmixing of p channels into s sources, most structured first.
@@ -121,3 +120,6 @@ def leave_out(mixing: Tensor, sources: Iterable[int]) -> Tensor:
         check_count(source, "a source's index", least=-count, most=count - 1)
         kept[..., source] = 0
     return kept
+
+
+allow_public_names("torchfca", Result)

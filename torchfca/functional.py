@@ -2,6 +2,10 @@
 
 Each takes real or complex matrices ``(..., N, M)`` and returns ``(...)``, is differentiable, and
 keeps the device and precision of its input. Tall matrices are transposed, so below N ≤ M.
+
+The `stack_` functions are the contrasts of a stack ``(..., K, N, M)``, such as patch matrices.
+They assume entries of variance 1 over the whole stack. They are the plain formulas, against which
+the faster code of `factorize` and the layers is tested.
 """
 
 from __future__ import annotations
@@ -13,18 +17,33 @@ import torch
 from torch import Tensor
 
 from ._core.checks import as_float_tensor, check_count, check_matrices
-from ._core.linalg import above_zero, eigenvalues, mean_log_gap, rectangular_entropy
+from ._core.layouts import STACK_FLOOR, STACK_RIDGE, Stack
+from ._core.linalg import above_zero, eigenvalues
 from ._core.precision import full_precision
-from ._core.tensors import at_least_single, diagonal, gram, squared
+from ._core.tensors import at_least_single, diagonal, gram, identity, squared
+from ._core.tiles import noise_term, stationarity
 from .errors import InputError
 
-__all__ = ["free_cumulant", "free_entropy", "free_kurtosis"]
+__all__ = [
+    "free_cumulant",
+    "free_entropy",
+    "free_kurtosis",
+    "stack_cumulant",
+    "stack_entropy",
+    "stack_kurtosis",
+    "stack_log_det",
+    "stack_noise_term",
+    "stack_spectral",
+]
+
+# Every eigenvalue is raised by this fraction of the mean one, times smoothing².
+_RIDGE = 1e-3
 
 
 def free_kurtosis(x: Tensor, self_adjoint: bool = False) -> Tensor:
     """The free kurtosis ``tr((XXᴴ)²)/N − (1 + N/M)·(tr(XXᴴ)/N)²``, as in the paper's Table 2.
 
-    It is zero for large Gaussian matrices.
+    It tends to zero for large Gaussian matrices whose entries have the variance 1/M.
 
     For a centred self-adjoint matrix this is ``tr(X⁴)/N − 2·(tr(X²)/N)²``. Nothing is centred here.
 
@@ -89,6 +108,161 @@ def free_cumulant(x: Tensor, order: int, self_adjoint: bool = False) -> Tensor:
     """
     check_count(order, "order")
     return _evaluate(partial(_cumulant, order=order, self_adjoint=self_adjoint), x, self_adjoint)
+
+
+def stack_entropy(
+    x: Tensor, *, smoothing: float = 0.02, ridge: float = STACK_RIDGE, floor: float = STACK_FLOOR
+) -> Tensor:
+    """The mean free entropy of a stack's centred matrices, with raised eigenvalues.
+
+    Each eigenvalue λ of XXᴴ becomes ``λ + ridge·mean(λ) + floor·M``, and goes into the formula of
+    `free_entropy`.
+
+    Args:
+        x: a stack ``(..., K, N, M)``.
+        smoothing: gaps between eigenvalues under this relative size are rounded off.
+        ridge: a fraction of the matrix's own mean eigenvalue.
+        floor: a fraction of the stack's mean eigenvalue. It keeps flat matrices finite.
+
+    Returns:
+        A real, differentiable tensor ``(...)``.
+
+    >>> stack_entropy(torch.zeros(5, 8, 36)).isfinite()
+    tensor(True)
+    """
+
+    def entropy(x: Tensor) -> Tensor:
+        raised = Stack(floor, ridge).raised(eigenvalues(gram(x)), x.shape[-1])
+        return rectangular_entropy(raised, x.shape[-1], smoothing)
+
+    return _mean_over_stack(entropy, x)
+
+
+def stack_log_det(x: Tensor, *, ridge: float = 0.01, floor: float = STACK_FLOOR) -> Tensor:
+    """The mean of ``log det G / 2N`` over a stack's centred matrices.
+
+    G is the raised Gram matrix ``XXᴴ/M + (ridge·tr(XXᴴ/M)/N + floor)·I``.
+
+    Args:
+        x: a stack ``(..., K, N, M)``.
+        ridge: a fraction of the matrix's own mean eigenvalue.
+        floor: a fraction of the stack's mean eigenvalue.
+
+    Returns:
+        A real, differentiable tensor ``(...)``.
+
+    >>> stack_log_det(torch.zeros(5, 8, 36), floor=1.0)
+    tensor(0.)
+    """
+
+    def log_det(x: Tensor) -> Tensor:
+        return torch.linalg.slogdet(_raised_gram(x, ridge, floor)).logabsdet / (2 * x.shape[-2])
+
+    return _mean_over_stack(log_det, x)
+
+
+def stack_spectral(
+    x: Tensor, function: Callable[[Tensor], Tensor] = torch.sqrt, *, floor: float = STACK_FLOOR
+) -> Tensor:
+    """The mean of ``function(λ + floor)``, over the eigenvalues λ of each centred XXᴴ/M.
+
+    Args:
+        x: a stack ``(..., K, N, M)``.
+        function: it acts on each entry of a tensor.
+        floor: a fraction of the stack's mean eigenvalue.
+
+    Returns:
+        A real, differentiable tensor ``(...)``.
+
+    >>> stack_spectral(torch.zeros(5, 8, 36), floor=4.0)
+    tensor(2.)
+    """
+    return _mean_over_stack(lambda x: function(eigenvalues(_raised_gram(x, 0, floor))).mean(-1), x)
+
+
+def stack_kurtosis(x: Tensor) -> Tensor:
+    """``−|mean κ₄| / M²``, with κ₄ the `free_kurtosis` of each centred matrix of a stack.
+
+    Args:
+        x: a stack ``(..., K, N, M)``.
+
+    Returns:
+        A real, differentiable tensor ``(...)``.
+
+    >>> stack_kurtosis(torch.randn(2, 5, 8, 36)).shape
+    torch.Size([2])
+    """
+    return -_mean_over_stack(lambda x: _kurtosis(x) / x.shape[-1] ** 2, x).abs()
+
+
+def stack_cumulant(x: Tensor, order: int = 6) -> Tensor:
+    """``−|mean κₙ|``, with κₙ the `free_cumulant` of each centred matrix of a stack, over √M.
+
+    Args:
+        x: a stack ``(..., K, N, M)``.
+        order: n.
+
+    Returns:
+        A real, differentiable tensor ``(...)``.
+
+    >>> stack_cumulant(torch.randn(2, 5, 8, 36)).shape
+    torch.Size([2])
+    """
+    return -_mean_over_stack(lambda x: free_cumulant(x / x.shape[-1] ** 0.5, order), x).abs()
+
+
+def stack_noise_term(
+    x: Tensor, *, weight: float = 2.0, ridge: float = 0.003, floor: float = STACK_FLOOR
+) -> Tensor:
+    """The term that `FCA.for_images` subtracts from its outputs' summed log-det contrasts.
+
+    It is ``(weight/2)·Σ_{i<j} vᵢ·vⱼ·⟨Gᵢ⁻¹·Cᵢⱼ·Gⱼ⁻¹⟩² / ⟨Gᵢ⁻¹·Gⱼ⁻¹⟩``. Gᵢ is the raised Gram matrix
+    of `stack_log_det`, Cᵢⱼ = XᵢXⱼᴴ/M, and vᵢ = 1 − (⟨Gᵢ⟩·⟨Gᵢ⁻¹⟩)⁻². ⟨·⟩ is the mean over the stack
+    of the trace divided by N. The matrices are not centred.
+
+    Args:
+        x: the stacks ``(..., s, K, N, M)`` of s outputs.
+        weight: the layer's `noise_weight`.
+        ridge: a fraction of the matrix's own mean eigenvalue.
+        floor: a fraction of the stack's mean eigenvalue.
+
+    Returns:
+        A real, differentiable tensor ``(...)``.
+
+    >>> bool(stack_noise_term(torch.randn(2, 50, 8, 36)) < 0.01)
+    True
+    """
+
+    def term(x: Tensor) -> Tensor:
+        grams = _raised_gram(x, ridge, floor)
+        inverses = torch.linalg.inv_ex(grams).inverse
+        left, right = inverses.unsqueeze(-4), inverses.unsqueeze(-5)
+        cross = x.unsqueeze(-4) @ x.unsqueeze(-5).mH / x.shape[-1]
+        stationary = stationarity(_trace(grams).mean(-1), _trace(inverses).mean(-1))
+        quiet_covariance = _trace(left @ cross @ right).mean(-1)
+        quiet_weight = _trace(left @ right).mean(-1)
+        return noise_term(stationary, quiet_covariance, quiet_weight, weight).value
+
+    return _evaluate(term, _checked_stack(x, "(..., s, K, N, M)", axes=4), self_adjoint=False)
+
+
+def _mean_over_stack(statistic: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    def of_centered(x: Tensor) -> Tensor:
+        return statistic(x - x.mean((-2, -1), keepdim=True)).mean(-1)
+
+    return _evaluate(of_centered, _checked_stack(x, "(..., K, N, M)", axes=3), self_adjoint=False)
+
+
+def _checked_stack(x: Tensor, shape: str, axes: int) -> Tensor:
+    x = as_float_tensor(x, "x")
+    if x.ndim < axes or 0 in x.shape[-axes:]:
+        raise InputError(f"expected a stack of shape {shape}, not {tuple(x.shape)}; add the axes")
+    return x
+
+
+def _raised_gram(x: Tensor, ridge: float, floor: float) -> Tensor:
+    grams = gram(x) / x.shape[-1]
+    return grams + (ridge * _trace(grams) + floor)[..., None, None] * identity(grams)
 
 
 def _evaluate(statistic: Callable[[Tensor], Tensor], x: Tensor, self_adjoint: bool) -> Tensor:
@@ -157,3 +331,44 @@ def _self_adjoint_entropy(x: Tensor, smoothing: float) -> Tensor:
 def _rectangular_entropy(x: Tensor, smoothing: float) -> Tensor:
     values = eigenvalues(gram(x)) if smoothing else torch.linalg.svdvals(x).square()
     return rectangular_entropy(values, x.shape[-1], smoothing)
+
+
+def rectangular_entropy(values: Tensor, columns: int, smoothing: float) -> Tensor:
+    """α²·mean log|λᵢ − λⱼ| + (1 − 2α)·α·mean log λᵢ, with α = N/(N + M): (..., N) -> (...)."""
+    rows = values.shape[-1]
+    alpha = rows / (rows + columns)
+    if smoothing:
+        # Forming a Gram matrix loses the small eigenvalues to rounding, so a ridge is added.
+        scale = above_zero(values.mean(-1, keepdim=True))
+        ridge = max(_RIDGE * smoothing**2, rows * torch.finfo(values.dtype).eps)
+        values = (values / scale).clamp(min=0) + ridge
+        log_scale = scale.squeeze(-1).log()
+        repulsion = mean_log_gap(values, smoothing * values) + (rows > 1) * log_scale
+        volume = values.log().mean(-1) + log_scale
+    else:
+        repulsion, volume = mean_log_gap(values), values.log().mean(-1)
+    # For a square matrix the second term has the weight 0, and 0·log 0 must not give NaN.
+    return alpha**2 * repulsion + (0 if rows == columns else (1 - 2 * alpha) * alpha * volume)
+
+
+def mean_log_gap(values: Tensor, widths: Tensor | None = None) -> Tensor:
+    """The mean of log|λᵢ − λⱼ| over i ≠ j, or 0 for a single value.
+
+    With `widths`, each gap is smoothed to √((λᵢ − λⱼ)² + (widthᵢ + widthⱼ)²).
+    """
+    count = values.shape[-1]
+    if count == 1:
+        return 0 * values.sum(-1)
+
+    def partners(v: Tensor) -> Tensor:
+        """A view whose row d is v rolled by d + 1. It covers every pair in N²/2 entries."""
+        return torch.cat([v[..., 1:], v[..., : count // 2]], -1).unfold(-1, count, 1)
+
+    gaps = values.unsqueeze(-2) - partners(values)
+    if widths is None:
+        logs = gaps.abs().log().sum(-1)
+    else:
+        logs = torch.hypot(gaps, widths.unsqueeze(-2) + partners(widths)).log().sum(-1)
+    if count % 2 == 0:  # The last row holds each of its pairs twice.
+        logs = torch.cat([logs[..., :-1], logs[..., -1:] / 2], -1)
+    return logs.sum(-1) * (2 / (count * (count - 1)))

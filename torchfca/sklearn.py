@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from ._core.checks import as_float_tensor, check_channels, check_choice, check_count, warn
-from ._fca.whitening import without_constant_channels
+from ._fca.rank import without_constant_channels
 from ._result import Result
 from ._separation.diagnostics.diagnosis import Diagnosis, Wording
 from ._separation.inputs import FEWEST_SAMPLES

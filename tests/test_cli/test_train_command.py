@@ -131,7 +131,7 @@ def test_data_that_are_read_as_needed_train_as_those_in_memory(
     run = [CONFIGS / "audio.yaml", "data.synthetic=null", f"data.folder={tmp_path / 'data'}"]
     run += ["data.patch=[1900]", "epochs=2", "tol=0", "steps_per_epoch=3"]
     cli("train", *run, "--out", tmp_path / "kept")
-    monkeypatch.setattr("torchfca.training._mixture_data._BYTES_KEPT", 0)
+    monkeypatch.setattr("torchfca._runs.mixture_data._BYTES_KEPT", 0)
     monkeypatch.setattr("torchfca._io.sound.files.SoundFiles.load", None)
     cli("train", *run, "--out", tmp_path / "read")
     assert metrics(tmp_path / "read") == metrics(tmp_path / "kept")

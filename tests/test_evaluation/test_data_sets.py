@@ -11,9 +11,10 @@ from torch.utils.data import ConcatDataset, Subset
 from torchvision.datasets import ImageFolder
 
 from torchfca._io import folders
+from torchfca._runs import examples as _examples
+from torchfca._runs import jobs as _jobs
 from torchfca.errors import FCAWarning, InputError
 from torchfca.evaluation import ImagePairs, evaluate
-from torchfca.training import _examples, _jobs
 
 QUICK = ["data.patch=[16,16]", "data.batch_size=2", "steps_per_epoch=1", "epochs=1", "tol=0"]
 

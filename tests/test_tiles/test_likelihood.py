@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchfca._core.tiles import condensed, pair_sums
-from torchfca._fca.angle_search import scan_pair
+from torchfca._separation.angle_search import scan_pair
 from torchfca._tiles.implicit_gradient import solve_differentiably
 from torchfca._tiles.likelihood import (
     GEOMETRY,

@@ -14,7 +14,7 @@ from .._core.checks import as_float_tensor, check_finite
 from .._core.precision import full_precision
 from .._core.stft import spectrogram, waveform, window_of
 from .._core.tensors import at_least_single, mix, squared
-from .._moved import top_level
+from .._moved import allow_public_names
 from .._result import leave_out
 from ..errors import InputError
 from .frequency_bands import at_window
@@ -199,7 +199,6 @@ class SoundFilter:
         return wiener_images(sound, covariances, noise, self.sample_rate)
 
 
-@top_level
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SoundResult(SoundFilter):
     """The result of `separate_sound`: s sources from p channels.
@@ -239,3 +238,6 @@ class SoundResult(SoundFilter):
             )
         check_finite(sound, "z")
         return Stream.of(sound)
+
+
+allow_public_names("torchfca", SoundResult)

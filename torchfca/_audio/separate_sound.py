@@ -9,7 +9,6 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.tensors import at_least_single
-from .._moved import top_level
 from ..errors import InputError
 from .analysis import RecordingAnalysis, Wanted
 from .checks import MOST_MICROPHONES, MOST_SOURCES, why_no_sample_rate
@@ -22,7 +21,6 @@ MODELS = ("auto", "instantaneous", "room")
 REFERENCES = ("first", "own")
 
 
-@top_level
 def separate_sound(
     z: Any,
     sample_rate: float,

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._core.devices import resolve_device
 from .._core.tensors import at_least_single
-from .._fca.whitening import without_constant_channels
+from .._fca.rank import without_constant_channels
 from .._io.formats import open_mixtures, read_mask
 from .._io.mixtures import Mixtures
 from .._io.report import Report

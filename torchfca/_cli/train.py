@@ -7,8 +7,8 @@ from argparse import Namespace
 from pathlib import Path
 
 from .._io.config import load_config
-from ..training._config import DATA_SOURCES, TrainConfig
-from ..training._run import train
+from .._runs.config import DATA_SOURCES, TrainConfig
+from .._runs.run import train
 
 
 def run(arguments: Namespace) -> None:

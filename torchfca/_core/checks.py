@@ -7,7 +7,7 @@ import inspect
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import Any, TypeGuard, TypeVar
 
 import numpy as np
 import torch
@@ -142,6 +142,13 @@ def check_not_singular(mixing: Tensor, name: str) -> None:
             f"{name} is singular, so its sources cannot be told apart; remove the column that is 0 "
             "or a combination of the others"
         )
+
+
+def inherits(instance: object, parent: type[_Choice], *methods: str) -> TypeGuard[_Choice]:
+    """Whether an object is a `parent` that replaces none of these methods, so a fast path holds."""
+    return isinstance(instance, parent) and all(
+        getattr(type(instance), name) is getattr(parent, name) for name in methods
+    )
 
 
 def check_choice(name: object, choices: Collection[str], kind: str) -> None:

@@ -13,8 +13,6 @@ from torch import Tensor
 
 from .tensors import diagonal, identity, in_double
 
-# Every eigenvalue is raised by this fraction of the mean one, times smoothing².
-_RIDGE = 1e-3
 # Keeps a covariance invertible if some channels are combinations of others.
 _WHITENING_RIDGE = 1e-10
 _MOST_FOR_EIGH = 1 << 14
@@ -73,47 +71,6 @@ def through_eigenvalues(
 
 def above_zero(scale: Tensor) -> Tensor:
     return scale + torch.finfo(scale.dtype).tiny ** 0.5
-
-
-def rectangular_entropy(values: Tensor, columns: int, smoothing: float) -> Tensor:
-    """α²·mean log|λᵢ − λⱼ| + (1 − 2α)·α·mean log λᵢ, with α = N/(N + M): (..., N) -> (...)."""
-    rows = values.shape[-1]
-    alpha = rows / (rows + columns)
-    if smoothing:
-        # Forming a Gram matrix loses the small eigenvalues to rounding, so a ridge is added.
-        scale = above_zero(values.mean(-1, keepdim=True))
-        ridge = max(_RIDGE * smoothing**2, rows * torch.finfo(values.dtype).eps)
-        values = (values / scale).clamp(min=0) + ridge
-        log_scale = scale.squeeze(-1).log()
-        repulsion = mean_log_gap(values, smoothing * values) + (rows > 1) * log_scale
-        volume = values.log().mean(-1) + log_scale
-    else:
-        repulsion, volume = mean_log_gap(values), values.log().mean(-1)
-    # For a square matrix the second term has the weight 0, and 0·log 0 must not give NaN.
-    return alpha**2 * repulsion + (0 if rows == columns else (1 - 2 * alpha) * alpha * volume)
-
-
-def mean_log_gap(values: Tensor, widths: Tensor | None = None) -> Tensor:
-    """The mean of log|λᵢ − λⱼ| over i ≠ j, or 0 for a single value.
-
-    With `widths`, each gap is smoothed to √((λᵢ − λⱼ)² + (widthᵢ + widthⱼ)²).
-    """
-    count = values.shape[-1]
-    if count == 1:
-        return 0 * values.sum(-1)
-
-    def partners(v: Tensor) -> Tensor:
-        """A view whose row d is v rolled by d + 1. It covers every pair in N²/2 entries."""
-        return torch.cat([v[..., 1:], v[..., : count // 2]], -1).unfold(-1, count, 1)
-
-    gaps = values.unsqueeze(-2) - partners(values)
-    if widths is None:
-        logs = gaps.abs().log().sum(-1)
-    else:
-        logs = torch.hypot(gaps, widths.unsqueeze(-2) + partners(widths)).log().sum(-1)
-    if count % 2 == 0:  # The last row holds each of its pairs twice.
-        logs = torch.cat([logs[..., :-1], logs[..., -1:] / 2], -1)
-    return logs.sum(-1) * (2 / (count * (count - 1)))
 
 
 def best_matches(similarity: Tensor) -> list[int]:

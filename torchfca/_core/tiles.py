@@ -6,6 +6,7 @@ A source's energy in a tile is the mean square of its entries there.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -139,6 +140,26 @@ def noise_weights(stationarity: Tensor) -> Tensor:
     return off_diagonal(varying[..., None] * varying[..., None, :])
 
 
+class NoiseTerm(NamedTuple):
+    noise: Tensor  # (..., s, s): the covariance of two outputs' noise, ⟨cᵢⱼ/(eᵢ·eⱼ)⟩ / ⟨1/(eᵢ·eⱼ)⟩
+    weights: Tensor  # (..., s, s): kᵢⱼ = weight·(1 − stationarityᵢ)·(1 − stationarityⱼ)
+    gains: Tensor  # (..., s): Σⱼ kᵢⱼ·|noiseᵢⱼ|²·⟨1/(eᵢ·eⱼ)⟩
+
+    @property
+    def value(self) -> Tensor:
+        """What the term takes off the negative log-likelihood. The gains count each pair twice."""
+        return self.gains.sum(-1) / 4
+
+
+def noise_term(
+    stationarity: Tensor, quiet_covariance: Tensor, quiet_weight: Tensor, weight: float
+) -> NoiseTerm:
+    """The noise term from the means of `TileMoments`."""
+    noise = quiet_covariance / quiet_weight
+    weights = weight * noise_weights(stationarity)
+    return NoiseTerm(noise, weights, (weights * squared(noise) * quiet_weight).sum(-1))
+
+
 @dataclass(frozen=True)
 class TileMoments:
     """Means over tiles, where e is a source's energy in a tile and c is two sources' covariance."""
@@ -151,6 +172,6 @@ class TileMoments:
 
     def negative_log_likelihood(self, noise_weight: float) -> Tensor:
         """½·Σᵢ ⟨log eᵢ⟩ minus the noise term, per entry and without the log-determinant."""
-        weights = noise_weight * noise_weights(stationarity(self.energy, self.precision))
-        gains = weights * squared(self.quiet_covariance) / self.quiet_weight
-        return self.log_energy.sum(-1) / 2 - gains.sum((-2, -1)) / 4
+        stationary = stationarity(self.energy, self.precision)
+        term = noise_term(stationary, self.quiet_covariance, self.quiet_weight, noise_weight)
+        return self.log_energy.sum(-1) / 2 - term.value

@@ -13,7 +13,6 @@ from .._core.checks import as_float_tensor, check_finite, check_not_singular
 from .._core.precision import full_precision
 from .._core.progress import progress
 from .._core.tensors import cosine_basis, mix
-from .._moved import top_level
 from .._tiles.colour import RGB
 from ..errors import InputError
 from .noise import ChannelNoise, estimated_noise, given_noise
@@ -26,7 +25,6 @@ _MIN_TILE_SIDE = 48
 _MIN_RELATIVE_NOISE = 0.01
 
 
-@top_level
 def denoise(z: Tensor | Any, mixing: Tensor | Any = None, *, noise: Tensor | Any = None) -> Tensor:
     """Unmixes images with a known mixing, and removes the noise that unmixing amplifies.
 

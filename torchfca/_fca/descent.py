@@ -57,14 +57,18 @@ def descend(
     form = contrast.gram_form() if grams.are_worthwhile else None
     start = start.double()
 
+    not_finite = InputError(f"{contrast} is not finite on these matrices; give it some smoothing")
+
     def measure(weights: Tensor) -> _Measures:
+        if not weights.isfinite().all():  # The last gradient was not finite.
+            raise not_finite
         if form is None:
             return _from_matrices(contrast, grams.white, weights, counted)
         return _from_grams(form, grams, weights, counted)
 
     first = measure(start)
     if not first.slopes.isfinite().all():
-        raise InputError(f"{contrast} is not finite on these matrices; give it some smoothing")
+        raise not_finite
     signs = torch.ones_like(first.values)
     if isinstance(contrast, Spectral) and isinstance(geometry, Rotations):
         # Flip the contrast's sign where mixing lowers it, as for a sub-Gaussian source in ICA.
@@ -83,7 +87,7 @@ def descend(
         values = signs * measures.values
         uncounted_rows = (0, 0, 0, weights.shape[1] - values.shape[1])
         slopes = pad(signs[..., None] * measures.slopes, uncounted_rows)
-        if contrast.is_stacked:
+        if contrast.layout.floor:
             slopes = geometry.at_unit_variance(slopes, weights)
         curvature = pad(signs[..., None] * measures.curvature, uncounted_rows)
         return Point(weights, values, values.sum(-1) + penalty, rounding, slopes, curvature)

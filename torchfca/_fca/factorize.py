@@ -20,7 +20,6 @@ from .._core.patches import patch_matrices
 from .._core.precision import solving
 from .._core.quasi_newton import Stopping
 from .._core.tensors import at_least_single, last_axes, mix
-from .._moved import top_level
 from .._result import Result
 from ..contrasts._base import for_stacks, warn_if_blind
 from ..errors import ConvergenceWarning, InputError
@@ -32,7 +31,6 @@ from .whitening import standard_form, whiten
 _BLOCKS_PER_CHANNEL, _MOST_BLOCKS = 200, 2000
 
 
-@top_level
 def factorize(
     z: Any,
     contrast: str | contrasts.Contrast = "kurtosis",
@@ -50,7 +48,8 @@ def factorize(
     For images and sounds, pass ``"entropy", embedding="patches", solver="unconstrained"``. Unlike
     `separate`, it has no noise model and does not estimate its error.
 
-    Sources have the paper's scale: centred and embedded, ``tr(XXᴴ)/N = 1`` with N ≤ M.
+    Sources have the paper's scale: centred and embedded, ``tr(XXᴴ)/N = 1`` with N ≤ M. For
+    patches, that is the mean over the blocks that were fitted, which are the busier ones.
 
     Args:
         z: mixtures ``(..., p, N, M)``, or ``(..., p, T)`` for an embedding of signals. Leading
@@ -145,7 +144,7 @@ def _crop(mixtures: Tensor, region: tuple[slice, ...] | slice | None, sample_dim
 
 def _embedded(mixtures: Tensor, embed: embeddings.Embedding, channel_dims: int) -> Tensor:
     """One matrix, or one stack of them, for each channel."""
-    if type(embed) is embeddings.Patches:
+    if checks.inherits(embed, embeddings.Patches, "forward", "__call__"):
         return _sampled_patches(mixtures, embed, channel_dims)
     # An embedding would turn the channels' offsets into a pattern that they all share.
     samples = tuple(range(channel_dims, mixtures.ndim))

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._core.sampling import thinning_stride
 from .._core.tensors import diagonal, inner_products, real_view
-from ..contrasts._quartic import symmetric
+from ..contrasts._quartic import free_kurtosis_of_pairs, symmetric
 
 # The products are formed only if they take at most this multiple of the data's memory.
 _MOST_GROWTH = 6
@@ -76,9 +76,9 @@ class Grams:
     def kurtosis(self) -> Tensor:
         """The result of `free_kurtosis_tensor`, computed from the products."""
         planes = self.products.transpose(1, 2)
-        flat, second = real_view(planes.flatten(-2)), diagonal(planes).real.mean(-1, keepdim=True)
-        fourth = (flat @ flat.mT).double() / self.rows
-        pairs = (fourth - (1 + self.rows / self.columns) * second.double() * second.mT).mean(1)
+        flat = real_view(planes.flatten(-2))
+        second = diagonal(planes).real.sum(-1, keepdim=True).double()
+        pairs = free_kurtosis_of_pairs((flat @ flat.mT).double(), second, self.rows, self.columns)
         return symmetric(self._unpaired(self._unpaired(pairs).movedim(1, -1)), self.count)
 
     def _unpaired(self, values: Tensor) -> Tensor:

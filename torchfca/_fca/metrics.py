@@ -10,11 +10,9 @@ from torch import Tensor
 from .._core.checks import as_float_tensor, check_finite
 from .._core.precision import full_precision
 from .._core.tensors import identity, in_double, squared
-from .._moved import top_level
 from ..errors import InputError
 
 
-@top_level
 def unmixing_error(mixing: Any, estimated_mixing: Any) -> Tensor:
     """The unmixing error ``min ‖P·D·Â⁺A − I‖`` over permutations P and scalings D.
 
@@ -72,16 +70,15 @@ def _gains(truth: Tensor, estimate: Tensor) -> Tensor:
 def singular_vector_overlaps(a: Any, b: Any) -> tuple[Tensor, Tensor]:
     """Squared inner products of the left, and of the right, singular vectors; 1 on average."""
     pair = as_float_tensor([a, b], "the pair of matrices")
-    if pair.ndim != 3 or min(pair.shape) < 2:
+    if pair.ndim < 3 or min(pair.shape[-2:]) < 2:
         raise InputError(f"expected two matrices of at least 2×2, not of {tuple(pair.shape[1:])}")
     check_finite(pair, "the pair of matrices")
-    left, _, right = torch.linalg.svd(pair - pair.mean((1, 2), keepdim=True), full_matrices=False)
-    rows, columns = pair.shape[1:]
+    left, _, right = torch.linalg.svd(pair - pair.mean((-2, -1), keepdim=True), full_matrices=False)
+    rows, columns = pair.shape[-2:]
     with full_precision(pair.device):
         return rows * squared(left[0].mH @ left[1]), columns * squared(right[0] @ right[1].mH)
 
 
-@top_level
 def freeness(a: Any, b: Any) -> Tensor:
     """How evenly the singular vectors of two matrices overlap: near 1 if free, near 0 if shared.
 
@@ -99,5 +96,5 @@ def freeness(a: Any, b: Any) -> Tensor:
     (True, True)
     """
     isotropic = 2 if as_float_tensor(a, "a").is_complex() else 3
-    moments = torch.stack([side.square().mean() for side in singular_vector_overlaps(a, b)])
-    return (isotropic / moments.max()).clamp(max=1)
+    left, right = (side.square().mean((-2, -1)) for side in singular_vector_overlaps(a, b))
+    return (isotropic / torch.maximum(left, right)).clamp(max=1)

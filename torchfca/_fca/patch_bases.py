@@ -6,14 +6,12 @@ from typing import Any
 
 from .._core.checks import as_float_tensor, check_count, check_finite
 from .._core.tensors import seeded_permutation
-from .._moved import top_level
 from .._result import Result
 from ..contrasts import Contrast
 from ..errors import InputError
 from .factorize import factorize
 
 
-@top_level
 def patch_bases(
     image: Any,
     *,

@@ -11,10 +11,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._core.checks import inherits
 from .._core.geometry import Invertible, Rotations, perturbed_identity
 from .._core.quasi_newton import Solution, Stopping
 from .._core.tensors import mix
 from ..contrasts import Contrast, Entropy, Kurtosis, LogDet, Spectral
+from ..contrasts._base import for_layout
 from ..contrasts._cumulants import kurtosis_for
 from ..contrasts._spectral import entropy_ridge
 from .angle_search import scan_rotation
@@ -72,7 +74,9 @@ def _start(grams: Grams, contrast: Contrast, geometry: Rotations | Invertible) -
         return perturbed_identity(grams.count, white.device).expand(len(white), -1, -1)
     nudge, rough = perturbed_identity(grams.count, white.device, angle=1e-3), Stopping(100, 1e-3)
     has_products = contrast.gram_form() is not None and grams.are_worthwhile
-    if not (has_products and type(starter) is Kurtosis and grams.count <= MOST_FOR_JACOBI):
+    if not (
+        has_products and inherits(starter, Kurtosis, "__call__") and grams.count <= MOST_FOR_JACOBI
+    ):
         return nudge @ orthogonal(white, starter, rough).weights
     grams = grams.in_single_precision()
     quartic = grams.kurtosis()
@@ -82,8 +86,7 @@ def _start(grams: Grams, contrast: Contrast, geometry: Rotations | Invertible) -
     # The log-det contrast gives a better start, unless a source has a negative free kurtosis.
     kurtoses = torch.einsum("pabcd,pia,pib,pic,pid->pi", quartic, *[weights] * 4)
     is_spread = kurtoses.amin(1) > -0.1 * kurtoses.amax(1)
-    log_det = LogDet()
-    log_det.is_stacked = contrast.is_stacked
+    log_det = for_layout(LogDet(), contrast.layout)
     nearer = scan_rotation(grams, weights, log_det) if grams.count == 2 else weights
     if isinstance(contrast, Entropy):
         geometry = geometry if isinstance(geometry, Rotations) else Invertible(1.0)

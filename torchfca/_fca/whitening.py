@@ -1,34 +1,27 @@
 """Free whitening, which is the paper's Algorithm 1.
 
 It centres the channels and makes them uncorrelated, with entries of variance 1. Unlike the paper,
-it also finds their rank, and allows for their quantisation.
+it keeps only the components that `rank` finds to hold more than rounding error.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.checks import check_count, warn
+from .._core.checks import check_count
 from .._core.linalg import eigh
-from .._core.rounding import looks_like_rounding
 from .._core.tensors import diagonal, identity, in_double, inner_products, mix, real_view
-from ..errors import InputError, RankWarning
+from ..errors import InputError
+from . import rank
+from .rank import ConstantChannelError
 
 # Below this ratio of eigenvalues, a covariance has lost too many digits, and the SVD is used.
 _ILL_CONDITIONED = 1e-9
-# A principal component counts as rounding noise if quantisation explains this fraction of its
-# variance.
-_ROUNDING_FRACTION = 0.7
-_EXCERPT = 1 << 16
 _PIECE = 1 << 13
-_SINGLE_EPS = torch.finfo(torch.float32).eps
-
-_Fitted = TypeVar("_Fitted")
 
 
 class Whitened(NamedTuple):
@@ -77,59 +70,19 @@ def whiten(
     deviations, axes, spreads = _principal_axes(flat, means.abs().amax(-1))
     whitening = (axes / spreads[:, None] / deviations[..., None]).mT
     coloring = axes * spreads[:, None] * deviations[..., None]
-    # Rounding is relative to the values as they were given, with their offsets.
-    sizes = (1 + (means.abs().amax(-1) / deviations).square()).sum(-1, keepdim=True).sqrt()
-    resolution = max(4 * torch.finfo(matrices.dtype).eps, 64 * torch.finfo(torch.float64).eps)
-    is_real = spreads > resolution * sizes
-    if steps is not None:
-        _check_no_residue(flat[0], deviations[0], means[0].abs().amax(-1), steps, matrices.dtype)
-        is_real[0] &= _is_above_rounding(flat[0], whitening[0], spreads[0] / sizes[0], steps)
-    ranks = is_real.long().cumprod(-1).sum(-1)
+    components = rank.Components(flat, deviations, means.abs().amax(-1), whitening, spreads)
+    ranks = rank.numerical_ranks(components, matrices.dtype, steps)
     if is_fraction and n_components is not None:
         variances = coloring.square().sum(1).cumsum(-1) / deviations.square().sum(-1, keepdim=True)
         n_components = min(
             int((variances < n_components).sum(-1).max()) + 1, max(int(ranks.min()), 1)
         )
-    count = _component_count(ranks, channels, None if n_components is None else int(n_components))
+    count = rank.component_count(
+        ranks, channels, None if n_components is None else int(n_components)
+    )
     return Whitened(
         mix(whitening[:, :count], centered), whitening[:, :count], coloring[..., :count]
     )
-
-
-def _is_above_rounding(flat: Tensor, whitening: Tensor, spreads: Tensor, steps: Tensor) -> Tensor:
-    """For each principal component, whether it holds more than the channels' rounding noise."""
-    is_above = (whitening * steps).square().sum(-1) / 12 < _ROUNDING_FRACTION
-    is_above[0] = True
-    # Scaling or filtering float32 data in float64 hides their grid, so faint components get a
-    # second test.
-    is_faint = is_above & (spreads < 4 * _SINGLE_EPS)
-    if is_faint[1:].any():
-        excerpt, rows = flat[:, :_EXCERPT], whitening[is_faint]
-        is_coarse = (steps > _SINGLE_EPS / 2 * excerpt.abs().mean(-1)).all()
-        loudness = (rows.square() @ excerpt.square()).sqrt()
-        is_above[is_faint] = ~(is_coarse | looks_like_rounding(rows @ excerpt, loudness))
-    return is_above
-
-
-def _check_no_residue(
-    flat: Tensor, deviations: Tensor, offsets: Tensor, steps: Tensor, dtype: torch.dtype
-) -> None:
-    """Raises an error for a channel that holds only rounding noise, of its own or of the others."""
-    eps = torch.finfo(dtype).eps
-    is_residue = deviations <= 2 * steps
-    is_residue &= steps <= 2 * _SINGLE_EPS * offsets
-    is_tiny = deviations <= 4 * eps * (deviations + offsets).max()
-    if not (is_residue | is_tiny).any():
-        return
-    for channel in is_tiny.nonzero().flatten().tolist():
-        excerpt = flat[:, :_EXCERPT]
-        # A real channel in smaller units would be correlated with the others, or have structure.
-        is_alone = (excerpt.corrcoef()[channel].abs() > 0.2).sum() <= 1
-        has_few_levels = len(excerpt[channel].unique()) < min(64, excerpt.shape[1] // 8)
-        is_noise = looks_like_rounding(excerpt[channel], torch.ones_like(excerpt[0]))
-        is_residue[channel] |= is_alone & (is_noise | has_few_levels)
-    if is_residue.any():
-        raise ConstantChannelError(int(is_residue.nonzero()[0]))
 
 
 def _principal_axes(flat: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -161,50 +114,6 @@ def _checked(deviations: Tensor, offsets: Tensor) -> Tensor:
         raise InputError("z has values too large to square; scale it down")
     problem, channel = constant.nonzero()[0].tolist()
     raise ConstantChannelError(channel, f" of problem {problem}" if len(constant) > 1 else "")
-
-
-class ConstantChannelError(InputError):
-    """Carries the channel's index, so that the command line can name its file."""
-
-    def __init__(self, channel: int, where: str = "") -> None:
-        super().__init__(channel, where)
-        self.channel = channel
-
-    def __str__(self) -> str:
-        return "channel {}{} is constant and holds no source; leave it out".format(*self.args)
-
-
-def without_constant_channels(
-    fit: Callable[[list[int]], _Fitted], channels: int
-) -> tuple[_Fitted, list[int]]:
-    """Calls `fit` on a list of channels, dropping constant ones.
-
-    Returns its result and the list.
-    """
-    live = list(range(channels))
-    while True:
-        try:
-            return fit(live), live
-        except ConstantChannelError as error:
-            del live[error.channel]
-            if not live:
-                raise InputError("every channel is constant; check the data") from error
-
-
-def _component_count(ranks: Tensor, channels: int, n_components: int | None) -> int:
-    wanted, rank = n_components or channels, int(ranks.min())
-    if rank >= wanted:
-        return wanted
-    if rank == 0:
-        raise InputError("z varies no more than its rounding does; subtract its offset in float64")
-    if ranks.max() > rank:
-        raise InputError(
-            f"problem {int(ranks.argmin())} has rank {rank}, lower than others in the batch; "
-            f"solve it alone, or pass n_components={rank}"
-        )
-    message = f"the {channels} channels have rank {rank}, so {rank} source(s) come back"
-    warn(RankWarning(f"{message}; ask for {rank} component(s) to silence this"))
-    return rank
 
 
 def standard_form(whitened: Whitened, weights: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import at_least_single, identity
-from .._moved import top_level
+from .._moved import allow_public_names
 from .resampling import filled
 
 #: The standard deviations, in pixels, of the Gaussians whose sum is a blur kernel.
@@ -24,7 +24,6 @@ _RADII = 2048
 _HIGHEST_FREQUENCY = 2**0.5 * np.pi
 
 
-@top_level
 @dataclass(frozen=True, eq=False)
 class Blur:
     """The blur that ``separate(z, blur=True)`` found in the leakage between channels.
@@ -114,3 +113,6 @@ class Spectra:
 
 def tabulated_frequencies() -> Tensor:
     return torch.linspace(0, _HIGHEST_FREQUENCY, _RADII, dtype=torch.float64, device="cpu")
+
+
+allow_public_names("torchfca", Blur)

@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import at_least_single
-from .._moved import top_level
+from .._moved import allow_public_names
 
 
-@top_level
 @dataclass(frozen=True, eq=False)
 class Curves:
     """The tone curves that ``separate(z, curves=True)`` found, from stored values to linear light.
@@ -59,3 +58,6 @@ class Curves:
 
 def _looked_up(table: Tensor, index: Tensor) -> Tensor:
     return table.index_select(0, index.flatten()).view(index.shape)
+
+
+allow_public_names("torchfca", Curves)

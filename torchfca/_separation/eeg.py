@@ -16,7 +16,8 @@ from .._core.linalg import best_matches
 from .._core.precision import solving
 from .._core.rounding import rounding_steps
 from .._core.sampling import SIGNAL_PIECE, select, thinning_stride
-from .._fca.whitening import whiten, without_constant_channels
+from .._fca.rank import without_constant_channels
+from .._fca.whitening import whiten
 from ..errors import InputError, RankWarning
 from .problem import Problem, Separation
 

@@ -17,10 +17,10 @@ from .._core.progress import ticking
 from .._core.quasi_newton import Point, Solution, Stopping, quasi_newton
 from .._core.sampling import PARTS
 from .._core.tensors import diagonal, identity, mix, real_view
-from .._fca.angle_search import scan_planes
 from .._fca.solvers import orthogonal
 from .._tiles.likelihood import GEOMETRY
 from ..contrasts._classical import ClassicalKurtosis, EntryEntropy
+from .angle_search import scan_planes
 from .error_estimate import Equations, Fit, chance_correlation, into_parts, products_by_part
 from .joint_terms import MarginalTerm, NonStationaryTerm, SpectralTerm, Term, band_coefficients
 from .whitened_data import WhitenedData

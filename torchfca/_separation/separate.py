@@ -15,7 +15,6 @@ from .._imaging.optics import Optics
 from .._imaging.registration import estimate_motion
 from .._imaging.resampling import aligned
 from .._imaging.tone_curve_fit import unclipped
-from .._moved import top_level
 from .._result import Result
 from . import inputs
 from .diagnostics.consistency import disagreement
@@ -25,7 +24,6 @@ from .problem import Correction, Problem
 from .whitened_data import USUAL_STEPS
 
 
-@top_level
 def separate(
     z: Any,
     n_components: int | float | None = None,

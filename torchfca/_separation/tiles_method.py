@@ -16,10 +16,10 @@ from .._core.quasi_newton import Solution
 from .._core.sampling import PARTS
 from .._core.tensors import mix, row_norms
 from .._core.tiles import energies, mean_covariance, stationarity, tile_whitening
-from .._fca.angle_search import scan_pair
 from .._tiles.likelihood import Stage, sample_tiles, solve_tiles, uniform_tile_weights
 from .._tiles.multiscale import TileSums, leakage_variance
 from .._tiles.pyramid import scale_count
+from .angle_search import scan_pair
 from .coarse_scales import combined_with_coarser_scales
 from .error_estimate import (
     UNRELIABLE,

@@ -21,7 +21,7 @@ from .._core.geometry import Invertible, perturbed_identity
 from .._core.quasi_newton import MEMORY, Point, Solution, Stopping, quasi_newton
 from .._core.sampling import GOLDEN
 from .._core.tensors import diagonal, mix
-from .._core.tiles import FLOOR, NOISE_CORRECTION, energies, live_tiles, noise_weights, stationarity
+from .._core.tiles import FLOOR, NOISE_CORRECTION, energies, live_tiles, noise_term, stationarity
 
 GEOMETRY = Invertible(log_det_weight=1.0)
 _SAMPLED_TILES = 128  # for each source
@@ -101,7 +101,7 @@ class TiledLikelihood:
             gainᵢ = Σⱼ kᵢⱼ·|noiseᵢⱼ|²·⟨rᵢrⱼ⟩        noiseᵢⱼ = ⟨cᵢⱼ·rᵢrⱼ⟩ / ⟨rᵢrⱼ⟩
             kᵢⱼ = 1.5·(1 − σᵢ)·(1 − σⱼ)           σᵢ = (⟨eᵢ⟩·⟨rᵢ⟩)⁻², the stationarity
 
-        Write pullᵢⱼ = kᵢⱼ·noiseᵢⱼ, strengthᵢⱼ = kᵢⱼ·|noiseᵢⱼ|², and explainedᵢ = Σⱼ pullᵢⱼ·rⱼ·yⱼ.
+        Write strengthᵢⱼ = kᵢⱼ·|noiseᵢⱼ|², and explainedᵢ = Σⱼ kᵢⱼ·noiseᵢⱼ·rⱼ·yⱼ.
         In a tile of n entries y, and for each unit of its weight, twice the value changes
 
             with rᵢ, through the noise's moments, by  Σⱼ strengthᵢⱼ·rⱼ − 2·(explainedᵢ·yᵢ)/n
@@ -119,13 +119,14 @@ class TiledLikelihood:
         quiet = sources * reciprocal[:, :, None]
         weighted = sources * precision[:, :, None]
         quiet_weight = precision @ reciprocal.mT
-        noise = weighted.flatten(2) @ quiet.flatten(2).mH / (entries * quiet_weight)
-        pull = NOISE_CORRECTION * noise_weights(stationary[..., 0]) * noise
-        strength = (pull.conj() * noise).real
-        gains = (strength * quiet_weight).sum(-1, keepdim=True)
-        value = (entropies - gains[..., 0] / 4).sum(-1)
+        quiet_covariance = weighted.flatten(2) @ quiet.flatten(2).mH / entries
+        term = noise_term(stationary[..., 0], quiet_covariance, quiet_weight, NOISE_CORRECTION)
+        weighted_noise = term.weights * term.noise
+        strength = (weighted_noise.conj() * term.noise).real
+        gains = term.gains[..., None]
+        value = entropies.sum(-1) - term.value
 
-        explained = mix(pull, quiet)
+        explained = mix(weighted_noise, quiet)
         overlap = (explained.conj() * sources).real.sum(2)
         through_moments = strength @ reciprocal - (2 / entries) * overlap
         through_stationarity = 2 * gains * stationary / (1 - stationary).clamp(min=_LEAST_VARIATION)

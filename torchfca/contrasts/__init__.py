@@ -8,7 +8,7 @@ A new contrast is one class. Naming it makes it known to `factorize`, the layer 
 ...         return torch.linalg.svdvals(x).mean(-1)
 """
 
-from .._moved import set_public_module
+from .._moved import allow_public_names
 from ._base import Contrast
 from ._base import named as named
 from ._base import resolve as resolve
@@ -28,4 +28,4 @@ __all__ = [
     "Spectral",
     "Tiles",
 ]
-set_public_module(__name__, __all__)
+allow_public_names(__name__, *(globals()[name] for name in __all__))

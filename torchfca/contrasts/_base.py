@@ -6,16 +6,18 @@ import copy
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from .._core.checks import build
+from .._core.layouts import Layout, Separate, Stack
 from .._core.linalg import GramScores
 from ..errors import IdentifiabilityWarning, InputError
 
 _NAMED: dict[str, type[Contrast]] = {}
+_Kind = TypeVar("_Kind", bound="Contrast")
 
 
 class GramForm(NamedTuple):
@@ -33,7 +35,8 @@ class Contrast(ABC):
     It maps centred matrices ``(..., N, M)`` with entries of variance 1 to values ``(...)``. In the
     paper's Algorithm 2 it is the function F.
 
-    Only ``__call__`` is needed. The other methods let the solvers go faster or further.
+    Only ``__call__`` is needed. The other methods let the solvers go faster or further. A subclass
+    that replaces ``__call__`` inherits none of them but `log_det_weight`.
 
     >>> class NuclearNorm(Contrast):
     ...     def __call__(self, x):
@@ -48,17 +51,16 @@ class Contrast(ABC):
     solver: ClassVar[str] = "orthogonal"
     #: `factorize` and the modules set this from their argument of the same name.
     self_adjoint: bool = False
-    #: Whether the axis before the matrices holds an embedding's stack of them. Their entries then
-    #: have variance 1 over the whole stack, and any one matrix may be flat.
-    is_stacked: bool = False
+    #: How the axis before the matrices is read. `for_layout` gives a copy with another layout.
+    layout: Layout = Separate()
     #: Whether the contrast reads entries or tiles, so that a stack can count as one tall matrix.
     joins_stacks: ClassVar[bool] = False
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         if name is not None:
             cls.name, _NAMED[name] = name, cls
-        # An inherited shortcut computes the parent's value, so a new `__call__` switches it off.
-        for shortcut in ("value_and_score", "quartic", "gram_form"):
+        # An inherited shortcut is for the parent's formula, so a new `__call__` switches it off.
+        for shortcut in ("value_and_score", "curvature", "starter", "quartic", "gram_form"):
             if _depth_of(cls, shortcut) > _depth_of(cls, "__call__"):
                 setattr(cls, shortcut, getattr(Contrast, shortcut))
 
@@ -84,7 +86,7 @@ class Contrast(ABC):
         return sources.real.new_zeros(*scores.shape[:-3], 1)
 
     def log_det_weight(self, rows: int, columns: int) -> float:
-        """The c in f(t·x) = f(x) + c·log t, which the unconstrained solver needs."""
+        """The c in f(t·x) = f(x) + c·log t without any floor, for the unconstrained solver."""
         raise InputError(
             f"the {self.name} contrast needs the orthogonality constraint; "
             "without it, use the log-det, entropy or tiles contrast"
@@ -116,19 +118,23 @@ def _depth_of(cls: type, method: str) -> int:
 
 class OfSingularValues(Contrast):
     def is_blind_to(self, rows: int, columns: int) -> bool:
-        # A matrix of one row shows only its energy, which matters only if it varies over a stack.
-        return rows * columns == 1 if self.is_stacked else min(rows, columns) == 1
+        return self.layout.is_blind_to(rows, columns)
+
+
+def for_layout(contrast: _Kind, layout: Layout) -> _Kind:
+    """A copy of the contrast that reads its matrices in this layout."""
+    arranged = copy.copy(contrast)
+    arranged.layout = layout
+    return arranged
 
 
 def for_stacks(stacks: Tensor, contrast: Contrast) -> tuple[Tensor, Contrast]:
     """Prepares an embedding's stacks (..., K, N, M) and the contrast for a mean over K."""
     if contrast.joins_stacks and not contrast.self_adjoint:
         return stacks.flatten(-3, -2).unsqueeze(-3), contrast
-    if stacks.shape[-3] == 1 or contrast.is_stacked:
+    if stacks.shape[-3] == 1 or isinstance(contrast.layout, Stack):
         return stacks, contrast
-    stacked = copy.copy(contrast)
-    stacked.is_stacked = True
-    return stacks, stacked
+    return stacks, for_layout(contrast, Stack())
 
 
 def warn_if_blind(contrast: Contrast, x: Tensor, remedy: str) -> None:

@@ -13,7 +13,13 @@ _GAUSSIAN_LOG_TWO_COSH = 1.067714
 
 
 class ClassicalKurtosis(Contrast, name="ica-kurtosis"):
-    """−|c₄|, with c₄ the kurtosis of the entries. It is the paper's ICA baseline for `Kurtosis`.
+    r"""Minus the size of the entries' kurtosis: the paper's ICA baseline for `Kurtosis`.
+
+    .. math:: f(X) = -\lvert c_4 \rvert, \qquad c_4 = \overline{x^4} - 3\,\overline{x^2}^{\,2}
+
+    Shape:
+        - Input: centred matrices ``(..., N, M)``, with entries of variance 1.
+        - Output: ``(...)``.
 
     >>> ClassicalKurtosis()(torch.tensor([[1.0, -1.0], [-1.0, 1.0]]))
     tensor(-2.)
@@ -25,11 +31,20 @@ class ClassicalKurtosis(Contrast, name="ica-kurtosis"):
         return -_entry_kurtosis(real_view(x)).abs()
 
     def quartic(self, white: Tensor) -> Tensor:
+        """The tensor K (problems, s, s, s, s) with f(Σ wᵢyᵢ) = −|K(w, w, w, w)|."""
         return classical_kurtosis_tensor(white)
 
 
 class Negentropy(Contrast, name="ica-negentropy"):
-    """−(skew²/12 + c₄²/48) of the entries. It is the paper's ICA baseline for `Entropy`.
+    r"""Minus the entries' approximate negentropy: the paper's ICA baseline for `Entropy`.
+
+    .. math::
+        f(X) = -\frac{\overline{x^3}^{\,2}}{12} - \frac{c_4^2}{48}, \qquad
+        c_4 = \overline{x^4} - 3\,\overline{x^2}^{\,2}
+
+    Shape:
+        - Input: centred matrices ``(..., N, M)``, with entries of variance 1.
+        - Output: ``(...)``.
 
     >>> Negentropy()(torch.tensor([[1.0, -1.0], [-1.0, 1.0]]))  # c₄ = −2
     tensor(-0.0833)

@@ -7,14 +7,24 @@ from torch import Tensor
 from .. import functional
 from .._core.checks import check_count
 from ..errors import InputError
-from ._base import Contrast, OfSingularValues
+from ._base import Contrast, OfSingularValues, for_layout
 from ._quartic import free_kurtosis_tensor
 
 
 class Kurtosis(OfSingularValues, name="kurtosis"):
-    """−|κ₄|, with κ₄ the free kurtosis.
+    r"""Minus the size of the free kurtosis.
 
-    The paper's Theorem 4 shows that the rotation which minimises its sum separates free sources.
+    .. math::
+        f(X) = -\frac{\lvert\kappa_4\rvert}{M^2}, \qquad
+        \kappa_4 = \frac{\operatorname{tr}[(XX^H)^2]}{N}
+        - \Bigl(1 + \frac NM\Bigr)\Bigl(\frac{\operatorname{tr} XX^H}{N}\Bigr)^2, \qquad N \le M
+
+    The paper's Theorem 4 shows that the rotation which minimises its sum separates free sources. On
+    patches it is `stack_kurtosis`.
+
+    Shape:
+        - Input: centred matrices ``(..., N, M)``, with entries of variance 1.
+        - Output: ``(...)``.
 
     >>> import torch
     >>> Kurtosis()(2 * torch.eye(4))  # a flat spectrum
@@ -23,19 +33,26 @@ class Kurtosis(OfSingularValues, name="kurtosis"):
 
     def __call__(self, x: Tensor) -> Tensor:
         kurtosis = functional.free_kurtosis(x, self.self_adjoint)
-        return -_magnitude(kurtosis, self.is_stacked) / max(x.shape[-2:]) ** 2
+        return -self.layout.magnitudes(kurtosis) / max(x.shape[-2:]) ** 2
 
     def quartic(self, white: Tensor) -> Tensor:
+        """The tensor K (problems, s, s, s, s) with f(Σ wᵢyᵢ) = −|K(w, w, w, w)|."""
         return free_kurtosis_tensor(white) / max(white.shape[-2:]) ** 2
 
 
 class Cumulant(OfSingularValues, name="cumulant"):
-    """−|κₙ|, with κₙ the free cumulant of even order n (the paper's Remark 7).
+    r"""Minus the size of a free cumulant of even order (the paper's Remark 7).
 
-    It separates sources whose free kurtosis is zero.
+    .. math:: f(X) = -\lvert\kappa_n(X / \sqrt M)\rvert, \qquad N \le M
+
+    It separates sources whose free kurtosis is zero. On patches it is `stack_cumulant`.
 
     Args:
-        order: the order n.
+        order: n, from 4 up.
+
+    Shape:
+        - Input: centred matrices ``(..., N, M)``, with entries of variance 1.
+        - Output: ``(...)``.
 
     >>> import torch
     >>> Cumulant(6)(torch.randn(5, 30, 40)).shape
@@ -51,7 +68,7 @@ class Cumulant(OfSingularValues, name="cumulant"):
     def __call__(self, x: Tensor) -> Tensor:
         unit = x / max(x.shape[-2:]) ** 0.5
         cumulant = functional.free_cumulant(unit, self.order, self.self_adjoint)
-        return -_magnitude(cumulant, self.is_stacked)
+        return -self.layout.magnitudes(cumulant)
 
     def starter(self) -> Contrast:
         return kurtosis_for(self)
@@ -59,16 +76,4 @@ class Cumulant(OfSingularValues, name="cumulant"):
 
 def kurtosis_for(contrast: Contrast) -> Kurtosis:
     """The kurtosis contrast for the same matrices as another contrast."""
-    kurtosis = Kurtosis()
-    kurtosis.is_stacked = contrast.is_stacked
-    return kurtosis
-
-
-def _magnitude(cumulants: Tensor, is_stacked: bool) -> Tensor:
-    """|κ| of each matrix. In a stack, terms whose mean is |mean κ|.
-
-    One small matrix estimates κ too poorly to show its sign, so the stack is averaged first.
-    """
-    if is_stacked:
-        return cumulants * cumulants.mean(-1, keepdim=True).sign()
-    return cumulants.abs()
+    return for_layout(Kurtosis(), contrast.layout)

@@ -36,8 +36,13 @@ def free_kurtosis_tensor(white: Tensor) -> Tensor:
         # The off-diagonal blocks count twice, for the lower triangle.
         products[..., :height] *= 0.5**0.5
         fourth += 2 * inner_products(products.flatten(-2), products.flatten(-2))
-    second /= rows
-    return symmetric((fourth / rows - (1 + rows / columns) * second * second.mT).mean(1), count)
+    return symmetric(free_kurtosis_of_pairs(fourth, second, rows, columns), count)
+
+
+def free_kurtosis_of_pairs(fourth: Tensor, second: Tensor, rows: int, columns: int) -> Tensor:
+    """K over pairs, from tr(Pᵢⱼ·Pₖₗ) and tr Pᵢⱼ, as (problems, planes, pairs, pairs or 1)."""
+    second = second / rows
+    return (fourth / rows - (1 + rows / columns) * second * second.mT).mean(1)
 
 
 def classical_kurtosis_tensor(white: Tensor) -> Tensor:

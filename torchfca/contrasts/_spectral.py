@@ -11,11 +11,11 @@ from torch import Tensor
 
 from .. import functional
 from .._core.checks import check_choice, check_matrices
+from .._core.layouts import Stack
 from .._core.linalg import (
     GramScores,
     above_zero,
     eigenvalues,
-    rectangular_entropy,
     through_eigenvalues,
 )
 from .._core.precision import full_precision
@@ -30,22 +30,25 @@ _FUNCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "tanh": torch.tanh,
     "square": torch.square,
 }
-# In a stack, every eigenvalue of XXᴴ/M is raised by this much, so that flat matrices, whose entropy
-# is −∞, do not dominate. The mean eigenvalue over the whole stack is 1.
-STACK_FLOOR = 5e-4
-# For the entropy it is also raised by this fraction of its own matrix's mean eigenvalue, since the
-# smallest eigenvalues of a small matrix are mostly noise.
-_STACK_RIDGE = 0.03
 _SMALL_MATRIX = 16  # rows
 
 
 class Entropy(OfSingularValues, name="entropy"):
-    """The free entropy, smoothed as in `functional.free_entropy`.
+    r"""The free entropy, with smoothed gaps between the eigenvalues λ of XXᴴ.
 
-    The paper's Theorem 9 shows that the rotation which minimises its sum separates free sources.
+    .. math::
+        f(X) = \alpha^2 \operatorname*{mean}_{i \ne j} \log\lvert\lambda_i - \lambda_j\rvert
+        + \alpha(1 - 2\alpha) \operatorname*{mean}_i \log\lambda_i, \qquad \alpha = \frac{N}{N + M}
+
+    Here N ≤ M. The paper's Theorem 9 shows that the rotation which minimises its sum separates free
+    sources. On patches it is `stack_entropy`, which also raises the eigenvalues.
 
     Args:
         smoothing: gaps between eigenvalues under this relative size are rounded off.
+
+    Shape:
+        - Input: centred matrices ``(..., N, M)``, with entries of variance 1.
+        - Output: ``(...)``.
 
     >>> Entropy()(torch.randn(5, 30, 40)).shape
     torch.Size([5])
@@ -55,7 +58,7 @@ class Entropy(OfSingularValues, name="entropy"):
         self.smoothing = smoothing
 
     def __call__(self, x: Tensor) -> Tensor:
-        if self.self_adjoint or not self.is_stacked:
+        if self.self_adjoint or not isinstance(self.layout, Stack):
             return functional.free_entropy(x, self.self_adjoint, smoothing=self.smoothing)
         with full_precision(x.device):
             grams, columns = _grams(x)
@@ -75,29 +78,35 @@ class Entropy(OfSingularValues, name="entropy"):
         return GramForm(self._of_grams) if has_form else None
 
     def _of_eigenvalues(self, values: Tensor, columns: int) -> Tensor:
-        if self.is_stacked:
-            values = values + _STACK_RIDGE * values.mean(-1, keepdim=True) + STACK_FLOOR * columns
-        return rectangular_entropy(values, columns, self.smoothing)
+        if isinstance(self.layout, Stack):
+            values = self.layout.raised(values, columns)
+        return functional.rectangular_entropy(values, columns, self.smoothing)
 
     def _of_grams(self, grams: Tensor, columns: int) -> GramScores:
         values, scores, information = through_eigenvalues(
             grams, lambda each: self._of_eigenvalues(each, columns)
         )
-        if self.is_stacked:
+        if isinstance(self.layout, Stack):
             return GramScores(values, scores, None)
         weight = self.log_det_weight(grams.shape[-1], columns)
         return GramScores(values, scores, information * grams.shape[-1] * columns / weight)
 
 
 class Spectral(OfSingularValues, name="spectral"):
-    """The mean of a function G over the eigenvalues of XXᴴ/M, with N ≤ M.
+    r"""The mean of a function G over the eigenvalues λ of XXᴴ/M, with N ≤ M.
+
+    .. math:: f(X) = \frac1N \sum_i G(\lambda_i)
 
     With a concave G, it is lower for a source whose eigenvalues are more spread than those of
     noise. For a source with less spread, the orthogonal solvers flip its sign, as ICA does for a
-    sub-Gaussian source.
+    sub-Gaussian source. On patches it is `stack_spectral`.
 
     Args:
         function: G, which acts on each entry of a tensor; or "sqrt", "log1p", "tanh" or "square".
+
+    Shape:
+        - Input: centred matrices ``(..., N, M)``, with entries of variance 1.
+        - Output: ``(...)``.
 
     >>> Spectral(lambda values: values**2)(3**0.5 * torch.eye(3)).round(decimals=4)
     tensor(1.)
@@ -124,8 +133,7 @@ class Spectral(OfSingularValues, name="spectral"):
         # Rounding can make an eigenvalue 0 or negative, where a root or a logarithm has no
         # derivative.
         least = values.shape[-1] * torch.finfo(values.dtype).eps
-        floor = STACK_FLOOR if self.is_stacked else 0
-        return self._function((values / columns).clamp(min=least) + floor).mean(-1)
+        return self._function((values / columns).clamp(min=least) + self.layout.floor).mean(-1)
 
     def gram_form(self) -> GramForm | None:
         return GramForm(self._of_grams)
@@ -136,12 +144,20 @@ class Spectral(OfSingularValues, name="spectral"):
 
 
 class LogDet(Spectral, name="log-det"):
-    """`Spectral` with G = ½·log(λ + ridge), computed by a Cholesky factorisation.
+    r"""The log-determinant of the raised Gram matrix, computed by a Cholesky factorisation.
 
-    The ridge is a fraction of the mean eigenvalue, so the contrast can be solved unconstrained.
+    .. math::
+        f(X) = \frac1{2N} \log\det\Bigl(\frac{XX^H}{M}
+        + \text{ridge}\,\frac{\operatorname{tr} XX^H}{NM} I\Bigr), \qquad N \le M
+
+    It can be solved unconstrained. On patches it is `stack_log_det`, which adds a floor.
 
     Args:
-        ridge: that fraction.
+        ridge: a fraction of the mean eigenvalue.
+
+    Shape:
+        - Input: centred matrices ``(..., N, M)``, with entries of variance 1.
+        - Output: ``(...)``.
 
     >>> noise = torch.randn(30, 40)
     >>> uneven = noise * torch.linspace(0, 3**0.5, 30)[:, None]
@@ -176,8 +192,7 @@ class LogDet(Spectral, name="log-det"):
     def _root(self, grams: Tensor, columns: int) -> Tensor:
         rounding = grams.shape[-1] * torch.finfo(grams.dtype).eps
         ridge = above_zero(max(self.ridge, rounding) * diagonal(grams).real.mean(-1, keepdim=True))
-        if self.is_stacked:
-            ridge = ridge + STACK_FLOOR * columns
+        ridge = ridge + self.layout.floor * columns
         ridged = grams.diagonal_scatter(diagonal(grams) + ridge, 0, -2, -1)
         # The upper factor is faster than the lower one.
         return torch.linalg.cholesky_ex(ridged, upper=True).L
@@ -198,14 +213,15 @@ class LogDet(Spectral, name="log-det"):
         power = diagonal(grams).real.mean(-1)
         precision = diagonal(inverse).real.mean(-1)
         used = 1 - self.ridge * power * precision
-        curvature = None if self.is_stacked else columns * precision * (1 - used * rows / columns)
+        along_free = columns * precision * (1 - used * rows / columns)
+        curvature = None if isinstance(self.layout, Stack) else along_free
         diagonal(inverse).add_(self.ridge * precision[..., None])
         return GramScores(self._value(root, columns), inverse.div_(2 * rows), curvature)
 
 
 def entropy_ridge(entropy: Entropy) -> float:
     """The ridge with which `LogDet` has its minimum nearest to that of this entropy."""
-    return _STACK_RIDGE if entropy.is_stacked else 1e-3
+    return entropy.layout.ridge if isinstance(entropy.layout, Stack) else 1e-3
 
 
 def _inverse_from_cholesky(upper: Tensor) -> Tensor:

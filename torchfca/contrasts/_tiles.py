@@ -13,14 +13,21 @@ from ._base import Contrast
 
 
 class Tiles(Contrast, name="tiles"):
-    """The mean over tiles of ½·log(energy + floor). Use it with an embedding.
+    r"""The mean log energy of small tiles. Use it with an embedding.
 
-    A tile, read as a 1×M matrix, has a free entropy proportional to the log of its energy. The sum
+    .. math:: f(X) = \tfrac12 \langle \log(e + \text{floor} \cdot \langle e \rangle) \rangle
+
+    e is the mean square of a tile's entries, and :math:`\langle\cdot\rangle` the mean over tiles. A
+    tile, read as a 1×M matrix, has a free entropy proportional to log e. The sum over the sources
     is the block-Gaussian likelihood of Pham and Cardoso (2001).
 
     Args:
         shape: the rows and columns of a tile.
         floor: a fraction of the mean energy. It keeps flat tiles from dominating.
+
+    Shape:
+        - Input: centred matrices ``(..., N, M)``, with entries of variance 1.
+        - Output: ``(...)``.
 
     >>> import torch
     >>> noise = torch.randn(30, 40)

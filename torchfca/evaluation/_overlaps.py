@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from .._fca.metrics import freeness, singular_vector_overlaps
+from ..errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,7 +26,10 @@ def plot_freeness(a: Any, b: Any) -> Figure:
     """
     from .._io import plotting  # matplotlib is slow to import
 
+    overlaps = singular_vector_overlaps(a, b)
+    if overlaps[0].ndim > 2:
+        raise InputError("plot_freeness draws two matrices (N, M); choose one pair of the batch")
     figure, (panels,) = plotting.grid(1, 2, 4, 4.2)
-    plotting.show_overlaps(panels, singular_vector_overlaps(a, b))
+    plotting.show_overlaps(panels, overlaps)
     figure.suptitle(f"freeness {freeness(a, b):.2f}")
     return figure

@@ -1,6 +1,6 @@
 """Layers and losses for use inside larger models. The embeddings are modules too."""
 
-from .._moved import set_public_module
+from .._moved import allow_public_names
 from ._convolutive import ConvolutiveFCA
 from ._fca import FCA
 from ._frozen import FrozenFCA
@@ -25,4 +25,4 @@ __all__ = [
     "Whitening",
     "record_losses",
 ]
-set_public_module(__name__, [*__all__, "Unmixed"])
+allow_public_names(__name__, Unmixed, *(globals()[name] for name in __all__))

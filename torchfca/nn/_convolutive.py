@@ -33,7 +33,12 @@ _CPU_SAMPLES = 500_000  # over all channels
 
 
 class ConvolutiveFCA(nn.Module):
-    """Separates each recording of ``(B, p, T)`` from real microphones into ``(B, s, T)``.
+    r"""Separates each recording from real microphones into its voices.
+
+    .. math:: y_k(f, t) = w_k(f)^H x(f, t), \qquad w_k(f) \propto V_k(f)^{-1} a_k(f)
+
+    x is the STFT, :math:`a_k` the mixing of source k, and :math:`V_k` the channels' covariance,
+    weighted by the inverse of that source's variance.
 
     It undoes convolutive mixing, with its delays and reverberation, and needs no training. The
     sources come loudest first, each as the first microphone hears it, with mean 0. The fit is that
@@ -49,6 +54,10 @@ class ConvolutiveFCA(nn.Module):
         source_model: a module that corrects the time-frequency masks which guide the filters. It
             maps the sources' log-power spectrograms ``(B, s, frequencies, frames)`` to the same
             shape, and the result is added to the logits of their masks. So 0 changes nothing.
+
+    Shape:
+        - Input: ``(B, p, T)``.
+        - Output: ``(B, s, T)``.
 
     >>> layer = ConvolutiveFCA(3, 8000, 2)
     >>> layer(torch.randn(4, 3, 16_000)).shape

@@ -12,12 +12,15 @@ import torch
 from torch import Tensor, nn
 
 from .. import embeddings
+from .._core.checks import inherits
+from .._core.layouts import Stack
 from .._core.linalg import polar_rotation
 from .._core.precision import full_precision, solving
 from .._core.tensors import at_least_single, diagonal, identity, in_double
 from .._fca.whitening import source_signs
 from .._result import Result
 from ..contrasts import Contrast, LogDet, Tiles
+from ..contrasts._base import for_layout
 from ..errors import InputError
 from . import _objective, _solver
 from ._base import Device, Memo
@@ -62,31 +65,46 @@ _SHORTEST_SIGNAL = 32
 
 
 class FCA(SelfInitializing):
-    """Unmixes ``(B, p, ...)`` into ``(B, s, ...)``, with one learnt mixing for the whole batch.
+    r"""Unmixes a batch with one learnt matrix: the paper's Algorithm 2 as a trainable layer.
 
-    It is the paper's Algorithm 2 as a trainable layer. The rotation is a geotorch parametrization.
+    `for_images` and `for_signals` build the recommended forms. With the default scale,
 
-    A sample is a scalar, a signal ``(T)``, a matrix ``(N, M)`` or a stack of them ``(D, N, M)``.
-    `for_images` and `for_signals` build the recommended forms.
-    Minimising `loss` turns the whitened channels into the sources. The mixing is one real matrix,
-    with no delays. For microphones in a room, use `nn.ConvolutiveFCA`.
+    .. math::
+        y = T\,Q\,L^{-1}(x - \mu), \qquad
+        \text{loss} = \frac1s \sum_i f(y_i) - \frac cs \log\lvert\det (T Q L^{-1})\rvert .
+
+    :math:`\mu` and :math:`LL^T` are the channels' mean and covariance, Q is a learnt rotation, and f
+    is the contrast. With ``orthogonal=False``, T is a learnt triangular matrix with rows of length
+    1; otherwise T = I and c = 0. Minimising `loss` turns the outputs into the sources. The mixing
+    has no delays, so for microphones in a room use `ConvolutiveFCA`.
 
     Args:
         n_channels: the number of input channels, p.
-        n_components: s, to keep only that many principal components.
-        self_adjoint, momentum, eps, sync, device, dtype: as in `nn.Whitening`.
-        contrast: as in `factorize`. By default "kurtosis". With ``orthogonal=False`` it is
-            "tiles" if there is an embedding, and "entropy" if not. On scalars, and on signals with
-            no embedding, the classical entropy replaces the free contrasts.
-        embedding: as in `factorize`. It serves the whitening and the loss; the output stays in the
-            input's domain.
+        n_components: s, to keep only that many principal components. By default it is p.
+        contrast: "kurtosis", "entropy", "log-det", "spectral", "cumulant", "tiles", "ica-kurtosis",
+            "ica-negentropy", or a `Contrast`. By default it is "kurtosis"; with
+            ``orthogonal=False``, "tiles" if there is an embedding and "entropy" if not. On scalars,
+            and on signals with no embedding, the classical entropy replaces the free contrasts.
+        self_adjoint: whether the samples are self-adjoint matrices, which are centred by the trace.
+        embedding: "patches", "stft", "differences", "dct", "rectangular", "symmetric", an
+            `Embedding`, or a linear function. It serves the whitening and the loss; the output
+            stays in the input's domain.
         orthogonal: False also learns correlated sources, such as photographs.
         scale: "variance" gives centred outputs of variance 1. With "sum" they keep the input's
             units and their means, and the absolute values in each column of `mixing` sum to 1.
             With "blend" each row sums to 1 instead, so a weighted mean of pictures gives back the
             very pictures. With those two, output k is the source that is strongest in channel k.
-        noise_weight: the weight of the noise term, or 0 for none. It needs the "log-det" contrast,
-            the "patches" embedding and ``orthogonal=False``.
+        noise_weight: the weight of `stack_noise_term` in the loss, or 0 for none. It needs the
+            "log-det" contrast, the "patches" embedding and ``orthogonal=False``.
+        momentum: the weight of each batch in the running statistics; None averages them all.
+        eps: a ridge on the channels' correlation matrix.
+        sync: pool the statistics of all distributed processes, as `SyncBatchNorm` does.
+        device: where the tensors are created.
+        dtype: their type. The statistics are kept in at least float32.
+
+    Shape:
+        - Input: ``(B, p)``, ``(B, p, T)``, ``(B, p, N, M)`` or ``(B, p, D, N, M)``.
+        - Output: the same, with s in place of p.
 
     >>> layer = FCA(3, 2, "entropy", embedding="patches", orthogonal=False)
     >>> y = layer(torch.rand(8, 3, 16, 16))
@@ -133,9 +151,10 @@ class FCA(SelfInitializing):
             contrast = Tiles(floor=_TILE_FLOOR)
         # The output is white already, and its matrices must keep their relative sizes.
         self.criterion = ContrastLoss(contrast, self_adjoint, standardize=False)
-        if isinstance(self.embedding, embeddings.Patches):
-            # `for_stacks` would copy the contrast, which torch 2.6 cannot compile.
-            self.criterion.contrast.is_stacked = not self.criterion.contrast.joins_stacks
+        has_patches = isinstance(self.embedding, embeddings.Patches)
+        if has_patches and not self.criterion.contrast.joins_stacks:
+            # The loss would otherwise make this copy, which torch 2.6 cannot compile.
+            self.criterion.contrast = for_layout(self.criterion.contrast, Stack())
         if not orthogonal:
             # This raises an error if the contrast needs the orthogonality constraint.
             self.criterion.contrast.log_det_weight(2, 2)
@@ -223,7 +242,7 @@ class FCA(SelfInitializing):
         weight = self.noise_weight
         if not (isinstance(weight, Real) and 0 <= weight < math.inf):
             raise InputError(f"noise_weight must be a number of at least 0, not {weight!r}")
-        is_log_det = isinstance(self.criterion.contrast, LogDet)
+        is_log_det = inherits(self.criterion.contrast, LogDet, "__call__")
         has_patches = isinstance(self.embedding, embeddings.Patches)
         if weight and (self.orthogonal or not is_log_det or not has_patches):
             raise InputError(

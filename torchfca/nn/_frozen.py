@@ -10,13 +10,19 @@ from ._batches import remix, unmix
 
 
 class FrozenFCA(Versioned, PreciseBuffers):
-    """``unmixing @ (x − mean)``, with no parameters or statistics. Made by `FCA.freeze`.
+    r"""A fitted layer with no parameters or statistics, as `FCA.freeze` returns it.
+
+    .. math:: y = W(x - \mu)
 
     Args:
-        unmixing: ``(s, p)``.
+        unmixing: W, ``(s, p)``.
         mixing: ``(p, s)``, which `inverse` applies.
-        mean: ``(p,)``.
+        mean: μ, ``(p,)``.
         self_adjoint: subtract the mean from the diagonal alone.
+
+    Shape:
+        - Input: ``(B, p)``, ``(B, p, T)``, ``(B, p, N, M)`` or ``(B, p, D, N, M)``.
+        - Output: the same, with s in place of p.
 
     >>> import torch
     >>> layer = FrozenFCA(2 * torch.eye(2), torch.eye(2) / 2, torch.ones(2))
@@ -40,6 +46,7 @@ class FrozenFCA(Versioned, PreciseBuffers):
         return unmix(x, self.unmixing, self.mean, self.self_adjoint)
 
     def inverse(self, y: Tensor) -> Tensor:
+        """Mixes outputs ``(B, s, ...)`` back into channels: ``mixing @ y + mean``."""
         return remix(y, self.mixing, self.mean, self.self_adjoint)
 
     def _initialize_missing(self) -> None:

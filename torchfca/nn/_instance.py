@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import embeddings
-from .._core.checks import check_count
+from .._core.checks import check_count, inherits
 from .._core.precision import full_precision
 from .._core.tensors import in_double
 from .._fca.whitening import source_signs
@@ -48,27 +48,33 @@ class Unmixed(_Tensors):
 
 
 class InstanceFCA(nn.Module):
-    """Unmixes each sample of ``(B, p, T)``, ``(B, p, H, W)`` or ``(B, p, D, H, W)`` on its own.
+    r"""Unmixes each sample of a batch on its own, by solving for its matrix in the forward pass.
 
-    It is to `FCA` what `InstanceNorm2d` is to `BatchNorm2d`: it keeps no statistics, and solves for
-    the unmixing in the forward pass. By default, sources have mean 0 and variance 1, and the order
-    and signs of a `Result`. Where a sample has fewer sources than channels, the rest are 0. It
-    maximises the block-Gaussian likelihood of tiles (Pham and Cardoso, 2001), and its gradient is
-    implicit.
+    It is to `FCA` what `InstanceNorm2d` is to `BatchNorm2d`. For each sample it starts from
 
-    The mixing is one real matrix, with no delays. For microphones in a room, use `ConvolutiveFCA`.
+    .. math:: \min_W \sum_i \tfrac12 \langle \log e_i \rangle - \log\lvert\det W\rvert ,
+
+    where :math:`e_i` is the energy of output i in a tile, and :math:`\langle\cdot\rangle` the mean
+    over tiles (Pham and Cardoso, 2001). Two Newton steps then allow for noise. The gradient is
+    implicit. Where a sample has fewer sources than channels, the rest are 0. The mixing has no
+    delays, so for microphones in a room use `ConvolutiveFCA`.
 
     Args:
         n_channels: the number of input channels, p.
-        embedding: as in `factorize`; by default, the STFT of signals, and the differences of
-            images at several scales.
+        embedding: an `Embedding`, its name, or a linear function. By default it is the STFT of
+            signals, and the differences of images at several scales.
         steps: the solver's iterations; by default 5p, up to 150, and twice that in float64.
         eps: a ridge on the channels' correlation matrix.
         source_model: a `SourceModel`, or a module with its contract, that learns how to weigh the
             tiles. With None, the layer has no parameters.
-        scale: "variance"; or "sum", for sources that keep the input's units and their means, where
-            the absolute values in each column of the mixing sum to 1; or "blend", where each row
-            sums to 1 instead. With those two, output k is the source strongest in channel k.
+        scale: "variance" gives centred sources of variance 1, with the order and the signs of a
+            `Result`. With "sum" they keep the input's units and their means, and the absolute
+            values in each column of the mixing sum to 1. With "blend" each row sums to 1 instead.
+            With those two, output k is the source that is strongest in channel k.
+
+    Shape:
+        - Input: ``(B, p, T)``, ``(B, p, H, W)`` or ``(B, p, D, H, W)``.
+        - Output: the same.
 
     >>> layer = InstanceFCA(2)
     >>> x = torch.rand(8, 2, 32, 32)
@@ -167,7 +173,7 @@ class InstanceFCA(nn.Module):
     @property
     def _has_default_embedding(self) -> bool:
         embedding = self.embedding
-        is_plain = type(embedding) is embeddings.Differences and not embedding.crossed
+        is_plain = inherits(embedding, embeddings.Differences, "forward") and not embedding.crossed
         return embedding is None or is_plain
 
     def _reads_luma_and_chroma(self, x: Tensor, mask: Tensor | None) -> bool:

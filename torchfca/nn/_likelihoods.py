@@ -18,9 +18,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._core.layouts import STACK_FLOOR
 from .._core.tensors import diagonal, gram, identity, real_view
 from .._core.tiles import NOISE_CORRECTION, TileMoments, energies, live_tiles
-from ..contrasts._spectral import STACK_FLOOR
 from ._batches import batch_mean
 
 # This keeps the variance of an empty output above 0.

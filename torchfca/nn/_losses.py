@@ -62,17 +62,24 @@ def record_loss(
 
 
 class ContrastLoss(nn.Module):
-    """Any contrast as a loss on matrices ``(..., N, M)``; lower means more structured.
+    r"""Any contrast f as a loss on matrices; lower means more structured.
 
-    Each matrix is centred and, unless ``standardize=False``, scaled to variance 1, so that the loss
-    cannot be lowered by merely scaling the features. It is computed in at least single precision.
+    .. math:: \text{loss} = f\bigl((X - \bar X) / \sqrt{\operatorname{var} X + \epsilon}\bigr)
+
+    The division keeps the loss from falling by a mere change of scale. It is computed in at least
+    single precision.
 
     Args:
-        contrast: as in `factorize`.
+        contrast: "kurtosis", "entropy", "log-det", "spectral", "cumulant", "tiles", "ica-kurtosis",
+            "ica-negentropy", or a `Contrast`.
         self_adjoint: whether the matrices are self-adjoint.
         reduction: "mean", "sum" or "none", over the matrices.
-        standardize: whether to scale each matrix.
+        standardize: whether to divide by the standard deviation.
         eps: added to each variance.
+
+    Shape:
+        - Input: ``(..., N, M)``.
+        - Output: a scalar, or ``(...)`` with ``reduction="none"``.
 
     >>> ContrastLoss("log-det", reduction="none")(torch.rand(8, 3, 16, 16)).shape
     torch.Size([8, 3])
@@ -105,11 +112,17 @@ class ContrastLoss(nn.Module):
 
 
 class FreeKurtosisLoss(ContrastLoss):
-    """The loss −|κ₄|, with κ₄ the free kurtosis of each standardised matrix.
+    r"""The `Kurtosis` contrast of each matrix, once it is centred and has variance 1.
+
+    .. math:: \text{loss} = -\lvert\kappa_4(X)\rvert / M^2, \qquad N \le M
 
     Args:
         self_adjoint: whether the matrices are self-adjoint.
         reduction: "mean", "sum" or "none", over the matrices.
+
+    Shape:
+        - Input: ``(..., N, M)``.
+        - Output: a scalar, or ``(...)`` with ``reduction="none"``.
 
     >>> FreeKurtosisLoss(reduction="none")(torch.rand(8, 3, 16, 16)).shape
     torch.Size([8, 3])
@@ -120,15 +133,23 @@ class FreeKurtosisLoss(ContrastLoss):
 
 
 class FreeEntropyLoss(ContrastLoss):
-    """The smoothed free entropy of each standardised matrix.
+    r"""The `Entropy` contrast of each matrix, once it is centred and has variance 1.
 
-    Minimising it drives a matrix to low rank. To keep features ``(B, features)`` from collapsing,
-    subtract it from your loss.
+    .. math::
+        \text{loss} = \alpha^2 \operatorname*{mean}_{i \ne j} \log\lvert\lambda_i - \lambda_j\rvert
+        + \alpha(1 - 2\alpha) \operatorname*{mean}_i \log\lambda_i
+
+    λ are the eigenvalues of XXᴴ, with N ≤ M, and α = N/(N + M). Minimising it drives a matrix to
+    low rank. To keep features ``(B, features)`` from collapsing, subtract it from your loss.
 
     Args:
         self_adjoint: whether the matrices are self-adjoint.
         reduction: "mean", "sum" or "none", over the matrices.
-        smoothing: as in `functional.free_entropy`.
+        smoothing: gaps between eigenvalues under this relative size are rounded off.
+
+    Shape:
+        - Input: ``(..., N, M)``.
+        - Output: a scalar, or ``(...)`` with ``reduction="none"``.
 
     >>> spread = torch.randn(256, 16)
     >>> collapsed = spread * torch.logspace(0, -3, 16)

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.checks import warn
+from .._core.checks import inherits, warn
+from .._core.layouts import Stack
 from .._core.tensors import diagonal
 from .._core.tiles import real_tiles
 from ..contrasts import Contrast, LogDet, Tiles
@@ -86,7 +87,7 @@ def loss(matrices: Matrices, is_orthogonal: bool, noise_weight: float, pooled: b
     """The mean contrast. Without the orthogonality constraint, minus its log-determinant term."""
     values, valid, contrast = matrices
     volume = 0.0 if is_orthogonal else log_volume(matrices, pooled)
-    if type(contrast) is Tiles and not is_orthogonal:
+    if inherits(contrast, Tiles, "__call__", "split") and not is_orthogonal:
         return tiled_entropy(*valid_tiles(matrices, contrast), contrast.floor, pooled) - volume
     if noise_weight:
         return patch_log_det(patch_grams(matrices, pooled), noise_weight, pooled) - volume
@@ -101,7 +102,7 @@ def loss(matrices: Matrices, is_orthogonal: bool, noise_weight: float, pooled: b
         return nothing
     if valid is None:
         return terms(values).mean()
-    if contrast.is_stacked:
+    if isinstance(contrast.layout, Stack):
         counts = valid[..., 0, 0]
         return (terms(values) * counts).mean(1).sum() / counts.sum().clamp(min=1)
     # Zero rows and columns would change a matrix's spectrum, so each sample is cropped.

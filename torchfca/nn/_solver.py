@@ -7,6 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from .._core.checks import inherits
 from .._core.geometry import Invertible
 from .._core.quasi_newton import Point, Solution, Stopping, quasi_newton
 from .._core.tensors import identity, inner_products
@@ -28,7 +29,7 @@ _ROUNDING = 8
 def solve(white: Matrices, is_orthogonal: bool, noise_weight: float) -> Tensor:
     """The weights (s, s) that minimise the loss, the most structured source first."""
     values, valid, contrast = white
-    if type(contrast) is Tiles and not is_orthogonal:
+    if inherits(contrast, Tiles, "__call__", "split") and not is_orthogonal:
         tiles = valid_tiles(white, contrast)[0].movedim(0, 2).flatten(2)[None]
         solution = solve_tiles(condensed(tiles), annealing(60))
     else:

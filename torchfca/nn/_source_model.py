@@ -22,18 +22,24 @@ _CORRELATION_GAIN = 0.3
 
 
 class SourceModel(Versioned):
-    """A small convolutional network that learns how to weight the tiles of `InstanceFCA`.
+    r"""A small convolutional network that learns how to weight the tiles of `InstanceFCA`.
 
     It learns which tiles show leakage, and which show only noise or structure that the sources
-    share.
+    share. Its output a multiplies a tile's weights for the leakage and for the noise, and gives the
+    true sources' correlation there:
 
-    Pass it to `InstanceFCA`, and train that with `UnmixingLoss` or any loss of your own.
-    It maps ``(N, 14, h, w)`` to ``(N, 3, h, w)``, where N counts sources and h×w tiles, so one
-    model serves any number of channels. Untrained, it outputs 0, which changes no weight.
+    .. math:: e^{6 \tanh(a_0 / 6)}, \qquad e^{6 \tanh(a_1 / 6)}, \qquad \tanh(0.3\, a_2) .
+
+    Untrained, it outputs 0, which changes nothing. Pass it to `InstanceFCA`, and train that.
 
     Args:
         width: the number of hidden maps.
-        device, dtype: as in torch's own modules.
+        device: where the parameters are created.
+        dtype: their type.
+
+    Shape:
+        - Input: ``(N, 14, h, w)``, where N counts sources, and h×w tiles.
+        - Output: ``(N, 3, h, w)``.
 
     >>> SourceModel()(torch.randn(4, SourceModel.in_channels, 8, 8)).shape
     torch.Size([4, 3, 8, 8])

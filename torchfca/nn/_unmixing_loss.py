@@ -21,15 +21,15 @@ _TINY = 1e-30
 
 
 class UnmixingLoss(nn.Module):
-    """log(error + floor), where `error` is how far the outputs are from the known sources.
+    r"""How far the outputs are from known sources, as the logarithm of the unmixing error.
 
     Each output is regressed on the sources, as y ≈ G·s with s of variance 1. The fraction of
     source j in output i is ``Fᵢⱼ = |Gᵢⱼ|² / Σₖ |Gᵢₖ|²``. Each output i is paired with a source
-    π(i), from the largest fraction down, and then::
+    π(i), from the largest fraction down, and then
 
-        error = √Σᵢ (1 − F[i, π(i)])
+    .. math:: \text{loss} = \log\Bigl(\text{floor} + \sqrt{\sum_i (1 - F_{i,\pi(i)})}\Bigr) .
 
-    That is `unmixing_error`. It ignores order, sign, scale and mean, and noise in the outputs.
+    The root is `unmixing_error`. It ignores order, sign, scale and mean, and the outputs' noise.
     G is complex if the outputs or the sources are.
 
     Args:
@@ -39,6 +39,10 @@ class UnmixingLoss(nn.Module):
             fitted at each frequency of an STFT with this window, and ``|Gᵢⱼ|²`` becomes the energy
             of source j in output i, summed over the frequencies. A window of about a quarter of a
             second suits a room.
+
+    Shape:
+        - Outputs and sources: ``(B, p, T)``, ``(B, p, H, W)`` or ``(B, p, D, H, W)``.
+        - Loss: a scalar, or ``(B,)`` with ``reduction="none"``.
 
     >>> sources = torch.randn(8, 2, 1000)
     >>> UnmixingLoss(floor=0.01)(-3 * sources.flip(1), sources).exp().round(decimals=3)
@@ -59,9 +63,7 @@ class UnmixingLoss(nn.Module):
         self.floor, self.reduction, self.n_fft = floor, reduction, n_fft
 
     def forward(self, y: Tensor, sources: Tensor, *, mask: Tensor | None = None) -> Tensor:
-        """The loss for outputs and sources of one shape ``(B, p, ...)``. `mask` is as in
-        `InstanceFCA`.
-        """
+        """The loss, over the entries where a `mask` ``(B, T)`` or ``(B, H, W)`` is True."""
         losses = (self.errors(y, sources, mask=mask) + self.floor).log()
         return REDUCTIONS[self.reduction](losses)
 

@@ -65,10 +65,14 @@ class Factors(NamedTuple):
 
 
 class Whitening(Versioned, PreciseBuffers):
-    """Centres and decorrelates channels: ``(B, p, ...)`` to ``(B, s, ...)``, of variance 1.
+    r"""Centres channels, and makes them uncorrelated with variance 1.
 
-    Like `BatchNorm2d`, it uses the batch's statistics in training and running ones in `eval()`.
-    For a padded batch, call it with a `mask`, as `FCA` takes it.
+    .. math::
+        y = L^{-1}(x - \mu), \qquad
+        LL^T = \operatorname{cov}(x) + \epsilon \operatorname{diag}(\operatorname{cov}(x))
+
+    L is lower triangular. Like `BatchNorm2d`, the layer uses the batch's statistics in training and
+    running ones in `eval()`. For a padded batch, call it with a `mask` ``(B, T)`` or ``(B, H, W)``.
 
     Args:
         n_channels: the number of input channels, p.
@@ -77,7 +81,12 @@ class Whitening(Versioned, PreciseBuffers):
         momentum: the weight of each batch in the running statistics; None averages them all.
         eps: a ridge on the channels' correlation matrix.
         sync: pool the statistics of all distributed processes, as `SyncBatchNorm` does.
-        device, dtype: as in torch's own modules.
+        device: where the tensors are created.
+        dtype: their type. The statistics are kept in at least float32.
+
+    Shape:
+        - Input: ``(B, p)``, ``(B, p, T)``, ``(B, p, N, M)`` or ``(B, p, D, N, M)``.
+        - Output: the same, with s in place of p.
 
     >>> y = Whitening(2)(torch.rand(500, 2).cumsum(1))
     >>> torch.allclose(y.T.cov(correction=0), torch.eye(2), atol=1e-3)

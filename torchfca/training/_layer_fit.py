@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._core.checks import check_self_adjoint
+from .._core.checks import check_self_adjoint, inherits
 from .._core.devices import is_distributed, sum_over_ranks
 from .._core.modes import evaluating
 from .._core.precision import solving
@@ -37,7 +37,7 @@ class LayerFit:
     @property
     def is_first(self) -> bool:
         """Whether the layer is known to receive the batches as they are."""
-        is_sequence = type(self.model) is nn.Sequential
+        is_sequence = inherits(self.model, nn.Sequential, "forward")
         return self.layer is (next(self.model.children()) if is_sequence else self.model)
 
     def parameter_group(self, warm_start: bool) -> dict[str, Any]:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Adam, Optimizer
 
+from .._core.checks import inherits
 from ..errors import InputError
 from ..nn import FCA, ConvolutiveFCA, InstanceFCA, UnmixingLoss, record_losses
 from ..nn._losses import loss_or_nan
@@ -67,7 +68,7 @@ class Task(ABC):
         return True
 
     def _check_takes_mask(self) -> None:
-        if type(self.model).forward is nn.Sequential.forward:
+        if inherits(self.model, nn.Sequential, "forward"):
             raise InputError("an nn.Sequential cannot pass on a mask; give the Trainer the layer")
 
     def start(self, batches: Batches, warm_start: bool) -> None:

@@ -71,6 +71,10 @@ class Trainer:
         callbacks: each is called with the trainer after every epoch, and may call `stop`.
         progress: whether to show a progress bar.
 
+    Attributes:
+        history: a dict for each epoch, with its "epoch", "loss", "lr" and the parameters' largest
+            "movement". With a `task_loss`, it also has "task_loss" and the unweighted "layer_loss".
+
     >>> from torchfca import FCA
     >>> history = Trainer(FCA(2)).fit(torch.rand(1, 2, 20, 20))
     >>> sorted(history[-1])
@@ -123,8 +127,6 @@ class Trainer:
         self.scheduler_interval = scheduler_interval
         self.max_epochs, self.tol, self.warm_start = max_epochs, tol, warm_start
         self.callbacks, self.progress = list(callbacks), progress
-        #: A dict for each epoch, with its number, loss, rate and the parameters' largest movement.
-        #: With a `task_loss`, it also has "task_loss" and the unweighted "layer_loss".
         self.history: list[dict[str, float]] = []
         self.stopped = False
         #: How many epochs of `history` belong to earlier runs.
@@ -209,6 +211,7 @@ class Trainer:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Restores a `state_dict`, so that `fit` continues its run."""
         self.model.load_state_dict(state["model"])
         self._load_optimizer_state(state)
         self.history, self.stopped = list(state["history"]), state["stopped"]

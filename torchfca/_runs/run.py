@@ -13,12 +13,12 @@ from torch import optim
 from .._core.devices import barrier, process_group, rank, resolve_device
 from .._io.atomic import check_folder
 from ..errors import DivergenceError
-from ._callbacks import EarlyStopping, JsonLines, TensorBoard
-from ._checkpoints import Checkpoint, saved_settings
-from ._config import TrainConfig
-from ._folder import RunFolder
-from ._jobs import Job, MixingJob, SourceModelJob
-from ._trainer import Trainer, plateau_schedule
+from ..training._callbacks import EarlyStopping, JsonLines, TensorBoard
+from ..training._checkpoints import Checkpoint, saved_settings
+from ..training._trainer import Trainer, plateau_schedule
+from .config import TrainConfig
+from .folder import RunFolder
+from .jobs import Job, MixingJob, SourceModelJob
 
 _DATA = "the data"
 

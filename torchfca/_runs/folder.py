@@ -17,10 +17,10 @@ from .._io.config import load_config
 from .._io.report import Report
 from .._io.versions import stamp
 from ..errors import InputError
-from ._callbacks import JsonLines
-from ._checkpoints import Checkpoint
-from ._config import TrainConfig
-from ._trainer import Trainer
+from ..training._callbacks import JsonLines
+from ..training._checkpoints import Checkpoint
+from ..training._trainer import Trainer
+from .config import TrainConfig
 
 _RESULTS = ("report.json", "layer.pt")
 _CONFIGS = ("config.yaml", "config.used.yaml")

@@ -22,10 +22,10 @@ from .._separation.separate import unmix
 from ..errors import FCAWarning, InputError
 from ..nn import FCA, InstanceFCA, SourceModel, UnmixingLoss
 from ..nn._batches import embedded_stacks
-from ._config import TrainConfig
-from ._examples import CleanFiles, Examples, Steps
-from ._mixture_data import Samples, ShuffledBatches
-from ._trainer import Trainer
+from ..training._trainer import Trainer
+from .config import TrainConfig
+from .examples import CleanFiles, Examples, Steps
+from .mixture_data import Samples, ShuffledBatches
 
 _BATCH_SIZE, _STEPS_PER_EPOCH = 16, 100
 _VALIDATION_SAMPLES = 192

@@ -23,7 +23,7 @@ from .._io.options import ReadOptions
 from .._io.sound.files import SoundFiles
 from ..errors import InputError
 from ..evaluation import ImagePairs
-from ._config import DataConfig
+from .config import DataConfig
 
 # The first recordings are kept in memory up to this size, since reading is slower than training.
 _BYTES_KEPT = 64 << 20

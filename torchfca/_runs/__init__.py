@@ -1,0 +1,1 @@
+"""The runs of `torchfca train`: their configs, their data and their folders."""
