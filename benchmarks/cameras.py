@@ -19,7 +19,7 @@ from torchfca._io import demo_data
 from torchfca.errors import FCAWarning
 from torchfca.evaluation._images import ImageDirectory
 
-SHORTEST_SIDE, LONGEST_SIDE, MARGIN = 120, 400, 60
+MIN_SIDE, MAX_SIDE, MARGIN = 120, 400, 60
 GOOD, WRONG = 0.02, 0.05  # unmixing errors
 
 
@@ -36,9 +36,9 @@ class Scenes:
         while True:
             paths = self.random.choice(self.paths, 2, replace=False)
             images = [np.asarray(Image.open(path).convert(mode), float)[3:, 5:] for path in paths]
-            height, width = np.min([x.shape[:2] for x in images], 0).clip(max=LONGEST_SIDE)
+            height, width = np.min([x.shape[:2] for x in images], 0).clip(max=MAX_SIDE)
             pair = np.stack([x[:height, :width] for x in images])
-            if min(height, width) >= SHORTEST_SIDE and pair.reshape(2, -1).std(1).min() > 10:
+            if min(height, width) >= MIN_SIDE and pair.reshape(2, -1).std(1).min() > 10:
                 return pair
 
     def mixing(self) -> np.ndarray:

@@ -44,7 +44,7 @@ def main() -> None:
         solve = partial(torchfca.factorize, problem(count, 200, 300))
         times = []
         for most in (count, 0):
-            with mock.patch("torchfca._fca.solvers.MOST_FOR_JACOBI", most):
+            with mock.patch("torchfca._fca.solvers.MAX_SOURCES_FOR_JACOBI", most):
                 times.append(round(1e3 * seconds(solve, repeats=3)[0]))
         row(count, *times)
 

@@ -23,13 +23,13 @@ from torchfca._io import demo_data as samples
 
 MODEL = "openai/whisper-tiny"
 # Whisper can repeat a phrase without end. Ten seconds of speech need about 40 tokens.
-MOST_TOKENS = 80
+MAX_TOKENS = 80
 
 recogniser = pipeline("automatic-speech-recognition", MODEL)
 
 
 def transcripts(sounds: np.ndarray) -> list[str]:
-    options = {"language": "en", "max_new_tokens": MOST_TOKENS, "num_beams": 1}
+    options = {"language": "en", "max_new_tokens": MAX_TOKENS, "num_beams": 1}
     texts = []
     for sound in sounds:
         clip = {"raw": np.float32(sound / abs(sound).max()), "sampling_rate": RATE}

@@ -34,7 +34,7 @@ RATE, LENGTH, TAPS = 16_000, 160_000, 512
 SCENES = ((2, 2, 0.2), (2, 2, 0.5), (3, 3, 0.3), (2, 4, 0.3), (3, 2, 0.3))
 NOISE = 0.004  # of a voice's deviation at the first microphone
 # Well-separated talkers are at least this fraction of the measured positions apart.
-LEAST_DISTANCE = 1 / 9
+MIN_DISTANCE = 1 / 9
 
 
 def dry_voices(arguments: Namespace, count: int) -> np.ndarray:
@@ -82,7 +82,7 @@ def measured(arguments: Namespace, count: int, microphones: int) -> np.ndarray:
 def at_two_microphones(arguments: Namespace, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Dry voices (count, T), and their images (count, 2, T) from well-separated positions."""
     responses = np.load(arguments.responses)[:, :2]
-    responses = responses[:: max(round(LEAST_DISTANCE * len(responses)), 1)]
+    responses = responses[:: max(round(MIN_DISTANCE * len(responses)), 1)]
     places = torch.randperm(len(responses), generator=arguments.generator)[:count].numpy()
     voices = dry_voices(arguments, count)
     images = fftconvolve(responses[places], voices[:, None], axes=2)[..., :LENGTH]

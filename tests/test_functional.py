@@ -84,11 +84,13 @@ def test_gradients_match_the_papers_table(self_adjoint):
         4 / n * (y @ x.T @ gram).trace() - (1 + n / m) * 4 / n**2 * gram.trace() * (y @ x.T).trace()
     )
     values, vectors = torch.linalg.eigh(x if self_adjoint else gram)
-    slopes = (vectors.T @ (y if self_adjoint else y @ x.T + x @ y.T) @ vectors).diagonal()
-    entropy = ((slopes[:, None] - slopes) / (values[:, None] - values)).nansum() / (n * (n - 1))
+    derivatives = (vectors.T @ (y if self_adjoint else y @ x.T + x @ y.T) @ vectors).diagonal()
+    entropy = ((derivatives[:, None] - derivatives) / (values[:, None] - values)).nansum() / (
+        n * (n - 1)
+    )
     if not self_adjoint:
         alpha = n / (n + m)
-        entropy = alpha**2 * entropy + (1 - 2 * alpha) * alpha * (slopes / values).mean()
+        entropy = alpha**2 * entropy + (1 - 2 * alpha) * alpha * (derivatives / values).mean()
     for statistic, expected in ((F.free_kurtosis, kurtosis), (F.free_entropy, entropy)):
         weight = torch.zeros((), dtype=torch.float64, requires_grad=True)
         statistic(x + weight * y, self_adjoint).backward()

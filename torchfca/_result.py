@@ -62,7 +62,7 @@ class Result:
 
         If the fit had a mask, z may hold NaN, and the sources then do in the same places.
         """
-        return self._unmixed(self._checked(z))
+        return self._unmix(self._check_input(z))
 
     def rebuild(
         self, z: Any = None, *, without: Iterable[int] = (), keep_residual: bool = False
@@ -72,15 +72,15 @@ class Result:
         With `keep_residual`, those sources are taken away and nothing else changes: the channels
         keep their means, and what the sources do not explain.
         """
-        mixtures = None if z is None else self._checked(z)
-        sources = self.sources if mixtures is None else self._unmixed(mixtures)
+        mixtures = None if z is None else self._check_input(z)
+        sources = self.sources if mixtures is None else self._unmix(mixtures)
         kept = leave_out(self.mixing, without)
         if not keep_residual:
-            return self._mixed(kept, sources)
+            return self._mix(kept, sources)
         if mixtures is None:
             if self.mixing.shape[-1] < self.mixing.shape[-2] or self.motion is not None:
                 raise InputError("the result does not hold the residual; pass the mixtures as z")
-            mixtures = self._mixed(self.mixing, sources)
+            mixtures = self._mix(self.mixing, sources)
         unwanted = mix((self.mixing - kept).to(sources.device), sources)
         samples = tuple(range(self.mixing.ndim - 1, sources.ndim))
         is_known = unwanted.isfinite()
@@ -92,7 +92,7 @@ class Result:
     def _optics(self) -> Optics:
         return Optics(self.motion, self.curves, self.blur)
 
-    def _checked(self, z: Any) -> Tensor:
+    def _check_input(self, z: Any) -> Tensor:
         mixtures, missing = as_masked_tensor(z, "z")
         expected = self.mixing.shape[:-1]
         if mixtures.shape[: len(expected)] != expected or mixtures.ndim == len(expected):
@@ -106,10 +106,10 @@ class Result:
             check_finite(mixtures, "z")
         return mixtures
 
-    def _unmixed(self, mixtures: Tensor) -> Tensor:
+    def _unmix(self, mixtures: Tensor) -> Tensor:
         return mix(self.unmixing.to(mixtures.device), self._optics.corrected(mixtures))
 
-    def _mixed(self, mixing: Tensor, sources: Tensor) -> Tensor:
+    def _mix(self, mixing: Tensor, sources: Tensor) -> Tensor:
         """Mixes sources into channels, and restores each channel's own frame and tones."""
         return self._optics.restored(mix(mixing.to(sources.device), sources))
 

@@ -13,7 +13,7 @@ from ._core.checks import as_float_tensor, check_channels, check_choice, check_c
 from ._fca.rank import without_constant_channels
 from ._result import Result
 from ._separation.diagnostics.diagnosis import Diagnosis, Wording
-from ._separation.inputs import FEWEST_SAMPLES
+from ._separation.inputs import MIN_SAMPLES
 from ._separation.separate import unmix
 from .errors import InputError
 
@@ -79,7 +79,7 @@ class FreeComponentAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
 
     def fit(self, X: Any, y: Any = None) -> FreeComponentAnalysis:
         X = validate_data(
-            self, X, dtype=_PRECISIONS, ensure_min_samples=FEWEST_SAMPLES, ensure_min_features=2
+            self, X, dtype=_PRECISIONS, ensure_min_samples=MIN_SAMPLES, ensure_min_features=2
         )
         check_count(self.max_iter, "max_iter")
         if self.whiten is not False:

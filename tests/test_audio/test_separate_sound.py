@@ -250,7 +250,7 @@ def test_pairing_undoes_any_shuffle(count, seed):
 
 @given(st.integers(1, 4))
 def test_packed_products_give_the_plain_sums(channels):
-    bins = WhitenedBins.of(torch.randn(3, channels, 40, dtype=torch.complex64), channels)
+    bins = WhitenedBins.from_spectra(torch.randn(3, channels, 40, dtype=torch.complex64), channels)
     x, weights = bins.white.to(torch.complex128), torch.rand(3, 2, 40)
     expected = torch.einsum("fst,fit,fjt->fsij", weights.to(x.dtype), x, x.conj()) / 40
     torch.testing.assert_close(bins.covariances(weights), expected, atol=1e-5, rtol=0)

@@ -41,12 +41,12 @@ def test_gradients(contrast):
 def test_the_products_give_what_the_matrices_do(contrast, shape, dtype):
     white, weights = torch.randn(2, 3, 2, *shape, dtype=dtype), torch.randn(2, 3, 3).double()
     grams = Grams(white, needs_double=True)
-    found = contrast.gram_form().evaluate(grams.of(weights), grams.columns)
+    found = contrast.gram_form().evaluate(grams.mixture_grams(weights), grams.columns)
     values = contrast(torch.einsum("pis,ps...->pi...", weights.requires_grad_().to(dtype), white))
-    (slopes,) = torch.autograd.grad(values.mean(-1).sum(), weights)
+    (derivatives,) = torch.autograd.grad(values.mean(-1).sum(), weights)
     torch.testing.assert_close(found.values, values)
     torch.testing.assert_close(
-        2 * (weights[:, :, None] @ grams.against(found.scores))[:, :, 0], slopes
+        2 * (weights[:, :, None] @ grams.traces_with(found.scores))[:, :, 0], derivatives
     )
     torch.testing.assert_close(grams.kurtosis(), free_kurtosis_tensor(white))
 

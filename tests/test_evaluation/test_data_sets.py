@@ -120,6 +120,6 @@ def test_an_archive_must_be_unpacked(cli, tmp_path):
 
 
 def test_an_error_in_a_worker_is_one_line(root, cli, monkeypatch):
-    monkeypatch.setattr(_examples, "_MOST_TRIES", 3)
+    monkeypatch.setattr(_examples, "_MAX_TRIES", 3)
     said = train(cli, root, "data.patch=[99,99]", "data.workers=1", fails="error: too few of the")
     assert "Traceback" not in said

@@ -60,8 +60,8 @@ def test_the_gradient_agrees_with_finite_differences(microphones):
 
     (gradient,) = torch.autograd.grad(losses(x.requires_grad_()).sum(), x)
     with torch.no_grad():
-        slopes = (losses(x + 1e-7 * direction) - losses(x - 1e-7 * direction)) / 2e-7
-    torch.testing.assert_close((gradient * direction).sum((1, 2)), slopes, rtol=1e-2, atol=0)
+        derivatives = (losses(x + 1e-7 * direction) - losses(x - 1e-7 * direction)) / 2e-7
+    torch.testing.assert_close((gradient * direction).sum((1, 2)), derivatives, rtol=1e-2, atol=0)
 
 
 DAMAGE = {

@@ -281,9 +281,9 @@ def test_the_derivatives_of_the_tails_are_those_of_their_entropy():
     tails.coefficients = tails.coefficients.double()
     step = 1e-4 * (1 - weights)
     before, here, after = (tails(weights + sign * step) for sign in (-1, 0, 1))
-    slopes = (after.entropies - before.entropies) / 2e-4
+    derivatives = (after.entropies - before.entropies) / 2e-4
     bends = (after.entropies - 2 * here.entropies + before.entropies) / 1e-8
-    torch.testing.assert_close(here.slopes.flip(1).diag(), slopes, atol=1e-5, rtol=1e-4)
+    torch.testing.assert_close(here.derivatives.flip(1).diag(), derivatives, atol=1e-5, rtol=1e-4)
     torch.testing.assert_close(here.curvature.flip(1).diag(), bends, atol=0, rtol=1e-3)
 
 
@@ -293,8 +293,12 @@ def test_the_slopes_of_the_gaussian_terms_are_autograds(kind, voices):
     term = kind(band_coefficients(WhitenedData(white, torch.zeros(2, 2))))
     weights = torch.eye(2, dtype=torch.float64, requires_grad=True)
     local = term(weights)
-    torch.testing.assert_close(local.slopes, torch.autograd.grad(local.entropies.sum(), weights)[0])
-    torch.testing.assert_close(term(weights.detach(), by_part=True).slopes.sum(0), local.slopes)
+    torch.testing.assert_close(
+        local.derivatives, torch.autograd.grad(local.entropies.sum(), weights)[0]
+    )
+    torch.testing.assert_close(
+        term(weights.detach(), by_part=True).derivatives.sum(0), local.derivatives
+    )
 
 
 @pytest.mark.filterwarnings("ignore::torchfca.errors.FCAWarning")

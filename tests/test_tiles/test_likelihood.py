@@ -58,7 +58,7 @@ def test_the_slopes_are_those_of_the_objective(dtype, count, fits_noise):
     step = torch.zeros_like(weights, requires_grad=True)
     point = likelihood(weights + step @ weights)
     point.objective.sum().backward()
-    torch.testing.assert_close(GEOMETRY.gradient(point.slopes), step.grad)
+    torch.testing.assert_close(GEOMETRY.gradient(point.derivatives), step.grad)
 
 
 @real_and_complex
@@ -94,7 +94,7 @@ def test_the_smooth_slopes_are_those_of_the_objective(count):
     step = torch.zeros_like(weights, requires_grad=True)
     point = SmoothLikelihood(*smooth_problem(count))(weights + step @ weights)
     point.objective.sum().backward()
-    torch.testing.assert_close(GEOMETRY.gradient(point.slopes), step.grad)
+    torch.testing.assert_close(GEOMETRY.gradient(point.derivatives), step.grad)
 
 
 @pytest.mark.parametrize("count", [2, 4])
@@ -114,7 +114,9 @@ def test_the_tiles_sums_give_a_known_leak():
     leak = torch.tensor([[0, 0.002], [-0.001, 0]], dtype=torch.float64)
     gains = torch.eye(2) + leak
     covariance = torch.einsum("ik,jk,bkt->bijt", gains, gains, energy)
-    sums = TileSums.of(covariance, covariance.diagonal(0, 1, 2).mT, lambda x: x.sum(-1))
+    sums = TileSums.from_covariances(
+        covariance, covariance.diagonal(0, 1, 2).mT, lambda x: x.sum(-1)
+    )
     found = sums.estimate(noise_gain=0.0).leakage[0].fill_diagonal_(0)
     torch.testing.assert_close(found, leak, atol=5e-5, rtol=0)
 

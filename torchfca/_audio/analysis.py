@@ -19,8 +19,8 @@ from .._result import Result
 from .._separation.diagnostics.diagnosis import Diagnosis
 from .._separation.separate import unmix
 from ..errors import RankWarning
-from .checks import MOST_SOURCES
-from .close_microphones import LONGEST_TRAVEL_SECONDS, Layout, find_layout
+from .checks import MAX_SOURCES
+from .close_microphones import MAX_TRAVEL_SECONDS, Layout, find_layout
 from .counting import Count, convolutive_count
 from .drift import find_drifts
 from .frequency_bands import SPARSE_SECONDS, TINY, frequency_weights
@@ -35,10 +35,10 @@ _FAINT = 0.3
 # The level of hiss varies by less than this fraction between pieces of this many samples.
 _LEVEL_VARIATION, _PIECE = 0.3, 1024
 # The delay statistic is below 0.001 for an instantaneous mixture of 10 s, and above 0.01 in a room.
-_LEAST_DELAY = 0.005
+_MIN_DELAY = 0.005
 # Noise below this fraction of the power is ignored, since it may belong to the sources, as breath
 # does.
-_LEAST_NOISE = 1e-3
+_MIN_NOISE = 1e-3
 
 #: A number of sources; "auto" to count them; or None to count them but return one row for each
 #: channel.
@@ -76,7 +76,7 @@ class RecordingAnalysis:
             return [0] * len(self.stream.lengths)
         offsets = find_offsets(self.stream, self.sample_rate, self.live[0])
         # Close microphones can be metres apart, so a short lag between them is the sound's own.
-        longest = LONGEST_TRAVEL_SECONDS * self.sample_rate
+        longest = MAX_TRAVEL_SECONDS * self.sample_rate
         long_ones = [offset if abs(offset) > longest else 0 for offset in offsets]
         if long_ones == offsets:
             return offsets
@@ -151,13 +151,13 @@ class RecordingAnalysis:
     @cached_property
     def convolutive_count(self) -> Count:
         if self.layout.is_close:
-            return Count(min(len(self.layout.talkers), MOST_SOURCES))
+            return Count(min(len(self.layout.talkers), MAX_SOURCES))
         return convolutive_count(self.segments, self.rank, self.sample_rate)
 
     @property
     def noise(self) -> Tensor | None:
         """The `stationary_noise` of the `segments`, unless it is too faint to matter."""
-        return self._floor if self.noise_fraction > _LEAST_NOISE else None
+        return self._floor if self.noise_fraction > _MIN_NOISE else None
 
     @cached_property
     def noise_fraction(self) -> float:
@@ -218,7 +218,7 @@ def _is_hiss(channel: Tensor, loudest: Tensor) -> bool:
 
 
 def has_delays(sound: Tensor, sample_rate: float) -> bool:
-    return delay(sound, sample_rate) > _LEAST_DELAY
+    return delay(sound, sample_rate) > _MIN_DELAY
 
 
 def delay(sound: Tensor, sample_rate: float) -> float:

@@ -17,7 +17,7 @@ from torch import Tensor
 from .._core.linalg import cholesky_whitening
 from .._core.stft import window_at
 from .._core.tensors import diagonal, identity
-from .frequency_bands import over_octaves
+from .frequency_bands import smooth_over_octaves
 from .noise import noise_in_frames
 from .permutation_alignment import align_permutations, reordered
 from .whitening import WhitenedBins, conditioned, working_channels
@@ -32,11 +32,11 @@ class _Stage(NamedTuple):
 _STAGES = (_Stage(None, 6), _Stage(0.3, 3), _Stage(0.1, 3))
 # This is added to the prior, so that a source can be active where it is silent at neighbouring
 # frequencies.
-_LEAST_PRIOR = 0.02
+_MIN_PRIOR = 0.02
 # A point with this multiple of the noise's energy has the reliability ½.
 _HALF_WEIGHT_ENERGY = 7.0
 # This ridge, as a fraction of the mean energy, keeps the noise covariance invertible.
-_LEAST_NOISE = 1e-6
+_MIN_NOISE = 1e-6
 # The inverse temperature of the initial masks.
 _START_SHARPNESS = 6.0
 # Smaller likelihoods would lead to subnormal numbers, which are slow.
@@ -90,7 +90,7 @@ def _reliability(bins: WhitenedBins, noise: Tensor | None) -> Tensor:
     if noise is None:
         return torch.ones_like(bins.products[..., :1, :])
     white_noise = bins.whitened(noise_in_frames(noise, window_at(bins.white))[:, None])
-    precision = torch.linalg.inv(white_noise + _LEAST_NOISE * identity(white_noise))
+    precision = torch.linalg.inv(white_noise + _MIN_NOISE * identity(white_noise))
     over_noise = bins.quadratic(precision) / bins.white.shape[1]
     return over_noise / (over_noise + _HALF_WEIGHT_ENERGY)
 
@@ -127,5 +127,5 @@ def _posterior(
     likelihoods: Tensor, masks: Tensor, band: float | None, sample_rate: float
 ) -> Tensor:
     if band is not None:
-        likelihoods = likelihoods * over_octaves(masks, band, sample_rate).add_(_LEAST_PRIOR)
+        likelihoods = likelihoods * smooth_over_octaves(masks, band, sample_rate).add_(_MIN_PRIOR)
     return likelihoods / likelihoods.sum(-2, keepdim=True)

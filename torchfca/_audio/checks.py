@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from numbers import Real
 
-MOST_MICROPHONES, MOST_SOURCES = 32, 8
+MAX_MICROPHONES, MAX_SOURCES = 32, 8
 
 
 def why_no_sample_rate(sample_rate: float) -> str | None:

@@ -14,7 +14,7 @@ from .._core.tensors import identity, in_double
 from .stream import Stream
 
 #: Sound crosses a room of 17 m in this time.
-LONGEST_TRAVEL_SECONDS = 0.05
+MAX_TRAVEL_SECONDS = 0.05
 _FRAME_SECONDS = 0.2
 # All levels are in decibels. A channel dominates a frame if it exceeds all others by this margin.
 _DOMINANCE = 6.0
@@ -22,7 +22,7 @@ _DOMINANCE = 6.0
 # That is 0.5 to 0.95 with bleed 15 dB down, and up to 0.37 at the ears of a dummy head.
 _DOMINATED_FRACTION = 0.45
 # A microphone has a talker if it dominates this many frames.
-_LEAST_FRAMES = 3
+_MIN_FRAMES = 3
 # Speech lies this far above a channel's noise floor, and no further than this below its loud level.
 _ABOVE_FLOOR, _BELOW_LOUD = 10.0, 20.0
 _FLOOR_QUANTILE, _LOUD_QUANTILE = 0.05, 0.95
@@ -45,7 +45,7 @@ class Layout:
     @property
     def talkers(self) -> list[int]:
         """The channels that have a talker of their own."""
-        return (self.dominates.sum(1) >= _LEAST_FRAMES).nonzero().flatten().tolist()
+        return (self.dominates.sum(1) >= _MIN_FRAMES).nonzero().flatten().tolist()
 
     @property
     def has_clear_talkers(self) -> bool:
@@ -96,9 +96,9 @@ def _gains(levels: Tensor) -> Tensor:
     other does. So the middle of the range is the difference of their gains. A pair with a narrow
     range tells nothing, and without any other, the gains are taken to be equal.
     """
-    if levels.shape[1] < 2 * _LEAST_FRAMES:
+    if levels.shape[1] < 2 * _MIN_FRAMES:
         return levels.new_zeros(len(levels))
-    highest = torch.stack([(level - levels).topk(_LEAST_FRAMES).values[:, -1] for level in levels])
+    highest = torch.stack([(level - levels).topk(_MIN_FRAMES).values[:, -1] for level in levels])
     is_wide = (highest + highest.T > 2 * _DOMINANCE).to(levels.dtype)
     middles = (highest - highest.T) / 2
     laplacian = is_wide.sum(1).diag() - is_wide + _GAIN_RIDGE * identity(is_wide)

@@ -32,12 +32,12 @@ from .whitening import WhitenedBins
 #: The window length of the cACGMM.
 CLUSTERING_SECONDS = 0.256
 #: The shortest clip that can be fitted.
-LEAST_SECONDS = 0.5
+MIN_SECONDS = 0.5
 #: This many of the lowest bins are best not separated, since that would amplify a constant offset.
 LOWEST_BINS = 2
 # The longest window, and the fewest frames that any window but the first must leave.
-_LONGEST_SECONDS, _LEAST_FRAMES = 2.0, 20
-_LONGEST_WINDOW_AT_ONCE = 16_384
+_MAX_SECONDS, _MIN_FRAMES = 2.0, 20
+_MAX_WINDOW_AT_ONCE = 16_384
 # This fraction of the mean power keeps the masks defined in silence.
 _SILENT_POWER = 1e-8
 # A frequency with less than this fraction of the mean power adds little to the overlap.
@@ -107,7 +107,7 @@ def kept_dimensions(rank: int, count: int) -> int:
 def cluster(clip: Clip, count: int, dimensions: int, noise: Tensor | None = None) -> Clustering:
     """Fits a cACGMM. `noise` is a covariance from `stationary_noise`."""
     spectra = clip.spectra(clip.sound, window_of(CLUSTERING_SECONDS, clip.sample_rate))
-    bins = WhitenedBins.of(spectra, dimensions)
+    bins = WhitenedBins.from_spectra(spectra, dimensions)
     model = fit_cacgmm(bins, count, noise, clip.sample_rate)
     return Clustering(bins, model, clip.signals(model.masks * spectra[..., :1, :]))
 
@@ -125,13 +125,13 @@ def demixing_rounds(
     for window in _windows(clip, is_overdetermined=dimensions > rough_sources.shape[-2]):
         masks = (mask_model or wiener_masks)(power)
         guide = clip.signals(masks * reference)
-        mixing, unmixing, sources = recomputed(_demixed, clip, guide, window, dimensions)
+        mixing, unmixing, sources = recomputed(_demix, clip, guide, window, dimensions)
         power = squared(clip.spectra(sources, short)) / mean_power
         overlap = _overlap(power.detach())
         if least_overlap is None:
             is_best, least_overlap = torch.ones_like(overlap, dtype=torch.bool), overlap
         else:
-            has_enough_frames = OVERLAP * lengths >= _LEAST_FRAMES * window
+            has_enough_frames = OVERLAP * lengths >= _MIN_FRAMES * window
             is_best = (overlap < required_fall * least_overlap) & has_enough_frames
             least_overlap = overlap.where(is_best, least_overlap)
         yield Round(window, mixing, unmixing, sources, is_best)
@@ -157,10 +157,10 @@ def recomputed(function: Callable[..., Any], clip: Clip, *arguments: Any) -> Any
     return checkpoint(precisely, use_reentrant=False, preserve_rng_state=False)
 
 
-def _demixed(clip: Clip, guide: Tensor, window: int, dimensions: int) -> tuple[Tensor, ...]:
+def _demix(clip: Clip, guide: Tensor, window: int, dimensions: int) -> tuple[Tensor, ...]:
     """The mixing, the unmixing and the sources of a `Round`, from rough sources (..., s, T)."""
     # Long windows come with long clips, so they are fitted in bands of frequencies to save memory.
-    count = max(window // _LONGEST_WINDOW_AT_ONCE, 1)
+    count = max(window // _MAX_WINDOW_AT_ONCE, 1)
     bands, guides = (clip.spectra(x, window).tensor_split(count, -3) for x in (clip.sound, guide))
     fit = partial(_demixed_band, clip, dimensions, clip.sample_rate / count)
     fits = list(map(fit, bands, guides))
@@ -174,7 +174,7 @@ def _demixed_band(
     clip: Clip, dimensions: int, band_rate: float, spectra: Tensor, guide: Tensor
 ) -> tuple[Tensor, ...]:
     """The mixing, the unmixing and the sources' spectra in a band, whose width is band_rate / 2."""
-    bins = WhitenedBins.of(spectra, dimensions)
+    bins = WhitenedBins.from_spectra(spectra, dimensions)
     filters = refined_filters(bins, guided_filters(bins, guide), band_rate)
     mixing = mixing_of(bins, filters)
     filters = with_residual(bins, filters, mixing)
@@ -189,8 +189,8 @@ def wiener_masks(power: Tensor) -> Tensor:
 def _windows(clip: Clip, is_overdetermined: bool) -> list[int]:
     # Spare microphones cancel late echoes, so a shorter window may be the best.
     first = window_of(CLUSTERING_SECONDS, clip.sample_rate) * (1 if is_overdetermined else 2)
-    with_enough_frames = OVERLAP * clip.sound.shape[-1] // _LEAST_FRAMES
-    longest = min(window_of(_LONGEST_SECONDS, clip.sample_rate), with_enough_frames)
+    with_enough_frames = OVERLAP * clip.sound.shape[-1] // _MIN_FRAMES
+    longest = min(window_of(_MAX_SECONDS, clip.sample_rate), with_enough_frames)
     return [first << step for step in range(max((longest // first).bit_length(), 1))]
 
 

@@ -20,10 +20,10 @@ from .._core.stft import spectrogram, waveform, window_of
 from .._core.tensors import diagonal, mix, squared
 from .._separation.diagnostics import limits
 from .cacgmm import fit_cacgmm
-from .checks import MOST_SOURCES
+from .checks import MAX_SOURCES
 from .convolutive import CLUSTERING_SECONDS, kept_dimensions
 from .demixing import guided_filters, mixing_of
-from .frequency_bands import SPARSE_SECONDS, TINY, frequency_weights, over_hertz
+from .frequency_bands import SPARSE_SECONDS, TINY, frequency_weights, smooth_over_frequency
 from .noise import background
 from .whitening import WhitenedBins
 
@@ -40,11 +40,11 @@ _EVEN_HERTZ = 4000.0
 # The level's fall is taken over this many frames, with a floor at this fraction of the mean power.
 _DECAY_FRAMES, _LEVEL_FLOOR = 2, 1e-3
 # A score in this range leaves the decision in doubt.
-_LEAST_DOUBTFUL, _MOST_DOUBTFUL = 0.9, 1.15
+_MIN_UNCERTAIN_SCORE, _MAX_UNCERTAIN_SCORE = 0.9, 1.15
 # To save time, the sound is decimated as long as this fraction of the frequency weights remains.
 _KEPT_WEIGHT = 0.7
 # A lower rate leaves too few harmonics to compare.
-_LEAST_RATE = 5000
+_MIN_SAMPLE_RATE = 5000
 
 
 class Count(NamedTuple):
@@ -63,13 +63,13 @@ def convolutive_count(sound: Tensor, rank: int, sample_rate: float) -> Count:
     # Points that are louder than the reverberation show the directions best.
     noise = background(sound, sample_rate)
     may_be_fewer = False
-    for parts in range(2, MOST_SOURCES + 1):
-        bins = WhitenedBins.of(spectra, kept_dimensions(rank, parts))
+    for parts in range(2, MAX_SOURCES + 1):
+        bins = WhitenedBins.from_spectra(spectra, kept_dimensions(rank, parts))
         masks = fit_cacgmm(bins, parts, noise, sample_rate).masks
         score = _split_score(masks, spectra[:, :1], length, sample_rate)
         if score > 1:
-            return Count(parts - 1, score < _MOST_DOUBTFUL, may_be_fewer)
-        may_be_fewer = score > _LEAST_DOUBTFUL
+            return Count(parts - 1, score < _MAX_UNCERTAIN_SCORE, may_be_fewer)
+        may_be_fewer = score > _MIN_UNCERTAIN_SCORE
         if parts == rank:
             # A linear filter leaves similar outputs if the mixture is underdetermined.
             filters = guided_filters(bins, masks * spectra[:, :1])
@@ -77,7 +77,7 @@ def convolutive_count(sound: Tensor, rank: int, sample_rate: float) -> Count:
             unmixed = waveform(mix(at_reference * filters, bins.white), length)
             if similarity(unmixed, sample_rate).is_low:
                 return Count(parts)
-    return Count(MOST_SOURCES, may_be_fewer=may_be_fewer)
+    return Count(MAX_SOURCES, may_be_fewer=may_be_fewer)
 
 
 class Similarity(NamedTuple):
@@ -122,7 +122,7 @@ def _harmonic_correlations(amplitudes: Tensor, weights: Tensor, sample_rate: flo
     The fine structure is the spectrogram minus its envelope. Instruments that play in time have
     correlated envelopes, but different harmonics. The diagonal is set to −1.
     """
-    fine = amplitudes - over_hertz(amplitudes, _ENVELOPE_HERTZ, sample_rate)
+    fine = amplitudes - smooth_over_frequency(amplitudes, _ENVELOPE_HERTZ, sample_rate)
     units = normalize(fine - fine.mean(2, keepdim=True), dim=2)
     means = torch.tensordot(weights, units @ units.mT, 1)
     diagonal(means).fill_(-1)
@@ -165,7 +165,7 @@ def _lower_band(sound: Tensor, sample_rate: float) -> tuple[Tensor, float]:
     power = squared(spectrogram(sound[:1], window_of(SPARSE_SECONDS, sample_rate))).sum((1, 2))
     weights = frequency_weights(power, sample_rate)
     factor = 1
-    while sample_rate / (2 * factor) >= _LEAST_RATE:
+    while sample_rate / (2 * factor) >= _MIN_SAMPLE_RATE:
         if weights[: len(weights) // (2 * factor)].sum() < _KEPT_WEIGHT:
             break
         factor *= 2

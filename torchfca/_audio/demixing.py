@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import identity, in_double, mix, row_norms, squared
-from .frequency_bands import TINY, over_hertz
+from .frequency_bands import TINY, smooth_over_frequency
 from .whitening import WhitenedBins
 
 # This fraction of the mean power is added to each variance, so that silent points cannot dominate.
@@ -46,7 +46,7 @@ def refined_filters(bins: WhitenedBins, filters: Tensor, sample_rate: float) -> 
     for _ in range(_REFINEMENTS):
         # An output's power is xᴴ(wᴴw)x, for its filter w.
         power = bins.quadratic(filters.conj().unsqueeze(-1) * filters.unsqueeze(-2))
-        variances = over_hertz(power, _NEIGHBOURS_HERTZ, sample_rate)
+        variances = smooth_over_frequency(power, _NEIGHBOURS_HERTZ, sample_rate)
         filters = _iterative_projection(bins, filters, variances, _REFINING_SWEEPS)
     return filters
 

@@ -165,7 +165,7 @@ def output_warnings(
     if _stationary_outputs(sources, rate) > 1:
         cause = "several outputs are stationary noise, which cannot be separated"
         return warning(cause, f"lower {wording.n_sources}")
-    if is_convolutive and seconds < limits.LEAST_SECONDS:
+    if is_convolutive and seconds < limits.MIN_SECONDS:
         return too_short
     if noise > limits.STRONG_NOISE:
         return too_noisy

@@ -24,18 +24,18 @@ from .frequency_bands import TINY
 from .stream import Stream
 
 #: The largest drift that is sought. It leaves a margin above 100 ppm.
-LARGEST_DRIFT = 120e-6
-_WINDOW_SECONDS, _HIGHEST_HERTZ = 0.256, 4000
+MAX_DRIFT = 120e-6
+_WINDOW_SECONDS, _MAX_HERTZ = 0.256, 4000
 # Each span is this many times as long as the last. A long one is read as this many pieces.
 _FIRST_SPAN_SECONDS, _SPAN_GROWTH, _PIECES = 60, 8, 30
 # A longer span searches this many grid steps of the last span on each side of its estimate.
 _STEPS_OF_DOUBT = 1.0
 # A drift must raise the coherence by this factor, and also by its chance level of 1.
-_LEAST_FACTOR = 1.05
+_MIN_FACTOR = 1.05
 # When one talker follows another, the delay jumps, and a drift can seem to fit. A true drift also
 # raises the coherence within each of this many parts, on average by this many standard errors.
 _PARTS, _SIGNIFICANCE = 8, 3.0
-_LEAST_FRAMES = 3 * _PARTS
+_MIN_FRAMES = 3 * _PARTS
 _ZOOMS = 6
 
 
@@ -65,14 +65,14 @@ def find_drifts(
     others = [channel for channel in range(len(offsets)) if channel != reference]
     drifts, uncorrected = [0.0] * len(offsets), stream.synchronised(offsets)
     begin, end = -min(offsets), min(uncorrected.lengths)
-    if end - begin < _LEAST_FRAMES * window_of(_WINDOW_SECONDS, sample_rate) // 2:
+    if end - begin < _MIN_FRAMES * window_of(_WINDOW_SECONDS, sample_rate) // 2:
         return drifts
-    reach, stop, span = LARGEST_DRIFT, begin, round(_FIRST_SPAN_SECONDS * sample_rate)
+    reach, stop, span = MAX_DRIFT, begin, round(_FIRST_SPAN_SECONDS * sample_rate)
     while stop < end:
         stop, span = min(begin + span, end), span * _SPAN_GROWTH
         spectra, phases = _spectra(stream.synchronised(offsets, drifts), begin, stop, sample_rate)
         # Over the span, one step turns the highest frequency by half a period.
-        step = sample_rate / (2 * _HIGHEST_HERTZ * (stop - begin))
+        step = sample_rate / (2 * _MAX_HERTZ * (stop - begin))
         crosses = {k: _cross_spectrum(spectra[reference], spectra[k], phases) for k in others}
         applied = list(drifts)
         for channel, cross in crosses.items():
@@ -87,7 +87,7 @@ def find_drifts(
 def _spectra(stream: Stream, begin: int, stop: int, sample_rate: float) -> tuple[Tensor, Tensor]:
     """The spectra (p, frequencies, frames) of a bounded sample of this range, and their phases."""
     window = window_of(_WINDOW_SECONDS, sample_rate)
-    bins = round(window * min(_HIGHEST_HERTZ / sample_rate, 0.5))
+    bins = round(window * min(_MAX_HERTZ / sample_rate, 0.5))
     size = min(stop - begin, round(_FIRST_SPAN_SECONDS * sample_rate)) // _PIECES
     is_whole = stop - begin < (size + 1) * _PIECES
     starts = [begin + k * (stop - begin - size) // (_PIECES - 1) for k in range(_PIECES)]
@@ -128,7 +128,7 @@ def _best_drift(cross: _CrossSpectrum, reach: float, step: float) -> float:
 
 def _is_real(cross: _CrossSpectrum, corrected: float, uncorrected: float) -> bool:
     """Whether the coherence is significantly higher at the first of these two drifts."""
-    if cross.coherence(corrected) < _LEAST_FACTOR * cross.coherence(uncorrected) + 1:
+    if cross.coherence(corrected) < _MIN_FACTOR * cross.coherence(uncorrected) + 1:
         return False
     gains = [part.coherence(corrected) - part.coherence(uncorrected) for part in cross.parts()]
     deviation, mean = torch.std_mean(torch.tensor(gains, device="cpu"))

@@ -32,7 +32,7 @@ def _highest_octave(sample_rate: float) -> float:
     return math.log2(1 + sample_rate / 2 / _KNEE)
 
 
-def over_octaves(values: Tensor, width: float, sample_rate: float) -> Tensor:
+def smooth_over_octaves(values: Tensor, width: float, sample_rate: float) -> Tensor:
     """Smooths (..., frequencies, s, frames) with triangular bands, `width` octaves apart."""
     like: dict[str, Any] = {"dtype": values.dtype, "device": values.device}
     hertz = torch.linspace(0, sample_rate / 2, values.shape[-3], **like)
@@ -44,7 +44,7 @@ def over_octaves(values: Tensor, width: float, sample_rate: float) -> Tensor:
     return (bands @ means).view_as(values)
 
 
-def over_hertz(values: Tensor, width: float, sample_rate: float) -> Tensor:
+def smooth_over_frequency(values: Tensor, width: float, sample_rate: float) -> Tensor:
     """Smooths (..., frequencies, s, frames) with a moving average that is `width` hertz wide."""
     bins, rows, frames = values.shape[-3:]
     reach = max(round(width * bins / sample_rate), 1)

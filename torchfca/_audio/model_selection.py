@@ -14,7 +14,7 @@ from .._separation.diagnostics.diagnosis import PYTHON_WORDING, Wording
 from ..errors import FCAWarning, InputError
 from . import diagnostics, models
 from .analysis import RecordingAnalysis
-from .checks import MOST_SOURCES
+from .checks import MAX_SOURCES
 from .counting import Similarity, similarity
 from .own_tracks import fit_own_tracks
 from .result import SoundFilter
@@ -69,11 +69,13 @@ def fit_sound(
             return fitted, diagnostics.own_track_warnings(tracks, analysis, wording)
         found = diagnostics.channel_warnings(analysis, wording)
         if analysis.rank < 2:
-            return _padded(models.single_signal_filter(analysis), analysis.given_count or 1), found
+            return _pad_with_silent_sources(
+                models.single_signal_filter(analysis), analysis.given_count or 1
+            ), found
 
         best = _best_candidate(analysis, model)
         order = best.order()
-        fitted = _reordered(best.filter, order)
+        fitted = _reorder_sources(best.filter, order)
         miscounted = diagnostics.count_warnings(fitted, analysis, wording)
         if best.is_from_separate:
             found += miscounted or diagnostics.instantaneous_warnings(analysis, order, wording)
@@ -93,7 +95,9 @@ def fit_sound(
         found += diagnostics.panning_warnings(fitted, analysis, wording)
         if reference is None and fitted.model == "room":
             found += diagnostics.layout_warnings(analysis, wording)
-        return _padded(fitted, analysis.rank) if analysis.n_sources is None else fitted, found
+        return _pad_with_silent_sources(
+            fitted, analysis.rank
+        ) if analysis.n_sources is None else fitted, found
 
 
 def _check_own_tracks(analysis: RecordingAnalysis, model: str, wording: Wording) -> None:
@@ -103,9 +107,9 @@ def _check_own_tracks(analysis: RecordingAnalysis, model: str, wording: Wording)
         raise InputError(f"{task} needs the room model; leave the model out")
     if analysis.given_count not in (None, channels):
         raise InputError(f"{task} makes {channels} sources; leave {wording.n_sources} out")
-    if (talkers := len(analysis.layout.talkers)) > MOST_SOURCES:
+    if (talkers := len(analysis.layout.talkers)) > MAX_SOURCES:
         raise InputError(
-            f"{talkers} close microphones have talkers; give at most {MOST_SOURCES} at a time"
+            f"{talkers} close microphones have talkers; give at most {MAX_SOURCES} at a time"
         )
 
 
@@ -133,7 +137,7 @@ def is_exactly_one_matrix(analysis: RecordingAnalysis) -> bool:
 def _best_candidate(analysis: RecordingAnalysis, model: str) -> _Candidate:
     if instantaneous := _instantaneous_if_adequate(analysis, model):
         return instantaneous
-    count = analysis.given_count or _limited(analysis.convolutive_count.sources, analysis)
+    count = analysis.given_count or _limit_to_rank(analysis.convolutive_count.sources, analysis)
     return _Candidate(analysis, models.fit_convolutive(analysis, count))
 
 
@@ -162,15 +166,15 @@ def _instantaneous_if_adequate(analysis: RecordingAnalysis, model: str) -> _Cand
 
 
 def _instantaneous_count(analysis: RecordingAnalysis) -> int:
-    return analysis.given_count or _limited(analysis.instantaneous_count, analysis)
+    return analysis.given_count or _limit_to_rank(analysis.instantaneous_count, analysis)
 
 
-def _limited(counted: int, analysis: RecordingAnalysis) -> int:
+def _limit_to_rank(counted: int, analysis: RecordingAnalysis) -> int:
     """Limits a count to the rank if `n_sources` is None, which returns one row for each channel."""
     return min(counted, analysis.rank) if analysis.n_sources is None else counted
 
 
-def _reordered(fitted: SoundFilter, order: Tensor) -> SoundFilter:
+def _reorder_sources(fitted: SoundFilter, order: Tensor) -> SoundFilter:
     matrices: dict[str, Any] = {
         name: matrix.index_select(_SOURCE_AXES[name], order)
         for name, matrix in fitted.matrices().items()
@@ -179,7 +183,7 @@ def _reordered(fitted: SoundFilter, order: Tensor) -> SoundFilter:
     return replace(fitted, **matrices)
 
 
-def _padded(fitted: SoundFilter, rows: int) -> SoundFilter:
+def _pad_with_silent_sources(fitted: SoundFilter, rows: int) -> SoundFilter:
     """Pads a linear filter with silent sources up to this many rows."""
     if rows == fitted.n_sources:
         return fitted

@@ -12,7 +12,7 @@ from .convolutive import wiener_masks
 from .frequency_bands import SPARSE_SECONDS, frequency_weights
 from .whitening import WhitenedBins
 
-_MOST_DIMENSIONS = 3
+_MAX_DIMENSIONS = 3
 # A point with this fraction of the mean energy has the weight ½. Pauses have a direction of their
 # own.
 _HALF_WEIGHT_ENERGY = 0.1
@@ -44,7 +44,7 @@ def _direction_residuals(sources: Tensor, sound: Tensor, sample_rate: float) -> 
     """Each point's direction xxᴴ/xᴴx minus its regression on the masks, as (features, frames)."""
     window = window_of(2 * SPARSE_SECONDS, sample_rate)
     power = squared(spectrogram(sources, window))
-    bins = WhitenedBins.of(spectrogram(sound, window), min(len(sound), _MOST_DIMENSIONS))
+    bins = WhitenedBins.from_spectra(spectrogram(sound, window), min(len(sound), _MAX_DIMENSIONS))
     energy = bins.energy()
     point_weights = (energy / (energy + _HALF_WEIGHT_ENERGY)).sqrt()
     directions = point_weights * bins.products / energy

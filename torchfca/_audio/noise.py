@@ -9,7 +9,7 @@ from torch.nn.functional import avg_pool1d
 from .._core.linalg import eigh
 from .._core.stft import OVERLAP, spectrogram, window_of
 from .._core.tensors import diagonal, identity, in_double, squared
-from .frequency_bands import SPARSE_SECONDS, at_window, frequency_weights, over_hertz
+from .frequency_bands import SPARSE_SECONDS, at_window, frequency_weights, smooth_over_frequency
 
 # A point is judged by the energy around it, since its own would select chance minima.
 _TILE_HERTZ = 300.0
@@ -32,7 +32,7 @@ def background(sound: Tensor, sample_rate: float) -> Tensor:
 
     (p, T) -> (frequencies, p, p), at the window of `SPARSE_SECONDS`, and divided by its length.
     """
-    return _smoothed(_quietest(sound, sample_rate)[0], sample_rate)
+    return _smooth_covariance(_quietest(sound, sample_rate)[0], sample_rate)
 
 
 def stationary_noise(sound: Tensor, sample_rate: float) -> Tensor:
@@ -41,7 +41,7 @@ def stationary_noise(sound: Tensor, sample_rate: float) -> Tensor:
     A fan in a fixed place counts as a source, so only the smallest eigenvalue is kept.
     """
     covariance, stationarity = _quietest(sound, sample_rate)
-    floor = _smoothed(stationarity * covariance, sample_rate)
+    floor = _smooth_covariance(stationarity * covariance, sample_rate)
     least = eigh(floor)[0][:, :1, None].clamp(min=0)
     return least / _LOW_BY_CHANCE * identity(floor)
 
@@ -51,7 +51,7 @@ def _quietest(sound: Tensor, sample_rate: float) -> tuple[Tensor, Tensor]:
     window = window_of(SPARSE_SECONDS, sample_rate)
     padded_frames = OVERLAP // 2
     spectra = spectrogram(sound, window)[..., padded_frames:-padded_frames]
-    energy = over_hertz(squared(spectra).sum(1, keepdim=True), _TILE_HERTZ, sample_rate)
+    energy = smooth_over_frequency(squared(spectra).sum(1, keepdim=True), _TILE_HERTZ, sample_rate)
     energy = avg_pool1d(energy, _TILE_FRAMES, 1, _TILE_FRAMES // 2, count_include_pad=False)
 
     count = max(round(_QUIET_FRACTION * energy.shape[2]), 1)
@@ -68,9 +68,10 @@ def _quietest(sound: Tensor, sample_rate: float) -> tuple[Tensor, Tensor]:
     return covariance, stationarity.maximum(overall)
 
 
-def _smoothed(covariance: Tensor, sample_rate: float) -> Tensor:
+def _smooth_covariance(covariance: Tensor, sample_rate: float) -> Tensor:
     parts = (
-        over_hertz(x, _SMOOTHING_HERTZ, sample_rate) for x in (covariance.real, covariance.imag)
+        smooth_over_frequency(x, _SMOOTHING_HERTZ, sample_rate)
+        for x in (covariance.real, covariance.imag)
     )
     return torch.complex(*parts)
 

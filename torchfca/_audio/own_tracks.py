@@ -33,7 +33,7 @@ def fit_own_tracks(analysis: RecordingAnalysis) -> tuple[SoundFilter, Tensor]:
     talkers, channels = layout.talkers, len(layout.gains)
     sound = segments_of_each_talker(analysis.synchronised, layout, rate) / layout.gains[:, None]
     sound = (sound / sound.abs().max().clamp(min=TINY)).float()
-    window, unmixing, tracks = _demixed(sound[talkers], rate, analysis.stream.shows_progress)
+    window, unmixing, tracks = _demix_tracks(sound[talkers], rate, analysis.stream.shows_progress)
 
     everyone = torch.eye(channels, dtype=torch.complex128, device=sound.device)
     placing = everyone[talkers]
@@ -54,7 +54,9 @@ def fit_own_tracks(analysis: RecordingAnalysis) -> tuple[SoundFilter, Tensor]:
     return fitted, tracks
 
 
-def _demixed(sound: Tensor, sample_rate: float, shows_progress: bool) -> tuple[int, Tensor, Tensor]:
+def _demix_tracks(
+    sound: Tensor, sample_rate: float, shows_progress: bool
+) -> tuple[int, Tensor, Tensor]:
     """The window, the filters (frequencies, s, s) and the tracks, for the talkers' channels."""
     count = len(sound)
     if count < 2:

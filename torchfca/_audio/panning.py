@@ -15,7 +15,7 @@ from torch.nn.functional import avg_pool2d, normalize
 from .._core.linalg import eigh
 from .._core.stft import spectrogram, waveform, window_of
 from .._core.tensors import diagonal, in_double, mix, squared
-from .checks import MOST_SOURCES
+from .checks import MAX_SOURCES
 from .wiener import local_mean
 
 _SECONDS = (0.032, 0.064, 0.128, 0.256)
@@ -33,8 +33,8 @@ _SPREAD = 0.03
 _SURROUNDINGS = 3
 # A source's peak holds at least these fractions of all the chosen tiles, and of those under the
 # wide kernel.
-_LEAST_HEIGHT = 0.02
-_LEAST_SHARPNESS = 0.55
+_MIN_HEIGHT = 0.02
+_MIN_CONCENTRATION = 0.55
 # The window of each pass, as a multiple of the chosen one. Two passes leave the outputs similar.
 _PASSES = (2, 1, 2, 1)
 
@@ -43,7 +43,7 @@ class Panning(NamedTuple):
     """The panning directions of an instantaneous mixture, the densest first."""
 
     window: int  # the window length at which the fewest tiles hold several sources
-    mixing: Tensor  # (p, `MOST_SOURCES`)
+    mixing: Tensor  # (p, `MAX_SOURCES`)
     sources: int  # the number of directions that are significant peaks
 
 
@@ -124,7 +124,7 @@ def _mixed_fraction(tiles: Tensor) -> float:
 
 def _peaks(tiles: Tensor) -> tuple[Tensor, int]:
     """The densest directions (s, p) of the single-source tiles, and how many are significant."""
-    purest = _impurity(tiles).argsort(stable=True)[: max(len(tiles) // 3, MOST_SOURCES)]
+    purest = _impurity(tiles).argsort(stable=True)[: max(len(tiles) // 3, MAX_SOURCES)]
     pure = tiles[purest[:: max(len(purest) // _PURE_TILES, 1)]]
     directions = eigh(pure)[1][..., -1]
     squared_sines = (1 - (directions @ directions.T).square()).clamp(min=0)
@@ -135,12 +135,12 @@ def _peaks(tiles: Tensor) -> tuple[Tensor, int]:
     near = nearness(slice(None), _SPREAD)
     weights = torch.full_like(near[0], 1 / len(pure))
     unclaimed, peaks, count = weights, [], 0
-    for _ in range(MOST_SOURCES):
+    for _ in range(MAX_SOURCES):
         height, top = (near @ unclaimed).max(0)
         members = near[top] * unclaimed
         peaks.append(eigh(directions.T * members @ directions)[1][:, -1])
         around = nearness(top, _SURROUNDINGS * _SPREAD)
-        sharpness = (near[top] @ weights) / (around @ weights)
-        count += bool(height > _LEAST_HEIGHT and sharpness > _LEAST_SHARPNESS)
+        concentration = (near[top] @ weights) / (around @ weights)
+        count += bool(height > _MIN_HEIGHT and concentration > _MIN_CONCENTRATION)
         unclaimed = unclaimed * (1 - around)
     return torch.stack(peaks), count

@@ -35,7 +35,7 @@ def align_permutations(masks: Tensor, frame_weights: Tensor, sample_rate: float)
     for band in reversed(bands):
         centroids = above + _SEED * band[..., -1:, :, :]
         for _ in range(_ROUNDS):
-            order = _matched(band, centroids)
+            order = _match_centroids(band, centroids)
             centroids = _MEMORY * above + reordered(band, order).mean(-3, keepdim=True)
         above = centroids
         orders.append(order)
@@ -50,7 +50,7 @@ def reordered(values: Tensor, order: Tensor) -> Tensor:
     return values.flatten(0, -2).index_select(0, rows.flatten()).view(values.shape)
 
 
-def _matched(activity: Tensor, centroids: Tensor) -> Tensor:
+def _match_centroids(activity: Tensor, centroids: Tensor) -> Tensor:
     """The permutations (..., frequencies, s) that best match the centroids, by pair swaps."""
     # (..., frequencies, outputs, centroids)
     similarity = activity.flatten(-3, -2) @ normalize(centroids, dim=-1).squeeze(-3).mT

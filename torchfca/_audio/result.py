@@ -28,7 +28,7 @@ _MARGIN = 6
 # estimates.
 _DENOISING_SECONDS = (0.064, 0.128, 0.064)
 # This regularises the division by a source's gain at the reference microphone.
-_LEAST_AT_REFERENCE = 0.01
+_MIN_AT_REFERENCE = 0.01
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -108,10 +108,10 @@ class SoundFilter:
         if any(self.offsets) or any(self.drifts):
             times = torch.arange(first, first + sound.shape[1], device=sound.device)
             all_run = (begin <= times) & (times < end)
-            outputs = outputs.where(all_run, self._unseparated(sound, kept))
+            outputs = outputs.where(all_run, self._pass_through(sound, kept))
         return outputs[:, start - first : stop - first]
 
-    def _unseparated(self, sound: Tensor, kept: Tensor | None) -> Tensor:
+    def _pass_through(self, sound: Tensor, kept: Tensor | None) -> Tensor:
         """The output while some recorder is not running, when nothing can be separated.
 
         Close microphones pass unchanged. Otherwise the signal is divided equally among the sources.
@@ -132,7 +132,7 @@ class SoundFilter:
             return self._wiener_images(sound)[:, self.reference]
         at_reference = self.mixing[:, self.reference, :, None].to(sound.device)
         if self.unmixing is None:
-            return at_reference[0].to(sound) * self._panned(sound)
+            return at_reference[0].to(sound) * self._separate_by_panning(sound)
         filters = at_reference * self.unmixing.to(sound.device)
         outputs = self._through(filters, sound)
         if self.noise is None:
@@ -164,11 +164,11 @@ class SoundFilter:
         mixing = self.mixing.to(sound.device)
         weighted = mixing * weights.to(mixing)
         if self.unmixing is None:
-            return mix(weighted[0], self._panned(sound))
+            return mix(weighted[0], self._separate_by_panning(sound))
         if self.noise is None:
             return self._through(weighted @ self.unmixing.to(sound.device), sound)
         at_reference = mixing[:, self.reference, None]
-        least = _LEAST_AT_REFERENCE**2 * squared(mixing).sum(1, keepdim=True)
+        least = _MIN_AT_REFERENCE**2 * squared(mixing).sum(1, keepdim=True)
         inverse = at_reference.conj() / (squared(at_reference) + least)
         return self._through(weighted * inverse.nan_to_num(), self.sources_of(sound))
 
@@ -188,7 +188,7 @@ class SoundFilter:
             return mix(filters[0], signals)
         return waveform(mix(filters, spectrogram(signals, self.window)), signals.shape[1])
 
-    def _panned(self, sound: Tensor) -> Tensor:
+    def _separate_by_panning(self, sound: Tensor) -> Tensor:
         assert self.mixing is not None and self.window is not None
         return panned_sources(sound, self.mixing[0].to(sound.device), self.window)
 
@@ -223,13 +223,13 @@ class SoundResult(SoundFilter):
 
     def apply(self, z: Any) -> Tensor:
         """The sources of new sound (p, T) from the same places and microphones."""
-        return torch.cat(list(self.source_blocks(self._checked(z))), 1)
+        return torch.cat(list(self.source_blocks(self._check_input(z))), 1)
 
     def rebuild(self, z: Any, *, without: Iterable[int] = ()) -> Tensor:
         """All channels of z, without the sources at these indices."""
-        return torch.cat(list(self.rebuilt_blocks(self._checked(z), without)), 1)
+        return torch.cat(list(self.rebuilt_blocks(self._check_input(z), without)), 1)
 
-    def _checked(self, z: Any) -> Stream:
+    def _check_input(self, z: Any) -> Stream:
         sound, channels = as_float_tensor(z, "z"), len(self.offsets)
         if sound.ndim != 2 or len(sound) != channels or not sound.numel() or sound.is_complex():
             raise InputError(
@@ -237,7 +237,7 @@ class SoundResult(SoundFilter):
                 f"({channels}, T); put the same channels first, in the same order"
             )
         check_finite(sound, "z")
-        return Stream.of(sound)
+        return Stream.from_tensor(sound)
 
 
 allow_public_names("torchfca", SoundResult)

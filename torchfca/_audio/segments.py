@@ -15,10 +15,10 @@ from .close_microphones import Layout
 from .stream import Stream
 
 # The length of a segment, and the least and the most segments taken from a long recording.
-_SECONDS, _FEWEST, _MOST = 4, 4, 16
-_MOST_SAMPLES = 3_200_000  # over all channels
+_SECONDS, _MIN_SEGMENTS, _MAX_SEGMENTS = 4, 4, 16
+_MAX_SAMPLES = 3_200_000  # over all channels
 # Close microphones need a minute with every talker in it, as far as this many samples allow.
-_MOST_SAMPLES_OF_TALKERS = 8_000_000
+_MAX_SAMPLES_OF_TALKERS = 8_000_000
 # Pauses are detected in steps of this length. This many steps around any sound are kept for its
 # reverberation.
 _STEP_SECONDS, _STEPS_OF_ECHO = 0.1, 3
@@ -30,7 +30,7 @@ _SILENT, _SURELY_ACTIVE = 1e-4, 0.3
 
 def choose_segments(read: Callable[[int, int], Tensor], length: int, sample_rate: float) -> Tensor:
     size, step = round(_SECONDS * sample_rate), round(_STEP_SECONDS * sample_rate)
-    most = min(max(_MOST_SAMPLES // (size * len(read(0, 1))), _FEWEST), _MOST)
+    most = min(max(_MAX_SAMPLES // (size * len(read(0, 1))), _MIN_SEGMENTS), _MAX_SEGMENTS)
     if length <= most * size:
         return _without_pauses(read(0, length), step)
     starts = range(0, length, size)
@@ -46,7 +46,9 @@ def segments_of_each_talker(stream: Stream, layout: Layout, sample_rate: float) 
     """Chooses equally many segments for each talker: those in which they speak the most."""
     frames = round(_SECONDS * sample_rate / layout.frame)
     size, talkers = frames * layout.frame, layout.talkers
-    most = max(min(_MOST_SAMPLES_OF_TALKERS // (size * len(stream.lengths)), _MOST), len(talkers))
+    most = max(
+        min(_MAX_SAMPLES_OF_TALKERS // (size * len(stream.lengths)), _MAX_SEGMENTS), len(talkers)
+    )
 
     def read(start: int, stop: int) -> Tensor:
         sound = in_double(stream.read(start, min(stop, stream.length)))

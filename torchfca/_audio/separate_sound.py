@@ -11,8 +11,8 @@ from .._core import checks
 from .._core.tensors import at_least_single
 from ..errors import InputError
 from .analysis import RecordingAnalysis, Wanted
-from .checks import MOST_MICROPHONES, MOST_SOURCES, why_no_sample_rate
-from .convolutive import LEAST_SECONDS
+from .checks import MAX_MICROPHONES, MAX_SOURCES, why_no_sample_rate
+from .convolutive import MIN_SECONDS
 from .model_selection import fit_sound
 from .result import SoundResult
 from .stream import Stream
@@ -69,8 +69,8 @@ def separate_sound(
     if isinstance(n_sources, str):
         checks.check_choice(n_sources, ["auto"], "n_sources, if it is not a number,")
     elif n_sources is not None:
-        checks.check_count(n_sources, "n_sources", most=MOST_SOURCES)
-    stream = Stream.of(sound)
+        checks.check_count(n_sources, "n_sources", most=MAX_SOURCES)
+    stream = Stream.from_tensor(sound)
     if cause := why_unfit(stream, sample_rate, n_sources):
         raise InputError(cause)
     checks.check_finite(sound, "z")
@@ -88,15 +88,13 @@ def separate_sound(
 
 def why_unfit(stream: Stream, sample_rate: float, n_sources: Wanted) -> str | None:
     """The reason why the convolutive model cannot be fitted to this sound, or None."""
-    if len(stream.lengths) > MOST_MICROPHONES:
-        return (
-            f"there are {len(stream.lengths)} channels; choose at most {MOST_MICROPHONES} of them"
-        )
-    if isinstance(n_sources, int) and n_sources > MOST_SOURCES:
-        return f"{n_sources} sources are too many; ask for at most {MOST_SOURCES}"
+    if len(stream.lengths) > MAX_MICROPHONES:
+        return f"there are {len(stream.lengths)} channels; choose at most {MAX_MICROPHONES} of them"
+    if isinstance(n_sources, int) and n_sources > MAX_SOURCES:
+        return f"{n_sources} sources are too many; ask for at most {MAX_SOURCES}"
     if cause := why_no_sample_rate(sample_rate):
         return cause
-    if min(stream.lengths) < LEAST_SECONDS * sample_rate:
+    if min(stream.lengths) < MIN_SECONDS * sample_rate:
         return f"there are only {min(stream.lengths)} samples; give at least half a second"
     return None
 

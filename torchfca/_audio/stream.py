@@ -28,7 +28,7 @@ class Stream:
     shows_progress: bool = False
 
     @classmethod
-    def of(cls, sound: Tensor) -> Stream:
+    def from_tensor(cls, sound: Tensor) -> Stream:
         length = sound.shape[1]
         return cls(padded(lambda a, b: sound[:, a:b], length), [length] * len(sound))
 
@@ -66,7 +66,7 @@ class Stream:
             rows = self.read(first, math.ceil(max(ends)) + margin)
             return torch.stack(
                 [
-                    _resampled(row, offset - first, drift, start, stop)
+                    _resample(row, offset - first, drift, start, stop)
                     for row, (offset, drift) in zip(rows, clocks, strict=True)
                 ]
             )
@@ -91,7 +91,7 @@ class Stream:
         return Stream(read, [length] * len(offsets), self.shows_progress)
 
 
-def _resampled(signal: Tensor, offset: float, drift: float, start: int, stop: int) -> Tensor:
+def _resample(signal: Tensor, offset: float, drift: float, start: int, stop: int) -> Tensor:
     """The signal at offset + n·(1 + drift), for n from start to stop.
 
     Within an STFT frame, so small a drift is a constant delay. Its whole part moves the frame, and

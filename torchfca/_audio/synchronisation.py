@@ -5,13 +5,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .drift import LARGEST_DRIFT
+from .drift import MAX_DRIFT
 from .segments import faded
 from .stream import Stream
 
-_SEARCHED_SECONDS, _LONGEST_OFFSET = 40, 10
+_SEARCHED_SECONDS, _MAX_OFFSET = 40, 10
 # A shorter lag, in seconds, is the sound's travel time, which the demixing filters absorb.
-_SHORTEST_OFFSET = 0.01
+_MIN_OFFSET = 0.01
 # For unrelated speech, the correlation peaks at up to about 8 times its RMS.
 _CLEAR_PEAK = 14
 # The peak stays clear if a drift spreads it over at most this many seconds.
@@ -22,14 +22,14 @@ _FADED_FRACTION = 0.02
 def find_offsets(stream: Stream, sample_rate: float, reference: int = 0) -> list[int]:
     """For each channel, the index of its sample that is simultaneous with the reference's first."""
     sound = stream.read(0, min(stream.length, round(_SEARCHED_SECONDS * sample_rate)))
-    reach = min(round(_LONGEST_OFFSET * sample_rate), sound.shape[1] // 2)
+    reach = min(round(_MAX_OFFSET * sample_rate), sound.shape[1] // 2)
     offsets = []
     for index, channel in enumerate(sound):
         if index == reference:
             offsets.append(0)
             continue
         strength = _sharpest_correlation(sound[reference], channel, reach, sample_rate)
-        lag, near = int(strength.argmax()) - reach, round(_SHORTEST_OFFSET * sample_rate)
+        lag, near = int(strength.argmax()) - reach, round(_MIN_OFFSET * sample_rate)
         # A distant source or a repeat in music must not shift channels that already match near lag
         # 0.
         at_rest = strength[max(reach - near, 0) : reach + near + 1].max()
@@ -44,7 +44,7 @@ def _sharpest_correlation(first: Tensor, second: Tensor, reach: int, sample_rate
         return best
     step = _SHARP_SECONDS * sample_rate / len(first)
     times = torch.arange(len(second), dtype=torch.float64, device=second.device)
-    for steps in range(1, round(LARGEST_DRIFT / step) + 1):
+    for steps in range(1, round(MAX_DRIFT / step) + 1):
         for drift in (steps * step, -steps * step):
             nearest = (times * (1 + drift)).round().long().clamp(max=len(second) - 1)
             best = max(best, correlation(first, second[nearest], reach), key=Tensor.max)

@@ -13,14 +13,14 @@ from .._core.tensors import diagonal, identity, in_double, mix, row_norms
 from .frequency_bands import TINY
 
 # This ridge keeps a spatial covariance invertible if all its points have one direction.
-_LEAST_SPREAD = 1e-4
+_MIN_SPREAD = 1e-4
 # Whitening assumes sensor noise with these fractions of the power at its own frequency, and of the
 # mean power. That bounds its gain on identical channels and in an empty band.
 _OWN_NOISE, _MEAN_NOISE = 1e-6, 1e-7
 # The ridge for whitening by a fitted covariance, which needs no gradient.
 _RIDGE = 1e-10
 # This floor keeps the direction of a silent point finite.
-_LEAST_ENERGY = 1e-9
+_MIN_ENERGY = 1e-9
 _SUBSPACE_ITERATIONS = 3
 _FREQUENCIES_AT_ONCE = 1024
 
@@ -40,7 +40,7 @@ class WhitenedBins:
     sensor_noise: Tensor
 
     @classmethod
-    def of(cls, spectra: Tensor, dimensions: int) -> WhitenedBins:
+    def from_spectra(cls, spectra: Tensor, dimensions: int) -> WhitenedBins:
         """Whitens (frequencies, p, frames), and keeps this many principal components.
 
         It avoids an eigendecomposition, which waits for the device, and has an infinite gradient at
@@ -83,7 +83,7 @@ class WhitenedBins:
     def energy(self) -> Tensor:
         """The energy xᴴx of each point, as (frequencies, 1, frames)."""
         squares = self.products[..., :: self.white.shape[-2] + 1, :]
-        return squares.sum(-2, keepdim=True) + _LEAST_ENERGY
+        return squares.sum(-2, keepdim=True) + _MIN_ENERGY
 
     def mean(self, values: Tensor) -> Tensor:
         """The mean of (frequencies, s, frames) over the frames that are not silent."""
@@ -99,7 +99,7 @@ class WhitenedBins:
     def quadratic(self, matrices: Tensor) -> Tensor:
         """xᴴMx for Hermitian (frequencies, s, d, d) -> (frequencies, s, frames)."""
         packed = (matrices.real + matrices.imag).flatten(-2).to(self.products.dtype)
-        return (packed @ self.products).clamp_(min=_LEAST_ENERGY)
+        return (packed @ self.products).clamp_(min=_MIN_ENERGY)
 
     def covariances(self, weights: Tensor) -> Tensor:
         """The mean of weight·xxᴴ for (frequencies, s, frames) -> (frequencies, s, d, d)."""
@@ -147,7 +147,7 @@ def _orthonormal_rows(rows: Tensor) -> Tensor:
 def conditioned(covariances: Tensor) -> Tensor:
     """Normalises covariances (..., d, d) to a trace of about 1, and adds a ridge."""
     traces = diagonal(covariances).real.sum(-1)[..., None, None]
-    return covariances / traces.clamp(min=TINY) + _LEAST_SPREAD * identity(covariances)
+    return covariances / traces.clamp(min=TINY) + _MIN_SPREAD * identity(covariances)
 
 
 def working_channels(covariances: Tensor) -> int:

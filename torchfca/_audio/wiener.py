@@ -24,7 +24,7 @@ from .whitening import WhitenedBins, conditioned, working_channels
 # The weight of each neighbour when a point's power is smoothed. One point alone is too noisy.
 _NEIGHBOUR_WEIGHT = 0.15
 # Each source's power is raised by this fraction of the total, to keep the system well conditioned.
-_LEAST_POWER = 1e-6
+_MIN_POWER = 1e-6
 
 
 def wiener_images(
@@ -44,15 +44,15 @@ def wiener_images(
     spectra = spectrogram(single, half)
     masks = cacgmm_masks(spectra, at_window(covariances, half), noise, sample_rate)
     rough = _images_of(masks[:, :, None] * spectra[:, None], sound.shape[1])
-    short = _refined(single, rough, covariances, noise, half)
-    long = _refined(single, short, covariances, noise, window)
+    short = _refine_images(single, rough, covariances, noise, half)
+    long = _refine_images(single, short, covariances, noise, window)
     images = (short + long).to(sound.dtype) / 2
     # Without noise, the images should sum to the mixture, so the rounding error is divided among
     # them.
     return images if noise is not None else images + (sound - images.sum(0)) / len(images)
 
 
-def _refined(
+def _refine_images(
     sound: Tensor, images: Tensor, covariances: Tensor, noise: Tensor | None, window: int
 ) -> Tensor:
     """One pass of the filter, with the powers estimated from the current `images` (s, p, T)."""
@@ -63,7 +63,7 @@ def _refined(
     whitening = bins.whitening[:, None].expand(-1, len(images), -1, -1)
     white_images = mix(whitening, _spectra_of(images, window))
     powers = local_mean(squared(white_images).sum(2))
-    powers += _LEAST_POWER * powers.sum(1, keepdim=True) + torch.finfo(powers.dtype).tiny ** 0.5
+    powers += _MIN_POWER * powers.sum(1, keepdim=True) + torch.finfo(powers.dtype).tiny ** 0.5
     directions = conditioned(bins.whitened(covariances)).to(bins.white.dtype)
 
     # Σⱼ vⱼ Rⱼ + N, of shape (frequencies, d, d, frames)

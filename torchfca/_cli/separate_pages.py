@@ -14,7 +14,7 @@ from .arguments import read_options
 from .result_folder import write_overview_and_report
 
 # Well-cleaned pages have a `remaining` below 0.2. Above this, a quarter or more is truly left.
-_MOST_REMAINING = 0.55
+_MAX_REMAINING = 0.55
 
 
 def separate_sides(arguments: Namespace, folder: Path) -> str:
@@ -48,7 +48,7 @@ def separate_sides(arguments: Namespace, folder: Path) -> str:
             "are of one sheet, unmirrored, at one resolution, and rotated by less than 3°"
         )
         report = replace(report, warnings=[warning])
-    elif page.remaining > _MOST_REMAINING:
+    elif page.remaining > _MAX_REMAINING:
         warning = (
             "little of the show-through was removed, as happens if the paper is curled or "
             "photographed at an angle; press the page flat, and scan it or shoot it from above"
@@ -57,7 +57,7 @@ def separate_sides(arguments: Namespace, folder: Path) -> str:
     write_overview_and_report(folder, scans, sides, report)
     if page.motion is None:
         return "unchanged"
-    if page.remaining > _MOST_REMAINING:
+    if page.remaining > _MAX_REMAINING:
         return "with much of their show-through left"
     return "with show-through of {:.0%} removed from the front and {:.0%} from the back".format(
         *page.leaks

@@ -8,9 +8,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from .._audio.analysis import RecordingAnalysis, has_delays
-from .._audio.checks import MOST_MICROPHONES
-from .._audio.close_microphones import LONGEST_TRAVEL_SECONDS
-from .._audio.convolutive import LEAST_SECONDS
+from .._audio.checks import MAX_MICROPHONES
+from .._audio.close_microphones import MAX_TRAVEL_SECONDS
+from .._audio.convolutive import MIN_SECONDS
 from .._audio.model_selection import fit_sound, is_exactly_one_matrix, is_one_matrix
 from .._audio.result import SoundFilter
 from .._audio.separate_sound import why_unfit
@@ -56,7 +56,7 @@ def analysis_for_filters(files: SoundFiles, arguments: Namespace) -> RecordingAn
     )
     if obstacle and is_demanded:
         raise InputError(f"cannot fit a room, or more sources than channels: {obstacle}")
-    if channels > MOST_MICROPHONES and arguments.model == "auto" and not any(flags.values()):
+    if channels > MAX_MICROPHONES and arguments.model == "auto" and not any(flags.values()):
         _refuse_a_large_array(stream, files.rate)
     analysis = None if obstacle else RecordingAnalysis(stream, files.rate, count or "auto")
     if analysis and analysis.has_separate_recorders:
@@ -71,10 +71,10 @@ def analysis_for_filters(files: SoundFiles, arguments: Namespace) -> RecordingAn
 
 def _refuse_a_large_array(stream: Stream, rate: int) -> None:
     """One matrix is the only model for so many channels, and it cannot undo delays."""
-    if min(stream.lengths) >= LEAST_SECONDS * rate and has_delays(stream.excerpt(), rate):
+    if min(stream.lengths) >= MIN_SECONDS * rate and has_delays(stream.excerpt(), rate):
         raise InputError(
             f"the {len(stream.lengths)} channels have delays or echoes, and a room is unmixed from "
-            f"at most {MOST_MICROPHONES}; choose that many, or add --model instantaneous"
+            f"at most {MAX_MICROPHONES}; choose that many, or add --model instantaneous"
         )
 
 
@@ -139,7 +139,7 @@ def apply_filters(
     if not (any(fitted.offsets) or any(fitted.drifts) or fitted.own_microphones):
         files.equalize_lengths()
     found = find_offsets(files.stream(), files.rate, fitted.reference)
-    slack = files.rate * (2 * LONGEST_TRAVEL_SECONDS if fitted.own_microphones else _SLACK_SECONDS)
+    slack = files.rate * (2 * MAX_TRAVEL_SECONDS if fitted.own_microphones else _SLACK_SECONDS)
     if max(abs(a - b) for a, b in zip(found, fitted.offsets, strict=True)) > slack:
         warning = "these recorders did not start as in the report, whose filters therefore do not "
         report = replace(report, warnings=[*report.warnings, f"{warning}fit; separate them anew"])

@@ -18,14 +18,14 @@ class Rotations:
     def penalty(self, weights: Tensor) -> Tensor | float:
         return 0.0
 
-    def at_unit_variance(self, slopes: Tensor, weights: Tensor) -> Tensor:
-        return slopes  # a rotation keeps the variances
+    def at_unit_variance(self, derivatives: Tensor, weights: Tensor) -> Tensor:
+        return derivatives  # a rotation keeps the variances
 
-    def gradient(self, slopes: Tensor) -> Tensor:
-        return slopes - slopes.mT
+    def gradient(self, derivatives: Tensor) -> Tensor:
+        return derivatives - derivatives.mT
 
-    def precondition(self, gradient: Tensor, slopes: Tensor, curvature: Tensor) -> Tensor:
-        one_way = curvature - diagonal(slopes).unsqueeze(-1)
+    def precondition(self, gradient: Tensor, derivatives: Tensor, curvature: Tensor) -> Tensor:
+        one_way = curvature - diagonal(derivatives).unsqueeze(-1)
         blocks = (one_way + one_way.mT).abs()
         floor = 1e-3 * blocks.mean((-2, -1), keepdim=True) + torch.finfo(blocks.dtype).tiny
         return gradient / torch.maximum(blocks, floor)
@@ -43,18 +43,18 @@ class Invertible:
     def penalty(self, weights: Tensor) -> Tensor | float:
         return -self.log_det_weight * torch.linalg.slogdet(weights).logabsdet
 
-    def at_unit_variance(self, slopes: Tensor, weights: Tensor) -> Tensor:
-        """The slopes of f(x/σ) + c·log σ, where σ is the deviation of x, from those of f.
+    def at_unit_variance(self, derivatives: Tensor, weights: Tensor) -> Tensor:
+        """The derivatives of f(x/σ) + c·log σ, where σ is the deviation of x, from those of f.
 
         A contrast with a fixed floor needs this, since rescaling a row then changes the objective.
         """
-        shortfall = self.log_det_weight - diagonal(slopes)[..., None]
-        return slopes + shortfall * (weights @ weights.mT)
+        shortfall = self.log_det_weight - diagonal(derivatives)[..., None]
+        return derivatives + shortfall * (weights @ weights.mT)
 
-    def gradient(self, slopes: Tensor) -> Tensor:
-        return off_diagonal(slopes)  # The objective does not depend on the scale of a source.
+    def gradient(self, derivatives: Tensor) -> Tensor:
+        return off_diagonal(derivatives)  # The objective does not depend on the scale of a source.
 
-    def precondition(self, gradient: Tensor, slopes: Tensor, curvature: Tensor) -> Tensor:
+    def precondition(self, gradient: Tensor, derivatives: Tensor, curvature: Tensor) -> Tensor:
         coupling = self.log_det_weight
         curvature = curvature.clamp(min=1e-3 * coupling)
         # Each block [[hᵢⱼ, c], [c, hⱼᵢ]] is scaled up until it is positive definite.

@@ -15,21 +15,21 @@ from .tensors import diagonal, identity, in_double
 
 # Keeps a covariance invertible if some channels are combinations of others.
 _WHITENING_RIDGE = 1e-10
-_MOST_FOR_EIGH = 1 << 14
+_MAX_EIGH_BATCH = 1 << 14
 _POLAR_STEPS = 16  # These suffice for a condition number of 4000.
 
 
 def eigenvalues(matrix: Tensor) -> Tensor:
     values = [torch.linalg.eigvalsh(part) for part in _parts_for_eigh(matrix)]
-    return _joined(values, matrix.shape[:-1]).to(matrix.real.dtype)
+    return _join_parts(values, matrix.shape[:-1]).to(matrix.real.dtype)
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """`torch.linalg.eigh` for a batch of any size and precision, on any device."""
     values, vectors = zip(*map(torch.linalg.eigh, _parts_for_eigh(matrix)), strict=True)
     return (
-        _joined(values, matrix.shape[:-1]).to(matrix.real.dtype),
-        _joined(vectors, matrix.shape).to(matrix.dtype),
+        _join_parts(values, matrix.shape[:-1]).to(matrix.real.dtype),
+        _join_parts(vectors, matrix.shape).to(matrix.dtype),
     )
 
 
@@ -39,10 +39,10 @@ def _parts_for_eigh(matrix: Tensor) -> Sequence[Tensor]:
     """
     if not matrix.is_cuda:
         return [matrix]
-    return in_double(matrix).reshape(-1, *matrix.shape[-2:]).split(_MOST_FOR_EIGH)
+    return in_double(matrix).reshape(-1, *matrix.shape[-2:]).split(_MAX_EIGH_BATCH)
 
 
-def _joined(parts: Sequence[Tensor], shape: torch.Size) -> Tensor:
+def _join_parts(parts: Sequence[Tensor], shape: torch.Size) -> Tensor:
     return (parts[0] if len(parts) == 1 else torch.cat(list(parts))).reshape(shape)
 
 
@@ -64,9 +64,9 @@ def through_eigenvalues(
     with torch.enable_grad():
         spectrum = spectrum.detach().requires_grad_()
         values = function(spectrum)
-        (slopes,) = torch.autograd.grad(values.sum(), spectrum)
-    size = 4 * (slopes.square() * spectrum.detach()).sum(-1)
-    return values.detach(), vectors * slopes[..., None, :] @ vectors.mH, size
+        (gradient,) = torch.autograd.grad(values.sum(), spectrum)
+    size = 4 * (gradient.square() * spectrum.detach()).sum(-1)
+    return values.detach(), vectors * gradient[..., None, :] @ vectors.mH, size
 
 
 def above_zero(scale: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ _EDGE_WIDTH = 8
 # Runs of this many pixels are averaged first, so that sensor noise does not hide a margin.
 _AVERAGED = 16
 # Cutting a margin must leave this many lines.
-_SMALLEST_INTERIOR = 32
+_MIN_INTERIOR = 32
 # A blank region is flat over a block of this shape, in a signal and in an image.
 _SIGNAL_BLOCK, _IMAGE_BLOCK = (1, 32), (8, 8)
 # If a smaller fraction of the blocks may be flat, the search for them is skipped.
@@ -29,7 +29,7 @@ _RARE = 0.01
 # Whitened samples that differ by less than this are equal up to single-precision rounding.
 _EQUAL = 1e-6
 # The margin of a larger image is sought in a thinned copy with about this many pixels.
-_MOST_PIXELS = 1 << 19
+_MAX_PIXELS = 1 << 19
 
 
 def blank_regions(white: Tensor) -> Tensor | None:
@@ -61,7 +61,7 @@ def margin_masks(mixtures: Tensor) -> Tensor | None:
     The mixtures need not be white. It is None if no problem has a margin.
     """
     height, width = mixtures.shape[-2:]
-    stride = math.ceil(math.sqrt(height * width / _MOST_PIXELS))
+    stride = math.ceil(math.sqrt(height * width / _MAX_PIXELS))
     thinned = mixtures.real[..., ::stride, ::stride]
     centered = thinned.flatten(2) - thinned.flatten(2).mean(-1, keepdim=True)
     whitening = regularized_whitening(centered.double()).to(centered.dtype)
@@ -85,7 +85,7 @@ def interior(images: Tensor) -> tuple[slice, slice]:
 
 def _inner_lines(images: Tensor) -> slice:
     height, width = images.shape[-2:]
-    if height < _SMALLEST_INTERIOR + _EDGE_WIDTH or width < 2 * _AVERAGED:
+    if height < _MIN_INTERIOR + _EDGE_WIDTH or width < 2 * _AVERAGED:
         return slice(None)
     means = avg_pool2d(images, (1, _AVERAGED))
     deviations = means - means.mean(-1, keepdim=True)
@@ -97,4 +97,4 @@ def _inner_lines(images: Tensor) -> slice:
     before, after = plain.index(False), plain[::-1].index(False)
     start = before + _EDGE_WIDTH if before else 0
     stop = height - (after + _EDGE_WIDTH if after else 0)
-    return slice(start, stop) if stop - start >= _SMALLEST_INTERIOR else slice(None)
+    return slice(start, stop) if stop - start >= _MIN_INTERIOR else slice(None)

@@ -13,7 +13,7 @@ from torch import Tensor
 from .geometry import relative_move
 
 #: The equations are linear in the leakage only while it is small, so a step is limited to this.
-LONGEST_STEP = 0.3
+MAX_STEP = 0.3
 
 
 def pair_systems(residual: Tensor, curvature: Tensor, coupling: Tensor) -> tuple[Tensor, Tensor]:
@@ -26,7 +26,7 @@ def pair_systems(residual: Tensor, curvature: Tensor, coupling: Tensor) -> tuple
     return uncoupled.addcmul(ratio, uncoupled.mT, value=-1), 1 - ratio * ratio.mT
 
 
-def remove_leakage(weights: Tensor, leakage: Tensor, longest: float = LONGEST_STEP) -> Tensor:
+def remove_leakage(weights: Tensor, leakage: Tensor, longest: float = MAX_STEP) -> Tensor:
     """(I − leakage)·W with rows of length 1, for W (s, s) or (B, s, s)."""
     step = -leakage.clamp(-longest, longest)
     if weights.ndim == 2:

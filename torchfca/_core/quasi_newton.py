@@ -20,7 +20,7 @@ from .geometry import Invertible, Rotations
 from .tensors import real_view, row_norms
 
 MEMORY = 7  # The number of past steps that L-BFGS keeps.
-_LONGEST_STEP = 0.5
+_MAX_STEP = 0.5
 # The limits of the factor by which L-BFGS may rescale an approximate Hessian.
 _RESCALING = (0.02, 4.0)
 _STRIDE = 10.0  # A step grows by this factor while the objective is concave along it.
@@ -55,7 +55,7 @@ class Point(NamedTuple):
     values: Tensor  # (problems, s): the contrast of each source
     objective: Tensor  # (problems,)
     rounding: Tensor  # (problems,): the rounding error of the objective
-    slopes: Tensor  # (problems, s, s): the first derivative as source j is added to source i
+    derivatives: Tensor  # (problems, s, s): the first derivative as source j is added to source i
     curvature: Tensor  # (problems, s, s): an approximation of the second derivative
 
 
@@ -71,12 +71,12 @@ class _Secant(NamedTuple):
     scaled_change: Tensor
 
     @classmethod
-    def of(cls, step: Tensor, change: Tensor) -> tuple[_Secant, Tensor]:
+    def from_step(cls, step: Tensor, change: Tensor) -> tuple[_Secant, Tensor]:
         """Returns the pair, and whether the objective is concave along the step."""
         step, change = _as_row(step), _as_row(change).nan_to_num(0.0, 0.0, 0.0)
-        bend = step.bmm(change.mT)
-        is_concave = bend <= 0
-        divisor = bend.masked_fill(is_concave, torch.inf)
+        secant_curvature = step.bmm(change.mT)
+        is_concave = secant_curvature <= 0
+        divisor = secant_curvature.masked_fill(is_concave, torch.inf)
         return cls(step, change, step.mT / divisor, change.mT / divisor), is_concave
 
 
@@ -94,13 +94,15 @@ def quasi_newton(
     curvature for free matrices can be a hundred times too high on photographs.
     """
     memory: deque[_Secant] = deque(maxlen=remembered)
-    radius = torch.full_like(point.objective, _LONGEST_STEP)
+    radius = torch.full_like(point.objective, _MAX_STEP)
     stretch = unstretched = torch.ones_like(radius)
     converged = torch.zeros_like(radius, dtype=torch.bool)
     previous = torch.zeros_like(radius)  # The length of the last accepted step.
-    last_steps = point.slopes.new_zeros(())  # The final step of each problem that has converged.
+    last_steps = point.derivatives.new_zeros(
+        ()
+    )  # The final step of each problem that has converged.
     iterations = 0
-    gradient = geometry.gradient(point.slopes)
+    gradient = geometry.gradient(point.derivatives)
     while True:
         direction = _direction(gradient, point, geometry, memory, is_curvature_known)
         reach = row_norms(direction).amax((-2, -1))
@@ -123,12 +125,12 @@ def quasi_newton(
 
         step = step.masked_fill(converged[:, None, None], 0)
         trial = evaluate(geometry.move(point.weights, step))
-        trial_gradient = geometry.gradient(trial.slopes)
-        secant, is_concave = _Secant.of(step, trial_gradient - gradient)
+        trial_gradient = geometry.gradient(trial.derivatives)
+        secant, is_concave = _Secant.from_step(step, trial_gradient - gradient)
         memory.append(secant)
 
         better = trial.objective <= point.objective + point.rounding
-        radius = torch.where(better, (2 * radius).clamp(max=_LONGEST_STEP), length / 2)
+        radius = torch.where(better, (2 * radius).clamp(max=_MAX_STEP), length / 2)
         stretch = (_STRIDE * stretch).where(better & is_concave.view_as(better), unstretched)
         previous = length * better if stopping.early else previous
         point = _choose(better, trial, point)
@@ -146,7 +148,7 @@ def _direction(
 
     def precondition(row: Tensor) -> Tensor:
         matrix = _as_matrix(row, like=gradient)
-        return _as_row(geometry.precondition(matrix, point.slopes, point.curvature))
+        return _as_row(geometry.precondition(matrix, point.derivatives, point.curvature))
 
     direction, coefficients = _as_row(-gradient), []
     for secant in reversed(memory):

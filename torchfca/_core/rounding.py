@@ -12,9 +12,9 @@ _SAMPLES = 2048
 _SAME_VALUE = 4
 # On a uniform grid, gaps up to this multiple of the smallest are whole multiples of it, to within
 # this tolerance.
-_LONGEST_GAP, _OFF_THE_GRID = 20, 0.1
+_MAX_GAP, _OFF_THE_GRID = 20, 0.1
 # Fewer distinct values suggest a discrete signal, such as a square wave, and not quantisation.
-_FEWEST_LEVELS = 16
+_MIN_LEVELS = 16
 # The mean absolute value of a Gaussian is 0.80 of its root mean square.
 _GAUSSIAN_FLATNESS = (0.7, 0.85)
 # In the test for floating-point rounding, the amplitude is raised by this fraction of its mean.
@@ -34,10 +34,10 @@ def rounding_steps(channels: Tensor, dtype: torch.dtype) -> Tensor:
     is_gap = gaps > _SAME_VALUE * floating[:, None]
     smallest = torch.where(is_gap, gaps, torch.inf).amin(-1)
     multiples = gaps / smallest[:, None]
-    is_short = is_gap & (multiples < _LONGEST_GAP)
+    is_short = is_gap & (multiples < _MAX_GAP)
     is_whole = (multiples - multiples.round()).abs() < _OFF_THE_GRID
     is_grid = (is_whole | ~is_short).all(-1)
-    is_dense = is_short.sum(-1) >= (is_gap.sum(-1) // 2).clamp(min=_FEWEST_LEVELS)
+    is_dense = is_short.sum(-1) >= (is_gap.sum(-1) // 2).clamp(min=_MIN_LEVELS)
     return torch.where(is_grid & is_dense, smallest, floating)
 
 

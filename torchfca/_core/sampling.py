@@ -19,14 +19,14 @@ _IMAGE_PIECE = 512
 # A few arrays of this many entries fit in a processor's cache.
 _CHUNK_ENTRIES = 1 << 18
 GOLDEN = (5**0.5 - 1) / 2
-_SEGMENT, _MOST_SEGMENTS = 1024, 8
+_SEGMENT, _MAX_SEGMENTS = 1024, 8
 # The top of the spectrum counts as empty if it holds less than this fraction of the power of the
 # signals' differences.
 _EMPTY = 0.01
 # After decimation, the signals may fill this fraction of the new bandwidth.
 _FILL = 0.6
 # Decimating a shorter signal saves no time.
-_FEWEST_KEPT = 4096
+_MIN_KEPT = 4096
 
 
 def with_all_axes(mixtures: Tensor) -> Tensor:
@@ -98,13 +98,13 @@ def oversampling(white: Tensor) -> int:
     high frequencies.
     """
     length = white.shape[-1]
-    if length < 2 * _FEWEST_KEPT:
+    if length < 2 * _MIN_KEPT:
         return 1
-    segments = white.unfold(-1, _SEGMENT + 1, length // _MOST_SEGMENTS).diff()
+    segments = white.unfold(-1, _SEGMENT + 1, length // _MAX_SEGMENTS).diff()
     taper = torch.hann_window(_SEGMENT, dtype=white.dtype, device=white.device)
     power = squared(torch.fft.rfft(segments * taper)).flatten(0, -2).sum(0).tolist()
     above, used = 0.0, len(power)
     allowed = _EMPTY * sum(power)
     while used > 1 and (above := above + power[used - 1]) < allowed:
         used -= 1
-    return max(min(int(_FILL * len(power) / used), length // _FEWEST_KEPT), 1)
+    return max(min(int(_FILL * len(power) / used), length // _MIN_KEPT), 1)

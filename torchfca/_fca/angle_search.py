@@ -22,7 +22,9 @@ def scan_rotation(grams: Grams, start: Tensor, contrast: LogDet) -> Tensor:
     few = grams.thinned(_ROWS, _MATRICES)
     rows = (all_rotations(start) @ start[:, None]).flatten(1, 2)
     values = (
-        contrast.value_of_grams(few.of(rows), few.columns).view(len(start), _ROTATIONS, -1).sum(-1)
+        contrast.value_of_grams(few.mixture_grams(rows), few.columns)
+        .view(len(start), _ROTATIONS, -1)
+        .sum(-1)
     )
     best = values.argmin(1, keepdim=True)
     before, least, after = (values.gather(1, (best + k) % _ROTATIONS).double() for k in (-1, 0, 1))

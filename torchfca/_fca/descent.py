@@ -29,15 +29,17 @@ _ROUNDED_BITS = 4
 
 class _Measures(NamedTuple):
     values: Tensor  # (problems, counted)
-    slopes: Tensor  # (problems, counted, s)
+    derivatives: Tensor  # (problems, counted, s)
     curvature: Tensor  # (problems, counted, s)
     eps: float  # the machine epsilon of the precision that they were computed in
 
     @classmethod
-    def of(cls, values: Tensor, slopes: Tensor, curvature: Tensor, like: Tensor) -> _Measures:
+    def from_planes(
+        cls, values: Tensor, derivatives: Tensor, curvature: Tensor, like: Tensor
+    ) -> _Measures:
         """Averages the values over the planes, and converts everything to double precision."""
-        curvature, eps = curvature.double().expand_as(slopes), torch.finfo(like.dtype).eps
-        return cls(values.double().mean(-1), slopes.double(), curvature, eps)
+        curvature, eps = curvature.double().expand_as(derivatives), torch.finfo(like.dtype).eps
+        return cls(values.double().mean(-1), derivatives.double(), curvature, eps)
 
 
 def grams_for(contrast: Contrast, white: Tensor) -> Grams:
@@ -67,13 +69,13 @@ def descend(
         return _from_grams(form, grams, weights, counted)
 
     first = measure(start)
-    if not first.slopes.isfinite().all():
+    if not first.derivatives.isfinite().all():
         raise not_finite
     signs = torch.ones_like(first.values)
     if isinstance(contrast, Spectral) and isinstance(geometry, Rotations):
         # Flip the contrast's sign where mixing lowers it, as for a sub-Gaussian source in ICA.
         if form is not None and form.has_curvature and not contrast.self_adjoint:
-            curvature_on_the_sphere = first.curvature.mean(-1) - diagonal(first.slopes)
+            curvature_on_the_sphere = first.curvature.mean(-1) - diagonal(first.derivatives)
             rise = curvature_on_the_sphere * _PROBE**2 / 2
         else:
             rotated = math.cos(_PROBE) * start + math.sin(_PROBE) * start.roll(1, 1)
@@ -86,11 +88,11 @@ def descend(
         rounding = _ROUNDED_BITS * measures.eps * (measures.values.sum(-1) + penalty).abs()
         values = signs * measures.values
         uncounted_rows = (0, 0, 0, weights.shape[1] - values.shape[1])
-        slopes = pad(signs[..., None] * measures.slopes, uncounted_rows)
+        derivatives = pad(signs[..., None] * measures.derivatives, uncounted_rows)
         if contrast.layout.floor:
-            slopes = geometry.at_unit_variance(slopes, weights)
+            derivatives = geometry.at_unit_variance(derivatives, weights)
         curvature = pad(signs[..., None] * measures.curvature, uncounted_rows)
-        return Point(weights, values, values.sum(-1) + penalty, rounding, slopes, curvature)
+        return Point(weights, values, values.sum(-1) + penalty, rounding, derivatives, curvature)
 
     solution = quasi_newton(
         lambda weights: as_point(weights, measure(weights)),
@@ -108,18 +110,18 @@ def _from_matrices(
     """slopeᵢⱼ = ⟨∇f(Xᵢ), Xⱼ⟩, as a mean over the planes."""
     sources = mix(weights, white)
     values, scores = contrast.value_and_score(sources[:, :counted])
-    slopes = inner_products(scores.flatten(2), sources.flatten(2)) / white.shape[2]
-    return _Measures.of(values, slopes, contrast.curvature(sources, scores), white)
+    derivatives = inner_products(scores.flatten(2), sources.flatten(2)) / white.shape[2]
+    return _Measures.from_planes(values, derivatives, contrast.curvature(sources, scores), white)
 
 
 def _from_grams(form: GramForm, grams: Grams, weights: Tensor, counted: int | None) -> _Measures:
     """With Dᵢ the gradient by XᵢXᵢᴴ, slopeᵢⱼ = 2·tr(Dᵢ·XᵢXⱼᴴ) = 2·Σₐᵦ wᵢₐ·tr(Dᵢ·YₐYᵦᴴ)·wⱼᵦ."""
     own = weights[:, :counted]
-    values, scores, curvature = form.evaluate(grams.of(own), grams.columns)
-    traces = grams.against(scores)
-    slopes = 2 * (own[:, :, None] @ traces)[:, :, 0] @ weights.mT
+    values, scores, curvature = form.evaluate(grams.mixture_grams(own), grams.columns)
+    traces = grams.traces_with(scores)
+    derivatives = 2 * (own[:, :, None] @ traces)[:, :, 0] @ weights.mT
     if curvature is None:  # 2·tr(Dᵢ·XⱼXⱼᴴ), which is the leading term
         curvature = 2 * (weights[:, None] @ traces * weights[:, None]).sum(-1)
     else:
         curvature = curvature.mean(-1, keepdim=True)
-    return _Measures.of(values, slopes, curvature, scores)
+    return _Measures.from_planes(values, derivatives, curvature, scores)

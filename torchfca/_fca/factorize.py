@@ -28,7 +28,7 @@ from .solvers import SOLVERS
 from .whitening import standard_form, whiten
 
 # On photographs, this many blocks of patches are about as accurate as all of them.
-_BLOCKS_PER_CHANNEL, _MOST_BLOCKS = 200, 2000
+_BLOCKS_PER_CHANNEL, _MAX_BLOCKS = 200, 2000
 
 
 def factorize(
@@ -84,7 +84,7 @@ def factorize(
     with solving(given.device):
         mixtures = at_least_single(given)
         part = _crop(mixtures, region, sample_dims)
-        matrices = part if embedding is None else _embedded(part, embed, len(batch) + 1)
+        matrices = part if embedding is None else _embed_channels(part, embed, len(batch) + 1)
         if objective.self_adjoint:
             checks.check_self_adjoint(matrices)
         scale = math.sqrt(max(matrices.shape[-2:]))
@@ -142,7 +142,7 @@ def _crop(mixtures: Tensor, region: tuple[slice, ...] | slice | None, sample_dim
     return part
 
 
-def _embedded(mixtures: Tensor, embed: embeddings.Embedding, channel_dims: int) -> Tensor:
+def _embed_channels(mixtures: Tensor, embed: embeddings.Embedding, channel_dims: int) -> Tensor:
     """One matrix, or one stack of them, for each channel."""
     if checks.inherits(embed, embeddings.Patches, "forward", "__call__"):
         return _sampled_patches(mixtures, embed, channel_dims)
@@ -165,7 +165,7 @@ def _sampled_patches(mixtures: Tensor, embed: embeddings.Patches, channel_dims: 
     """A bounded sample of the patch matrices, without ever forming the others."""
     windows, patch = embed.windows(mixtures)
     problems = windows.unsqueeze(0).flatten(0, channel_dims - 1)
-    default_count = min(_BLOCKS_PER_CHANNEL * problems.shape[1], _MOST_BLOCKS)
+    default_count = min(_BLOCKS_PER_CHANNEL * problems.shape[1], _MAX_BLOCKS)
     margins = _margin_windows(mixtures, embed, channel_dims)
     sample = sample_windows(problems, embed.max_blocks or default_count, margins)
     sample = sample - sample[..., :1, :1]  # A constant window becomes exactly 0.

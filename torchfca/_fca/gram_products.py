@@ -14,7 +14,7 @@ from .._core.tensors import diagonal, inner_products, real_view
 from ..contrasts._quartic import free_kurtosis_of_pairs, symmetric
 
 # The products are formed only if they take at most this multiple of the data's memory.
-_MOST_GROWTH = 6
+_MAX_GROWTH = 6
 _ROWS_FOR_SINGLE = 128
 
 
@@ -25,7 +25,7 @@ class Grams:
         self.white = white
         self.wide = white.mT if white.shape[-2] > white.shape[-1] else white
         self.count, (self.rows, self.columns) = white.shape[1], self.wide.shape[-2:]
-        self.are_worthwhile = (self.count + 1) * self.rows <= 2 * _MOST_GROWTH * self.columns
+        self.are_worthwhile = (self.count + 1) * self.rows <= 2 * _MAX_GROWTH * self.columns
         self.pairs = torch.triu_indices(self.count, self.count, device=white.device)
         # On large matrices, the error of single precision is far below the statistical error.
         self.single = torch.complex64 if white.is_complex() else torch.float32
@@ -59,19 +59,19 @@ class Grams:
         thin.products = self.products[:, :, plane, row, row].contiguous()
         return thin
 
-    def of(self, weights: Tensor) -> Tensor:
+    def mixture_grams(self, weights: Tensor) -> Tensor:
         """(problems, k, s) -> (problems, k, planes, N, N): the mixtures' Gram matrices."""
         first, second = self.pairs
         factors = weights[..., first] * weights[..., second] * (1 + (first != second))
         flat = self.products.flatten(2)
         return (factors.to(flat.dtype) @ flat).unflatten(2, self.products.shape[2:])
 
-    def against(self, matrices: Tensor) -> Tensor:
+    def traces_with(self, matrices: Tensor) -> Tensor:
         """(problems, k, planes, N, N) -> (problems, k, s, s): tr(D·YᵢYⱼᴴ), averaged over planes."""
         # A self-adjoint matrix that is stored by columns is the conjugate of its rows.
         matrices = matrices.mH if matrices.mT.is_contiguous() else matrices
         sums = inner_products(matrices.flatten(2), self.products.flatten(2))
-        return self._unpaired(sums.double()) / self.products.shape[2]
+        return self._pairs_to_matrix(sums.double()) / self.products.shape[2]
 
     def kurtosis(self) -> Tensor:
         """The result of `free_kurtosis_tensor`, computed from the products."""
@@ -79,9 +79,11 @@ class Grams:
         flat = real_view(planes.flatten(-2))
         second = diagonal(planes).real.sum(-1, keepdim=True).double()
         pairs = free_kurtosis_of_pairs((flat @ flat.mT).double(), second, self.rows, self.columns)
-        return symmetric(self._unpaired(self._unpaired(pairs).movedim(1, -1)), self.count)
+        return symmetric(
+            self._pairs_to_matrix(self._pairs_to_matrix(pairs).movedim(1, -1)), self.count
+        )
 
-    def _unpaired(self, values: Tensor) -> Tensor:
+    def _pairs_to_matrix(self, values: Tensor) -> Tensor:
         """(..., pairs) -> (..., s, s)."""
         table = values.new_empty(*values.shape[:-1], self.count, self.count)
         table[..., self.pairs[0], self.pairs[1]] = table[..., self.pairs[1], self.pairs[0]] = values

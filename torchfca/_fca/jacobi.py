@@ -8,7 +8,7 @@ from torch import Tensor
 from .._core.quasi_newton import Solution, Stopping
 from .._core.tensors import identity
 
-_LEAST_GAIN = 1e-13
+_MIN_GAIN = 1e-13
 
 
 def jacobi(quartic: Tensor, stopping: Stopping) -> Solution:
@@ -27,7 +27,7 @@ def jacobi(quartic: Tensor, stopping: Stopping) -> Solution:
             rotation = identity(quartic).repeat(problems, 1, 1)
             rotation[:, i, i] = rotation[:, j, j] = angles.cos()
             rotation[:, i, j], rotation[:, j, i] = angles.sin(), -angles.sin()
-            weights, quartic = rotation @ weights, _rotated(quartic, rotation)
+            weights, quartic = rotation @ weights, _rotate_tensor(quartic, rotation)
             largest = torch.maximum(largest, angles.abs().amax(-1))
         # Two sources have one plane, which a single sweep solves.
         converged = (largest < stopping.tol) | (count == 2)
@@ -60,11 +60,11 @@ def _best_angles(quartic: Tensor, i: Tensor, j: Tensor) -> Tensor:
     unlike_signs = slow.square().angle() / 4
     like, unlike = 2 * (constant.abs() + fast.abs()), 2 * slow.abs()
     # In a plane where all angles are equally good, rounding would pick a new one in every sweep.
-    is_gain = torch.maximum(like, unlike) > (1 + _LEAST_GAIN) * (iiii.abs() + jjjj.abs())
+    is_gain = torch.maximum(like, unlike) > (1 + _MIN_GAIN) * (iiii.abs() + jjjj.abs())
     return torch.where(like >= unlike, like_signs, unlike_signs) * is_gain
 
 
-def _rotated(quartic: Tensor, rotation: Tensor) -> Tensor:
+def _rotate_tensor(quartic: Tensor, rotation: Tensor) -> Tensor:
     for _ in range(4):  # Each product rotates the first axis, and moves it to the end.
         quartic = (quartic.flatten(2).mT @ rotation.mT).view_as(quartic)
     return quartic

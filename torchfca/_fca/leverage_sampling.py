@@ -10,7 +10,7 @@ from .._core.sampling import GOLDEN
 from .._core.tensors import in_double, real_view
 
 # The leverage is computed for at most this many windows, unless more are wanted.
-_MOST_CANDIDATES = 1 << 15
+_MAX_CANDIDATES = 1 << 15
 
 
 def sample_windows(windows: Tensor, wanted: int, excluded: Tensor | None = None) -> Tensor:
@@ -23,7 +23,7 @@ def sample_windows(windows: Tensor, wanted: int, excluded: Tensor | None = None)
     `excluded` holds the same windows of a mask, with one channel. A window in which that mask is
     not zero is made flat, unless its problem has no other windows.
     """
-    most = max(_MOST_CANDIDATES, wanted)
+    most = max(_MAX_CANDIDATES, wanted)
     candidates = _spread_evenly(windows, most)
     if excluded is not None:
         is_excluded = _spread_evenly(excluded, most).flatten(-2).any(-1)

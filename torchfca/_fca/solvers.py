@@ -25,12 +25,12 @@ from .gram_products import Grams
 from .jacobi import jacobi
 
 # The kurtosis tensor grows as s⁴, so with more sources than this, iterating on the data is faster.
-MOST_FOR_JACOBI = 16
+MAX_SOURCES_FOR_JACOBI = 16
 
 
 def orthogonal(white: Tensor, contrast: Contrast, stopping: Stopping) -> Solution:
     """The rotation with the lowest sum of contrasts (the paper's Theorems 4 and 9)."""
-    quartic = contrast.quartic(white) if white.shape[1] <= MOST_FOR_JACOBI else None
+    quartic = contrast.quartic(white) if white.shape[1] <= MAX_SOURCES_FOR_JACOBI else None
     if quartic is not None:
         return jacobi(quartic, stopping)
     grams = grams_for(contrast, white)
@@ -75,7 +75,9 @@ def _start(grams: Grams, contrast: Contrast, geometry: Rotations | Invertible) -
     nudge, rough = perturbed_identity(grams.count, white.device, angle=1e-3), Stopping(100, 1e-3)
     has_products = contrast.gram_form() is not None and grams.are_worthwhile
     if not (
-        has_products and inherits(starter, Kurtosis, "__call__") and grams.count <= MOST_FOR_JACOBI
+        has_products
+        and inherits(starter, Kurtosis, "__call__")
+        and grams.count <= MAX_SOURCES_FOR_JACOBI
     ):
         return nudge @ orthogonal(white, starter, rough).weights
     grams = grams.in_single_precision()

@@ -93,12 +93,12 @@ def _principal_axes(flat: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor, Tens
     channels, entries = flat.shape[1:]
     if channels <= entries:
         covariance = inner_products(flat, flat) / entries
-        deviations = _checked(diagonal(covariance).sqrt(), offsets)
+        deviations = _check_deviations(diagonal(covariance).sqrt(), offsets)
         variances, axes = eigh(covariance / deviations[:, None] / deviations[..., None])
         if (variances[:, 0] > _ILL_CONDITIONED * variances[:, -1]).all():
             return deviations, axes.flip(-1), variances.flip(-1).sqrt()
     lengths = flat.norm(dim=-1)
-    deviations = _checked(lengths / entries**0.5, offsets)
+    deviations = _check_deviations(lengths / entries**0.5, offsets)
     # The QR factors of the pieces have the same singular values and vectors, in far less memory.
     pieces = real_view(flat).split(max(_PIECE, 4 * channels), -1)
     factors = [torch.linalg.qr((piece / lengths[..., None]).mT, mode="r").R for piece in pieces]
@@ -106,7 +106,7 @@ def _principal_axes(flat: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor, Tens
     return deviations, axes, spreads
 
 
-def _checked(deviations: Tensor, offsets: Tensor) -> Tensor:
+def _check_deviations(deviations: Tensor, offsets: Tensor) -> Tensor:
     constant = deviations <= 64 * torch.finfo(deviations.dtype).eps * offsets
     if (~constant & (deviations < torch.inf)).all():
         return deviations

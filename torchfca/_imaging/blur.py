@@ -21,7 +21,7 @@ from .resampling import filled
 WIDTHS = (0.0, 0.7, 1.2, 2.0, 3.5)
 # The filters are isotropic, and are tabulated at this many radial frequencies.
 _RADII = 2048
-_HIGHEST_FREQUENCY = 2**0.5 * np.pi
+_MAX_FREQUENCY = 2**0.5 * np.pi
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,7 @@ class Spectra:
 
         self.values = dctn(images, axes=(-2, -1), norm="ortho", workers=torch.get_num_threads())
         down, across = (np.arange(n, dtype=np.float32) * np.pi / n for n in images.shape[-2:])
-        radii = np.hypot(down[:, None], across) * ((_RADII - 1) / _HIGHEST_FREQUENCY)
+        radii = np.hypot(down[:, None], across) * ((_RADII - 1) / _MAX_FREQUENCY)
         self._rows = radii.round().astype(np.int16)
 
     def mixed(self, matrices: Tensor) -> Spectra:
@@ -112,7 +112,7 @@ class Spectra:
 
 
 def tabulated_frequencies() -> Tensor:
-    return torch.linspace(0, _HIGHEST_FREQUENCY, _RADII, dtype=torch.float64, device="cpu")
+    return torch.linspace(0, _MAX_FREQUENCY, _RADII, dtype=torch.float64, device="cpu")
 
 
 allow_public_names("torchfca", Blur)

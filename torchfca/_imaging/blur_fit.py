@@ -20,15 +20,15 @@ from .regression import Regression, tile_weights
 from .resampling import filled
 from .tile_sample import TileSample
 
-_FACTORS, _MOST_TILES = (1, 2, 4, 8), 1000
-_MOST_STEPS, _LONGEST_STEP, _SETTLED = 14, 0.25, 0.002
+_FACTORS, _MAX_TILES = (1, 2, 4, 8), 1000
+_MAX_STEPS, _MAX_STEP, _SETTLED = 14, 0.25, 0.002
 # The blur is tested at this frequency, since noise and compression also weaken the leakage at
 # higher ones.
 _TEST_FREQUENCY = 0.7  # radians per pixel
 # A blur is accepted if it changes the leakage there by this much, and by this many standard errors.
-_LEAST_CHANGE, _SIGNIFICANT = 0.05, 4.0
+_MIN_CHANGE, _SIGNIFICANT = 0.05, 4.0
 # A blur is rejected if undoing it would amplify some frequency by more than this.
-_MOST_GAIN = 30.0
+_MAX_GAIN = 30.0
 
 
 def fit_blur(level: Level, mixing: Tensor) -> Blur | None:
@@ -39,7 +39,7 @@ def fit_blur(level: Level, mixing: Tensor) -> Blur | None:
     # The channels are standardised, so that a leak is a fraction of its source.
     units = (planes.flatten(1) if valid is None else planes[:, valid]).double().std(1)
     planes = (planes / units.view(-1, 1, 1, 1)).float()
-    sample = TileSample(Level(planes, valid), _FACTORS, _MOST_TILES)
+    sample = TileSample(Level(planes, valid), _FACTORS, _MAX_TILES)
     if not sample.is_enough_for(count * len(WIDTHS)):
         return None
     spectra = Spectra(_without_holes(planes, valid))
@@ -48,13 +48,13 @@ def fit_blur(level: Level, mixing: Tensor) -> Blur | None:
     is_leak = off_diagonal(torch.ones_like(leaks[..., 0])).bool()
     test_responses = gaussians(leaks.new_tensor([0, _TEST_FREQUENCY]), WIDTHS)
 
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         regression = _regression(Blur(leaks), spectra, sample, is_leak)
         step = regression.coefficients().view(-1, len(WIDTHS))
         size = float((step @ test_responses).abs().max())
         if not size < np.inf:
             return None
-        leaks[is_leak] += step * _LONGEST_STEP / max(size, _LONGEST_STEP)
+        leaks[is_leak] += step * _MAX_STEP / max(size, _MAX_STEP)
         if size < _SETTLED:
             break
 
@@ -62,9 +62,9 @@ def fit_blur(level: Level, mixing: Tensor) -> Blur | None:
     changes = leaks[is_leak] @ softening
     deviations = regression.deviations().unflatten(1, step.shape)
     errors = (deviations @ softening).norm(dim=0)
-    is_blurred = changes.abs() > (_SIGNIFICANT * errors).clamp(min=_LEAST_CHANGE)
+    is_blurred = changes.abs() > (_SIGNIFICANT * errors).clamp(min=_MIN_CHANGE)
     least_gain = torch.linalg.svdvals(Blur(leaks).mixing()).min()
-    if not is_blurred.any() or least_gain * _MOST_GAIN < 1:
+    if not is_blurred.any() or least_gain * _MAX_GAIN < 1:
         return None
     error = float(deviations.sum(-1).norm(dim=0).max())
     return Blur(leaks * (units[:, None] / units)[..., None], error=error)
@@ -81,7 +81,7 @@ def _regression(blur: Blur, spectra: Spectra, sample: TileSample, is_leak: Tenso
     each_output = []
     for own, gains in enumerate(unmixing[0]):
         # Source j has the same regressors in every channel k, but for the factor Wᵢₖ.
-        by_source = Regression.of(outputs[own], blurred.flatten(0, 1), weights[own])
+        by_source = Regression.from_regressors(outputs[own], blurred.flatten(0, 1), weights[own])
         channels, leaking = is_leak.nonzero().T
         chain = gains.new_zeros(len(channels), len(gains))
         chain[torch.arange(len(chain), device="cpu"), leaking] = gains[channels] * (leaking != own)

@@ -17,7 +17,7 @@ from ..errors import InputError
 _WHITE = 255
 # The mixtures stay this many noise deviations away from black and white, to avoid clipping.
 _MARGIN = 3.0
-_LOUDEST_NOISE = 32.0
+_MAX_NOISE = 32.0
 
 
 class Recorder(NamedTuple):
@@ -27,9 +27,9 @@ class Recorder(NamedTuple):
     jpeg: int | None = None
 
     def check(self, prefix: str = "") -> None:
-        if not 0 <= self.noise <= _LOUDEST_NOISE or math.isnan(self.noise):
+        if not 0 <= self.noise <= _MAX_NOISE or math.isnan(self.noise):
             raise InputError(
-                f"{prefix}noise is in grey levels, from 0 to {_LOUDEST_NOISE:g}, not {self.noise}"
+                f"{prefix}noise is in grey levels, from 0 to {_MAX_NOISE:g}, not {self.noise}"
             )
         if self.jpeg is not None:
             check_count(self.jpeg, f"{prefix}jpeg, a quality,", most=100)

@@ -18,7 +18,7 @@ from .._core.tensors import squared
 
 # The search runs on copies with about this longer side, where lines of print still show.
 _SEARCH_SIDE = 900
-_MOST_DEGREES, _MOST_SHIFT = 3.0, 0.15  # The shift is a fraction of the page.
+_MAX_DEGREES, _MAX_SHIFT = 3.0, 0.15  # The shift is a fraction of the page.
 # Between two rotations of the search, a corner of the page moves by this many pixels.
 _CORNER_STEP = 3.0
 _PATCH_SIDE, _PATCHES_A_SIDE, _PATCH_REACH = 384, 4, 10
@@ -26,7 +26,7 @@ _PATCH_SIDE, _PATCHES_A_SIDE, _PATCH_REACH = 384, 4, 10
 _ENERGY_FLOOR, _ENERGY_SIDE = (2 / 255) ** 2, 3
 # Frequencies above this multiple of the mean power are attenuated to it. They come from the lines
 # of print, which would match at every line.
-_LOUDEST_POWER = 3.0
+_MAX_POWER = 3.0
 _TYPICAL_BLUR = 1.0  # pixels
 # The correlation peaks at about 5 times its RMS for unrelated pages, and at over 30 with
 # show-through.
@@ -49,15 +49,15 @@ def find_placement(front: Tensor, back: Tensor) -> Placement:
     """
     factor = math.ceil(max(*front.shape) / _SEARCH_SIDE)
     small = [avg_pool2d(side[None], factor)[0] for side in (front, back)]
-    found = _searched(small[0], small[1], mirrored_axis=1)
+    found = _search_placement(small[0], small[1], mirrored_axis=1)
     if found.strength < CLEAR_PEAK:
-        top_over_bottom = _searched(small[0], small[1], mirrored_axis=0)
+        top_over_bottom = _search_placement(small[0], small[1], mirrored_axis=0)
         found = max(found, top_over_bottom, key=lambda each: each.strength)
     # The centre of a downsampled pixel lies (factor − 1) / 2 into its block.
     linear, centre = found.motion[:, :2], found.motion.new_full((2,), (factor - 1) / 2)
     offset = factor * found.motion[:, 2] + centre - linear @ centre
     motion = torch.cat([linear, offset[:, None]], 1)
-    return Placement(_refined(front, back, motion), found.strength)
+    return Placement(_refine_motion(front, back, motion), found.strength)
 
 
 def local_match(front: Tensor, back: Tensor, motion: Tensor) -> float:
@@ -95,12 +95,12 @@ def resampled_side(
     return grid_sample(extended, grid, "bicubic", align_corners=False)[0, 0].add_(paper)
 
 
-def _searched(front: Tensor, back: Tensor, mirrored_axis: int) -> Placement:
+def _search_placement(front: Tensor, back: Tensor, mirrored_axis: int) -> Placement:
     size = tuple(front.shape)
-    reach = [round(_MOST_SHIFT * side) for side in size]
+    reach = [round(_MAX_SHIFT * side) for side in size]
     matcher = _Matcher(front, reach)
     angle_step = _CORNER_STEP / (math.hypot(*size) / 2)
-    angle_count = math.ceil(math.radians(_MOST_DEGREES) / angle_step)
+    angle_count = math.ceil(math.radians(_MAX_DEGREES) / angle_step)
     centres = [(torch.tensor(side.shape, dtype=torch.float64) - 1) / 2 for side in (front, back)]
     candidates = []
     for angle_index in sorted(range(-angle_count, angle_count + 1), key=abs):
@@ -114,7 +114,7 @@ def _searched(front: Tensor, back: Tensor, mirrored_axis: int) -> Placement:
     return max(candidates, key=lambda each: each.strength)
 
 
-def _refined(front: Tensor, back: Tensor, motion: Tensor) -> Tensor:
+def _refine_motion(front: Tensor, back: Tensor, motion: Tensor) -> Tensor:
     """Adds the affine map that best explains the shifts of patches at full size."""
     size = tuple(min(_PATCH_SIDE, side // 2) for side in front.shape)
     half = motion.new_tensor(front.shape) / 2
@@ -189,16 +189,16 @@ class _Matcher:
         energy = avg_pool2d(edges.square().mean(0, True), _ENERGY_SIDE, 1, _ENERGY_SIDE // 2)
         faint = edges / (energy + _ENERGY_FLOOR)
         blurred = torch.fft.rfft2(edges, self.size) * self.blur
-        return _levelled(blurred), _levelled(torch.fft.rfft2(faint, self.size))
+        return _flatten_spectra(blurred), _flatten_spectra(torch.fft.rfft2(faint, self.size))
 
 
-def _levelled(spectra: Tensor) -> Tensor:
+def _flatten_spectra(spectra: Tensor) -> Tensor:
     power = squared(spectra).sum(0)
-    return spectra * (power + _LOUDEST_POWER * power.mean() + 1e-30).rsqrt()
+    return spectra * (power + _MAX_POWER * power.mean() + 1e-30).rsqrt()
 
 
 def _vertex(values: Tensor) -> float:
     """The offset of the vertex of the parabola through three values from the middle one."""
     before, peak, after = values.tolist()
-    bend = 2 * peak - before - after
-    return min(max((after - before) / (2 * bend), -1), 1) if bend > 0 else 0.0
+    curvature = 2 * peak - before - after
+    return min(max((after - before) / (2 * curvature), -1), 1) if curvature > 0 else 0.0

@@ -17,7 +17,7 @@ _SEARCH_SIDE = 500
 # Print is thinner than this fraction of the page's longer side.
 _THICKEST_PRINT = 0.025
 # Anything else is paper if it has this fraction of the paper's brightness.
-_LEAST_PAPER = 0.8
+_MIN_PAPER = 0.8
 # The surround is widened by this many pixels of the copy, to cover the page's blurred edge.
 _EDGE = 2
 
@@ -32,7 +32,7 @@ def find_surrounds(front: Tensor, back: Tensor, motion: Tensor) -> list[Tensor]:
 
     sides, motions = (front, back), (motion, reversed_motion(motion))
     factor = math.ceil(max(*front.shape, *back.shape) / _SEARCH_SIDE)
-    outside = [_outside_the_paper(_pooled(side, factor)) for side in sides]
+    outside = [_outside_the_paper(_downsample(side, factor)) for side in sides]
     surrounds = []
     for own, side in enumerate(sides):
         in_copy = motions[own] / motion.new_tensor([1, 1, factor])
@@ -47,7 +47,7 @@ def find_surrounds(front: Tensor, back: Tensor, motion: Tensor) -> list[Tensor]:
     return surrounds
 
 
-def _pooled(side: Tensor, factor: int) -> np.ndarray:
+def _downsample(side: Tensor, factor: int) -> np.ndarray:
     return avg_pool2d(side[None], factor, ceil_mode=True)[0].numpy()
 
 
@@ -56,7 +56,7 @@ def _outside_the_paper(side: np.ndarray) -> np.ndarray:
     from scipy import ndimage
 
     without_print = ndimage.grey_closing(side, max(round(_THICKEST_PRINT * max(side.shape)), 3))
-    is_paper = without_print > _LEAST_PAPER
+    is_paper = without_print > _MIN_PAPER
     is_outside = np.ones_like(is_paper)
     for axis in (0, 1):
         has_paper_before = np.logical_or.accumulate(is_paper, axis)

@@ -23,11 +23,11 @@ from ..embeddings import Differences
 from ..errors import InputError
 from .resampling import aligned
 
-_SHORTEST_SIDE = 32
-_SEARCH_PIXELS, _MOST_PIXELS = 160**2, 1200**2
+_MIN_SIDE = 32
+_SEARCH_PIXELS, _MAX_PIXELS = 160**2, 1200**2
 _DEGREES = [2.5 * step for step in sorted(range(-8, 9), key=abs)]
 _SCALES = [1.04**step for step in sorted(range(-3, 4), key=abs)]
-_MOST_STEPS = 15
+_MAX_STEPS = 15
 _SETTLED = 0.01  # pixels
 # Iterative reweighting overestimates the curvature, so its steps are lengthened by this factor.
 _STRIDE = 1.5
@@ -36,18 +36,18 @@ _FLOOR = 1e-3
 
 def estimate_motion(mixtures: Tensor, mask: Tensor | None) -> Tensor:
     """Registers images (p, [C], H, W), and returns the motion (p, 2, 3) as in `Result.motion`."""
-    if mixtures.ndim < 3 or min(mixtures.shape[-2:]) < _SHORTEST_SIDE or mixtures.is_complex():
+    if mixtures.ndim < 3 or min(mixtures.shape[-2:]) < _MIN_SIDE or mixtures.is_complex():
         raise InputError(
-            f"aligning needs real images of at least {_SHORTEST_SIDE}×{_SHORTEST_SIDE}, not z of "
+            f"aligning needs real images of at least {_MIN_SIDE}×{_MIN_SIDE}, not z of "
             f"shape {tuple(mixtures.shape)}; leave it out"
         )
     levels = _pyramid(mixtures if mask is None else mixtures.where(mask, torch.nan))
     motion = _search(levels[-1])
     for depth in reversed(range(len(levels))):
         images = levels[depth]
-        if images[0].numel() <= _MOST_PIXELS:
+        if images[0].numel() <= _MAX_PIXELS:
             motion = _refine(images, motion, _free_precisions)
-            if not depth or levels[depth - 1][0].numel() > _MOST_PIXELS:
+            if not depth or levels[depth - 1][0].numel() > _MAX_PIXELS:
                 motion = _refine(images, motion, _unmixing_precisions)
         if depth:
             motion[:, :2, 2] *= 2
@@ -73,9 +73,7 @@ def _pyramid(mixtures: Tensor) -> list[Tensor]:
         return (total / coverage).where(known, torch.nan)
 
     levels = [blurred(grey)]
-    while (
-        levels[-1][0].numel() > _SEARCH_PIXELS and min(levels[-1].shape[1:]) >= 2 * _SHORTEST_SIDE
-    ):
+    while levels[-1][0].numel() > _SEARCH_PIXELS and min(levels[-1].shape[1:]) >= 2 * _MIN_SIDE:
         levels.append(blurred(levels[-1][:, ::2, ::2]))
     return levels
 
@@ -109,12 +107,14 @@ def _refine(images: Tensor, motion: Tensor, precisions: Callable[[Tensor], Tenso
     size = images.shape[1:]
     rows, columns = (torch.arange(n, dtype=images.dtype, device="cpu") - (n - 1) / 2 for n in size)
     rows, reach = rows[:, None], motion.new_tensor([max(size) / 2] * 2 + [1, 1])
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         moved = aligned(images, motion, outside=torch.nan)
         down, across = torch.gradient(moved[1:], dim=(1, 2))
-        slopes = [down * rows + across * columns, across * rows - down * columns, down, across]
+        derivatives = [down * rows + across * columns, across * rows - down * columns, down, across]
         tiles = split_tiles(Differences(input_dims=2)(moved))
-        jacobian = split_tiles(Differences()(torch.stack(slopes, 1)))  # (p − 1, 4, entries, tiles)
+        jacobian = split_tiles(
+            Differences()(torch.stack(derivatives, 1))
+        )  # (p − 1, 4, entries, tiles)
         is_whole = (tiles.sum((0, 1)) + jacobian.sum((0, 1, 2))).isfinite()
         if is_whole.sum() < 4 * len(images):
             break

@@ -28,7 +28,7 @@ class Regression(NamedTuple):
     scores: Tensor  # (parts, n): each part's Σ weight·R·y
 
     @classmethod
-    def of(cls, output: Tensor, regressors: Tensor, weights: Tensor) -> Regression:
+    def from_regressors(cls, output: Tensor, regressors: Tensor, weights: Tensor) -> Regression:
         """Builds the normal equations from y (tiles, 16), R (n, tiles, 16) and the weights
         (tiles,).
         """

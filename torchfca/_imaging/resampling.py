@@ -19,7 +19,7 @@ def aligned(images: Tensor, motion: Tensor, outside: float | None = None, order:
     moved = np.empty_like(planes, order="C")
     for channel, matrix in enumerate(motion[:, :2].numpy(force=True)):
         for index, plane in enumerate(planes[channel]):
-            moved[channel, index] = _resampled(plane, matrix, outside, order)
+            moved[channel, index] = _resample(plane, matrix, outside, order)
     return torch.from_numpy(moved).view(images.shape).to(images.device, images.dtype)
 
 
@@ -39,7 +39,7 @@ def filled(plane: np.ndarray) -> np.ndarray:
     return nearest
 
 
-def _resampled(
+def _resample(
     plane: np.ndarray, matrix: np.ndarray, outside: float | None, order: int
 ) -> np.ndarray:
     from scipy import ndimage  # slow to import

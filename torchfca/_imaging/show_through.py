@@ -29,15 +29,15 @@ from .regression import Regression, tile_weights
 from .resampling import reversed_motion
 from .tile_sample import TileSample, crops
 
-_SHORTEST_SIDE = 64
+_MIN_SIDE = 64
 # The brightness of the paper is estimated as this quantile of the scan.
 _PAPER_QUANTILE, _SAMPLES_FOR_PAPER = 0.98, 100_000
-_FACTORS, _MOST_TILES = (1, 2, 4), 2500
+_FACTORS, _MAX_TILES = (1, 2, 4), 2500
 _STEPS = 8
 # Print is mostly black or white, so the ink² and shade terms are poorly determined. A ridge of this
 # fraction of their curvature shrinks them towards 0.
 _SHRINKAGE = 0.3
-_MOST_DIMMING = 0.8
+_MAX_DIMMING = 0.8
 
 
 class Page(NamedTuple):
@@ -52,10 +52,8 @@ class Page(NamedTuple):
 
 def clean_page(front: Tensor, back: Tensor) -> Page:
     """Cleans two scans (C, H, W), with 0 for black and in their own orientations and sizes."""
-    if min(*front.shape[1:], *back.shape[1:]) < _SHORTEST_SIDE:
-        raise InputError(
-            f"each side needs at least {_SHORTEST_SIDE}×{_SHORTEST_SIDE} pixels; scan larger"
-        )
+    if min(*front.shape[1:], *back.shape[1:]) < _MIN_SIDE:
+        raise InputError(f"each side needs at least {_MIN_SIDE}×{_MIN_SIDE} pixels; scan larger")
     with solving(front.device):
         scans = [front.float(), back.float()]
         greys = [_grey(scan) for scan in scans]
@@ -106,7 +104,7 @@ def remove_show_through(scan: Tensor, behind: Tensor, is_paper: Tensor) -> tuple
     """The clean side (H, W), and the fraction by which solid ink `behind` darkened its paper."""
     from scipy.fft import next_fast_len  # slow to import
 
-    coefficients, (height, width) = _fitted(scan, behind, is_paper), scan.shape
+    coefficients, (height, width) = _fit_coefficients(scan, behind, is_paper), scan.shape
     # The FFT is padded to a fast length. A4 at 300 dpi has 4·877 rows, which is several times
     # slower.
     margins = [(0, next_fast_len(side, real=True) - side) for side in scan.shape]
@@ -115,18 +113,18 @@ def remove_show_through(scan: Tensor, behind: Tensor, is_paper: Tensor) -> tuple
     responses = coefficients @ gaussians(tabulated_frequencies(), WIDTHS)
     both = spectra.mixed(responses.permute(2, 0, 1)).images()
     dimming, shade = torch.from_numpy(both)[:, :height, :width]
-    return _cleaned(scan, dimming, shade), float(coefficients.sum())
+    return _remove_show_through(scan, dimming, shade), float(coefficients.sum())
 
 
-def _cleaned(scan: Tensor, dimming: Tensor, shade: Tensor) -> Tensor:
-    return (scan + shade).div_(1 - dimming.clamp(max=_MOST_DIMMING))
+def _remove_show_through(scan: Tensor, dimming: Tensor, shade: Tensor) -> Tensor:
+    return (scan + shade).div_(1 - dimming.clamp(max=_MAX_DIMMING))
 
 
-def _fitted(scan: Tensor, behind: Tensor, is_paper: Tensor) -> Tensor:
+def _fit_coefficients(scan: Tensor, behind: Tensor, is_paper: Tensor) -> Tensor:
     """Fits the coefficients (dimming and shade, powers of ink, widths) by weighted regression."""
     level = crops(Level(torch.stack([scan, behind])[:, None], is_paper[None]))
     scanned, ink = level.planes[0], 1 - level.planes[1]
-    sample = TileSample(level, _FACTORS, _MOST_TILES)
+    sample = TileSample(level, _FACTORS, _MAX_TILES)
     coefficients = torch.zeros(2, 2, len(WIDTHS), dtype=torch.float64, device="cpu")
     if not sample.is_enough_for(coefficients.numel()):
         return coefficients
@@ -138,14 +136,14 @@ def _fitted(scan: Tensor, behind: Tensor, is_paper: Tensor) -> Tensor:
 
     for _ in range(_STEPS):
         dimming, shade = torch.tensordot(coefficients.float(), blurs, 2)
-        side = _cleaned(scanned, dimming, shade)
+        side = _remove_show_through(scanned, dimming, shade)
         edges = sample.differences(side)
         # Only the ink's edges are regressors. With the side's own edges, the fit would just flatten
         # the side.
-        gain = 1 / (1 - sample.midpoints(dimming).clamp(max=_MOST_DIMMING))
+        gain = 1 / (1 - sample.midpoints(dimming).clamp(max=_MAX_DIMMING))
         regressors = torch.cat([sample.midpoints(side) * ink_edges, ink_edges]) * gain
         weights = tile_weights(torch.stack([edges, ink_edges[0]]))[0]
-        regression = Regression.of(edges, regressors, weights)
+        regression = Regression.from_regressors(edges, regressors, weights)
         shrinkage = _SHRINKAGE * is_shrunk.flatten() * regression.curvature.diagonal()
         prior = Regression(
             shrinkage * identity(regression.curvature), shrinkage * coefficients.flatten() / PARTS

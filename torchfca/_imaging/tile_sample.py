@@ -12,8 +12,8 @@ from .._core.sampling import GOLDEN, PARTS
 from .._core.tiles import split_tiles
 from .._tiles.pyramid import Level
 
-_MOST_PIXELS, _CROP_SIDE = 300_000, 192
-_MOST_SAMPLES, _CROP_LENGTH = 1 << 17, 1 << 12
+_MAX_PIXELS, _CROP_SIDE = 300_000, 192
+_MAX_SAMPLES, _CROP_LENGTH = 1 << 17, 1 << 12
 _TILES_FOR_AN_UNKNOWN = 16
 
 
@@ -21,7 +21,7 @@ def crops(level: Level) -> Level:
     """A bounded sample (p, planes, h, w) of (p, colours, H, W): all of it, or crops with detail."""
     planes, valid = level
     height, width = planes.shape[-2:]
-    most = _MOST_SAMPLES if height == 1 else _MOST_PIXELS
+    most = _MAX_SAMPLES if height == 1 else _MAX_PIXELS
     if height * width <= most:
         return level
     down, across = min(height, _CROP_SIDE), min(width, _CROP_LENGTH if height == 1 else _CROP_SIDE)

@@ -24,19 +24,19 @@ from .tone_curves import Curves
 
 _KNOTS = 257
 # Images skip the finest scale, whose noise varies with the slope of the curve.
-_IMAGE_FACTORS, _SIGNAL_FACTORS, _MOST_TILES = (2, 4), (1, 2), 1500
+_IMAGE_FACTORS, _SIGNAL_FACTORS, _MAX_TILES = (2, 4), (1, 2), 1500
 # The first term alone is a gamma. The second is the shoulder of a curve that saturates.
 _GAMMA_TERMS, _FREE_TERMS = 1, 4
 # If all values lie above this fraction of the highest, they have an offset, and 0 is not black.
-_LARGEST_OFFSET = 0.7
+_MAX_OFFSET = 0.7
 _TOE, _SHOULDER = 0.02, 0.05
 # A Gaussian prior keeps each θ within about ±1 where the data do not determine it.
 _PRIOR_PRECISION = 1.0
 _STEEPEST_LOG_SLOPE = 5.0
 # These sizes are root mean squares of a change in the log slopes, over the sampled values.
-_MOST_STEPS, _LONGEST_STEP, _SETTLED = 12, 0.3, 0.002
+_MAX_STEPS, _MAX_STEP, _SETTLED = 12, 0.3, 0.002
 # Without any curve, JPEG and shared edges can look like a gamma or a free curve of these sizes.
-_LEAST_GAMMA, _LEAST_FREE = 0.05, 0.15
+_MIN_GAMMA, _MIN_FREE = 0.05, 0.15
 # A richer model is taken only if it differs from the simpler by this many of its standard errors.
 _SIGNIFICANT = 5.0
 # An end of the range counts as clipped if it holds this fraction of the samples, and this many.
@@ -85,9 +85,9 @@ def fit_curves(
         distance = fit.size(richer.coefficients - simpler.coefficients)
         return distance > max(_SIGNIFICANT * richer.error, least)
 
-    if beats(gamma, straight, _LEAST_GAMMA):
+    if beats(gamma, straight, _MIN_GAMMA):
         return fit.curves(free if beats(free, gamma) else gamma)
-    return fit.curves(free) if beats(free, straight, _LEAST_FREE) else None
+    return fit.curves(free) if beats(free, straight, _MIN_FREE) else None
 
 
 class _Fit:
@@ -96,9 +96,9 @@ class _Fit:
         lowest, self.high = (end.double() for end in ends)
         # The curve starts at black, where a gamma acts from, so that a source can be removed
         # completely.
-        self.low = lowest.where(lowest > _LARGEST_OFFSET * self.high, lowest.clamp(max=0))
+        self.low = lowest.where(lowest > _MAX_OFFSET * self.high, lowest.clamp(max=0))
         factors = _SIGNAL_FACTORS if self.stored.shape[-2] == 1 else _IMAGE_FACTORS
-        self.sample = TileSample(level, factors, _MOST_TILES)
+        self.sample = TileSample(level, factors, _MAX_TILES)
         scales = torch.arange(len(factors), device=self.stored.device)[:, None]
         self.in_scale = (self.sample.scales == scales)[..., None]  # (scales, tiles, 1)
 
@@ -117,18 +117,18 @@ class _Fit:
         steps.
         """
         coefficients, unmixing, _ = model
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MAX_STEPS):
             each_output = self._regressions(_Model(coefficients, unmixing), terms)
             leaks = len(self.in_scale) * (len(unmixing) - 1)
             shared = reduce(Regression.plus, (each.without_last(leaks) for each in each_output))
-            pull = _PRIOR_PRECISION * coefficients[:, :terms].flatten() / PARTS
-            prior = Regression(_PRIOR_PRECISION * identity(shared.curvature), pull)
+            prior_gradient = _PRIOR_PRECISION * coefficients[:, :terms].flatten() / PARTS
+            prior = Regression(_PRIOR_PRECISION * identity(shared.curvature), prior_gradient)
             regression = shared.plus(prior)
             step = regression.coefficients()
             size = self.size(self._as_coefficients(step))
             if not size < torch.inf:
                 return model._replace(error=torch.inf)
-            step = step * _LONGEST_STEP / max(size, _LONGEST_STEP)
+            step = step * _MAX_STEP / max(size, _MAX_STEP)
             coefficients = coefficients - self._as_coefficients(step)
             unmixing = unmixing - self._leakage(each_output, step) @ unmixing
             if size < _SETTLED:
@@ -182,7 +182,7 @@ class _Fit:
             by_curves = self.terms[:, :terms] * (unmixing[own, :, None, None] * of_others)[:, None]
             by_leaks = self.in_scale[:, None] * torch.cat([outputs[:own], outputs[own + 1 :]])
             regressors = torch.cat([by_curves.flatten(0, 1), by_leaks.flatten(0, 1)])
-            regressions.append(Regression.of(outputs[own], regressors, weights))
+            regressions.append(Regression.from_regressors(outputs[own], regressors, weights))
         return regressions
 
     def _leakage(self, each_output: list[Regression], step: Tensor) -> Tensor:

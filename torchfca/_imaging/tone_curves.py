@@ -35,7 +35,7 @@ class Curves:
 
     def to_light(self, stored: Tensor, channel: int) -> Tensor:
         values = at_least_single(stored)
-        low, high, table, rises = self._of(channel, like=values)
+        low, high, table, rises = self._channel_table(channel, like=values)
         position = (values - low).mul_((len(table) - 1) / (high - low))
         below = position.nan_to_num().clamp_(0, len(table) - 2).int()
         slope = _looked_up(rises, below)
@@ -43,12 +43,12 @@ class Curves:
 
     def to_stored(self, light: Tensor, channel: int) -> Tensor:
         values = at_least_single(light).contiguous()
-        low, high, table, rises = self._of(channel, like=values)
+        low, high, table, rises = self._channel_table(channel, like=values)
         below = torch.bucketize(values, table[1:-1].contiguous(), out_int32=True)
         beyond = (values - _looked_up(table, below)).div_(_looked_up(rises, below))
         return beyond.add_(below).mul_((high - low) / (len(table) - 1)).add_(low).to(light.dtype)
 
-    def _of(self, channel: int, like: Tensor) -> list[Tensor]:
+    def _channel_table(self, channel: int, like: Tensor) -> list[Tensor]:
         """A channel's table. Its increments are taken before the cast,
         which could round one to 0.
         """

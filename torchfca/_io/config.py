@@ -17,7 +17,7 @@ from ..errors import InputError
 from .versions import check_stamp, stamp
 
 _Config = TypeVar("_Config")
-_DEEPEST, _MOST_VALUES = 20, 100_000
+_MAX_NESTING, _MAX_VALUES = 20, 100_000
 
 
 def load_config(kind: type[_Config], path: Path | None, overrides: Iterable[str] = ()) -> _Config:
@@ -71,13 +71,13 @@ def _check_size(events: Iterable[yaml.Event], origin: str) -> None:
             sizes[anchor] = total - before
         else:
             total += 1
-        if len(starts) > _DEEPEST:
+        if len(starts) > _MAX_NESTING:
             raise InputError(
-                f"{origin} nests over {_DEEPEST} deep; a config needs only three levels"
+                f"{origin} nests over {_MAX_NESTING} deep; a config needs only three levels"
             )
-        if total > _MOST_VALUES:
+        if total > _MAX_VALUES:
             raise InputError(
-                f"{origin} expands to over {_MOST_VALUES:,} values; write it without aliases"
+                f"{origin} expands to over {_MAX_VALUES:,} values; write it without aliases"
             )
 
 
@@ -92,18 +92,18 @@ def _convert(value: Any, kind: Any, key: str) -> Any:
         return value
     if is_dataclass(kind) and isinstance(kind, type):
         hints, prefix = get_type_hints(kind), f"{key}." if key else ""
-        for name in _checked(value, dict, key):
+        for name in _check_type(value, dict, key):
             check_choice(f"{prefix}{name}", [prefix + known for known in hints], "key")
         return kind(
             **{name: _convert(item, hints[name], prefix + name) for name, item in value.items()}
         )
     if origin is list:
-        return [_convert(item, arguments[0], key) for item in _checked(value, list, key)]
+        return [_convert(item, arguments[0], key) for item in _check_type(value, list, key)]
     if origin is dict:
-        return {name: _as_number(item) for name, item in _checked(value, dict, key).items()}
+        return {name: _as_number(item) for name, item in _check_type(value, dict, key).items()}
     if kind is float and type(number := _as_number(value)) in (int, float):
         return float(number)
-    return _checked(value, kind, key)
+    return _check_type(value, kind, key)
 
 
 def _as_number(value: Any) -> Any:
@@ -114,7 +114,7 @@ def _as_number(value: Any) -> Any:
         return value
 
 
-def _checked(value: Any, kind: type, key: str) -> Any:
+def _check_type(value: Any, kind: type, key: str) -> Any:
     if type(value) is not kind:
         raise InputError(f"{key} must be of type {kind.__name__}, not {reprlib.repr(value):.60}")
     return value

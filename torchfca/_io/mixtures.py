@@ -81,19 +81,19 @@ class Mixtures(ABC):
 
     def preview(self) -> Tensor:
         """A downsampled copy for the overview picture."""
-        return self._thinned(self.load())
+        return self._downsample(self.load())
 
     def linear_preview(self, unmixing: Tensor) -> Tensor:
         """A downsampled copy of the sources."""
         if self.denoised is not None:
-            return self._thinned(self.denoised).clone()
-        return mix(unmixing, self._thinned(self.corrected))
+            return self._downsample(self.denoised).clone()
+        return mix(unmixing, self._downsample(self.corrected))
 
     def preview_sources(self, unmixing: Tensor) -> Tensor:
         return self.linear_preview(unmixing)
 
     def preview_rebuilt(self, projection: Tensor) -> Tensor:
-        light = rebuilt(projection, self._thinned(self.corrected), self._baselines)
+        light = rebuilt(projection, self._downsample(self.corrected), self._baselines)
         return self.optics._replace(blur=None).restored(light)
 
     def holds_only_light(self, unmixing: Tensor) -> bool:
@@ -101,7 +101,7 @@ class Mixtures(ABC):
 
         The channels then have no baseline, and a source's mean is part of that source.
         """
-        sources = mix(unmixing, self._thinned(self.corrected))
+        sources = mix(unmixing, self._downsample(self.corrected))
         if sources.ndim < 3:
             return False
         ranges = (finite_range(source) for source in sources)
@@ -127,7 +127,7 @@ class Mixtures(ABC):
             raise InputError(f"only images have a blur, but {self.paths[0]} holds signals")
         return self.optics.corrected(whole)
 
-    def _thinned(self, whole: Tensor) -> Tensor:
+    def _downsample(self, whole: Tensor) -> Tensor:
         whole = whole.real
         axes = min(whole.ndim - 1, 2)
         stride = max(max(whole.shape[-axes:]) // (600 if axes == 2 else 20_000), 1)

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._core.tensors import finite_range
 from .atomic import atomic_file
 
-_MOST_PANELS = 8
+_MAX_PANELS = 8
 
 
 def grid(
@@ -63,7 +63,7 @@ def show_overlaps(panels: Sequence[Axes], overlaps: Sequence[Tensor]) -> None:
 
 def gallery(groups: Sequence[Mapping[str, Tensor]], title: str = "") -> Figure:
     """Each group of titled panels is a row of images, or a column of signals or spectrograms."""
-    panels = [list(group.items())[:_MOST_PANELS] for group in groups]
+    panels = [list(group.items())[:_MAX_PANELS] for group in groups]
     count, sample = max(map(len, panels)), panels[0][0][1]
     if sample.ndim == 1 or sample.is_complex():
         figure, axes = grid(count, len(panels), 5, 1.8)

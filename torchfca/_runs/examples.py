@@ -28,12 +28,12 @@ from .._io.trained_model import file_fingerprint
 from ..errors import InputError
 
 _DEFAULT_PATCHES = {"images": [128, 128], "sound": [16_000]}
-_SMALLEST_PATCHES = {"images": 8, "sound": 256}
+_MIN_PATCHES = {"images": 8, "sound": 256}
 # Decoding an image takes longer than training on a patch, so a file gives this many to a batch.
 _PATCHES_OF_A_FILE = 2
 # A patch whose standard deviation is below this fraction of the full scale counts as blank.
-_LEAST_DEVIATIONS = {"images": 0.02, "sound": 1e-4}
-_MOST_TRIES = 200
+_MIN_DEVIATIONS = {"images": 0.02, "sound": 1e-4}
+_MAX_TRIES = 200
 # The range of the off-diagonal entries of a random mixing.
 _LEAKS = (0.2, 0.7)
 _WORST_CONDITION = 10.0
@@ -66,7 +66,7 @@ class CleanFiles:
                 f"{root} holds {'images and' if kinds else 'no images or'} sounds; {remedy}"
             )
         (kind,) = kinds
-        default, least = _DEFAULT_PATCHES[kind], _SMALLEST_PATCHES[kind]
+        default, least = _DEFAULT_PATCHES[kind], _MIN_PATCHES[kind]
         if patch and (len(patch) != len(default) or min(patch) < least):
             raise InputError(
                 f"data.patch {patch} does not suit {kind}; give one like {default}, with sides of "
@@ -102,7 +102,7 @@ class CleanFiles:
         """Cuts patches (count, *patch) from a random file that is not in `taken`, and adds it
         there.
         """
-        for _ in range(_MOST_TRIES):
+        for _ in range(_MAX_TRIES):
             path = self.paths[generator.integers(len(self.paths))]
             if path in taken:
                 continue
@@ -112,10 +112,7 @@ class CleanFiles:
             except InputError as error:
                 self._report(path, error)
                 continue
-            if (
-                patches is not None
-                and patches.flatten(1).std(1).min() > _LEAST_DEVIATIONS[self.kind]
-            ):
+            if patches is not None and patches.flatten(1).std(1).min() > _MIN_DEVIATIONS[self.kind]:
                 taken.add(path)
                 return patches
         raise InputError(

@@ -14,7 +14,7 @@ from .._core.newton import remove_leakage
 from .._core.tensors import diagonal, identity, mix, off_diagonal, row_norms
 from .._core.tiles import FLOOR, tile_whitening
 from .._tiles.multiscale import Estimate, Refinement, transformed
-from .._tiles.pyramid import MOST_SCALES, Level, TileCovariances
+from .._tiles.pyramid import MAX_SCALES, Level, TileCovariances
 from .._tiles.smooth_likelihood import SMOOTH_FLOOR, SmoothLikelihood, default_steps
 from .error_estimate import UNRELIABLE, WEAK_CONTRAST, Fit, source_errors
 from .patch_step import is_small_image, patch_estimate, patches_of
@@ -23,7 +23,7 @@ from .whitened_data import WhitenedData
 
 # Lossy audio codecs preserve the lowest quarter of the band, so signals are decimated by this.
 _SIGNAL_FACTOR = 4
-_MOST_STEPS = 8
+_MAX_STEPS = 8
 # Newton's method stops at a step below this fraction of the estimated error: on tiles, and then on
 # patch matrices.
 _SETTLED, _PATCHES_SETTLED = 0.5, 0.2
@@ -49,7 +49,7 @@ class CoarseScales:
     from_sources: Tensor  # (s, s): the inverse of the weights that gave those sources
 
     @classmethod
-    def of(cls, data: WhitenedData, weights: Tensor) -> CoarseScales:
+    def for_data(cls, data: WhitenedData, weights: Tensor) -> CoarseScales:
         """Computes the tiles for these weights on the first call, and returns the cached ones
         later.
         """
@@ -100,10 +100,10 @@ def combined_with_coarser_scales(fine: Fit, data: WhitenedData) -> Fit:
     Newton steps on the tiles come first. On small images, steps on patch matrices follow.
     """
     assert fine.variances is not None
-    coarse = CoarseScales.of(data, fine.weights)
+    coarse = CoarseScales.for_data(data, fine.weights)
     chroma = None
     if data.chroma is not None:
-        tiles = _image_tiles(data.chroma, fine.weights, MOST_SCALES)
+        tiles = _image_tiles(data.chroma, fine.weights, MAX_SCALES)
         chroma = CoarseScales.of_tiles(tiles, fine.weights)
     expected, observed = fine.variances
     # The two leakages of a pair are solved together, so if one is unknown, both are.
@@ -151,9 +151,9 @@ def _newton(
     """Takes Newton steps until one is below `tolerance` times the error. Returns weights and
     errors.
     """
-    for number in range(1, _MOST_STEPS + 1):
+    for number in range(1, _MAX_STEPS + 1):
         weights = remove_leakage(weights, step.leakage)
-        if number == _MOST_STEPS or step.leakage.norm() <= tolerance * step.errors.norm():
+        if number == _MAX_STEPS or step.leakage.norm() <= tolerance * step.errors.norm():
             break
         step = step_from(weights)
     return weights, step.errors
@@ -171,7 +171,7 @@ def _coarser_tiles(data: WhitenedData, weights: Tensor) -> TileCovariances:
         if slower.valid is not None:
             spectra = spectra * slower.reach(SPECTRA, ~slower.valid).isfinite()
         return TileCovariances.of_matrices(mix(weights, spectra)[None])
-    return _image_tiles(data.coarser(2), weights, MOST_SCALES - 1)
+    return _image_tiles(data.coarser(2), weights, MAX_SCALES - 1)
 
 
 def _image_tiles(images: WhitenedData, weights: Tensor, scales: int) -> TileCovariances:

@@ -74,10 +74,10 @@ def fit_components(principal: Tensor, most_steps: int, shows_progress: bool) -> 
         recurring = []
         for half in principal.tensor_split(2, 1):
             try:
-                found = solve(_bounded(half)).unmixing
+                found = solve(_bounded_sample(half)).unmixing
             except InputError:  # No component replicates in a flat half.
                 found = unmixing[:0]
-            recurring.append(_matched(found, unmixing, covariance))
+            recurring.append(_match_rows(found, unmixing, covariance))
     # If the full fit has the error e, each half has √2·e, and the two halves correlate at about 1 −
     # 2e².
     agreement = ((recurring[0] @ covariance) * recurring[1]).sum(1).abs()
@@ -88,14 +88,14 @@ def fit_components(principal: Tensor, most_steps: int, shows_progress: bool) -> 
     )
 
 
-def _bounded(signals: Tensor) -> Tensor:
+def _bounded_sample(signals: Tensor) -> Tensor:
     fraction = _ENTRIES_FOR_A_HALF / signals.numel()
     return (
         signals if fraction >= 1 else torch.cat(select(signals.split(SIGNAL_PIECE, 1), fraction), 1)
     )
 
 
-def _matched(found: Tensor, reference: Tensor, covariance: Tensor) -> Tensor:
+def _match_rows(found: Tensor, reference: Tensor, covariance: Tensor) -> Tensor:
     """Normalises the rows `found` and permutes them to match the `reference`.
 
     Missing rows are 0.

@@ -50,7 +50,7 @@ class Fit(NamedTuple):
     variances: Variances | None = None
 
     @classmethod
-    def of(
+    def from_solution(
         cls, method: str, weights: Tensor, values: Tensor, errors: Tensor, solution: Solution
     ) -> Fit:
         """Reads the summary from the device in one transfer, so that later decisions need none."""
@@ -109,12 +109,12 @@ class Equations(NamedTuple):
 
         # Gaussian noise also has minima by chance, so the variance is raised as the determinant
         # nears that level.
-        curvature, sharpness = totals[1], pair_systems(*totals)[1]
+        curvature, reduced_curvature = totals[1], pair_systems(*totals)[1]
         spread = jackknife_variance(determinants).sqrt().nan_to_num(torch.inf)
         chance = _SIGNIFICANCE * spread.clamp(max=_SPREAD_OF_NOISE / self.samples**0.5)
-        beyond_chance = 1 - (chance / sharpness).square()
+        beyond_chance = 1 - (chance / reduced_curvature).square()
         variance = variance / beyond_chance.square()
-        is_minimum = (curvature > 0) & (sharpness > chance)
+        is_minimum = (curvature > 0) & (reduced_curvature > chance)
         # A pair with no significant minimum counts as fully mixed.
         return variance.where(is_minimum, 1.0).nan_to_num(1.0).clamp(max=1)
 

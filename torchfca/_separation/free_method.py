@@ -22,9 +22,9 @@ from .whitened_data import WhitenedData
 
 # Signals are cut to this many samples over all channels, since more add much time and little
 # accuracy.
-_MOST_SIGNAL_SAMPLES = 1 << 20
-_LEAST_LENGTH = 1 << 14
-_MOST_STEPS = 40
+_MAX_SIGNAL_SAMPLES = 1 << 20
+_MIN_LENGTH = 1 << 14
+_MAX_STEPS = 40
 # The tolerance is this divided by √entries, which is a tenth of the error of a very good estimate.
 _TOLERANCE = 0.01
 # The lengths of the two steps over which the curvature is measured.
@@ -34,11 +34,11 @@ _NEAR, _FAR = 1e-4, 0.3
 class FreeMethod:
     def __init__(self, data: WhitenedData) -> None:
         if data.is_signal:
-            length = max(_MOST_SIGNAL_SAMPLES // data.white.shape[:2].numel(), _LEAST_LENGTH)
+            length = max(_MAX_SIGNAL_SAMPLES // data.white.shape[:2].numel(), _MIN_LENGTH)
             data = replace(data, white=data.white[..., :length])
         embedding = data.embedding or (STFT() if data.is_signal else None)
         matrices = in_double(data.embedded(embedding))
-        self.most_steps = min(_MOST_STEPS, data.most_steps)
+        self.most_steps = min(_MAX_STEPS, data.most_steps)
         self.contrast = resolve(Entropy(), is_self_adjoint(matrices))
         self.matrices = center(matrices, self.contrast.self_adjoint)
 
@@ -46,7 +46,9 @@ class FreeMethod:
         stopping = Stopping(self.most_steps, _TOLERANCE / self.matrices[0].numel() ** 0.5)
         solution = unconstrained(self.matrices[None], self.contrast, stopping)
         weights = solution.weights[0]
-        return Fit.of("free", weights, solution.values[0], self._errors(weights), solution)
+        return Fit.from_solution(
+            "free", weights, solution.values[0], self._errors(weights), solution
+        )
 
     def _errors(self, weights: Tensor) -> Tensor:
         """The error (s,) of each source. The curvature of f at X along a probe P is measured twice:

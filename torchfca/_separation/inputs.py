@@ -15,7 +15,7 @@ from .._core.tensors import at_least_single, seeded_permutation
 from .._imaging.resampling import aligned
 from ..errors import InputError, ModelMismatchWarning
 
-FEWEST_SAMPLES = 10
+MIN_SAMPLES = 10
 # With fewer channels than this, the order of the axes is not checked.
 _MANY_CHANNELS = 5
 # Slices count as unrelated below the first correlation, and as mixtures above the second.
@@ -26,7 +26,7 @@ _EPOCHS_FACTOR, _BANDS_FACTOR = 2.0, 1.5
 # The slices, rows and columns that are compared.
 _SLICES, _ROWS, _COLUMNS = 16, 64, 512
 # Fitting curves or blur takes a time that grows as the cube of the channels.
-_MOST_FOR_OPTICS = 16
+_MAX_FOR_OPTICS = 16
 _SAMPLES_FOR_ORDER = 64
 # Consecutive differences of independent samples have the correlation −0.5.
 _JUMPING = -0.35
@@ -56,7 +56,7 @@ def read(z: Any, mask: Any, allows_gaps: bool = False) -> tuple[Tensor, Tensor |
     if missing is not None:
         counts = ~missing.any(0) if counts is None else counts & ~missing.any(0)
     samples = mixtures[0].numel() if counts is None else int(counts.sum())
-    least, cause = FEWEST_SAMPLES, "z has"
+    least, cause = MIN_SAMPLES, "z has"
     if counts is not None:
         least += len(mixtures)
         cause = "the mask, which is True where a sample counts, leaves"
@@ -88,7 +88,7 @@ def _as_mask(mask: Any, mixtures: Tensor) -> Tensor:
 
 
 def can_have_optics(mixtures: Tensor) -> bool:
-    return not mixtures.is_complex() and len(mixtures) <= _MOST_FOR_OPTICS
+    return not mixtures.is_complex() and len(mixtures) <= _MAX_FOR_OPTICS
 
 
 def check_optics(
@@ -96,7 +96,7 @@ def check_optics(
 ) -> None:
     if (curves or blur) and not can_have_optics(mixtures):
         raise InputError(
-            f"curves and blur take up to {_MOST_FOR_OPTICS} real channels, not {len(mixtures)} of "
+            f"curves and blur take up to {_MAX_FOR_OPTICS} real channels, not {len(mixtures)} of "
             f"{mixtures.dtype}; leave them out"
         )
     if blur and (mixtures.ndim < 3 or 1 in mixtures.shape[-2:]):
@@ -141,7 +141,7 @@ def overlap(motion: Tensor, mask: Tensor | None, size: torch.Size) -> Tensor:
     counts = motion.new_ones(size) if mask is None else mask.to(motion.dtype)
     holes = counts.masked_fill(counts == 0, torch.nan).expand(len(motion), *counts.shape)
     shared = aligned(holes, motion, outside=torch.nan).isfinite().all(0)
-    if shared.sum() < FEWEST_SAMPLES + len(motion):
+    if shared.sum() < MIN_SAMPLES + len(motion):
         raise InputError("the images hardly overlap once aligned; check that they show one scene")
     return shared
 

@@ -41,11 +41,11 @@ _SAMPLES_FOR_START, _ENTRIES_FOR_START = 1 << 15, 1 << 20
 _START = Stopping(20, 1e-2)
 # Sources whose kurtosis is below this many standard errors get a grid search, at most this many of
 # them.
-_LEAST_KURTOSIS, _MOST_FOR_SCAN = 8.0, 6
+_MIN_KURTOSIS, _MAX_FOR_SCAN = 8.0, 6
 # The rounding error of the objective in single precision.
 _ROUNDING = 1e-6
 # These keep the term weights finite for a flat objective, and for terms that are collinear.
-_LEAST_CURVATURE, _RIDGE, _TINY = 1e-3, 0.01, 1e-30
+_MIN_CURVATURE, _RIDGE, _TINY = 1e-3, 0.01, 1e-30
 _DESCENT_SWEEPS = 30
 
 
@@ -72,7 +72,7 @@ class JointMethod:
             weights = solution.weights[0]
             errors = self._errors(weights)
         values = EntryEntropy()(mix(weights, sample[:, None]))
-        return Fit.of(self.name, weights, values, errors, solution)
+        return Fit.from_solution(self.name, weights, values, errors, solution)
 
     def _solve(self, weights: Tensor) -> Solution:
         count, samples = self.marginal.entries.shape
@@ -104,29 +104,29 @@ class JointMethod:
         kurtoses, order = start.values[0].abs().sort()
         # This is the standard error of a Gaussian's sample kurtosis.
         standard_error = (24 / sample.shape[1]) ** 0.5
-        is_blind = kurtoses < _LEAST_KURTOSIS * standard_error
-        members = order[is_blind][:_MOST_FOR_SCAN].tolist()
+        is_blind = kurtoses < _MIN_KURTOSIS * standard_error
+        members = order[is_blind][:_MAX_FOR_SCAN].tolist()
         return scan_planes(sample, start.weights[0], members)[None]
 
     def _evaluate(self, weights: Tensor) -> Point:
         """Σᵢ Σₖ term_weightᵢₖ·entropyₖ(yᵢ) − log|det W|, for W (1, s, s) with rows of length 1.
 
         The terms assume the variance v = 1, and the entropy at any v is that of y/√v plus ½·log v.
-        This adds restᵢ = 1 − slopeᵢᵢ times the Gaussian's slopes, WWᵀ, and its curvature, 1.
+        This adds restᵢ = 1 − slopeᵢᵢ times the Gaussian's derivatives, WWᵀ, and its curvature, 1.
         """
         if self.tick:
             self.tick()
         term_values = [term(weights[0]) for term in self.terms]
-        entropies, slopes, curvature = (
+        entropies, derivatives, curvature = (
             self._weighted_sum(each) for each in zip(*term_values, strict=True)
         )
-        rest = 1 - diagonal(slopes)[:, None]
+        rest = 1 - diagonal(derivatives)[:, None]
         return Point(
             weights,
             values=entropies[None],
             objective=entropies.sum() + GEOMETRY.penalty(weights),
             rounding=weights.new_full((1,), _ROUNDING),
-            slopes=slopes + rest * (weights @ weights.mT),
+            derivatives=derivatives + rest * (weights @ weights.mT),
             curvature=(curvature + rest)[None],
         )
 
@@ -145,13 +145,13 @@ class JointMethod:
         """Each term's residual and curvature (terms, parts, s, s), and coupling (..., s, 1)."""
         covariance = weights @ self._covariances @ weights.T
         covariance = covariance / diagonal(covariance).sum(0).mean()
-        _, slopes, curvature = zip(*(term(weights, True) for term in self.terms), strict=True)
-        residual, bends = torch.stack(slopes), torch.stack(curvature)
+        _, derivatives, curvature = zip(*(term(weights, True) for term in self.terms), strict=True)
+        residual, curvatures = torch.stack(derivatives), torch.stack(curvature)
         own = diagonal(residual)[..., None]
         rest = 1 - own.sum(1, keepdim=True)
         variances = diagonal(covariance)
         coupling = own + rest * variances[..., None]
-        return residual + rest * covariance, bends + rest * variances[:, None], coupling
+        return residual + rest * covariance, curvatures + rest * variances[:, None], coupling
 
     def _errors(self, weights: Tensor) -> Tensor:
         residual, curvature, coupling = (
@@ -174,7 +174,7 @@ def _optimal_term_weights(residual: Tensor, curvature: Tensor) -> Tensor:
     the covariance is that of the terms' residuals over the parts. Both sides are pooled over the
     other sources j, each with the weight 1/curvatureᵢⱼ.
     """
-    curvature = curvature.sum(1).clamp(min=_LEAST_CURVATURE)
+    curvature = curvature.sum(1).clamp(min=_MIN_CURVATURE)
     pooling = (1 - identity(curvature)) / curvature.mean(0)
     deviations = residual - residual.mean(1, keepdim=True)
     covariance = torch.einsum("kpij,lpij,ij->ikl", deviations, deviations, pooling)

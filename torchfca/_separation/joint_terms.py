@@ -17,7 +17,7 @@ from .._core.tensors import diagonal, in_double, mix, real_view
 from .._core.tiles import real_tiles, split_tiles
 from ..embeddings import STFT, BlockDCT
 from .error_estimate import feedback, into_parts, products_by_part
-from .tile_embeddings import SHORTEST_SIGNAL, SMALLEST_SIDE
+from .tile_embeddings import MIN_SIDE, MIN_SIGNAL_LENGTH
 from .whitened_data import WhitenedData
 
 # The (gain, centre) of each tanh basis function of the score. Several gains fit peaked densities,
@@ -43,11 +43,11 @@ _BLANK = 1e-8
 class TermValues(NamedTuple):
     """A term's value and derivatives, for sources of variance 1.
 
-    With `by_part`, the slopes and the curvature have a first axis of jackknife parts.
+    With `by_part`, the derivatives and the curvature have a first axis of jackknife parts.
     """
 
     entropies: Tensor  # (s,)
-    slopes: Tensor  # (s, s): the first derivative as source j is added to source i
+    derivatives: Tensor  # (s, s): the first derivative as source j is added to source i
     curvature: Tensor  # (s, s): the second derivative
 
 
@@ -62,10 +62,12 @@ class _MeanOverChunks(Term):
     def __call__(self, weights: Tensor, by_part: bool = False) -> TermValues:
         parts = PARTS // len(self.chunks) if by_part else None
         sums = [self._sums(mix(weights, chunk), parts) for chunk in self.chunks]
-        entropies, slopes, curvature = zip(*sums, strict=True)
-        join = torch.cat if by_part else _added
+        entropies, derivatives, curvature = zip(*sums, strict=True)
+        join = torch.cat if by_part else _add_up
         count = sum(chunk[0].numel() for chunk in self.chunks)
-        return TermValues(_added(entropies) / count, join(slopes) / count, join(curvature) / count)
+        return TermValues(
+            _add_up(entropies) / count, join(derivatives) / count, join(curvature) / count
+        )
 
     @abstractmethod
     def _sums(self, sources: Tensor, parts: int | None) -> TermValues:
@@ -77,7 +79,7 @@ class MarginalTerm(_MeanOverChunks):
 
     The score is fitted as in Pham and Garat (1997).
 
-    ψ(y) = a·y + Σₖ bₖ·tanh(gainₖ·(y − centreₖ)) − offset. The entropy is the mean of ∫ψ, the slopes
+    ψ(y) = a·y + Σₖ bₖ·tanh(gainₖ·(y − centreₖ)) − offset. The entropy is the mean of ∫ψ, the derivatives
     are ⟨ψ(yᵢ)·yⱼ⟩, and the curvature is ⟨ψ′(yᵢ)·yⱼ²⟩.
     """
 
@@ -140,15 +142,15 @@ class MarginalTerm(_MeanOverChunks):
             score_slopes.addcmul_(bump, height, value=4 * gain)
         if parts is None:
             return TermValues(entropies, scores @ sources.T, score_slopes @ squares.T)
-        slopes = products_by_part(into_parts(scores, parts), into_parts(sources, parts))
+        derivatives = products_by_part(into_parts(scores, parts), into_parts(sources, parts))
         curvature = products_by_part(into_parts(score_slopes, parts), into_parts(squares, parts))
-        return TermValues(entropies, slopes, curvature)
+        return TermValues(entropies, derivatives, curvature)
 
 
 class SpectralTerm(Term):
     """Gaussian coefficients with one energy eᵢ in each band, which is Whittle's likelihood.
 
-    With the bands' covariances c, the entropy is ⟨log eᵢ⟩/2, the slopes are ⟨cᵢⱼ/eᵢ⟩, and the
+    With the bands' covariances c, the entropy is ⟨log eᵢ⟩/2, the derivatives are ⟨cᵢⱼ/eᵢ⟩, and the
     curvature is ⟨cⱼⱼ/eᵢ⟩.
     """
 
@@ -167,15 +169,15 @@ class SpectralTerm(Term):
         bands = total.shape[1]
         energy = diagonal(total[0]) * bands + _ENERGY_FLOOR
         covariances = weights @ self.covariances @ weights.T if by_part else total
-        slopes = (covariances / energy[..., None]).sum(1).squeeze(0)
+        derivatives = (covariances / energy[..., None]).sum(1).squeeze(0)
         curvature = (energy.reciprocal().T @ diagonal(covariances)).squeeze(0)
-        return TermValues(energy.log().mean(0) / 2, slopes, curvature)
+        return TermValues(energy.log().mean(0) / 2, derivatives, curvature)
 
 
 class NonStationaryTerm(_MeanOverChunks):
     """The entropy of Gaussian coefficients y with an energy eᵢ for each band in each block.
 
-    The entropy is ⟨log eᵢ⟩/2, the slopes are ⟨yᵢyⱼ/eᵢ⟩, and the curvature is ⟨yⱼ²/eᵢ⟩.
+    The entropy is ⟨log eᵢ⟩/2, the derivatives are ⟨yᵢyⱼ/eᵢ⟩, and the curvature is ⟨yⱼ²/eᵢ⟩.
     """
 
     def __init__(self, chunks: Sequence[Tensor]) -> None:
@@ -196,8 +198,8 @@ class NonStationaryTerm(_MeanOverChunks):
         lost = tile_size * feedback(tiles, into_parts(precision.square().flatten(1), parts)).sum(0)
         kept = (1 - lost / curvature).nan_to_num(1.0)
         weights, frames = _frames(precision.expand_as(sources), parts), _frames(sources, parts)
-        slopes = products_by_part(weights * frames, frames)
-        return TermValues(entropies, slopes, kept * products_by_part(weights, frames.square()))
+        derivatives = products_by_part(weights * frames, frames)
+        return TermValues(entropies, derivatives, kept * products_by_part(weights, frames.square()))
 
 
 def _standard_entries(data: WhitenedData) -> Tensor:
@@ -224,7 +226,7 @@ def _products(a: Tensor, b: Tensor) -> Tensor:
     return a.flatten(1) @ b.flatten(1).T
 
 
-def _added(sums: Sequence[Tensor]) -> Tensor:
+def _add_up(sums: Sequence[Tensor]) -> Tensor:
     return torch.stack(list(sums)).double().sum(0)
 
 
@@ -256,11 +258,11 @@ def _blocks(data: WhitenedData, planes: Tensor) -> list[Tensor]:
     if data.embedding is not None:
         tiles = real_tiles(data.embedded(data.embedding, planes))
         return [tiles.permute(0, 3, 1, 2).flatten(1, 2)[..., None, None]]
-    if min(planes.shape[-2:]) >= SMALLEST_SIDE:
+    if min(planes.shape[-2:]) >= MIN_SIDE:
         images = BlockDCT()(planes).unflatten(-1, (_COSINES, -1)).transpose(-3, -2)
         return [split_tiles(images).permute(0, 4, 1, 3, 2).flatten(1, 2)[..., None]]
     signals = planes.flatten(2)
-    if signals.shape[-1] < SHORTEST_SIGNAL:
+    if signals.shape[-1] < MIN_SIGNAL_LENGTH:
         return []
     step = _FRAMES_IN_BLOCK * _HOP
     length = min(step + _WINDOW - _HOP, signals.shape[-1])

@@ -31,12 +31,12 @@ _RIDGE, _FLOOR = 0.002, 2e-4
 # The variance of an estimate from one block is that of an estimate from this many tiles.
 _TILES_PER_BLOCK = 6.0
 # A larger image has tiles enough, and its matrices would take longer than the rest of the fit.
-_MOST_PIXELS = 200 * 200
+_MAX_PIXELS = 200 * 200
 _TINY = 1e-30
 
 
 def is_small_image(data: WhitenedData) -> bool:
-    return not data.is_signal and data.white[0].numel() <= _MOST_PIXELS
+    return not data.is_signal and data.white[0].numel() <= _MAX_PIXELS
 
 
 def patches_of(images: WhitenedData) -> Tensor:

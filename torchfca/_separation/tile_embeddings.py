@@ -14,19 +14,19 @@ from .whitened_data import WhitenedData
 
 # Beside the STFT, a signal's differences serve only to find flat segments, so a sample of them is
 # enough.
-_TILES_OF_DIFFERENCES, _LONGEST_STRIDE = 512, 5
+_TILES_OF_DIFFERENCES, _MAX_STRIDE = 512, 5
 # Smaller data have too few frames or blocks for the STFT or the block DCT.
-SHORTEST_SIGNAL, SMALLEST_SIDE = 64, 32
+MIN_SIGNAL_LENGTH, MIN_SIDE = 64, 32
 # First differences hold less noise than mixed second differences. But among more images than this,
 # two usually share a border or a gradient, which only the second kind cancels.
-_MOST_FOR_PLAIN = 3
+_MAX_FOR_PLAIN = 3
 
 PLAIN, CROSSED, COSINES = Differences(), Differences(crossed=True), BlockDCT()
 SPECTRA = default_stft()
 
 
 def uses_crossed_differences(data: WhitenedData) -> bool:
-    return len(data.white) > _MOST_FOR_PLAIN
+    return len(data.white) > _MAX_FOR_PLAIN
 
 
 def cut_tiles(data: WhitenedData) -> Tensor:
@@ -36,7 +36,7 @@ def cut_tiles(data: WhitenedData) -> Tensor:
         tiles = tiles_of(data, embedding)
         if data.is_signal and embedding is CROSSED:
             stride = thinning_stride(tiles.shape[-1], _TILES_OF_DIFFERENCES)
-            tiles = tiles[..., :: min(stride, _LONGEST_STRIDE)]
+            tiles = tiles[..., :: min(stride, _MAX_STRIDE)]
         views.append(into_parts(condensed(tiles)))
     return torch.cat(views, -1).flatten(-2)[None]
 
@@ -61,9 +61,9 @@ def _embeddings(data: WhitenedData) -> list[Embedding]:
     if data.embedding is not None:
         return [data.embedding]
     if data.is_signal:
-        return [CROSSED, SPECTRA] if data.white.shape[-1] >= SHORTEST_SIGNAL else [CROSSED]
+        return [CROSSED, SPECTRA] if data.white.shape[-1] >= MIN_SIGNAL_LENGTH else [CROSSED]
     differences = CROSSED if uses_crossed_differences(data) else PLAIN
-    has_blocks = min(data.white.shape[-2:]) >= SMALLEST_SIDE
+    has_blocks = min(data.white.shape[-2:]) >= MIN_SIDE
     return [differences, COSINES] if has_blocks else [differences]
 
 

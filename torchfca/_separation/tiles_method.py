@@ -39,9 +39,9 @@ from .whitened_data import WhitenedData
 _FLOORS = (1e-10, 1e-3)
 # Below this floor, flat tiles cause narrow local minima, so the solver converges at this one first.
 _SMOOTH_FLOOR = 1e-5
-_MOST_FOR_EXACT = 3  # The most sources for which the lower floor is tried.
+_MAX_FOR_EXACT = 3  # The most sources for which the lower floor is tried.
 # The lower floor is used if it multiplies the curvature of some pair by at least this.
-_LEAST_SHARPENING = 4.0
+_MIN_SHARPENING = 4.0
 # The fit at the lower floor is restarted up to this often, since its tolerance tightens with the
 # curvature.
 _EXACT_ROUNDS = 3
@@ -50,7 +50,7 @@ _ENTRIES = 16  # The entries of a tile.
 _START_FLOOR, _PAIR_FLOORS = 0.03, (0.03, 1e-3, 1e-4)
 # The solver stops at a step below this fraction of the error that the Fisher information predicts.
 _FRACTION_OF_ERROR = 0.15
-_SHORTEST_SIGNAL = 1024  # A shorter signal has no coarser scale.
+_MIN_SIGNAL_LENGTH = 1024  # A shorter signal has no coarser scale.
 _SAMPLES_FOR_TONES = (1 << 14) + 1
 
 
@@ -137,9 +137,9 @@ class FinestScale:
         """Whether some tiles are exactly flat in one source, which determines its row almost
         exactly.
         """
-        if self.floor >= floor or len(outputs.tiles) > _MOST_FOR_EXACT:
+        if self.floor >= floor or len(outputs.tiles) > _MAX_FOR_EXACT:
             return False
-        return bool((outputs.ratios(self.floor) / outputs.ratios(floor)).max() > _LEAST_SHARPENING)
+        return bool((outputs.ratios(self.floor) / outputs.ratios(floor)).max() > _MIN_SHARPENING)
 
     def _outputs(self, own: Tensor) -> SourceTiles:
         weights = own @ self.whitening
@@ -165,7 +165,9 @@ class FinestScale:
         leakage = equations.leakage() * (errors < UNRELIABLE)[:, None]
         weights = remove_leakage(outputs.weights, leakage, longest=UNRELIABLE)
         values = solution.values[0] + outputs.sizes[:, 0].log()
-        return Fit.of("tiles", weights, values, errors, solution)._replace(variances=variances)
+        return Fit.from_solution("tiles", weights, values, errors, solution)._replace(
+            variances=variances
+        )
 
     def _equations(self, outputs: SourceTiles, floor: float) -> Equations:
         """The equations of `TileSums` for each jackknife part, without forming per-tile
@@ -231,5 +233,5 @@ class TilesMethod:
             return False
         # Compression raises a signal's error estimate, so a precise fit needs no check.
         if self.data.is_signal:
-            return width >= _SHORTEST_SIGNAL and fine.worst_error > UNRELIABLE / 10
+            return width >= _MIN_SIGNAL_LENGTH and fine.worst_error > UNRELIABLE / 10
         return scale_count(height, width) > 1

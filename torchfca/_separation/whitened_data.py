@@ -135,10 +135,10 @@ class WhitenedData:
     def coarser(self, factor: int) -> WhitenedData:
         """The data downsampled by the means of `factor` neighbours along each axis."""
         if factor > 1 and factor not in self.memo:
-            self.memo[factor] = self._pooled(factor)
+            self.memo[factor] = self._downsample(factor)
         return self.memo.get(factor, self)
 
-    def _pooled(self, factor: int) -> WhitenedData:
+    def _downsample(self, factor: int) -> WhitenedData:
         counted = self.white if self.valid is None else self.white * self.valid
         white, valid = Level(counted, self.valid).pooled(factor)
         rounding = self.rounding / (math.sqrt(factor) if self.is_signal else factor)

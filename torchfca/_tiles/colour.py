@@ -16,7 +16,7 @@ from .._core.tensors import cosine_basis, diagonal, gram, identity
 RGB = 3
 # The luma must hold this fraction of the detail of every source. It holds about 0.9 in photographs,
 # and a third in a stack of three unrelated images.
-_LEAST_LUMA_FRACTION = 0.45
+_MIN_LUMA_FRACTION = 0.45
 # Detail is measured between the means of blocks with this side, so that noise hardly counts.
 _BLOCK = 4
 # Lets the test pass in directions that hold no source at all.
@@ -39,4 +39,4 @@ def luma_suffices(images: Tensor) -> Tensor:
     detail = torch.cat([means.diff(dim=axis).flatten(-2) for axis in (-2, -1)], -1).double()
     luma, total = (gram(planes.flatten(2)) for planes in (detail[:, :, ::RGB], detail))
     ridge = _RIDGE * diagonal(total).mean(-1)[:, None, None] * identity(total)
-    return torch.linalg.cholesky_ex(luma - _LEAST_LUMA_FRACTION * total + ridge).info == 0
+    return torch.linalg.cholesky_ex(luma - _MIN_LUMA_FRACTION * total + ridge).info == 0

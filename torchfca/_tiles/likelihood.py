@@ -25,7 +25,7 @@ from .._core.tiles import FLOOR, NOISE_CORRECTION, energies, live_tiles, noise_t
 
 GEOMETRY = Invertible(log_det_weight=1.0)
 _SAMPLED_TILES = 128  # for each source
-_LEAST_VARIATION = 1e-12
+_MIN_VARIATION = 1e-12
 # Tile weights are accumulated as integers of this scale, since CUDA's cumsum of floats is not
 # deterministic.
 _WHOLE = 2**40
@@ -81,13 +81,13 @@ class TiledLikelihood:
         else:
             value, by_energy = entropies.sum(-1), precision
             by_entry = sources * precision[:, :, None]
-        slopes = by_entry.flatten(2) @ sources.flatten(2).mH / sources.shape[2]
+        derivatives = by_entry.flatten(2) @ sources.flatten(2).mH / sources.shape[2]
         return Point(
             weights,
             values=entropies,
             objective=value + GEOMETRY.penalty(weights),
             rounding=16 * torch.finfo(sources.dtype).eps * (1 + entropies.abs()).sum(-1),
-            slopes=slopes + (self.floor * by_energy).sum(-1, keepdim=True) * overlaps,
+            derivatives=derivatives + (self.floor * by_energy).sum(-1, keepdim=True) * overlaps,
             curvature=(precision @ energy.mT).double(),
         )
 
@@ -129,7 +129,7 @@ class TiledLikelihood:
         explained = mix(weighted_noise, quiet)
         overlap = (explained.conj() * sources).real.sum(2)
         through_moments = strength @ reciprocal - (2 / entries) * overlap
-        through_stationarity = 2 * gains * stationary / (1 - stationary).clamp(min=_LEAST_VARIATION)
+        through_stationarity = 2 * gains * stationary / (1 - stationary).clamp(min=_MIN_VARIATION)
         by_reciprocal = through_moments - through_stationarity / mean_precision
         by_energy = precision - precision * reciprocal * by_reciprocal
         by_energy = by_energy - self.tile_weights * (through_stationarity / mean_energy)

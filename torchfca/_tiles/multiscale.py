@@ -26,11 +26,11 @@ from .._core.tiles import noise_weights, stationarity
 # A tile has about 10 degrees of freedom, so 1/energy is on average too large by 10/(10 − 2).
 _RECIPROCAL_BIAS = 1.25
 # Estimating the noise may remove at most this fraction of the curvature, so that steps stay finite.
-_MOST_LOST_TO_NOISE = 0.9
+_MAX_LOST_TO_NOISE = 0.9
 # Neighbouring entries are correlated, so a tile counts as this many independent ones.
 _ENTRIES_OF_A_TILE = 7.0
 # The step is damped for a pair whose determinant is below this, such as two stationary sources.
-_LEAST_SHARPNESS = 0.1
+_MIN_REDUCED_CURVATURE = 0.1
 # A squared difference between two scales counts as bias beyond this multiple of its variance.
 _CHANCE = 2.0
 # These multiples of that excess are the squared biases of the finer and of the coarser scale.
@@ -38,7 +38,7 @@ _OWN_BIAS, _INHERITED_BIAS = 4.0, 0.03
 # The squared bias from noise and compression falls at least by this factor at each coarser scale.
 _FADING = 0.1
 # Noise and compression also raise the variance, so the bias is at most this many standard errors.
-_MOST_BIAS = 100.0
+_MAX_BIAS = 100.0
 # A coarser scale is correlated with the one before, so its variance is multiplied by this.
 _REPETITION = 2.0
 _TINY = 1e-12
@@ -66,7 +66,7 @@ class TileSums(NamedTuple):
     tiles: Tensor  # Σ 1
 
     @classmethod
-    def of(
+    def from_covariances(
         cls,
         covariance: Tensor,
         energy: Tensor,
@@ -115,7 +115,7 @@ class TileSums(NamedTuple):
             noise_gain * noise_weights(stationary) * self.weight / (self.quiet_weight + _TINY)
         )
         residual = self.covariance.addcmul(exposure, self.quiet_covariance, value=-reciprocal_bias)
-        lost = torch.minimum(exposure * self.quiet_energy, _MOST_LOST_TO_NOISE * self.energy)
+        lost = torch.minimum(exposure * self.quiet_energy, _MAX_LOST_TO_NOISE * self.energy)
         return residual, self.energy - lost
 
     def estimate(
@@ -126,11 +126,13 @@ class TileSums(NamedTuple):
         """
         residual, curvature = self.less_noise(noise_gain, reciprocal_bias)
         coupling = diagonal(self.energy)[..., None]
-        numerator, sharpness = pair_systems(residual, curvature + _TINY, coupling)
-        sharpness = sharpness.clamp(min=_TINY**0.5)
-        damped_inverse = sharpness / (sharpness * sharpness + _LEAST_SHARPNESS**2)
+        numerator, reduced_curvature = pair_systems(residual, curvature + _TINY, coupling)
+        reduced_curvature = reduced_curvature.clamp(min=_TINY**0.5)
+        damped_inverse = reduced_curvature / (
+            reduced_curvature * reduced_curvature + _MIN_REDUCED_CURVATURE**2
+        )
         leakage = numerator * damped_inverse
-        return Estimate(leakage, leakage_variance(curvature * sharpness))
+        return Estimate(leakage, leakage_variance(curvature * reduced_curvature))
 
 
 class Estimate(NamedTuple):
@@ -149,7 +151,7 @@ class Estimate(NamedTuple):
             return self
         finer, coarser = self.variance[..., :-1, :, :], self.variance[..., 1:, :, :]
         excess = _beyond_chance(self.leakage.diff(dim=-3), finer + coarser)
-        first, *others = excess.minimum(_MOST_BIAS**2 * finer).unbind(-3)
+        first, *others = excess.minimum(_MAX_BIAS**2 * finer).unbind(-3)
         faded = [first]
         for next_pair, variance_before in zip(others, finer.unbind(-3)[:-1], strict=True):
             # The scale before may hide a bias as large as its own standard error.
@@ -223,7 +225,7 @@ class Refinement:
         """The `TileSums` of the sources that these weights give,
         with the leading axes (B, scales).
         """
-        return TileSums.of(*self.sources(weights), self._by_scale, corrections)
+        return TileSums.from_covariances(*self.sources(weights), self._by_scale, corrections)
 
     def step(self, weights: Tensor, corrections: TileCorrections | None = None) -> Tensor:
         """One Newton step on the weights (B, s, s), with the leakage combined over all scales."""

@@ -20,11 +20,11 @@ from ..embeddings import Differences
 from .colour import RGB
 
 #: Beyond an eighth of the size, a scale is too imprecise to check the one before.
-MOST_SCALES = 4
+MAX_SCALES = 4
 # A smaller image has under 32 tiles, too few to show the mixing.
-_SHORTEST_SIDE = 16
+_MIN_SIDE = 16
 # A block mean or a tile is valid if at least this fraction of its samples is.
-_LEAST_VALID = 0.5
+_MIN_VALID = 0.5
 _ENTRIES_IN_CACHE = 1 << 19
 
 _PLAIN, _CROSSED = Differences(input_dims=2), Differences(crossed=True, input_dims=2)
@@ -43,14 +43,14 @@ class Level(NamedTuple):
         if self.valid is None:
             return Level(means, None)
         coverage = _block_means(self.valid.to(means.dtype), block)
-        valid = coverage >= _LEAST_VALID
-        return Level(means * valid / coverage.clamp(min=_LEAST_VALID), valid)
+        valid = coverage >= _MIN_VALID
+        return Level(means * valid / coverage.clamp(min=_MIN_VALID), valid)
 
 
 def scale_count(height: int, width: int) -> int:
     """How many scales an image of this size has, its own included."""
     side = min(height, width)
-    return 1 + sum(side >= _SHORTEST_SIDE * 2**scale for scale in range(1, MOST_SCALES))
+    return 1 + sum(side >= _MIN_SIDE * 2**scale for scale in range(1, MAX_SCALES))
 
 
 def levels(finest: Level, most: int) -> Iterator[Level]:
@@ -69,7 +69,7 @@ def without_entries(tiles: Tensor, kept: Tensor) -> Tensor:
     blank.
     """
     coverage = kept.to(tiles.dtype).mean(-2, keepdim=True)
-    gain = (coverage >= _LEAST_VALID) / coverage.clamp(min=_LEAST_VALID).sqrt()
+    gain = (coverage >= _MIN_VALID) / coverage.clamp(min=_MIN_VALID).sqrt()
     return tiles * kept * gain
 
 
@@ -104,7 +104,7 @@ class TileCovariances(NamedTuple):
 
     @classmethod
     def of_images(
-        cls, finest: Level, most_scales: int = MOST_SCALES, crossed: bool = False
+        cls, finest: Level, most_scales: int = MAX_SCALES, crossed: bool = False
     ) -> TileCovariances:
         """All scales, from the differences of real images (B, p, planes, H, W)."""
         parts = [

@@ -22,18 +22,18 @@ from .likelihood import GEOMETRY
 
 #: A floor this high removes the local minima that noise and flat tiles cause.
 SMOOTH_FLOOR = 0.03
-_STEPS_FOR_A_CHANNEL, _MOST_STEPS = 5, 150
+_STEPS_FOR_A_CHANNEL, _MAX_STEPS = 5, 150
 # Rounding moves the objective by less than this, in double precision.
 _ROUNDING = 1e-13
 # Conjugate gradients stop where the curvature is below this fraction of the preconditioner's.
-_LEAST_BEND = 1e-4
+_MIN_RELATIVE_CURVATURE = 1e-4
 # Symmetric mixings have a saddle point at the identity, so the start is rotated by this angle.
 _START_ANGLE = 0.4
 
 
 def default_steps(channels: int) -> int:
     """The number of solver steps that reaches single precision."""
-    return min(_STEPS_FOR_A_CHANNEL * channels, _MOST_STEPS)
+    return min(_STEPS_FOR_A_CHANNEL * channels, _MAX_STEPS)
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class SmoothLikelihood:
             values=entropies,
             objective=entropies.sum(-1) - torch.linalg.slogdet(weights).logabsdet,
             rounding=self._rounding,
-            slopes=self.weighted_rows(precision, weights).bmm(weights.mT),
+            derivatives=self.weighted_rows(precision, weights).bmm(weights.mT),
             curvature=precision.bmm(energy.mT),
         )
 
@@ -74,7 +74,9 @@ class SmoothLikelihood:
             self, GEOMETRY, self(self._start()), stopping, remembered=remembered
         )
         end = self(solution.weights)
-        step = GEOMETRY.precondition(GEOMETRY.gradient(end.slopes), end.slopes, end.curvature)
+        step = GEOMETRY.precondition(
+            GEOMETRY.gradient(end.derivatives), end.derivatives, end.curvature
+        )
         return solution.weights.contiguous(), step.abs().amax((1, 2)) < tolerance
 
     def _start(self) -> Tensor:
@@ -160,9 +162,9 @@ class Minimum:
         solution, size = torch.zeros_like(target), dot(remainder, direction)
         for _ in range(min(count * (count - 1), self.rounds)):
             bent = self._hessian_times(direction)
-            bend = dot(direction, bent)
-            is_sound = bend > _LEAST_BEND * size
-            length = size * is_sound / bend.where(is_sound, 1.0)
+            directional_curvature = dot(direction, bent)
+            is_sound = directional_curvature > _MIN_RELATIVE_CURVATURE * size
+            length = size * is_sound / directional_curvature.where(is_sound, 1.0)
             solution = solution + length * direction
             remainder = (remainder - length * bent) * is_sound
             preconditioned = GEOMETRY.precondition(remainder, remainder, curvature)

@@ -74,7 +74,7 @@ def _with_names(methods: Sequence[Given]) -> list[tuple[str, Given]]:
 def _entry(method: Given, trained: TrainedModel | None, device: torch.device) -> Entry:
     if isinstance(method, str) and is_built_in(method):
         return Entry(find_method(method, trained), method)
-    function = _imported(method, device) if isinstance(method, str) else method
+    function = _import_method(method, device) if isinstance(method, str) else method
     if not callable(function) or isinstance(function, type):
         raise InputError(
             f"{method!r:.60} is no method; give a function, an instance of nn.Module, or the name "
@@ -84,7 +84,7 @@ def _entry(method: Given, trained: TrainedModel | None, device: torch.device) ->
     return Entry(call, _definition(function))
 
 
-def _imported(target: str, device: torch.device) -> Any:
+def _import_method(target: str, device: torch.device) -> Any:
     try:
         found = pkgutil.resolve_name(target)
     # Importing runs the user's code, which can raise anything.

@@ -40,7 +40,7 @@ def measure(
         try:
             with (
                 warnings.catch_warnings(record=True) as caught,
-                _isolated(seed, pair.number, device),
+                _isolate_global_state(seed, pair.number, device),
             ):
                 warnings.simplefilter("always")
                 error, snr, outputs[name] = _run(entry, pair, pair.mixtures, device, seconds)
@@ -77,7 +77,7 @@ def _run(
 
 
 @contextmanager
-def _isolated(seed: int, number: int, device: torch.device) -> Iterator[None]:
+def _isolate_global_state(seed: int, number: int, device: torch.device) -> Iterator[None]:
     """Seeds the global generators for this pair, and restores them and the gradient mode."""
     pair_seed = int(np.random.SeedSequence([seed, number]).generate_state(1)[0])
     python_state, numpy_state = random.getstate(), np.random.get_state()

@@ -27,7 +27,7 @@ from ._images import ImageDirectory, file_of, has_fingerprint
 from ._protocol import MixingKind, Protocol
 
 OUT_OF_MEMORY = "out of memory while reading this pair"
-_MOST_COLOURS = 4
+_MAX_COLOURS = 4
 # Converting these to RGB would clip them to 8 bits.
 _GREY_MODES = ("I", "I;16", "F")
 
@@ -211,10 +211,10 @@ def _as_planes(pixels: Tensor, name: str) -> Tensor:
     """Converts (H, W), (C, H, W) or (H, W, C) to (1 or 3, H, W). Any alpha channel is dropped."""
     if pixels.ndim == 2:
         return pixels[None]
-    if pixels.ndim != 3 or min(pixels.shape[0], pixels.shape[2]) > _MOST_COLOURS:
+    if pixels.ndim != 3 or min(pixels.shape[0], pixels.shape[2]) > _MAX_COLOURS:
         raise InputError(
             f"{name} has the shape {tuple(pixels.shape)}; give (H, W), (C, H, W) or (H, W, C), "
-            f"with C up to {_MOST_COLOURS}"
+            f"with C up to {_MAX_COLOURS}"
         )
-    planes = pixels if len(pixels) <= _MOST_COLOURS else pixels.movedim(2, 0)
+    planes = pixels if len(pixels) <= _MAX_COLOURS else pixels.movedim(2, 0)
     return planes[: 3 if len(planes) > 2 else 1]

@@ -117,7 +117,7 @@ def evaluate(
             batch_size=None,
             sampler=mine,
             num_workers=workers,
-            collate_fn=_unchanged,
+            collate_fn=_keep_pair,
             generator=torch.Generator(),
         )
         for pair in progress(loader, "pairs", len(mine), shown=rank() == 0):
@@ -136,7 +136,7 @@ def evaluate(
     return summary
 
 
-def _unchanged(pair: Any) -> Any:
+def _keep_pair(pair: Any) -> Any:
     """The loader's default would rebuild the tuple, and so lose its `sources`."""
     return pair
 

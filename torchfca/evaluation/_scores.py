@@ -63,8 +63,8 @@ def _fitted_gains(outputs: Tensor, mixtures: Tensor, pair: Pair) -> Tensor:
     For outputs W·Z this is exactly W·A, up to a factor. For perfectly denoised ones it is the
     identity, which a fit by Z alone would miss.
     """
-    y, z = _centered(outputs), _centered(mixtures)
-    x = torch.linalg.solve(pair.mixing, z) if pair.sources is None else _centered(pair.sources)
+    y, z = _centered_rows(outputs), _centered_rows(mixtures)
+    x = torch.linalg.solve(pair.mixing, z) if pair.sources is None else _centered_rows(pair.sources)
     light = pair.mixing @ x
     light = light * (light * z).sum() / light.square().sum()
     regressors = torch.cat([light, z - light])
@@ -79,7 +79,7 @@ def _with_snr(error: float, outputs: Tensor, sources: Tensor | None) -> Score:
     """
     if sources is None:
         return Score(error, None, outputs)
-    true, found = (x / x.norm(dim=1, keepdim=True) for x in map(_centered, (sources, outputs)))
+    true, found = (x / x.norm(dim=1, keepdim=True) for x in map(_centered_rows, (sources, outputs)))
     correlations = (true @ found.T).nan_to_num(0.0)
     order = best_matches(correlations.square())
     matched = correlations[:, order].diagonal()
@@ -89,6 +89,6 @@ def _with_snr(error: float, outputs: Tensor, sources: Tensor | None) -> Score:
     return Score(error, float(snr), signs * outputs[order])
 
 
-def _centered(images: Tensor) -> Tensor:
+def _centered_rows(images: Tensor) -> Tensor:
     rows = images.double().flatten(1)
     return rows - rows.mean(1, keepdim=True)

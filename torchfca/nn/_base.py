@@ -16,7 +16,7 @@ from ._pretrained import SelfInitializing
 Device = torch.device | str | int | None
 
 # A version beyond this is uninitialised memory, and not that of a later release.
-_HIGHEST_PLAUSIBLE_VERSION = 100
+_MAX_PLAUSIBLE_VERSION = 100
 
 
 class Versioned(SelfInitializing):
@@ -44,7 +44,7 @@ class Versioned(SelfInitializing):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         stamp = state_dict.get(f"{prefix}format_version")
         version = self._state_version if stamp is None or stamp.is_meta else int(stamp)
-        if not 1 <= version <= _HIGHEST_PLAUSIBLE_VERSION:
+        if not 1 <= version <= _MAX_PLAUSIBLE_VERSION:
             raise InputError(
                 f"{prefix}format_version is {version}, so this state dict was saved from "
                 "uninitialised memory; call reset_parameters() on the layer, and train it again"

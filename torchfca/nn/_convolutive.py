@@ -7,9 +7,9 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from .._audio.checks import MOST_MICROPHONES, MOST_SOURCES, why_no_sample_rate
+from .._audio.checks import MAX_MICROPHONES, MAX_SOURCES, why_no_sample_rate
 from .._audio.convolutive import (
-    LEAST_SECONDS,
+    MIN_SECONDS,
     Clip,
     cluster,
     demixing_rounds,
@@ -28,7 +28,7 @@ from ._source_model import call_source_model, check_source_model
 # The source model sees log(1 + power / floor) / unit, where the mixture's mean power is 1.
 _POWER_FLOOR, _LOG_UNIT = 1e-4, 10.0
 # Its corrections are limited smoothly to this size, so that none can overflow.
-_LARGEST_CORRECTION = 10.0
+_MAX_CORRECTION = 10.0
 _CPU_SAMPLES = 500_000  # over all channels
 
 
@@ -73,15 +73,15 @@ class ConvolutiveFCA(nn.Module):
         source_model: nn.Module | None = None,
     ) -> None:
         super().__init__()
-        check_count(n_channels, "n_channels", least=2, most=MOST_MICROPHONES)
+        check_count(n_channels, "n_channels", least=2, most=MAX_MICROPHONES)
         if cause := why_no_sample_rate(sample_rate):
             raise InputError(cause)
-        if n_sources is None and n_channels > MOST_SOURCES:
+        if n_sources is None and n_channels > MAX_SOURCES:
             raise InputError(
-                f"{n_channels} sources are too many; set n_sources to at most {MOST_SOURCES}"
+                f"{n_channels} sources are too many; set n_sources to at most {MAX_SOURCES}"
             )
         n_sources = n_channels if n_sources is None else n_sources
-        check_count(n_sources, "n_sources", most=MOST_SOURCES)
+        check_count(n_sources, "n_sources", most=MAX_SOURCES)
         if n_sources > n_channels:
             raise InputError(
                 f"{n_sources} sources need as many microphones, but n_channels is {n_channels}; "
@@ -120,7 +120,7 @@ class ConvolutiveFCA(nn.Module):
                 f"expected real sound of shape (B, {self.n_channels}, T), not {x.dtype} of shape "
                 f"{tuple(x.shape)}; put the microphones second, and add a batch axis to one clip"
             )
-        if x.shape[2] < LEAST_SECONDS * self.sample_rate:
+        if x.shape[2] < MIN_SECONDS * self.sample_rate:
             raise InputError(
                 f"clips of {x.shape[2]} samples are too short at {self.sample_rate} Hz; give at "
                 "least half a second, and several seconds for a good result"
@@ -137,7 +137,7 @@ class ConvolutiveFCA(nn.Module):
         # Each clip is moved to the start, so that leading padding does not shift its frames.
         starts = first_valid(valid)
         sound, valid = rolled(in_working_precision(x), starts), rolled(valid, starts)
-        sound, peaks = _standardized(sound, valid)
+        sound, peaks = _standardize_clips(sound, valid)
         sources = self._fit(Clip(sound, valid, self.sample_rate))
         order = sources.detach().norm(dim=-1).argsort(descending=True, stable=True)
         return rolled(peaks * reordered(sources, order), -starts).to(x.dtype)
@@ -156,11 +156,11 @@ def _corrected_masks(model: nn.Module, power: Tensor) -> Tensor:
     """The masks (B, frequencies, s, frames) of the sources' powers, corrected by the model."""
     features = (power / _POWER_FLOOR).log1p().transpose(1, 2) / _LOG_UNIT
     correction = call_source_model(model, features, features.shape[1]).transpose(1, 2)
-    limited = _LARGEST_CORRECTION * (correction / _LARGEST_CORRECTION).tanh()
+    limited = _MAX_CORRECTION * (correction / _MAX_CORRECTION).tanh()
     return wiener_masks(power * limited.exp())
 
 
-def _standardized(sound: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+def _standardize_clips(sound: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
     """Centres each channel, and divides each clip by its peak, which is also returned."""
     sound = masked(sound, valid)
     # The layer is scale-equivariant, so the peak needs no gradient.

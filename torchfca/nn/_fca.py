@@ -61,7 +61,7 @@ from ._whitening import Factors, Moments, Whitening
 
 # With a lower floor, tiles that quantisation has made flat dominate in 8-bit images.
 _TILE_FLOOR = 5e-4
-_SHORTEST_SIGNAL = 32
+_MIN_SIGNAL_LENGTH = 32
 
 
 class FCA(SelfInitializing):
@@ -73,10 +73,10 @@ class FCA(SelfInitializing):
         y = T\,Q\,L^{-1}(x - \mu), \qquad
         \text{loss} = \frac1s \sum_i f(y_i) - \frac cs \log\lvert\det (T Q L^{-1})\rvert .
 
-    :math:`\mu` and :math:`LL^T` are the channels' mean and covariance, Q is a learnt rotation, and f
-    is the contrast. With ``orthogonal=False``, T is a learnt triangular matrix with rows of length
-    1; otherwise T = I and c = 0. Minimising `loss` turns the outputs into the sources. The mixing
-    has no delays, so for microphones in a room use `ConvolutiveFCA`.
+    :math:`\mu` and :math:`LL^T` are the channels' mean and covariance, Q is a learnt rotation, and
+    f is the contrast. With ``orthogonal=False``, T is a learnt triangular matrix with rows of
+    length 1; otherwise T = I and c = 0. Minimising `loss` turns the outputs into the sources. The
+    mixing has no delays, so for microphones in a room use `ConvolutiveFCA`.
 
     Args:
         n_channels: the number of input channels, p.
@@ -362,7 +362,7 @@ class FCA(SelfInitializing):
         if self.self_adjoint or y.ndim < 2 or y.shape[1] > count:
             return True
         has_a_matrix_for_each = y.ndim == 3 and y.shape[0] == count
-        return has_a_matrix_for_each and y.shape[2] < _SHORTEST_SIGNAL
+        return has_a_matrix_for_each and y.shape[2] < _MIN_SIGNAL_LENGTH
 
     @property
     def unmixing(self) -> Tensor:
@@ -524,7 +524,7 @@ class FCA(SelfInitializing):
         whitened = self.whitening.adopt(moments).whitening @ mixing * diagonal(covariance).sqrt()
         self._set_weights(torch.linalg.inv(whitened))
 
-    def _factored(self, weights: Tensor) -> tuple[Tensor, Tensor | None]:
+    def _factor_weights(self, weights: Tensor) -> tuple[Tensor, Tensor | None]:
         """The rotation and the shear that give these weights."""
         if self.shear is None:
             return nearest_rotation(weights), None
@@ -534,7 +534,7 @@ class FCA(SelfInitializing):
         return (rotation * signs).T, (triangle / diagonal(triangle)[:, None]).tril(-1)
 
     def _set_weights(self, weights: Tensor) -> None:
-        self._set_rotation(*self._factored(weights))
+        self._set_rotation(*self._factor_weights(weights))
 
     def _set_rotation(self, rotation: Tensor, shear: Tensor | None = None) -> None:
         """Sets the parameters in place, so that an existing optimizer stays valid."""

@@ -24,7 +24,7 @@ from ._scale import Scale, channel_order, check_scale_name, rescaled, unexplaine
 from ._source_model import check_source_model, query_source_model
 from ._tile_problem import TileProblem
 
-_SHORTEST_FOR_STFT = 64
+_MIN_LENGTH_FOR_STFT = 64
 _REFINEMENTS = 2
 
 _DIFFERENCES, _SPECTRA = embeddings.Differences(), embeddings.default_stft()
@@ -190,7 +190,7 @@ class InstanceFCA(nn.Module):
         if self._has_default_embedding and white.ndim >= 4 and min(white.shape[-2:]) > 1:
             return TileCovariances.of_images(_as_level(white, valid))
         if embedding is None:
-            is_long = white.ndim == 3 and white.shape[2] >= _SHORTEST_FOR_STFT
+            is_long = white.ndim == 3 and white.shape[2] >= _MIN_LENGTH_FOR_STFT
             embedding = _SPECTRA if is_long and not white.is_complex() else _DIFFERENCES
         # Masked samples are 0 in all channels, which satisfies any mixing.
         if valid is None or white.ndim > 3:

@@ -46,7 +46,7 @@ def as_matrices(
     """Embeds an output (B, s, ...), and arranges it and its mask for the contrast."""
     y, valid = fill_small_holes(masked(y, valid), valid, embedding)
     features, is_stack = embedded_stacks(y, embedding)
-    arrange = partial(_arranged, is_stack=is_stack, is_embedded=embedding is not None)
+    arrange = partial(_arrange_for_contrast, is_stack=is_stack, is_embedded=embedding is not None)
     values, chosen = arrange(features, contrast)
     if valid is None:
         return Matrices(values, None, chosen)
@@ -54,7 +54,7 @@ def as_matrices(
     return Matrices(masked(values, valid), valid, chosen)
 
 
-def _arranged(
+def _arrange_for_contrast(
     features: Tensor, contrast: Contrast, is_stack: bool, is_embedded: bool
 ) -> tuple[Tensor, Contrast]:
     """Returns features (B, s, ...) as matrices (B, s, [D], N, M), and the contrast that suits them.

@@ -17,7 +17,7 @@ from ._base import Device, Versioned
 # Log energies lie between −9 and 3. These constants scale them, and the correlations, to about ±2.
 _LOG_UNIT, _TYPICAL_LOG_ENERGY, _CORRELATION_UNIT = 3.0, -3.0, 0.5
 # These bound the model's output, so that no weight can overflow or vanish.
-_LARGEST_LOG_FACTOR = 6.0
+_MAX_LOG_FACTOR = 6.0
 _CORRELATION_GAIN = 0.3
 
 
@@ -97,7 +97,7 @@ def query_source_model(
         output = call_source_model(model, _maps(scale, coarser, number), SourceModel.out_channels)
         outputs.append(output.unflatten(0, scale.shape[:2]).transpose(1, 2).flatten(2))
     output = torch.cat(outputs, -1).unflatten(0, energy.shape[:2])
-    log_factors = _LARGEST_LOG_FACTOR * (output[:, :, :2] / _LARGEST_LOG_FACTOR).tanh()
+    log_factors = _MAX_LOG_FACTOR * (output[:, :, :2] / _MAX_LOG_FACTOR).tanh()
     weight, noise_weight = log_factors.exp().unbind(2)
     return TileCorrections(
         weight, noise_weight, (_CORRELATION_GAIN * output[:, :, 2]).tanh() * counts

@@ -57,13 +57,13 @@ class TileProblem:
 
     def start(self, steps: int, tolerance: float) -> tuple[Tensor, Tensor]:
         """The smooth likelihood's minimum (B, p, p), and whether it was reached (B,)."""
-        covariances = self._thinned(self.refinement.covariances)
+        covariances = self._sample_tiles(self.refinement.covariances)
         floor = (SMOOTH_FLOOR + self._extra_floor) * identity(covariances[..., 0])
         smooth = (covariances + floor[..., None]).double()
         # A tile is weighted by its area, so that all the coarser scales have equal total weight.
         scales = torch.arange(len(self.counts), dtype=smooth.dtype, device=smooth.device)
         areas = 4 ** (scales - 1).relu()
-        tile_weights = self._thinned((self._scales.double() @ areas)[:, None])
+        tile_weights = self._sample_tiles((self._scales.double() @ areas)[:, None])
         has_tiles = tile_weights.any(-1, keepdim=True)
         tile_weights = tile_weights.where(has_tiles, 1.0)
         tile_weights = tile_weights / tile_weights.sum(-1, keepdim=True)
@@ -77,7 +77,7 @@ class TileProblem:
         live = self.live[..., : self.counts[0]].mT
         return ((energy.relu() + FLOOR).log() * live).sum(1) / (2 * live.sum(1).clamp(min=1))
 
-    def _thinned(self, x: Tensor) -> Tensor:
+    def _sample_tiles(self, x: Tensor) -> Tensor:
         """Keeps all tiles of the coarser scales, and a sample of the noisier finest scale."""
         if len(self.counts) == 1:
             return x

@@ -43,7 +43,7 @@ from ._masks import checked_mask, fill_small_holes, valid_entries
 from ._principal_basis import principal_basis
 
 # A channel counts as dead if its variance is below this, and below this fraction of the largest.
-_LEAST_VARIANCE = 1e-18
+_MIN_VARIANCE = 1e-18
 # It always counts as dead below this, where the squares of its small entries underflow in float32.
 _UNDERFLOW = 1e-32
 # An output with less than this variance is taken to lie outside the span of the data.
@@ -422,5 +422,5 @@ def _embedded_products(
 
 
 def _is_live(variances: Tensor) -> Tensor:
-    least = _LEAST_VARIANCE * variances.detach().amax().clamp(max=1)
+    least = _MIN_VARIANCE * variances.detach().amax().clamp(max=1)
     return variances > least.clamp(min=_UNDERFLOW)

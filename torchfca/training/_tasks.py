@@ -22,7 +22,7 @@ from ._layer_fit import LayerFit
 TaskLoss = Callable[[Any, Any], Tensor]
 
 # Gradients are clipped to this norm, since a badly separated sample can have a very large one.
-_LONGEST_GRADIENT = 1.0
+_MAX_GRADIENT_NORM = 1.0
 
 
 class Task(ABC):
@@ -136,7 +136,7 @@ class FromExamples(Task):
         return loss
 
     def after_backward(self) -> None:
-        nn.utils.clip_grad_norm_(self.model.parameters(), _LONGEST_GRADIENT)
+        nn.utils.clip_grad_norm_(self.model.parameters(), _MAX_GRADIENT_NORM)
 
     def _mask(self, batch: Batch) -> dict[str, Tensor]:
         if len(batch.others) < 2:

@@ -29,7 +29,7 @@ _STILL_EPOCHS = 3
 # In a long epoch, the loss is read from the device this often, to stop a run that has diverged.
 _STEPS_BETWEEN_CHECKS = 100
 # This keeps the loss of a wholly masked batch at 0.
-_LEAST_COUNT = 1e-12
+_MIN_COUNT = 1e-12
 _COUNT = "samples"
 
 
@@ -290,7 +290,7 @@ class Trainer:
             means = [loss.detach().double() for loss in losses.values()]
             totals = sum_over_ranks(torch.stack([*means, torch.ones_like(means[0])]) * size)
             evaluations.append(dict(zip([*losses, _COUNT], totals, strict=True)))
-            loss_sum, count = totals[0], totals[-1].clamp(min=_LEAST_COUNT)
+            loss_sum, count = totals[0], totals[-1].clamp(min=_MIN_COUNT)
             # DistributedDataParallel averages over processes, whose batch sizes may differ.
             (losses["loss"] * size * world_size() / count).backward()
             # The error is raised later, and the parameters must stay finite until then.

@@ -28,7 +28,7 @@ _SUFFIXES = {"PNG": ".png", "JPEG": ".jpg", "MPO": ".jpg", "BMP": ".bmp", "WEBP"
 _PNG_DEPTH_BYTE, _PNG_HEADER_BYTES = 24, 33
 _TIFF_MARKS = (b"II", b"MM")
 _PNG_COLOUR_CHUNKS = (b"sRGB", b"gAMA", b"cHRM")
-_MOST_EXIF_BYTES = 65_000  # The most that JPEG can hold.
+_MAX_EXIF_BYTES = 65_000  # The most that JPEG can hold.
 _INCH, _CENTIMETRE = 2, 3  # These are TIFF's codes for the units of resolution.
 _FINEST_DPI = 2**16  # The highest that JPEG can hold.
 
@@ -41,7 +41,7 @@ def decode(path: Path, options: ReadOptions, is_alone: bool = True) -> Picture:
         if head[:2] in _TIFF_MARKS:
             return read_tiff(path, options, is_alone)
         page, suffix, stack = _single_page(path, head, options)
-    return Picture.of(page[None, None], suffix, stack, path)
+    return Picture.from_pixels(page[None, None], suffix, stack, path)
 
 
 def encode(pixels: np.ndarray, stack: Stack, path: Path) -> None:
@@ -100,7 +100,7 @@ def _single_page(path: Path, head: bytes, options: ReadOptions) -> tuple[np.ndar
         stack = _resolution(image, is_turned=orientation in (5, 6, 7, 8))._replace(
             profile=image.info.get("icc_profile"),
             colour_chunks=_colour_chunks(path) if image.format == "PNG" else b"",
-            exif=_packed(exif),
+            exif=_pack_exif(exif),
         )
         return upright(np.atleast_3d(pixels), orientation), _SUFFIXES[str(image.format)], stack
 
@@ -111,7 +111,7 @@ def _shows_intensities(image: Image.Image) -> bool:
     return is_display_table(np.reshape(image.getpalette() or [], (-1, 3)), np.asarray(image))
 
 
-def _packed(exif: Image.Exif) -> bytes:
+def _pack_exif(exif: Image.Exif) -> bytes:
     """The EXIF bytes without the thumbnail, which shows the mixture.
 
     Damaged entries are skipped.
@@ -120,7 +120,7 @@ def _packed(exif: Image.Exif) -> bytes:
         packed = exif.tobytes() if exif else b""
     except Exception:
         return b""
-    return packed if len(packed) < _MOST_EXIF_BYTES else b""
+    return packed if len(packed) < _MAX_EXIF_BYTES else b""
 
 
 def _colour_chunks(path: Path) -> bytes:

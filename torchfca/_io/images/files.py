@@ -41,7 +41,7 @@ class _Original(NamedTuple):
     alpha: np.ndarray | None
 
     @classmethod
-    def of(cls, picture: Picture, path: Path) -> _Original:
+    def from_picture(cls, picture: Picture, path: Path) -> _Original:
         is_named_right = path.suffix.lower().replace("jpeg", "jpg").startswith(picture.suffix)
         suffix = path.suffix.lower() if is_named_right else picture.suffix
         pixels = picture.pixels
@@ -66,7 +66,7 @@ class ImageFiles(Mixtures):
                 planes.masked_fill_(torch.from_numpy(~picture.stack.mask), torch.nan)
                 self.notes.append(f"left out the pixels that the mask page of {path} excludes")
             files.append(planes)
-            self.originals.append(_Original.of(picture, path))
+            self.originals.append(_Original.from_picture(picture, path))
         self.dtypes = [each.dtype for each in self.originals]
         deepest = max(self.originals, key=lambda each: each.dtype.itemsize)
         self.dtype, self.suffix = deepest.dtype, deepest.suffix
@@ -157,9 +157,9 @@ class ImageFiles(Mixtures):
         # The planes form one tall image, since `separate` would take separate planes for colours.
         return chosen.transpose(1, 2).flatten(2, 3).squeeze(1)
 
-    def _thinned(self, whole: Tensor) -> Tensor:
+    def _downsample(self, whole: Tensor) -> Tensor:
         """A downsampled copy for previews. For a stack, it is the middle plane."""
-        planes = super()._thinned(whole)
+        planes = super()._downsample(whole)
         if not self.stack.axes:
             return planes
         planes = planes.reshape(len(planes), -1, self.colours, *planes.shape[-2:])
@@ -176,7 +176,7 @@ class ImageFiles(Mixtures):
         sources = progress(self._sources(unmixing), "writing", len(unmixing))
         for index, (name, source) in enumerate(sources):
             if units is None:
-                self._write_source(self._stretched(source, unmixing, index), None, folder / name)
+                self._write_source(self._stretch(source, unmixing, index), None, folder / name)
                 continue
             self._note_clipping(source, self._channel_dtypes[units[index]], name)
             self._write_source(source, units[index], folder / name)
@@ -185,9 +185,9 @@ class ImageFiles(Mixtures):
         sources = super().preview_sources(unmixing)
         if self.optics.curves is None:
             return sources
-        return torch.stack([self._stretched(x, unmixing, n) for n, x in enumerate(sources)])
+        return torch.stack([self._stretch(x, unmixing, n) for n, x in enumerate(sources)])
 
-    def _stretched(self, source: Tensor, unmixing: Tensor, index: int) -> Tensor:
+    def _stretch(self, source: Tensor, unmixing: Tensor, index: int) -> Tensor:
         """Stretches a source to the range 0 to 1 in place. Linear light looks dark, so a curve is
         applied.
         """
@@ -253,7 +253,7 @@ class ImageFiles(Mixtures):
     def _write_source(self, image: Tensor, channel: int | None, stem: Path) -> None:
         """Writes one source. With a `channel`, it has that channel's type and units."""
         dtype = self.dtype if channel is None else self._channel_dtypes[channel]
-        stack = self._masked(
+        stack = self._add_mask(
             self.stack.of_a_source(channel if len(self.paths) == 1 else None), image
         )
         pixels = as_pixels(self._stored_planes(image), dtype, stack.nodata)
@@ -264,7 +264,7 @@ class ImageFiles(Mixtures):
     def _write_like(self, original: _Original, images: Tensor, stem: Path) -> None:
         planes = self._stored_planes(images)
         planes = planes.transpose(0, 2) if self.colours_are_channels else planes
-        stack = self._masked(original.stack, images)
+        stack = self._add_mask(original.stack, images)
         if self.has_gaps and stack.nodata is None and stack.mask is None:
             stack = stack._replace(nodata=np.nan if original.dtype.kind == "f" else 0)
         pixels = as_pixels(planes, original.dtype, stack.nodata)
@@ -280,7 +280,7 @@ class ImageFiles(Mixtures):
         if before != after:
             self.notes.append(f"{path.name} is stored as {after}, but {original.path} as {before}")
 
-    def _masked(self, stack: Stack, images: Tensor) -> Stack:
+    def _add_mask(self, stack: Stack, images: Tensor) -> Stack:
         """Gives the metadata a mask of the pixels that are known, if an input had one."""
         if not self.has_mask_page:
             return stack

@@ -9,8 +9,8 @@ import numpy as np
 
 ORIENTATION_TAG = 274
 # On a ramp of colours, the first and second differences are at most this many levels.
-_LARGEST_STEP, _LARGEST_BEND = 16, 2
-_SHORTEST_RAMP, _SMOOTH_FRACTION = 16, 0.85
+_MAX_STEP, _MAX_SECOND_DIFFERENCE = 16, 2
+_MIN_RAMP_LENGTH, _SMOOTH_FRACTION = 16, 0.85
 
 
 #: A TIFF tag, as tifffile writes it: code, type, count, value, and whether on the first page only.
@@ -69,7 +69,7 @@ class Picture(NamedTuple):
     alpha: np.ndarray | None = None
 
     @classmethod
-    def of(cls, pixels: np.ndarray, suffix: str, stack: Stack, path: Path) -> Picture:
+    def from_pixels(cls, pixels: np.ndarray, suffix: str, stack: Stack, path: Path) -> Picture:
         """Builds a picture from pixels whose last axis may end with an alpha channel."""
         if pixels.shape[-1] not in (2, 4):
             return cls(pixels, suffix, [], stack)
@@ -89,10 +89,10 @@ def is_display_table(colours: np.ndarray, indices: np.ndarray) -> bool:
     Such a table is a few smooth ramps. The palette of a picture jumps from entry to entry.
     """
     used = colours[int(indices.min()) : int(indices.max()) + 1].astype(int)
-    if len(used) < _SHORTEST_RAMP or (used == used[:, :1]).all():
+    if len(used) < _MIN_RAMP_LENGTH or (used == used[:, :1]).all():
         return False
-    steps, bends = (abs(np.diff(used, order, axis=0)).max(1) for order in (1, 2))
-    is_smooth = (steps[1:] <= _LARGEST_STEP) & (bends <= _LARGEST_BEND)
+    steps, second_differences = (abs(np.diff(used, order, axis=0)).max(1) for order in (1, 2))
+    is_smooth = (steps[1:] <= _MAX_STEP) & (second_differences <= _MAX_SECOND_DIFFERENCE)
     return bool(is_smooth.mean() > _SMOOTH_FRACTION)
 
 

@@ -60,14 +60,14 @@ def read_tiff(path: Path, options: ReadOptions, is_alone: bool) -> Picture:
             style = style._replace(mask=np.all(known, 0).reshape(pixels.shape[1:3]))
         if is_member and not is_alone and len(pages) > 1:  # each member is one channel
             style = style._replace(axes="Z", shape=(len(pixels),))
-            return Picture.of(pixels[None], ".tif", style, path)
+            return Picture.from_pixels(pixels[None], ".tif", style, path)
         if len(arrays) == 1:
             has_bands = len(images) > 1
             order = page.axes.replace("S", "C") if has_bands else page.axes
             style = style._replace(order=order, channel_axis="S")
         elif style.kind == "plain":
             style = style._replace(channel_axis="Q")
-        return Picture.of(pixels[:, None], ".tif", style, path)
+        return Picture.from_pixels(pixels[:, None], ".tif", style, path)
 
 
 def _is_mask(page: Any) -> bool:
@@ -108,7 +108,7 @@ def _stack(tiff: tifffile.TiffFile, path: Path, options: ReadOptions) -> Picture
     array = array.transpose([axes.index(axis) for axis in f"C{others}YXS"])
     shape = array.shape[1:-3]
     planes = array.reshape(len(array), math.prod(shape), *array.shape[-3:])
-    picture = Picture.of(planes, ".tif", style._replace(axes=others, shape=shape), path)
+    picture = Picture.from_pixels(planes, ".tif", style._replace(axes=others, shape=shape), path)
     return picture._replace(notes=notes + picture.notes)
 
 

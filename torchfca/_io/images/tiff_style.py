@@ -33,8 +33,8 @@ def read_style(tiff: tifffile.TiffFile) -> Stack:
         resolution=page.resolution if has_size else None,
         unit=page.resolutionunit,
         profile=page.tags.valueof(_PROFILE_TAG),
-        place=_copied(page, *_PLACE_TAGS),
-        bands=_copied(page, _BANDS_TAG),
+        place=_copy_tags(page, *_PLACE_TAGS),
+        bands=_copy_tags(page, _BANDS_TAG),
     )
     with suppress(TypeError, ValueError):  # if it is absent, or no number
         style = style._replace(nodata=float(page.tags.valueof(_NODATA_TAG)))
@@ -107,7 +107,7 @@ def _in_stored_order(pixels: np.ndarray, stack: Stack) -> tuple[np.ndarray, str]
     return array.transpose([kept.index(axis) for axis in order]), order.replace("C", name)
 
 
-def _copied(page: Any, *codes: int) -> tuple[Tag, ...]:
+def _copy_tags(page: Any, *codes: int) -> tuple[Tag, ...]:
     tags = (page.tags[code] for code in codes if code in page.tags)
     return tuple(
         (tag.code, tag.dtype, tag.count, tag.value.encode(), True)

@@ -24,7 +24,7 @@ from .container import SUFFIXES, DecodedSound
 _RESAMPLING_REACH = 64
 _MP3_RUN_UP = 8192
 _LOSSY_SUBTYPES = ("VORBIS", "OPUS", "MPEG_LAYER_I", "MPEG_LAYER_II", "MPEG_LAYER_III")
-_MOST_FLAC_CHANNELS = 8
+_MAX_FLAC_CHANNELS = 8
 
 
 class Recording:
@@ -49,7 +49,7 @@ class Recording:
         with reading(self.path, "sound"):
             self._track = track = DecodedSound(self.path, options)
         if track.is_truncated:
-            raise self._truncated()
+            raise self._truncation_error()
         self.format, self.subtype, self.tracks = "FLAC", "PCM_24", track.tracks
         self.rate, self.channels, self.length = track.rate, track.channels, track.length
 
@@ -64,7 +64,7 @@ class Recording:
                 self._decoded = _decode_piped(file, path, options)
                 self.length = len(self._decoded)
             if _log_tells_of_a_cut(file.extra_info) or self.length >= 1 << 62:
-                raise self._truncated()
+                raise self._truncation_error()
             options.check_limit("samples", self.length * self.channels, path)
             self.is_length_guessed = self.format == "MP3" and not _has_length_tag(path)
             if self.is_length_guessed:
@@ -95,7 +95,7 @@ class Recording:
     def create(self, stem: str, channels: int, rate: int) -> soundfile.SoundFile:
         """An empty file with this one's tags, and in its format unless that is replaced."""
         if self._is_written_as_flac:
-            suffix = ".flac" if channels <= _MOST_FLAC_CHANNELS else ".wav"
+            suffix = ".flac" if channels <= _MAX_FLAC_CHANNELS else ".wav"
             file = soundfile.SoundFile(stem + suffix, "w", rate, channels, "PCM_24")
         else:
             name = stem + self.path.suffix.lower()
@@ -123,7 +123,7 @@ class Recording:
                 file.seek(start - run_up)
                 frames = file.read(stop - start + run_up, dtype, always_2d=True)[run_up:]
         if len(frames) < stop - start:
-            raise self._truncated()
+            raise self._truncation_error()
         channels = torch.from_numpy(frames).T
         check_finite(channels, f"{self.path}, from sample {start} on,")
         return channels
@@ -141,7 +141,7 @@ class Recording:
             with file:
                 yield file
 
-    def _truncated(self) -> InputError:
+    def _truncation_error(self) -> InputError:
         return InputError(f"{self.path} is truncated: it ends before it should; copy it again")
 
 

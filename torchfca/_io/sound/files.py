@@ -112,7 +112,7 @@ class SoundFiles(Mixtures):
     ) -> None:
         if units is None:
             unmixing = unmixing * _PEAK / self._peaks(unmixing).clamp(min=1e-30)[:, None]
-        self.write_source_blocks(self._mixed(unmixing), len(unmixing), folder)
+        self.write_source_blocks(self._mix_blocks(unmixing), len(unmixing), folder)
 
     def _peaks(self, unmixing: Tensor) -> Tensor:
         peaks = unmixing.new_zeros(len(unmixing))
@@ -152,7 +152,7 @@ class SoundFiles(Mixtures):
         outputs = list(map(_Output, self.recordings, self.groups, self.lengths))
         return self._write(blocks, outputs, folder / "rebuilt")
 
-    def _mixed(self, matrix: Tensor) -> Blocks:
+    def _mix_blocks(self, matrix: Tensor) -> Blocks:
         return lambda: (mix(matrix, self._linear(block)) for block in self._blocks("writing"))
 
     def _linear(self, block: Tensor) -> Tensor:

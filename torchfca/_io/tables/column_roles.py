@@ -18,9 +18,9 @@ _MARKER_NAME = re.compile(
     r"(markers?|events?|trig(ger)?|stim(ulus)?|label|class|status)([\W_\d].*)?", re.I
 )
 # In fewer rows, a channel may rise throughout by chance.
-_FEWEST_ROWS = 20
+_MIN_ROWS = 20
 # Each tail of a sorted column is this fraction of its rows, and at least this many steps.
-_TAIL_FRACTION, _FEWEST_TAIL_STEPS = 0.02, 10
+_TAIL_FRACTION, _MIN_TAIL_STEPS = 0.02, 10
 # A tail is sparse if its mean step is this many times that of the column's middle half.
 _SPARSE = 2
 
@@ -30,7 +30,7 @@ class _Activity(NamedTuple):
     levels: int  # how many distinct values a sample of the rows has
 
     @classmethod
-    def of(cls, column: np.ndarray) -> _Activity:
+    def from_column(cls, column: np.ndarray) -> _Activity:
         sample = column[:: len(column) // 5000 | 1]
         return cls(float(np.mean(column[1:] != column[:-1])), len(np.unique(sample)))
 
@@ -48,8 +48,8 @@ def roles(names: Sequence[str], columns: Sequence[np.ndarray]) -> list[str | Non
         _alone(name, column, index == 0)
         for index, (name, column) in enumerate(zip(names, columns, strict=True))
     ]
-    rest = [i for i, role in enumerate(found) if role is None and len(columns[i]) > _FEWEST_ROWS]
-    activity = {index: _Activity.of(columns[index]) for index in rest}
+    rest = [i for i, role in enumerate(found) if role is None and len(columns[i]) > _MIN_ROWS]
+    activity = {index: _Activity.from_column(columns[index]) for index in rest}
     # Square waves also take few values, so a column counts as a marker only beside channels that
     # take many.
     lively = sum(moves > 0.6 and levels > 16 for moves, levels in activity.values())
@@ -75,7 +75,7 @@ def _alone(name: str, column: np.ndarray, is_first: bool) -> str | None:
         return "a marker" if _MARKER_NAME.fullmatch(name) else "constant"
     if _COUNTER_NAME.fullmatch(name) and np.mean(steps >= 0) > 0.9:
         return CLOCK
-    if len(column) < _FEWEST_ROWS:
+    if len(column) < _MIN_ROWS:
         is_even = np.abs(steps - steps.mean()).max() < 0.5 * abs(steps.mean())
         return CLOCK if is_first and is_even else None
     if (steps >= 0).all() or (is_first and (steps < 0).all()):
@@ -94,7 +94,7 @@ def _has_sparse_tails(steps: np.ndarray) -> bool:
     A channel that the rows were sorted by does, because its extreme values are rare. A clock does
     not, even with jitter, pauses or logarithmic spacing.
     """
-    tail = max(round(_TAIL_FRACTION * len(steps)), _FEWEST_TAIL_STEPS)
+    tail = max(round(_TAIL_FRACTION * len(steps)), _MIN_TAIL_STEPS)
     quarter = len(steps) // 4
     if tail > quarter:
         return False

@@ -17,7 +17,7 @@ from .rows import Block
 from .text import decimal_mark, is_missing, is_number, parse_column, tidy
 
 _COMMENT = re.compile(r"(#|%|//)+\s*")
-_MOST_SETTINGS = 30
+_MAX_SETTINGS = 30
 _UNIT = re.compile(
     r"|[(\[].*[)\]]|[kmuµμnp]?(s|v|a|g|m|hz|pa|n|t|w)|(milli|micro)?(sec(ond)?|volt|amp(ere)?)s?"
     r"|°.?|deg\w*|%|-|a\.?u\.?|m/s.*|counts?|sequence",
@@ -51,7 +51,7 @@ def find_layout(
 
     Their raw `lines` serve for headings split by spaces.
     """
-    rows = [_trimmed(row) for row in head.rows]
+    rows = [_trim_row(row) for row in head.rows]
     with_numbers = [row for row in rows if any(map(is_number, row)) and not is_comment(row, [0])]
     with_numbers = with_numbers or [row for row in rows if any(map(is_number, row))]
     if len(with_numbers) < 2:
@@ -88,13 +88,13 @@ def find_layout(
     headings = []
     if named is not None:
         line = lines[head.lines[named] - 1] if lines else ""
-        headings = _aligned(rows[named], line, delimiter, width)
+        headings = _align_headings(rows[named], line, delimiter, width)
     padding = [""] * (len(columns) - len(headings))
     heading_line = head.lines[named] if named is not None and headings else None
     return Layout(first, headings + padding, numeric, mark, heading_line)
 
 
-def _trimmed(row: list[str]) -> list[str]:
+def _trim_row(row: list[str]) -> list[str]:
     cells = list(map(tidy, row))
     while cells and not cells[-1]:
         cells.pop()
@@ -121,7 +121,7 @@ def _first_sample(rows: list[list[str]], dense: list[int]) -> int:
     whole = [k for k in range(len(rows)) if all(map(is_number, _cells(rows[k], dense)))]
     first = whole[0] if whole else len(rows) // 2
     # An instrument's settings, such as `Gain,10,10`, look like samples until headings follow.
-    for index, following in pairwise(whole[:_MOST_SETTINGS]):
+    for index, following in pairwise(whole[:_MAX_SETTINGS]):
         key = rows[index][0]
         if not key or is_number(key):
             break
@@ -216,7 +216,7 @@ def _numbers_are_headings(
     return False
 
 
-def _aligned(cells: list[str], line: str, delimiter: str, width: int) -> list[str]:
+def _align_headings(cells: list[str], line: str, delimiter: str, width: int) -> list[str]:
     """One heading for each column, or none if the row is only a remark."""
     is_remark = False
     if _COMMENT.match(cells[0]) and not (cells[0] == "#" and len(cells) == width):

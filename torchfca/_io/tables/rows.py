@@ -53,7 +53,7 @@ class TextRows:
                     rows.append(row)
                     ends.append(reader.line_num)
             except csv.Error as error:
-                raise self._unclosed(ends[-1] + 1) from error
+                raise self._unclosed_quote_error(ends[-1] + 1) from error
             if not rows:
                 return
             starts = [end + 1 for end in ends[:-1]]
@@ -83,9 +83,9 @@ class TextRows:
         samples = re.compile(rf"\d ?{mark} ?[-+]?[.,]?\d")
         for start, end, row in zip(starts, ends, rows, strict=True):
             if end > start and any(map(samples.search, row)):
-                raise self._unclosed(start)
+                raise self._unclosed_quote_error(start)
 
-    def _unclosed(self, line: int) -> InputError:
+    def _unclosed_quote_error(self, line: int) -> InputError:
         return InputError(
             f"{self.path}, row {line}: a quotation mark opens here and swallows the rows below; "
             "close it or delete it"

@@ -28,7 +28,7 @@ class Table:
         # read.
         options.check_limit("samples", path.stat().st_size // 32, path)
         check_memory(3 * path.stat().st_size, path)
-        with reading(path, "a table"), _uncollected():
+        with reading(path, "a table"), _pause_garbage_collection():
             self.body, self.rows, left_out = _read(path, options)
         body, headings = self.body, self.body.layout.headings
         options.check_limit("samples", len(headings) * len(body.lines), path)
@@ -100,7 +100,7 @@ class Table:
 
 
 @contextmanager
-def _uncollected() -> Iterator[None]:
+def _pause_garbage_collection() -> Iterator[None]:
     """Pauses the garbage collector, which a million short-lived rows would make
     three times slower.
     """

@@ -24,7 +24,7 @@ from . import limits
 # A view with fewer tiles than this for each source is ignored, since its standard error is too low.
 _TILES_FOR_A_SOURCE = 24
 # Each source gives a bright and a dark view, so only this many sources are used.
-_MOST_SPLITS = 4
+_MAX_SPLITS = 4
 
 
 class Disagreement(NamedTuple):
@@ -45,13 +45,13 @@ def disagreement(data: WhitenedData, weights: Tensor) -> Disagreement:
     count = len(weights)
     if count < 2 or scale_count(*data.white.shape[-2:]) < 2 or data.looks_independent:
         return Disagreement(*weights.new_zeros(2, count))
-    coarse = CoarseScales.of(data, weights)
+    coarse = CoarseScales.for_data(data, weights)
     scales = coarse.refinement.membership[0]  # (tiles, scales)
     # Noise and JPEG also differ between bright and dark tiles, so those views skip a scale if they
     # can.
     first_scale = 1 if len(coarse.grids) > 2 else 0
     is_counted = scales[:, first_scale:].sum(1, keepdim=True)
-    is_bright = _tile_means(data, weights[:_MOST_SPLITS], coarse.grids) > 0
+    is_bright = _tile_means(data, weights[:_MAX_SPLITS], coarse.grids) > 0
     views = torch.cat([scales, is_counted * is_bright, is_counted * ~is_bright], 1)
 
     leakage, variance = coarse.estimate(weights, views)

@@ -19,10 +19,10 @@ from ..tile_embeddings import CROSSED, PLAIN, SPECTRA, tiles_of
 from ..whitened_data import WhitenedData
 from . import limits
 
-_SHORTEST_SIGNAL, _SMALLEST_SIDE = 2048, 32
-_FEWEST_TILES, _MOST_TILES = 32, 4096
+_MIN_SIGNAL_LENGTH, _MIN_SIDE = 2048, 32
+_MIN_TILES, _MAX_TILES = 32, 4096
 # With many sources, fewer tiles are read, so that all pairs together have this many.
-_MOST_FOR_ALL_PAIRS = 1 << 22
+_MAX_FOR_ALL_PAIRS = 1 << 22
 # A tile counts as loud above these multiples of the noise's energy. The first applies if the noise
 # of the pair is uncorrelated, and the second if it is identical.
 _LOUD, _LOUD_IN_SHARED_NOISE = 3.0, 10.0
@@ -74,12 +74,12 @@ def find_dependence(data: WhitenedData, weights: Tensor) -> Dependence:
     coherence = edges = data.white.new_zeros(pairs.shape[1])
     if data.looks_independent:
         pass  # Independent entries leave no tile to a single source, so the tests do not apply.
-    elif data.is_signal and width >= _SHORTEST_SIGNAL:
+    elif data.is_signal and width >= _MIN_SIGNAL_LENGTH:
         measure = _coherence_of_signals(data, weights, pairs)
         coherence = measure.statistics(limits.COHERENCE, limits.SIGNIFICANCE_IN_SIGNALS).amax(0)
-    elif (side := min(height, width)) >= _SMALLEST_SIDE:
+    elif (side := min(height, width)) >= _MIN_SIDE:
         coherence = _coherence_at_two_scales(data, weights, pairs).amax(0)
-        smaller = data.coarser(min(side // _SMALLEST_SIDE, _WITHOUT_BLOCKS))
+        smaller = data.coarser(min(side // _MIN_SIDE, _WITHOUT_BLOCKS))
         measure = _shared_edges(smaller, weights, pairs)
         edges = measure.statistics(limits.SHARED_EDGES, limits.SIGNIFICANCE_IN_IMAGES)
 
@@ -93,7 +93,7 @@ def _coherence_at_two_scales(images: WhitenedData, weights: Tensor, pairs: Tenso
     """The coherence (controls, pairs) that is significant both at full size and at half size."""
     measure = _coherence_of_images(images, weights, pairs)
     coherence = measure.statistics(limits.COHERENCE, limits.SIGNIFICANCE_IN_IMAGES)
-    if min(images.white.shape[-2:]) < 2 * _SMALLEST_SIDE or not coherence.any():
+    if min(images.white.shape[-2:]) < 2 * _MIN_SIDE or not coherence.any():
         return coherence
     measure = _coherence_of_images(images.coarser(2), weights, pairs)
     at_half_size = measure.statistics(limits.COHERENCE, limits.SIGNIFICANCE_AT_HALF_SIZE)
@@ -145,7 +145,7 @@ def _relative(power: Tensor) -> Tensor:
 def _thinning(energy: Tensor) -> tuple[int, int]:
     """A stride that leaves enough tiles that are not blank, and about how many it leaves."""
     live = int((energy.sum(0) > _BLANK).sum())
-    wanted = min(_MOST_TILES, _MOST_FOR_ALL_PAIRS // len(energy) ** 2)
+    wanted = min(_MAX_TILES, _MAX_FOR_ALL_PAIRS // len(energy) ** 2)
     stride = thinning_stride(live, wanted)
     return stride, live // stride
 
@@ -163,7 +163,7 @@ def _coherence(
         live: how many tiles are not blank.
         pairs: (2, pairs), their members.
     """
-    if live < _FEWEST_TILES:
+    if live < _MIN_TILES:
         return _Measure(*covariances.new_zeros(2, len(covariances) - 1, pairs.shape[1]))
     first, second = pairs
     scales = (power + _TINY).rsqrt()
@@ -175,7 +175,7 @@ def _coherence(
     means = fourth_powers.sum(-1) / counts
     variances_of_means = (fourth_powers.square().sum(-1) / counts - means.square()) / counts
 
-    has_enough = counts[0].minimum(counts[1:]) >= _FEWEST_TILES
+    has_enough = counts[0].minimum(counts[1:]) >= _MIN_TILES
     excess = (means[0] - means[1:]) * has_enough
     standard_error = (variances_of_means[0] + variances_of_means[1:]).clamp(min=0).sqrt()
     return _Measure(excess, excess / (standard_error + _TINY))

@@ -100,7 +100,7 @@ def diagnose(
     fit, is_signal = separation.fit, separation.data.is_signal
     if len(fit.weights) == 1:
         return fit, None if fit.converged else Diagnosis("unconverged", is_signal)
-    statistics = DiagnosticStatistics.of(problem, separation)
+    statistics = DiagnosticStatistics.measure(problem, separation)
     adjusted, table = statistics.added_to(fit), statistics.table()
     is_copy, is_unchanged, shares_edges, is_coherent, views_differ = table.amax(1).tolist()
     remedy = find_remedy(problem, separation, statistics, tried)

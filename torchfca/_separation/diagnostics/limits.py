@@ -49,7 +49,7 @@ MOVEMENT = 0.004
 #: The ratio of mean to RMS amplitude is 0.89 for stationary noise, and about 0.6 for speech.
 STATIONARY_OUTPUT = 0.85
 #: In a clip shorter than this, the similarity is low even if the separation failed.
-LEAST_SECONDS = 3
+MIN_SECONDS = 3
 #: In a clip shorter than this, reverberation is a likely cause of a failure.
 SHORT_SECONDS = 5
 #: Noise with this fraction of the power is a likely cause of a failure.

@@ -72,7 +72,7 @@ def _improvement(
     trial = corrected[0].solve()
     if len(trial.unmixing) < 2:
         return None
-    after = DiagnosticStatistics.of(problem, trial)
+    after = DiagnosticStatistics.measure(problem, trial)
     # A correction can absorb part of a true dependence, so it is rejected if any dependence
     # remains.
     if after.shared_edges.any() or after.coherence.any():

@@ -14,14 +14,14 @@ from ..tile_embeddings import CROSSED
 from ..whitened_data import WhitenedData
 from . import limits
 
-_SHORTEST = 32
-_LONGEST_SIGNAL = 1 << 15
-_LONGEST_SIDE = 192
+_MIN_LENGTH = 32
+_MAX_SIGNAL_LENGTH = 1 << 15
+_MAX_SIDE = 192
 # A copy must show in several segments. In a signal, the copies of two equally loud sources cancel,
 # so a long signal is cut into more segments, of which half must agree.
 _SEGMENTS, _SEGMENTS_IF_LONG, _LONG_SIGNAL = 2, 6, 1 << 14
 # A copy with a varying shift must show in this fraction of an image's patches.
-_PATCH, _MOST_PATCHES, _FRACTION_OF_PATCHES = 64, 32, 0.25
+_PATCH, _MAX_PATCHES, _FRACTION_OF_PATCHES = 64, 32, 0.25
 # Sensor noise correlates the sources at shifts up to this.
 _NOISE_REACH = 3
 # The spectrum is flattened above this fraction of its mean power, which sharpens the correlation
@@ -40,7 +40,7 @@ class Copy(NamedTuple):
 def find_copy(sources: WhitenedData) -> Copy:
     """Correlates each source with the sum of the others, at every shift."""
     nothing = Copy(sources.white.new_zeros(len(sources.white)), "")
-    if max(sources.white.shape[-2:]) < _SHORTEST:
+    if max(sources.white.shape[-2:]) < _MIN_LENGTH:
         return nothing
     detail = _detail(sources)
     return _copy_at_one_shift(detail) or _copy_at_varying_shifts(detail) or nothing
@@ -72,7 +72,7 @@ def _copy_at_varying_shifts(detail: Tensor) -> Copy | None:
     if min(detail.shape[1:]) < 2 * _PATCH:
         return None
     patches = detail.unfold(1, _PATCH, _PATCH).unfold(2, _PATCH, _PATCH).flatten(1, 2)
-    patches = patches[:, :: math.ceil(patches.shape[1] / _MOST_PATCHES)]
+    patches = patches[:, :: math.ceil(patches.shape[1] / _MAX_PATCHES)]
     peaks = _significant_correlations(patches).amax((0, 2))
     strength = peaks.quantile(1 - _FRACTION_OF_PATCHES, interpolation="lower")
     if not strength > limits.COPY_IN_IMAGES:
@@ -100,7 +100,7 @@ def _segments(plane: Tensor) -> Tensor:
     height, length = plane.shape[1:]
     count = _SEGMENTS_IF_LONG if height == 1 and length >= _LONG_SIGNAL else _SEGMENTS
     width = length // count
-    longest = _LONGEST_SIGNAL if height == 1 else _LONGEST_SIDE
+    longest = _MAX_SIGNAL_LENGTH if height == 1 else _MAX_SIDE
     down = _quick_fft_size(min(height, longest))
     across = _quick_fft_size(min(width, longest))
     top, left = (height - down) // 2, (width - across) // 2
@@ -119,7 +119,7 @@ def _significant_correlations(segments: Tensor) -> Tensor:
     is_signal = height == 1
     if is_signal:  # Without a taper, the ends would be a click that all sources share.
         segments = segments * torch.hann_window(width, dtype=segments.dtype, device=segments.device)
-    spectra = _flattened(torch.fft.rfft2(segments))
+    spectra = _flatten_spectra(torch.fft.rfft2(segments))
     # With two sources, the second one's correlations mirror the first one's.
     own, others = spectra.split(1) if len(spectra) == 2 else (spectra, spectra.sum(0) - spectra)
     cross = own * others.conj()
@@ -143,7 +143,7 @@ def _significant_correlations(segments: Tensor) -> Tensor:
     return strength.masked_fill_(strength <= threshold, 0).clamp_(max=1)
 
 
-def _flattened(spectra: Tensor) -> Tensor:
+def _flatten_spectra(spectra: Tensor) -> Tensor:
     """Divides one-sided spectra by √(power + `_FLATTENING`·mean power), and scales them to energy
     1.
     """

@@ -16,7 +16,7 @@ from .consistency import Disagreement, disagreement
 from .dependence import find_dependence
 from .shifted_copies import find_copy
 
-_SIDE_TO_KEEP, _MOST_SHRINKING = 64, 4
+_SIDE_TO_KEEP, _MAX_SHRINKING = 64, 4
 # A leakage below this multiple of the estimated error is treated as none.
 _WITHIN_ERROR = 5
 
@@ -32,15 +32,17 @@ class DiagnosticStatistics(NamedTuple):
     shift: str  # A description of the shift of any copy.
 
     @classmethod
-    def of(cls, problem: Problem, separation: Separation) -> DiagnosticStatistics:
+    def measure(cls, problem: Problem, separation: Separation) -> DiagnosticStatistics:
         fit, data = separation.fit, separation.data.excerpt().for_tiles
         sources = replace(data, white=mix(fit.weights, data.white), embedding=None)
         copies, shift = find_copy(sources)
-        unchanged = _unchanged(sources, separation.unmixing * separation.deviations, fit.error)
+        unchanged = _error_if_diagonal(
+            sources, separation.unmixing * separation.deviations, fit.error
+        )
         # Resampling correlates the finest detail, so registered images are tested at a coarser
         # scale.
         side = min(data.white.shape[-2:])
-        factor = min(max(side // _SIDE_TO_KEEP, 1), _MOST_SHRINKING) if problem.is_resampled else 1
+        factor = min(max(side // _SIDE_TO_KEEP, 1), _MAX_SHRINKING) if problem.is_resampled else 1
         coherence, shared_edges = find_dependence(data.coarser(factor), fit.weights)
         views = disagreement(data, fit.weights)
         return cls(copies, unchanged, shared_edges, coherence, views, shift)
@@ -53,7 +55,7 @@ class DiagnosticStatistics(NamedTuple):
         return fit.with_errors(fit.errors.hypot(self.table().amax(0)).clamp(max=1))
 
 
-def _unchanged(sources: WhitenedData, unmixing: Tensor, error: float) -> Tensor:
+def _error_if_diagonal(sources: WhitenedData, unmixing: Tensor, error: float) -> Tensor:
     """The error (s,) if the unmixing is nearly diagonal, which badly misregistered images also
     give.
     """
