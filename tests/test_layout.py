@@ -102,6 +102,13 @@ def test_weights_only_reads_the_public_names_of_release_0_4(monkeypatch, tmp_pat
         )
 
 
+def test_every_docstring_has_a_summary_of_one_line():
+    for path in (ROOT / "torchfca").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef):
+                assert "\n" not in (ast.get_docstring(node) or "").partition("\n\n")[0], path
+
+
 def test_type_hints_of_public_classes_resolve():
     assert typing.get_type_hints(torchfca.Result)["mixing"] is torch.Tensor
     assert typing.get_type_hints(torchfca.nn.Unmixed)["sources"] is torch.Tensor

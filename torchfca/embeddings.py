@@ -122,7 +122,9 @@ class STFT(Embedding, name="stft"):
         check_count(n_fft, "n_fft", least=2)
         check_count(window_length, "window_length", least=2, most=n_fft)
         check_count(hop_length, "hop_length")
-        self.window_length, self.hop_length, self.n_fft = window_length, hop_length, n_fft
+        self.window_length = window_length
+        self.hop_length = hop_length
+        self.n_fft = n_fft
 
     def forward(self, x: Tensor) -> Tensor:
         length = x.shape[-1]
@@ -150,8 +152,9 @@ class STFT(Embedding, name="stft"):
 
 
 def default_stft() -> STFT:
-    """The STFT of `separate` and `InstanceFCA`. A Hamming window would leak slow drifts into all
-    bands.
+    """The STFT of `separate` and `InstanceFCA`.
+
+    A Hamming window would leak slow drifts into all bands.
     """
     return STFT(256, 128, 256, window="hann")
 
@@ -174,7 +177,8 @@ class Differences(Embedding, name="differences"):
 
     def __init__(self, *, crossed: bool = False, input_dims: int | None = None) -> None:
         super().__init__()
-        self.crossed, self.input_dims = crossed, input_dims
+        self.crossed = crossed
+        self.input_dims = input_dims
 
     def forward(self, x: Tensor) -> Tensor:
         if self.sample_dims(x) == 1:
@@ -270,8 +274,11 @@ class Patches(Embedding, name="patches"):
         check_count(downsample, "downsample")
         if input_dims is not None:
             check_count(input_dims, "input_dims", most=3)
-        self.size, self.block, self.max_blocks = size, block, max_blocks
-        self.downsample, self.input_dims = downsample, input_dims
+        self.size = size
+        self.block = block
+        self.max_blocks = max_blocks
+        self.downsample = downsample
+        self.input_dims = input_dims
         if average_planes and input_dims != 3:
             raise InputError("average_planes needs to know the axis of planes; pass input_dims=3")
         self.average_planes = average_planes
@@ -336,13 +343,13 @@ def _kept_places(count: int, room: int, seed: int, device: torch.device) -> Tens
 
 
 class _Scattered(Embedding):
-    """Places the entries in order in a larger array,
-    with zeros between them at seeded positions.
-    """
+    """Places the entries in order in a larger array, with zeros at seeded positions."""
 
     def __init__(self, seed: int, input_dims: int | None, triangle: bool) -> None:
         super().__init__()
-        self.seed, self.input_dims, self.triangle = seed, input_dims, triangle
+        self.seed = seed
+        self.input_dims = input_dims
+        self.triangle = triangle
 
     def _entries(self, x: Tensor) -> Tensor:
         if self.triangle:
@@ -364,8 +371,7 @@ class _Scattered(Embedding):
 
 
 class Rectangular(_Scattered, name="rectangular"):
-    """Places the entries of a signal or a matrix in a matrix of any shape (the paper's Algorithm
-    5).
+    """Places the entries of a signal or a matrix in a matrix of any shape (Algorithm 5).
 
     Args:
         shape: ``(N, M)``, with room for all entries.
@@ -396,8 +402,7 @@ class Rectangular(_Scattered, name="rectangular"):
 
 
 class Symmetric(_Scattered, name="symmetric"):
-    """Places the entries of a signal or a matrix in a self-adjoint matrix (the paper's Algorithm
-    3).
+    """Places the entries of a signal or a matrix in a self-adjoint matrix (Algorithm 3).
 
     Args:
         size: N, with room for all entries above the diagonal.

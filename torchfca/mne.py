@@ -98,8 +98,11 @@ def fit_ica(
     ica.unmixing_matrix_ = components.unmixing.numpy()
     ica.mixing_matrix_ = components.mixing.numpy()
     ica.source_errors_ = components.errors.numpy()
-    ica.method, ica.fit_params, ica.n_iter_ = "torchfca", {}, components.steps
-    ica.n_components, ica.max_iter = n_components, most_steps
+    ica.method = "torchfca"
+    ica.fit_params = {}
+    ica.n_iter_ = components.steps
+    ica.n_components = n_components
+    ica.max_iter = most_steps
     ica.fit = partial(_fit_again, ica)
     return ica
 
@@ -201,9 +204,7 @@ def _raw_samples(raw: BaseRaw, picks: Any, selection: dict[str, Any]) -> np.ndar
 
 
 def _projection(ica: ICA) -> torch.Tensor:
-    """MNE's map (s, p) from channels to principal components,
-    found by applying it to unit vectors.
-    """
+    """MNE's map (s, p) to principal components, found by applying it to unit vectors."""
     import mne
 
     channels = len(ica.ch_names)

@@ -94,7 +94,8 @@ class FreeComponentAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         root = np.linalg.cholesky(np.atleast_2d(np.cov(result.sources.flatten(1).numpy(), ddof=0)))
         axes = np.linalg.svd(self.mixing_ @ root, full_matrices=False)[2]
         self.whitening_ = (axes @ np.linalg.solve(root, self.components_)).astype(X.dtype)
-        self.n_iter_, self.method_ = max(result.n_iter, 1), result.method
+        self.n_iter_ = max(result.n_iter, 1)
+        self.method_ = result.method
         self.error_estimate_ = result.error_estimate
         self.source_errors_ = np.asarray(result.source_errors)
         return self

@@ -54,7 +54,9 @@ class RecordingAnalysis:
     """The properties of a recording. Each is computed when it is first needed."""
 
     def __init__(self, stream: Stream, sample_rate: float, n_sources: Wanted) -> None:
-        self.stream, self.sample_rate, self.n_sources = stream, sample_rate, n_sources
+        self.stream = stream
+        self.sample_rate = sample_rate
+        self.n_sources = n_sources
         self.device = stream.read(0, 1).device
 
     @cached_property
@@ -140,8 +142,9 @@ class RecordingAnalysis:
 
     @cached_property
     def instantaneous_count(self) -> int:
-        """The number of sources if the mixture is instantaneous. It exceeds the rank only after a
-        warning.
+        """The number of sources if the mixture is instantaneous.
+
+        It exceeds the rank only after a warning.
         """
         diagnosis = self.instantaneous_result[1]
         if diagnosis is None or diagnosis.kind == "copy":  # Delays scatter the panning directions.

@@ -159,8 +159,9 @@ def _decay(masks: Tensor, reference: Tensor, sample_rate: float) -> float:
 
 
 def _lower_band(sound: Tensor, sample_rate: float) -> tuple[Tensor, float]:
-    """Decimates the sound by as many factors of 2 as `_KEPT_WEIGHT` allows, and returns the new
-    rate.
+    """Decimates the sound by powers of 2, as far as `_KEPT_WEIGHT` allows.
+
+    It also returns the new rate.
     """
     power = squared(spectrogram(sound[:1], window_of(SPARSE_SECONDS, sample_rate))).sum((1, 2))
     weights = frequency_weights(power, sample_rate)

@@ -76,8 +76,9 @@ def with_residual(bins: WhitenedBins, filters: Tensor, mixing: Tensor) -> Tensor
 def _iterative_projection(
     bins: WhitenedBins, filters: Tensor, variances: Tensor, sweeps: int
 ) -> Tensor:
-    """With Vₖ = ⟨xxᴴ / varianceₖ⟩, and aₖ the k-th column of the filters' right inverse, filter k
-    becomes (Vₖ⁻¹aₖ)ᴴ. This also works for overdetermined mixtures.
+    """Updates each filter k to (Vₖ⁻¹aₖ)ᴴ, which also works for overdetermined mixtures.
+
+    Vₖ = ⟨xxᴴ / varianceₖ⟩, and aₖ is the k-th column of the filters' right inverse.
     """
     precisions = (variances + _VARIANCE_FLOOR).reciprocal()
     sensor_noise = bins.mean(precisions)[..., None] * bins.sensor_noise.unsqueeze(-3)

@@ -189,9 +189,7 @@ def output_warnings(
 def panning_warnings(
     fitted: SoundFilter, analysis: RecordingAnalysis, wording: Wording
 ) -> list[FCAWarning]:
-    """Warns of a source that is panned so far away that it is nearly silent in the
-    first channel.
-    """
+    """Warns of a source that panning makes nearly silent in the first channel."""
     if fitted.model == "room" or fitted.mixing is None or analysis.rank < 2:
         return []
     gains = fitted.mixing[0, analysis.live].abs() / analysis.levels[:, None]

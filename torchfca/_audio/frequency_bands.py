@@ -62,8 +62,7 @@ def frequency_weights(power: Tensor, sample_rate: float, even_up_to: float = _KN
 
 
 def at_window(covariances: Tensor, window: int) -> Tensor:
-    """Resamples complex values (frequencies, ...) to the frequencies of another power-of-two
-    window.
+    """Resamples complex values (frequencies, ...) to another power-of-two window.
 
     A bin of a shorter window covers a wider band, so neighbouring bins are averaged.
     """

@@ -114,9 +114,7 @@ def _check_own_tracks(analysis: RecordingAnalysis, model: str, wording: Wording)
 
 
 def is_one_matrix(analysis: RecordingAnalysis, model: str) -> bool:
-    """Whether `separate` alone suits the recording:
-    an instantaneous mixture of few enough sources.
-    """
+    """Whether `separate` suits the recording: an instantaneous mixture of few sources."""
     with solving(analysis.device):
         if analysis.rank < 2:
             return True
@@ -142,9 +140,7 @@ def _best_candidate(analysis: RecordingAnalysis, model: str) -> _Candidate:
 
 
 def _instantaneous_if_adequate(analysis: RecordingAnalysis, model: str) -> _Candidate | None:
-    """The instantaneous fit, which is the simpler model,
-    or None if it does not explain the sound.
-    """
+    """The simpler, instantaneous fit, or None if it does not explain the sound."""
     if model == "room":
         return None
     if model == "instantaneous" or not analysis.shows_delays:

@@ -60,8 +60,9 @@ def fit_convolutive(analysis: RecordingAnalysis, count: int) -> SoundFilter:
 
 
 def _fit_single_source(analysis: RecordingAnalysis) -> SoundFilter:
-    """The source is the first microphone's signal, and the mixing is the relative transfer
-    function.
+    """Takes the first microphone's signal as the source.
+
+    The mixing is then the relative transfer function.
     """
     window = window_of(CLUSTERING_SECONDS, analysis.sample_rate)
     spectra = in_double(spectrogram(analysis.segments, window))
@@ -115,9 +116,7 @@ def _spatial_covariances(analysis: RecordingAnalysis, clustering: Clustering) ->
 
 
 def _noise_if_audible(analysis: RecordingAnalysis, filters: Tensor) -> Tensor | None:
-    """The channels' noise covariance, or None if little would pass the filters
-    (frequencies, s, p).
-    """
+    """The noise covariance, or None if little would pass the filters (frequencies, s, p)."""
     if analysis.noise is None:
         return None
     window = window_at(filters)

@@ -59,8 +59,7 @@ def fit_panning(sound: Tensor, sample_rate: float) -> Panning:
 
 
 def panned_sources(sound: Tensor, mixing: Tensor, window: int) -> Tensor:
-    """The sources (s, T) of an underdetermined mixture (p, T), such that `mixing @ sources` is
-    exact.
+    """The sources (s, T) of an underdetermined mixture (p, T), which they mix to exactly.
 
     Every subset of p sources has an exact solution, and the result is a weighted mean of these. The
     first pass weights them by the tiled likelihood. Later passes weight a subset S by
@@ -87,9 +86,7 @@ def panned_sources(sound: Tensor, mixing: Tensor, window: int) -> Tensor:
 
 
 def _determined_subsets(mixing: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """For each subset of as many sources as the rank: its unmixing,
-    its members and its log|det|².
-    """
+    """The unmixing, members and log|det|² of each subset of as many sources as the rank."""
     mixing = in_double(mixing)
     rank = int(torch.linalg.matrix_rank(normalize(mixing, dim=1), rtol=1e-4))
     members = torch.tensor([*combinations(range(mixing.shape[1]), rank)], device=mixing.device)

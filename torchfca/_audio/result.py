@@ -92,8 +92,9 @@ class SoundFilter:
         return 16 * (self.window or 1)
 
     def _render(self, stream: Stream, start: int, stop: int, kept: Tensor | None) -> Tensor:
-        """The sources in this range of the reference's samples; or all channels with the `kept`
-        sources.
+        """The sources in this range of the reference's samples.
+
+        With `kept` sources, it gives all the channels with only those.
         """
         lined_up, window = stream.synchronised(self.offsets, self.drifts), self.window or 1
         # All blocks use one grid of frames, so that they join exactly.
@@ -156,9 +157,7 @@ class SoundFilter:
         return float(fraction) * sound + self._sum_of_images(sound, kept - fraction)
 
     def _sum_of_images(self, sound: Tensor, weights: Tensor) -> Tensor:
-        """The weighted sum (p, T) of the source images,
-        which are the sources at all microphones.
-        """
+        """The weighted sum (p, T) of the sources as all the microphones hear them."""
         if self.mixing is None:
             return mix(weights[None].to(sound), self._wiener_images(sound))[0]
         mixing = self.mixing.to(sound.device)
@@ -173,9 +172,7 @@ class SoundFilter:
         return self._through(weighted * inverse.nan_to_num(), self.sources_of(sound))
 
     def _equal_fractions(self) -> Tensor:
-        """Equal fractions (s,) that sum to 1 over the sources,
-        and are 0 for silent padding rows.
-        """
+        """Equal fractions (s,) that sum to 1, with 0 for silent padding rows."""
         if self.mixing is None:
             sounds = torch.ones(self.n_sources, dtype=torch.bool, device="cpu")
         else:

@@ -1,6 +1,4 @@
-"""Chooses a bounded, evenly spread set of segments without pauses,
-to fit a convolutive model on.
-"""
+"""Chooses a bounded, evenly spread set of segments without pauses, for a convolutive fit."""
 
 from __future__ import annotations
 

@@ -29,8 +29,7 @@ def separate_sound(
     model: str = "auto",
     reference: str | None = None,
 ) -> SoundResult:
-    """Unmixes sound ``(p, T)`` from 2 to 32 channels: a convolutive or an instantaneous
-    mixture.
+    """Unmixes a convolutive or an instantaneous mixture ``(p, T)`` of 2 to 32 channels.
 
     It fits a cACGMM, and then demixing filters by iterative projection, or a Wiener filter if there
     are more sources than channels. It does not use free probability. An instantaneous mixture gets

@@ -37,8 +37,9 @@ class Stream:
         return max(self.lengths)
 
     def spans(self, activity: str, least: int = 1) -> Iterator[tuple[int, int]]:
-        """Yields the start and stop of each block. The size is a multiple of `least`, a power of
-        two.
+        """Yields the start and stop of each block.
+
+        The size is a multiple of `least`, a power of two.
         """
         unit = max(least, SIGNAL_PIECE)
         size = max(_BLOCK_SAMPLES // len(self.lengths) // unit, 1) * unit

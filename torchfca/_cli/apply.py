@@ -152,9 +152,7 @@ def _apply_matrix(
 
 
 def fitted_by_layer(run: Report, mixtures: Mixtures) -> Report:
-    """Runs a trained source model on these files,
-    and returns an ordinary report with its matrices.
-    """
+    """Runs a trained source model on these files, and returns a report with its matrices."""
     assert run.layer is not None
     trained = TrainedModel.unpack(run.layer)
     z = inputs.read(at_least_single(mixtures.excerpt()), None)[0]
@@ -192,9 +190,7 @@ def _as_one_sample(z: Tensor) -> Tensor:
 
 
 def _warnings_of_separate(z: Tensor, count: int, mixtures: Mixtures) -> list[str]:
-    """The warnings of `separate` on the same files,
-    since the layer has no diagnostics of its own.
-    """
+    """The warnings of `separate` on the same files, since the layer has no diagnostics."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FCAWarning)
         try:

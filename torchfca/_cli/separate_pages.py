@@ -26,7 +26,8 @@ def separate_sides(arguments: Namespace, folder: Path) -> str:
     scans = {f"{n}: {each.paths[0].name}": each.preview()[0] for n, each in enumerate(files, 1)}
     sides = {}
     for number, (each, side) in enumerate(zip(files, page.sides, strict=True), 1):
-        brightest, each.images = each.images.max(), side[None]
+        brightest = each.images.max()
+        each.images = side[None]
         sides[f"source {number}"] = each.preview()[0].clamp(max=brightest)
         each.write_as_read(folder / f"source_{number}")
 

@@ -50,8 +50,9 @@ def _from_array(data: Any, name: str) -> Tensor:
 
 
 def as_masked_tensor(data: Any, name: str) -> tuple[Tensor, Tensor | None]:
-    """Like `as_float_tensor`, but masked entries become NaN. It also returns their mask,
-    or None.
+    """Like `as_float_tensor`, but masked entries become NaN.
+
+    It also returns their mask, or None.
     """
     parts = data if isinstance(data, (list, tuple)) else [data]
     if not any(isinstance(part, np.ndarray) and np.ma.is_masked(part) for part in parts):

@@ -14,8 +14,9 @@ from ..errors import InputError
 
 
 def resolve_device(device: torch.device | str | int) -> torch.device:
-    """The device for a name. "auto" prefers CUDA,
-    and under torchrun each process gets its own GPU.
+    """The device for a name.
+
+    "auto" prefers CUDA, and under torchrun each process gets its own GPU.
     """
     name = f"cuda:{device}" if isinstance(device, int) else str(device)
     if name == "auto":

@@ -34,8 +34,9 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _parts_for_eigh(matrix: Tensor) -> Sequence[Tensor]:
-    """Splits a batch for CUDA, whose eigh fails above 32,000 matrices and in
-    float32 at low rank.
+    """Splits a batch for CUDA's eigh.
+
+    That fails above 32,000 matrices, and in float32 at low rank.
     """
     if not matrix.is_cuda:
         return [matrix]

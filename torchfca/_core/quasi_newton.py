@@ -60,9 +60,7 @@ class Point(NamedTuple):
 
 
 class _Secant(NamedTuple):
-    """A secant pair of L-BFGS: a step and the gradient's change,
-    as rows (problems, 1, unknowns).
-    """
+    """A step of L-BFGS and the gradient's change, as rows (problems, 1, unknowns)."""
 
     step: Tensor
     change: Tensor

@@ -86,8 +86,9 @@ def energies(tiles: Tensor) -> Tensor:
 
 
 def condensed(tiles: Tensor) -> Tensor:
-    """Compresses tiles (..., p, entries, tiles) to p entries with the same covariances, for small
-    p.
+    """Compresses tiles (..., p, entries, tiles) to p entries with the same covariances.
+
+    It does so only for small p.
 
     The new entries are the columns of the Cholesky factor of each tile's covariance.
     """
@@ -112,9 +113,7 @@ def condensed(tiles: Tensor) -> Tensor:
 
 
 def pair_sums(first: Tensor, second: Tensor) -> Tensor:
-    """Σ firstᵢ·secondⱼ over each tile's entries, for i < j:
-    (s, entries, tiles) -> (pairs, tiles).
-    """
+    """Σ firstᵢ·secondⱼ in each tile, for i < j: (s, entries, tiles) -> (pairs, tiles)."""
     return torch.cat([(first[i] * second[i + 1 :]).sum(1) for i in range(len(first) - 1)])
 
 
@@ -124,9 +123,7 @@ def live_tiles(energy: Tensor, mean_energy: Tensor) -> Tensor:
 
 
 def stationarity(mean_energy: Tensor, mean_precision: Tensor) -> Tensor:
-    """(⟨e⟩·⟨1/e⟩)⁻², which is 1 if the energy e is the same in all tiles,
-    and near 0 if it varies.
-    """
+    """(⟨e⟩·⟨1/e⟩)⁻²: 1 if the energy e is the same in all tiles, and near 0 if it varies."""
     # The product is 0 if there are no tiles.
     return (mean_energy * mean_precision).clamp(min=1) ** -2
 

@@ -1,5 +1,6 @@
-"""The products YᵢYⱼᴴ of whitened matrices. The Gram matrix of any mixture is a weighted sum of
-them.
+"""The products YᵢYⱼᴴ of whitened matrices.
+
+The Gram matrix of any mixture is a weighted sum of them.
 """
 
 from __future__ import annotations
@@ -24,7 +25,8 @@ class Grams:
     def __init__(self, white: Tensor, needs_double: bool) -> None:
         self.white = white
         self.wide = white.mT if white.shape[-2] > white.shape[-1] else white
-        self.count, (self.rows, self.columns) = white.shape[1], self.wide.shape[-2:]
+        self.count = white.shape[1]
+        (self.rows, self.columns) = self.wide.shape[-2:]
         self.are_worthwhile = (self.count + 1) * self.rows <= 2 * _MAX_GROWTH * self.columns
         self.pairs = torch.triu_indices(self.count, self.count, device=white.device)
         # On large matrices, the error of single precision is far below the statistical error.

@@ -53,9 +53,7 @@ def unmixing_error(mixing: Any, estimated_mixing: Any) -> Tensor:
 
 
 def _gains(truth: Tensor, estimate: Tensor) -> Tensor:
-    """Â⁺A, after rescaling rows and columns so that their units cannot affect the
-    pseudo-inverse.
-    """
+    """Â⁺A, with rows and columns rescaled so that their units cannot affect the result."""
     tiny = torch.finfo(torch.float64).tiny
     units = truth.norm(dim=-1, keepdim=True)
     units = torch.where(units > 0, units, 1.0)

@@ -51,9 +51,7 @@ def unconstrained(
 
 
 def deflation(white: Tensor, contrast: Contrast, stopping: Stopping) -> Solution:
-    """One component at a time, each orthogonal to the earlier ones (the paper's
-    Theorems 1 and 3).
-    """
+    """Finds one component at a time, orthogonal to the earlier ones (Theorems 1 and 3)."""
     # There is a local minimum near every source, so the joint solution is used to rank them.
     weights, values, converged, iterations = orthogonal(white, contrast, stopping)
     # Its sign may be flipped for some sources, so its values cannot rank them.

@@ -117,9 +117,7 @@ def _check_deviations(deviations: Tensor, offsets: Tensor) -> Tensor:
 
 
 def standard_form(whitened: Whitened, weights: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-    """(mixing, unmixing) from weights on whitened channels, sorted by contrast and with fixed
-    signs.
-    """
+    """(mixing, unmixing) from weights on white channels, sorted and with fixed signs."""
     weights = weights.double().take_along_dim(values.argsort(stable=True)[..., None], dim=-2)
     weights = weights / weights.norm(dim=-1, keepdim=True)
     mixing = whitened.coloring @ torch.linalg.inv(weights)

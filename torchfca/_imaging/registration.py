@@ -142,8 +142,9 @@ def _refine(images: Tensor, motion: Tensor, precisions: Callable[[Tensor], Tenso
 
 
 def _free_precisions(tiles: Tensor) -> Tensor:
-    """Each tile's inverse covariance. One source dominates most tiles,
-    so this needs no unmixing.
+    """Each tile's inverse covariance.
+
+    One source dominates most tiles, so this needs no unmixing.
     """
     covariances = torch.einsum("ket,let->tkl", tiles, tiles) / tiles.shape[1]
     floor = _FLOOR * covariances.mean(0).trace() + 1e-20

@@ -29,18 +29,14 @@ class Regression(NamedTuple):
 
     @classmethod
     def from_regressors(cls, output: Tensor, regressors: Tensor, weights: Tensor) -> Regression:
-        """Builds the normal equations from y (tiles, 16), R (n, tiles, 16) and the weights
-        (tiles,).
-        """
+        """The normal equations of y (tiles, 16), R (n, tiles, 16) and weights (tiles,)."""
         weighted = regressors * weights[:, None]
         curvature = weighted.flatten(1) @ regressors.flatten(1).T
         by_tile = (weighted * output).sum(-1)
         return cls(curvature.double(), by_tile.unflatten(1, (PARTS, -1)).sum(-1).T.double())
 
     def without_last(self, count: int) -> Regression:
-        """Eliminates the last `count` coefficients as nuisance parameters (the
-        Schur complement).
-        """
+        """Eliminates the last `count` coefficients, by the Schur complement."""
         shared, free = self.curvature[:-count], self.curvature[-count:, -count:]
         explained = _solve(free, shared[:, -count:].T)
         return Regression(
@@ -49,9 +45,7 @@ class Regression(NamedTuple):
         )
 
     def given_first(self, known: Tensor) -> Regression:
-        """The regression for the remaining coefficients,
-        with the first ones fixed at these values.
-        """
+        """The regression for the other coefficients, with the first fixed at these values."""
         count = len(known)
         explained = self.curvature[count:, :count] @ known
         return Regression(
@@ -69,8 +63,9 @@ class Regression(NamedTuple):
         return _solve(self.curvature, self.scores.sum(0)[:, None])[:, 0]
 
     def deviations(self) -> Tensor:
-        """Each part's influence on the coefficients, as (parts, n). The squares sum to the
-        variance.
+        """Each part's influence on the coefficients, as (parts, n).
+
+        The squares sum to the variance.
         """
         return _solve(self.curvature, (self.scores - self.scores.mean(0)).T).T
 

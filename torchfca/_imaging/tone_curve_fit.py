@@ -92,7 +92,8 @@ def fit_curves(
 
 class _Fit:
     def __init__(self, level: Level, ends: tuple[Tensor, Tensor], blur: Blur | None) -> None:
-        self.stored, self.blur = level.planes, blur
+        self.stored = level.planes
+        self.blur = blur
         lowest, self.high = (end.double() for end in ends)
         # The curve starts at black, where a gamma acts from, so that a source can be removed
         # completely.
@@ -113,9 +114,7 @@ class _Fit:
         self.terms_between_knots = self._terms(values) - means
 
     def improved(self, model: _Model, terms: int) -> _Model:
-        """Refits the first `terms` coefficients of each curve and the unmixing, by Gauss-Newton
-        steps.
-        """
+        """Refits the unmixing and each curve's first `terms` coefficients, by Gauss-Newton."""
         coefficients, unmixing, _ = model
         for _ in range(_MAX_STEPS):
             each_output = self._regressions(_Model(coefficients, unmixing), terms)
@@ -137,8 +136,9 @@ class _Fit:
         return _Model(coefficients, unmixing, error)
 
     def size(self, change: Tensor) -> float:
-        """The RMS change of the log slopes for coefficients (..., p, terms), summed over leading
-        axes.
+        """The RMS change of the log slopes, for coefficients (..., p, terms).
+
+        It is summed over the leading axes.
         """
         squares = torch.einsum("...kn,knm,...km->...k", change, self.overlaps.double(), change)
         return float(squares.mean(-1).sum().sqrt())
@@ -186,9 +186,7 @@ class _Fit:
         return regressions
 
     def _leakage(self, each_output: list[Regression], step: Tensor) -> Tensor:
-        """The leakage (s, s) that all scales together show after the curves have
-        taken this step.
-        """
+        """The leakage (s, s) over all scales, after the curves have taken this step."""
         count = len(each_output)
         leakage = step.new_zeros(count, count)
         same_at_all_scales = identity(leakage[1:, 1:]).repeat(1, len(self.in_scale))

@@ -49,8 +49,9 @@ class Curves:
         return beyond.add_(below).mul_((high - low) / (len(table) - 1)).add_(low).to(light.dtype)
 
     def _channel_table(self, channel: int, like: Tensor) -> list[Tensor]:
-        """A channel's table. Its increments are taken before the cast,
-        which could round one to 0.
+        """A channel's table.
+
+        Its increments are taken before the cast, which could round one to 0.
         """
         parts = (self.low, self.high, self.light, self.light.diff())
         return [part[channel].to(like) for part in parts]

@@ -56,9 +56,7 @@ def is_among(path: Path, others: Sequence[Path]) -> bool:
 
 
 def signed_files(folder: Path, names: Sequence[str]) -> list[Path]:
-    """The pictures, sounds and JSON files among these whose metadata name torchfca
-    as their maker.
-    """
+    """The pictures, sounds and JSON files among these that name torchfca as their maker."""
 
     def is_signed(path: Path) -> bool:
         with path.open("rb") as file:

@@ -89,8 +89,11 @@ def read_mask(path: Path) -> Tensor:
 
 
 def recordings_in(folder: Path) -> list[list[Path]]:
-    """The sets of files that share a mixing: one for each subfolder, or for each multichannel
-    sound file, or else one of all the files."""
+    """The sets of files that share a mixing.
+
+    There is one for each subfolder, or for each multichannel sound file, or else one of all the
+    files.
+    """
     check_data_folder(folder)
 
     def files_in(place: Path) -> list[Path]:

@@ -37,7 +37,8 @@ class Mixtures(ABC):
     colours: int | None = None
 
     def __init__(self, paths: Sequence[Path], options: ReadOptions) -> None:
-        self.paths, self.options = paths, options
+        self.paths = paths
+        self.options = options
         #: Notes for the user on what was done to the input.
         self.notes: list[str] = []
         #: Warnings that the input may not be suitable for unmixing.

@@ -53,8 +53,9 @@ def show(axes: Axes, data: Tensor, title: str) -> None:
 
 
 def show_overlaps(panels: Sequence[Axes], overlaps: Sequence[Tensor]) -> None:
-    """Plots singular vector overlaps. Free matrices give uniform speckle, and others a bright
-    region.
+    """Plots singular vector overlaps.
+
+    Free matrices give uniform speckle, and others a bright region.
     """
     for axes, side, matrix in zip(panels, ("left", "right"), overlaps, strict=True):
         axes.imshow(matrix.numpy(force=True), vmin=0, vmax=8)

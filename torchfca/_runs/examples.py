@@ -75,9 +75,7 @@ class CleanFiles:
         return cls(kind, found[kind], patch or default)
 
     def split(self, held_out: float, least: int, seed: int) -> tuple[CleanFiles, CleanFiles]:
-        """Splits the files into training and validation sets,
-        with at least `least` files in each.
-        """
+        """Splits the files into training and validation sets of at least `least` files."""
         if len(self.paths) < 2 * least:
             raise InputError(
                 f"data.sources_folder holds {len(self.paths)} file(s), not counting copies; "
@@ -99,9 +97,7 @@ class CleanFiles:
         return hashlib.sha256("".join(self.fingerprints()).encode()).hexdigest()[:12]
 
     def patches(self, count: int, generator: Generator, taken: set[Path]) -> Tensor:
-        """Cuts patches (count, *patch) from a random file that is not in `taken`, and adds it
-        there.
-        """
+        """Cuts patches (count, *patch) from a random file not in `taken`, and adds it there."""
         for _ in range(_MAX_TRIES):
             path = self.paths[generator.integers(len(self.paths))]
             if path in taken:
@@ -131,8 +127,9 @@ class CleanFiles:
         return windows[tops, lefts]
 
     def _of_sound(self, path: Path, count: int, generator: Generator) -> Tensor:
-        """Cuts clips at the file's own sample rate. A short file is repeated from a random
-        position.
+        """Cuts clips at the file's own sample rate.
+
+        A short file is repeated from a random position.
         """
         recording, (length,) = Recording(path, ReadOptions()), self.patch
         patches = []
@@ -171,14 +168,19 @@ class Examples(Dataset[tuple[Tensor, Tensor]]):
         seed: int,
         dtype: torch.dtype,
     ) -> None:
-        self.files, self.sources, self.batch_size = files, sources, batch_size
-        self.recorder, self.seed, self.dtype = recorder, seed, dtype
+        self.files = files
+        self.sources = sources
+        self.batch_size = batch_size
+        self.recorder = recorder
+        self.seed = seed
+        self.dtype = dtype
         #: The slice of each batch that this process takes.
         self.shard = slice(0, batch_size)
 
     def share_among_processes(self) -> None:
-        """Sets this process's slice. It runs in the main process, since workers may not know the
-        rank.
+        """Sets this process's slice.
+
+        It runs in the main process, since workers may not know the rank.
         """
         size, processes = self.batch_size, world_size()
         self.shard = slice(size * rank() // processes, size * (rank() + 1) // processes)
@@ -209,7 +211,8 @@ class Examples(Dataset[tuple[Tensor, Tensor]]):
 
 class Steps(Sampler[tuple[int, int]]):
     def __init__(self, count: int) -> None:
-        self.count, self.epoch = count, 0
+        self.count = count
+        self.epoch = 0
 
     def set_epoch(self, epoch: int) -> None:
         self.epoch = epoch
@@ -222,8 +225,9 @@ class Steps(Sampler[tuple[int, int]]):
 
 
 def _mixing(count: int, generator: Generator) -> Tensor:
-    """A random mixing. Half have positive entries, as light does,
-    and the others have either sign.
+    """A random mixing.
+
+    Half have positive entries, as light does, and the others have either sign.
     """
     while True:
         leaks = generator.uniform(*_LEAKS, (count, count)) / np.sqrt(count - 1)

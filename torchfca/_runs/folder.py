@@ -31,11 +31,14 @@ _ARCHIVE = "torchfca-run"
 
 class RunFolder:
     def __init__(self, path: Path, config: TrainConfig, inputs: Sequence[Path]) -> None:
-        self.path, self.config, self.inputs = path, config, inputs
+        self.path = path
+        self.config = config
+        self.inputs = inputs
 
     def claim(self, checkpoint: Checkpoint, resume: bool, force: bool) -> Callable[[Trainer], None]:
-        """Checks that a new run may use the folder. Returns a callback that installs it after epoch
-        1.
+        """Checks that a new run may use the folder.
+
+        Returns a callback that installs it after epoch 1.
         """
         config_name = _CONFIGS[is_among(self.path / _CONFIGS[0], self.inputs)]
         names, earlier = (*_RESULTS, *_PROGRESS, config_name), self._earlier_run()
@@ -107,8 +110,9 @@ def _dump(config: TrainConfig) -> str:
 
 
 def _is_our_config(path: Path) -> bool:
-    """Whether we wrote this config. Ours list every setting,
-    in a layout that an edit would change.
+    """Whether we wrote this config.
+
+    Ours list every setting, in a layout that an edit would change.
     """
     try:
         load_config(TrainConfig, path)

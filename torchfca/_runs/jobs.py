@@ -90,9 +90,7 @@ class MixingJob:
         )
 
     def _check_against_separate(self, layer: FCA) -> list[str]:
-        """Warns if `separate` disagrees on the user's files,
-        since the layer has no error estimate.
-        """
+        """Warns if `separate` disagrees, since the layer has no error estimate."""
         z = self.samples.first_recording()
         if z is None:
             return []
@@ -135,12 +133,14 @@ class SourceModelJob:
     """An `InstanceFCA` with a source model, from clean files that are mixed for each batch."""
 
     def __init__(self, config: TrainConfig, as_in_0_3: bool = False) -> None:
-        self.config, data = config, config.data
+        self.config = config
+        data = config.data
         self.batch_size = data.batch_size or _BATCH_SIZE
         self.files = CleanFiles.under(Path(str(data.sources_folder)), data.patch, as_in_0_3)
         if data.jpeg is not None and self.files.kind != "images":
             raise InputError("data.jpeg is for images, but these are sounds; set data.jpeg=null")
-        self.recorder, dtype = Recorder(data.noise, data.jpeg), getattr(torch, config.precision)
+        self.recorder = Recorder(data.noise, data.jpeg)
+        dtype = getattr(torch, config.precision)
         self.training, self.validation = (
             Examples(files, data.sources, self.batch_size, self.recorder, config.seed, dtype)
             for files in self.files.split(data.validation, data.sources, config.seed)
@@ -162,9 +162,7 @@ class SourceModelJob:
         return self.files.digest
 
     def errors(self, trainer: Trainer) -> dict[str, float]:
-        """The median errors on fixed mixtures of held-out files,
-        with and without the source model.
-        """
+        """The median errors on held-out mixtures, with and without the source model."""
         device = next(trainer.layer.parameters()).device
         if self._blind_error is None:
             self._blind_error = self._median_error(InstanceFCA(self.config.data.sources), device)

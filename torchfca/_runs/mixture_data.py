@@ -35,13 +35,15 @@ class _Recording:
     def __init__(
         self, paths: Sequence[Path], patch: list[int] | None, room: int, is_alone: bool
     ) -> None:
-        self.paths, self.patch = paths, patch
+        self.paths = paths
+        self.patch = patch
         self.kept: Tensor | None = None
         self.sound: SoundFiles | None = None
         files = open_mixtures(paths, ReadOptions())
         if isinstance(files, SoundFiles) and 4 * sum(files.groups) * files.lengths[0] > room:
             whole = torch.empty(sum(files.groups), files.lengths[0], device="meta")
-            self.sound, self.shape = files, _cut(whole, patch).shape
+            self.sound = files
+            self.shape = _cut(whole, patch).shape
         else:
             pieces = _cut(files.load(), patch)
             self.shape = pieces.shape
@@ -60,7 +62,8 @@ class _Recording:
 
 class _SyntheticRecording:
     def __init__(self, pieces: Tensor) -> None:
-        self.kept, self.shape = pieces, pieces.shape
+        self.kept = pieces
+        self.shape = pieces.shape
 
     def read(self, indices: list[int]) -> Tensor:
         return self.kept[indices]
@@ -154,8 +157,9 @@ def _synthetic_sources(config: DataConfig, generator: torch.Generator) -> Tensor
 
 
 def _cut(recording: Tensor, patch: list[int] | None) -> Tensor:
-    """Cuts a recording into samples. Colour planes become samples too,
-    since they share the mixing.
+    """Cuts a recording into samples.
+
+    Colour planes become samples too, since they share the mixing.
     """
     planes = recording.transpose(0, 1) if recording.ndim == 4 else recording[None]
     if not patch:
@@ -174,9 +178,12 @@ class ShuffledBatches(Sampler[Tensor]):
     """Batches that depend on the seed and the epoch alone; each process takes its share of each."""
 
     def __init__(self, count: int, batch_size: int, seed: int, steps: int | None) -> None:
-        self.count, self.seed, self.epoch = count, seed, 0
+        self.count = count
+        self.seed = seed
+        self.epoch = 0
         self.in_a_pass = math.ceil(count / batch_size)
-        self.smallest, self.steps = count // self.in_a_pass, steps or self.in_a_pass
+        self.smallest = count // self.in_a_pass
+        self.steps = steps or self.in_a_pass
 
     def set_epoch(self, epoch: int) -> None:
         self.epoch = epoch

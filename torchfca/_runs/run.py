@@ -104,8 +104,9 @@ def _logs(config: TrainConfig, out: Path) -> list[Callable[[Trainer], None]]:
 
 
 def _settings(config: TrainConfig, job: Job) -> dict[str, Any]:
-    """The settings that must match on resuming. `epochs` may change, unless the schedule depends on
-    it.
+    """The settings that must match on resuming.
+
+    `epochs` may change, unless the schedule depends on it.
     """
     settings = asdict(config)
     settings |= {f"data.{key}": value for key, value in settings.pop("data").items()}

@@ -43,9 +43,7 @@ def scan_pair(tiles: Tensor, tile_weights: Tensor, floors: tuple[float, ...]) ->
 
 
 def scan_planes(entries: Tensor, weights: Tensor, members: list[int]) -> Tensor:
-    """Rotates each pair of the `members` to its lowest classical entropy,
-    on white entries (s, n).
-    """
+    """Rotates each pair of `members` to its lowest classical entropy on white entries (s, n)."""
     rotations, weights = all_rotations(weights), weights.clone()
     for pair in map(list, combinations(members, 2)):
         rotated = rotations @ weights[pair]

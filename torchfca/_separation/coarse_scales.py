@@ -50,9 +50,7 @@ class CoarseScales:
 
     @classmethod
     def for_data(cls, data: WhitenedData, weights: Tensor) -> CoarseScales:
-        """Computes the tiles for these weights on the first call, and returns the cached ones
-        later.
-        """
+        """Computes the tiles for these weights once, and returns the cached ones later."""
         if cls not in data.memo:
             data.memo[cls] = cls.of_tiles(_coarser_tiles(data, weights), weights)
         scales: CoarseScales = data.memo[cls]
@@ -66,9 +64,7 @@ class CoarseScales:
         return cls(refinement, tiles.grids, torch.linalg.inv_ex(weights).inverse)
 
     def independent_solution(self) -> Tensor:
-        """The weights (s, s) that minimise the smooth likelihood, which needs no good starting
-        point.
-        """
+        """The weights (s, s) that minimise the smooth likelihood, which needs no good start."""
         covariances = self.refinement.covariances.double()
         live = self.refinement.membership.sum(-1)
         tile_weights = (live / live.sum())[:, None].double()
@@ -83,9 +79,7 @@ class CoarseScales:
         return weights / row_norms(weights)
 
     def estimate(self, weights: Tensor, groups: Tensor | None = None) -> Estimate:
-        """The leakage (scales, s, s) at each scale,
-        or in other `groups` (tiles, n) of 0s and 1s.
-        """
+        """The leakage (scales, s, s) at each scale, or in `groups` (tiles, n) of 0s and 1s."""
         refinement = self.refinement
         if groups is not None:
             refinement = replace(refinement, membership=groups[None])
@@ -148,8 +142,9 @@ def combined_with_coarser_scales(fine: Fit, data: WhitenedData) -> Fit:
 def _newton(
     step_from: Callable[[Tensor], _Step], weights: Tensor, step: _Step, tolerance: float
 ) -> tuple[Tensor, Tensor]:
-    """Takes Newton steps until one is below `tolerance` times the error. Returns weights and
-    errors.
+    """Takes Newton steps until one is below `tolerance` times the error.
+
+    Returns weights and errors.
     """
     for number in range(1, _MAX_STEPS + 1):
         weights = remove_leakage(weights, step.leakage)

@@ -33,9 +33,7 @@ _JUMPING = -0.35
 
 
 def read(z: Any, mask: Any, allows_gaps: bool = False) -> tuple[Tensor, Tensor | None]:
-    """Returns the checked mixtures, and a mask in the shape of one channel that
-    excludes any gaps.
-    """
+    """The checked mixtures, and a mask in the shape of one channel that excludes any gaps."""
     mixtures, missing = checks.as_masked_tensor(z, "z")
     if allows_gaps:
         missing = mixtures.isnan()
@@ -178,9 +176,7 @@ def _is_monotonic(steps: Tensor) -> Tensor:
 
 
 def pieces_to_fit(mixtures: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    """The pieces (p, pieces, colours, H, W) to fit, and their mask,
-    or None if all samples count.
-    """
+    """The pieces (p, pieces, colours, H, W) to fit, and their mask or None."""
     if mask is None or mask.all():
         return representative_pieces(mixtures), None
     mask = mask.expand(mixtures.shape[1:])

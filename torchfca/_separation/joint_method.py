@@ -51,7 +51,8 @@ _DESCENT_SWEEPS = 30
 
 class JointMethod:
     def __init__(self, data: WhitenedData, marginal_only: bool = False) -> None:
-        self.data, self.name = data, "ica" if marginal_only else "joint"
+        self.data = data
+        self.name = "ica" if marginal_only else "joint"
         self.marginal = MarginalTerm(data)
         self.terms: list[Term] = [self.marginal]
         if not marginal_only and (bands := band_coefficients(data)):

@@ -79,8 +79,8 @@ class MarginalTerm(_MeanOverChunks):
 
     The score is fitted as in Pham and Garat (1997).
 
-    ψ(y) = a·y + Σₖ bₖ·tanh(gainₖ·(y − centreₖ)) − offset. The entropy is the mean of ∫ψ, the derivatives
-    are ⟨ψ(yᵢ)·yⱼ⟩, and the curvature is ⟨ψ′(yᵢ)·yⱼ²⟩.
+    ψ(y) = a·y + Σₖ bₖ·tanh(gainₖ·(y − centreₖ)) − offset. The entropy is the mean of ∫ψ, the
+    derivatives are ⟨ψ(yᵢ)·yⱼ⟩, and the curvature is ⟨ψ′(yᵢ)·yⱼ²⟩.
     """
 
     def __init__(self, data: WhitenedData) -> None:
@@ -216,8 +216,9 @@ def _standard_entries(data: WhitenedData) -> Tensor:
 
 
 def _frames(coefficients: Tensor, parts: int) -> Tensor:
-    """Reorders coefficients to (s, bands, entries, parts, frames), with parts that follow the
-    samples.
+    """Reorders coefficients to (s, bands, entries, parts, frames).
+
+    The parts follow the samples.
     """
     return into_parts(coefficients.flatten(1, 2).movedim(1, -1), parts)
 

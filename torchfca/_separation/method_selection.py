@@ -66,8 +66,9 @@ def _screen(tiled: TilesMethod) -> _Screening:
 
 
 def _best_on_entries(data: WhitenedData) -> Fit:
-    """For independent entries: runs the more promising of "ica" and "free", then the other if
-    needed.
+    """Runs the more promising of "ica" and "free", and then the other if needed.
+
+    These are the methods for independent entries.
     """
     if not _can_be_free(data):
         return METHODS["ica"](data)

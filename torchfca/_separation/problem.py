@@ -55,9 +55,7 @@ class Problem:
         return Separation(fit, data, mixing[0], unmixing[0], deviations, steps)
 
     def _gather(self) -> tuple[WhitenedData, Whitened, Tensor]:
-        """Returns the whitened data, the matrices that whitened them,
-        and the quantisation steps.
-        """
+        """The whitened data, the matrices that whitened them, and the quantisation steps."""
         pieces, valid = inputs.pieces_to_fit(*inputs.unsorted(self.channels, self.mask))
         counted = pieces.flatten(1, 2) if valid is None else pieces[:, valid][:, None, None]
         steps = rounding_steps(counted.flatten(1), self.dtype) if self.steps is None else self.steps
@@ -77,9 +75,7 @@ class Problem:
         return data.in_band(), whitened._replace(data=white.new_empty(0)), steps
 
     def bounded(self) -> Problem:
-        """The same problem on only the pieces of a large image that are fitted,
-        stacked vertically.
-        """
+        """The same problem on only the fitted pieces of a large image, stacked vertically."""
         if self.channels.shape[-2:].numel() <= ENOUGH_SAMPLES:
             return self
         pieces, valid = inputs.pieces_to_fit(self.channels, self.mask)

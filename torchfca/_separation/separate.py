@@ -84,8 +84,9 @@ def unmix(
     curves: bool = False,
     blur: bool = False,
 ) -> tuple[Result, Diagnosis | None]:
-    """`separate` on checked input. It returns any diagnosis,
-    which the caller words as a warning.
+    """`separate` on checked input.
+
+    It returns any diagnosis, which the caller words as a warning.
     """
     checks.check_choice(method, ["auto", *METHODS], "method")
     inputs.check_optics(given, n_components, curves, blur)

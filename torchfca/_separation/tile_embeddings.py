@@ -55,8 +55,9 @@ def tiles_of(data: WhitenedData, embedding: Embedding) -> Tensor:
 
 
 def _embeddings(data: WhitenedData) -> list[Embedding]:
-    """The embeddings to tile. A frequency transform finds texture, and differences find flat
-    regions.
+    """The embeddings to tile.
+
+    A frequency transform finds texture, and differences find flat regions.
     """
     if data.embedding is not None:
         return [data.embedding]

@@ -58,7 +58,8 @@ class SourceTiles:
     """The tiles of the sources that some weights give, each with a mean energy of 1."""
 
     def __init__(self, weights: Tensor, scale: FinestScale) -> None:
-        self.weights, self.tile_weights = weights, scale.tile_weights[0]
+        self.weights = weights
+        self.tile_weights = scale.tile_weights[0]
         own = weights @ scale.coloring
         #: `own` holds the same weights for the re-whitened tiles, at length 1. `sizes` holds their
         #: former lengths.
@@ -73,8 +74,9 @@ class SourceTiles:
         return (self.tile_weights / energy) @ energy.T
 
     def contrasts(self) -> tuple[Tensor, Tensor]:
-        """⟨eᵢ/eⱼ⟩·⟨eⱼ/eᵢ⟩ for each pair, about 1.3 for proportional energies; and each
-        stationarity.
+        """⟨eᵢ/eⱼ⟩·⟨eⱼ/eᵢ⟩ for each pair, and each source's stationarity.
+
+        The product is about 1.3 for proportional energies.
         """
         energy = self.energy + _FLOORS[1]
         precision = self.tile_weights / energy
@@ -91,7 +93,8 @@ class FinestScale:
     """
 
     def __init__(self, data: WhitenedData) -> None:
-        tiles, self.most_steps = cut_tiles(data), data.most_steps
+        tiles = cut_tiles(data)
+        self.most_steps = data.most_steps
         self.tile_weights = uniform_tile_weights(tiles)
         self.whitening, self.coloring = tile_whitening(mean_covariance(tiles[0], self.tile_weights))
         self.tiles = mix(self.whitening[None], tiles)
@@ -115,9 +118,7 @@ class FinestScale:
         return self._outputs(own)
 
     def fit(self) -> Fit:
-        """Fits at the smooth floor, and then at the quantisation floor if there are exactly flat
-        tiles.
-        """
+        """Fits at the smooth floor, then at the quantisation floor if some tiles are flat."""
         floor = self.smooth_floor
         solution, outputs = self._solve(self.rough_solution, floor)
         if not self._can_be_exact(outputs, floor):
@@ -134,9 +135,7 @@ class FinestScale:
         return fit._replace(variances=None).with_errors(errors)
 
     def _can_be_exact(self, outputs: SourceTiles, floor: float) -> bool:
-        """Whether some tiles are exactly flat in one source, which determines its row almost
-        exactly.
-        """
+        """Whether some tiles are exactly flat in one source, which all but fixes its row."""
         if self.floor >= floor or len(outputs.tiles) > _MAX_FOR_EXACT:
             return False
         return bool((outputs.ratios(self.floor) / outputs.ratios(floor)).max() > _MIN_SHARPENING)
@@ -170,8 +169,9 @@ class FinestScale:
         )
 
     def _equations(self, outputs: SourceTiles, floor: float) -> Equations:
-        """The equations of `TileSums` for each jackknife part, without forming per-tile
-        covariances.
+        """The equations of `TileSums` for each jackknife part.
+
+        No covariance is formed for a single tile.
         """
         sources, energy, tile_weights = (
             x.unflatten(-1, (PARTS, -1))

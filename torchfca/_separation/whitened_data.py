@@ -49,8 +49,9 @@ class WhitenedData:
 
     @classmethod
     def gather(cls, white: Tensor, rounding: Tensor, valid: Tensor | None) -> WhitenedData:
-        """Builds it from white pieces (s, pieces, colours, H, W) and their mask (pieces, colours,
-        H, W).
+        """Builds it from white pieces (s, pieces, colours, H, W) and their mask.
+
+        The mask is (pieces, colours, H, W).
         """
         white = white.float()
         if (colours := white.shape[2]) > 1:
@@ -145,9 +146,7 @@ class WhitenedData:
         return replace(self, white=white, rounding=rounding, valid=valid)
 
     def embedded(self, embedding: Embedding | None, planes: Tensor | None = None) -> Tensor:
-        """The embedding (s, planes, N, M) of the white channels,
-        or of `planes` shaped like them.
-        """
+        """The embedding (s, planes, N, M) of the white channels, or of similar `planes`."""
         planes = self.white if planes is None else planes
         if embedding is None:
             return planes
@@ -161,9 +160,7 @@ class WhitenedData:
         return matrices.flatten(2, -2) if matrices.ndim > 4 else matrices
 
     def reach(self, embedding: Embedding | None, samples: Tensor) -> Tensor:
-        """Marks the embedded entries that depend on these samples with NaN,
-        as (1, planes, N, M).
-        """
+        """(1, planes, N, M): NaN at the embedded entries that depend on these samples."""
         marked = self.white.new_zeros(1, *samples.shape).masked_fill_(samples, torch.nan)
         return self.embedded(embedding, marked)
 

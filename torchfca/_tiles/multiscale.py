@@ -121,8 +121,9 @@ class TileSums(NamedTuple):
     def estimate(
         self, noise_gain: Tensor | float = 1.0, reciprocal_bias: float = _RECIPROCAL_BIAS
     ) -> Estimate:
-        """Solves residualᵢⱼ = curvatureᵢⱼ·leakageᵢⱼ + couplingᵢ·leakageⱼᵢ,
-        with coupling Σ uᵢ·eᵢ.
+        """Solves residualᵢⱼ = curvatureᵢⱼ·leakageᵢⱼ + couplingᵢ·leakageⱼᵢ.
+
+        The coupling is Σ uᵢ·eᵢ.
         """
         residual, curvature = self.less_noise(noise_gain, reciprocal_bias)
         coupling = diagonal(self.energy)[..., None]
@@ -140,8 +141,7 @@ class Estimate(NamedTuple):
     variance: Tensor  # (..., s, s): the expected square of its error
 
     def with_bias(self) -> Estimate:
-        """Adds each scale's squared bias to its variance, for (..., scales, s, s) with the finest
-        first.
+        """Adds each scale's squared bias to its variance (..., scales, s, s), finest first.
 
         The bias from noise and compression falls with each scale. So if two neighbouring scales
         differ significantly, most of the difference is the bias of the finer one.
@@ -164,9 +164,7 @@ class Estimate(NamedTuple):
         return Estimate(self.leakage, variance)
 
     def discounted_variance(self) -> Tensor:
-        """The variances (..., scales, s, s), raised for the correlation of each scale with the
-        last.
-        """
+        """The variances (..., scales, s, s), raised for each one's correlation with the last."""
         variance = self.variance
         scales = torch.arange(variance.shape[-3], dtype=variance.dtype, device=variance.device)
         return variance * (_REPETITION**scales)[:, None, None]
@@ -222,9 +220,7 @@ class Refinement:
         return covariance, covariance.diagonal(0, 1, 2).mT.relu() + self.floor
 
     def sums(self, weights: Tensor, corrections: TileCorrections | None = None) -> TileSums:
-        """The `TileSums` of the sources that these weights give,
-        with the leading axes (B, scales).
-        """
+        """The `TileSums` of these weights' sources, with the leading axes (B, scales)."""
         return TileSums.from_covariances(*self.sources(weights), self._by_scale, corrections)
 
     def step(self, weights: Tensor, corrections: TileCorrections | None = None) -> Tensor:

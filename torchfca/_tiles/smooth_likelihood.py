@@ -80,8 +80,9 @@ class SmoothLikelihood:
         return solution.weights.contiguous(), step.abs().amax((1, 2)) < tolerance
 
     def _start(self) -> Tensor:
-        """The starting weights. A blank channel is not rotated,
-        so that it never enters a source.
+        """The starting weights.
+
+        A blank channel is not rotated, so that it never enters a source.
         """
         energy = self.covariances.diagonal(0, 1, 2)  # (B, tiles, p)
         is_live = energy.amax(1, keepdim=True) > energy.amin(1, keepdim=True)

@@ -58,7 +58,8 @@ class Contrast(ABC):
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         if name is not None:
-            cls.name, _NAMED[name] = name, cls
+            cls.name = name
+            _NAMED[name] = cls
         # An inherited shortcut is for the parent's formula, so a new `__call__` switches it off.
         for shortcut in ("value_and_score", "curvature", "starter", "quartic", "gram_form"):
             if _depth_of(cls, shortcut) > _depth_of(cls, "__call__"):
@@ -93,9 +94,7 @@ class Contrast(ABC):
         )
 
     def quartic(self, white: Tensor) -> Tensor | None:
-        """The tensor K (problems, s, s, s, s) with f(Σ wᵢyᵢ) = −|K(w, w, w, w)|,
-        if there is one.
-        """
+        """The tensor K (problems, s, s, s, s) with f(Σ wᵢyᵢ) = −|K(w, w, w, w)|, or None."""
         return None
 
     def starter(self) -> Contrast | None:

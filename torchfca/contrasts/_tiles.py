@@ -44,7 +44,8 @@ class Tiles(Contrast, name="tiles"):
             check_count(side, "a tile's side")
         if not floor > 0:
             raise InputError(f"floor must be positive, not {floor}")
-        self.shape, self.floor = shape, floor
+        self.shape = shape
+        self.floor = floor
 
     def split(self, x: Tensor) -> Tensor:
         """(..., N, M) -> (..., tiles, real entries), row by row. Ragged edges are left out."""

@@ -28,7 +28,8 @@ class WorstPairs:
     """Keeps thumbnails of the worst pairs so far on disk, so that no method has to run again."""
 
     def __init__(self, out: Path, methods: Sequence[str]) -> None:
-        self.out, self.methods = out, list(methods)
+        self.out = out
+        self.methods = list(methods)
         self.thumbnails = out / SHEETS / "thumbnails"
         self._kept: dict[str, list[tuple[float, int]]] = {name: [] for name in methods}
 

@@ -37,7 +37,9 @@ class ImageDirectory(Dataset[Tensor]):
     def __init__(self, root: Path, out: Path | None = None, left_out: Container[str] = ()) -> None:
         """It leaves out an evaluation's pictures in `out`, and the fingerprints in `left_out`."""
         check_data_folder(root, ADVICE)
-        self.root, self.out, self.fingerprints_left_out = root, out, left_out
+        self.root = root
+        self.out = out
+        self.fingerprints_left_out = left_out
         self.list_files()
 
     def list_files(self, as_in_0_3: bool = False) -> None:

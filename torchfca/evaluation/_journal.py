@@ -22,7 +22,8 @@ _ONCE_SKIPPED = (" cannot unmix this pair: ", "out of memory while reading")
 
 class Journal:
     def __init__(self, folder: Path, count: int) -> None:
-        self.folder, self.count = folder, count
+        self.folder = folder
+        self.count = count
 
     def append(self, record: Record, writer: int) -> None:
         with (self.folder / f"{writer}.jsonl").open("ab") as file:

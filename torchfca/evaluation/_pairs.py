@@ -108,7 +108,8 @@ class ImagePairs(Dataset[Pair]):
         self.protocol = Protocol(mixing, n_sources, color, size)
         self.protocol.check()
         self.images = ImageDirectory(Path(images)) if isinstance(images, str | Path) else images
-        self.count, self.seed = count, seed
+        self.count = count
+        self.seed = seed
         if len(self.images) < n_sources:
             place = getattr(self.images, "root", "the data set")
             remedy = f"a pair needs {n_sources}"

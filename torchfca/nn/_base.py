@@ -20,9 +20,7 @@ _MAX_PLAUSIBLE_VERSION = 100
 
 
 class Versioned(SelfInitializing):
-    """A module whose state dict holds its format version as a tensor,
-    which every format preserves.
-    """
+    """A module whose state dict holds its version as a tensor, which every format keeps."""
 
     format_version: Tensor
     _state_version: ClassVar[int] = 1

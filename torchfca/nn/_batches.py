@@ -34,8 +34,9 @@ def check_batch(x: Tensor, channels: int, self_adjoint: bool = False) -> None:
 
 
 def in_working_precision(x: Tensor) -> Tensor:
-    """Casts x to at least float32; or to float64 in a compiled graph,
-    which cannot switch TF32 off.
+    """Casts x to at least float32.
+
+    A compiled graph cannot switch TF32 off, so there it may cast to float64.
     """
     is_exposed = torch.compiler.is_compiling() and are_products_rounded()
     return in_double(x) if is_exposed else at_least_single(x)

@@ -88,7 +88,9 @@ class ConvolutiveFCA(nn.Module):
                 "lower n_sources, or use separate_sound, which takes more sources than channels"
             )
         check_source_model(source_model)
-        self.n_channels, self.sample_rate, self.n_sources = n_channels, sample_rate, n_sources
+        self.n_channels = n_channels
+        self.sample_rate = sample_rate
+        self.n_sources = n_sources
         self.source_model = source_model
 
     def forward(self, x: Tensor, mask: Tensor | None = None) -> Tensor:

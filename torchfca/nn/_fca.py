@@ -172,7 +172,8 @@ class FCA(SelfInitializing):
             sync=sync,
             **factory,
         )
-        self.n_channels, self.n_components = n_channels, self.whitening.n_components
+        self.n_channels = n_channels
+        self.n_components = self.whitening.n_components
         size = (self.n_components, self.n_components)
         shear = None if orthogonal else nn.Parameter(torch.zeros(size, **factory))
         self.register_parameter("shear", shear)
@@ -366,9 +367,7 @@ class FCA(SelfInitializing):
 
     @property
     def unmixing(self) -> Tensor:
-        """The unmixing (s, p), from the latest batch's statistics in training, or else the running
-        ones.
-        """
+        """(s, p): by the latest batch's statistics in training, or else by the running ones."""
         return self._matrices(self.whitening.current()[1])[0].to(self._coordinates.dtype)
 
     @property

@@ -102,7 +102,9 @@ class InstanceFCA(nn.Module):
             raise InputError(f"eps must be positive, not {eps}")
         check_source_model(source_model)
         check_scale_name(scale)
-        self.n_channels, self.steps, self.eps = n_channels, steps, eps
+        self.n_channels = n_channels
+        self.steps = steps
+        self.eps = eps
         self.embedding = None if embedding is None else embeddings.resolve(embedding)
         self.source_model = source_model
         self.scale = scale
@@ -247,8 +249,9 @@ def _refined_by_model(
     white: WhiteSamples,
     tiles: TileCovariances,
 ) -> Tensor:
-    """Refines the weights with the source model's corrections. It sees signs, so they are fixed
-    first.
+    """Refines the weights with the source model's corrections.
+
+    It sees signs, so they are fixed first.
     """
     signs = _mixing(weights.detach(), problem, white)[1]
     weights = weights * signs.mT.to(weights.dtype)
@@ -263,8 +266,9 @@ def _refined_by_model(
 def _standard_form(
     weights: Tensor, problem: TileProblem, white: WhiteSamples, like: Tensor
 ) -> Unmixed:
-    """Scales the sources to variance 1, fixes their signs, and sorts them by entropy, the empty
-    last.
+    """Scales the sources to variance 1, fixes their signs, and sorts them by entropy.
+
+    The empty ones come last.
     """
     mixing, signs = _mixing(weights, problem, white)
     is_live = white.is_live[:, None]

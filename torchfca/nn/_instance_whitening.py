@@ -30,8 +30,9 @@ class WhiteSamples(NamedTuple):
 
 
 def whiten_samples(x: Tensor, valid: Tensor | None, eps: float) -> WhiteSamples:
-    """Whitens x (B, p, n) over its `valid` (B, 1, n) entries. The type of x sets the rounding
-    level.
+    """Whitens x (B, p, n) over its `valid` (B, 1, n) entries.
+
+    The type of x sets the rounding level.
     """
     channels = in_working_precision(x)
     count = _count(x, valid)

@@ -97,7 +97,9 @@ class ContrastLoss(nn.Module):
         super().__init__()
         check_choice(reduction, REDUCTIONS, "reduction")
         self.contrast = contrasts.resolve(contrast, self_adjoint)
-        self.reduction, self.standardize, self.eps = reduction, standardize, eps
+        self.reduction = reduction
+        self.standardize = standardize
+        self.eps = eps
 
     def forward(self, x: Tensor) -> Tensor:
         return self.with_contrast(self.contrast, x)

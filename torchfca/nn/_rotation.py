@@ -112,8 +112,9 @@ def nearest_rotation(matrix: Tensor) -> Tensor:
 
 
 def _cayley(skew: Tensor) -> Tensor:
-    """The Cayley transform. geotorch's own maps wait for the GPU, to check for errors or read a
-    norm.
+    """The Cayley transform.
+
+    geotorch's own maps wait for the GPU, to check for errors or read a norm.
     """
     half = skew / 2
     return torch.linalg.solve_ex(identity(half) - half, identity(half) + half).result

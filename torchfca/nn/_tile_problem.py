@@ -27,7 +27,8 @@ class TileProblem:
         self, tiles: TileCovariances, is_live: Tensor, eps: float, uses_luma: Tensor | None = None
     ) -> None:
         """`uses_luma` (B,) marks the colour images whose chroma is weighed apart from the luma."""
-        self.counts, values = tiles.counts(), tiles.values
+        self.counts = tiles.counts()
+        values = tiles.values
         # The diagonal is raised slightly, so that rounding cannot make an energy negative after
         # whitening.
         rounding = _ROUNDED_BITS * torch.finfo(values.dtype).eps

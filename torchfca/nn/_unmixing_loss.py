@@ -60,7 +60,9 @@ class UnmixingLoss(nn.Module):
             raise InputError(f"floor must be positive, not {floor}")
         if n_fft is not None:
             check_count(n_fft, "n_fft", least=OVERLAP)
-        self.floor, self.reduction, self.n_fft = floor, reduction, n_fft
+        self.floor = floor
+        self.reduction = reduction
+        self.n_fft = n_fft
 
     def forward(self, y: Tensor, sources: Tensor, *, mask: Tensor | None = None) -> Tensor:
         """The loss, over the entries where a `mask` ``(B, T)`` or ``(B, H, W)`` is True."""
@@ -120,8 +122,9 @@ def _explained_energy(outputs: Tensor, sources: Tensor) -> Tensor:
 
 
 def _greedy_pairing(fractions: Tensor) -> Tensor:
-    """Assigns outputs to sources greedily, as a mask (B, p, p). Unlike SciPy, it stays on the
-    device.
+    """Assigns outputs to sources greedily, as a mask (B, p, p).
+
+    Unlike SciPy, it stays on the device.
     """
     count = fractions.shape[-1]
     places = torch.arange(count * count, device=fractions.device).view(count, count)

@@ -124,8 +124,12 @@ class Whitening(Versioned, PreciseBuffers):
             raise InputError(
                 f"eps must be positive and momentum in [0, 1], not {eps} and {momentum}"
             )
-        self.n_channels, self.n_components = n_channels, n_components
-        self.self_adjoint, self.momentum, self.eps, self.sync = self_adjoint, momentum, eps, sync
+        self.n_channels = n_channels
+        self.n_components = n_components
+        self.self_adjoint = self_adjoint
+        self.momentum = momentum
+        self.eps = eps
+        self.sync = sync
         # The latest batch's moments with their graph, until a backward pass has used it up.
         self._attached: list[Moments] = []
         #: Whether the latest batch ran in a reentrant checkpoint, which keeps no graph.
@@ -238,8 +242,9 @@ class Whitening(Versioned, PreciseBuffers):
         return self.sync and is_distributed()
 
     def can_track(self) -> bool:
-        """Whether the buffers can be updated. A `torch.func` transform allows only those passed to
-        it.
+        """Whether the buffers can be updated.
+
+        A `torch.func` transform allows only those passed to it.
         """
         return not is_transformed() or _functorch.is_functorch_wrapped_tensor(self.running_mean)
 
@@ -249,8 +254,9 @@ class Whitening(Versioned, PreciseBuffers):
         return covariance.isfinite().all() & (moments.entries > 0)
 
     def _track(self, moments: Moments, variances: Tensor) -> None:
-        """Updates the running statistics. An overflowed batch is skipped, as `GradScaler` skips its
-        step.
+        """Updates the running statistics.
+
+        An overflowed batch is skipped, as `GradScaler` skips its step.
         """
         is_usable = self._is_usable(moments)
         self.num_batches_tracked.add_(is_usable)
@@ -352,8 +358,7 @@ class Whitening(Versioned, PreciseBuffers):
         return moments.mean, self._factors(moments)
 
     def running_factors(self) -> Factors:
-        """The whitening from the running statistics, with outputs that are empty in training
-        attenuated.
+        """The whitening by the running statistics, with the empty outputs attenuated.
 
         As earlier layers learn, the null space of the batch moves. The running covariance lags
         behind, so it would amplify what has moved into its own null space.

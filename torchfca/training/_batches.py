@@ -66,8 +66,12 @@ class Batches:
                 "an iterator runs out after one epoch; pass a DataLoader or a list, or, if it has "
                 "no end, give the Trainer steps_per_epoch"
             )
-        self.loader, self.device, self.steps, self.has_masks = loader, device, steps, has_masks
-        self.inputs, self.has_task_loss = inputs, has_task_loss
+        self.loader = loader
+        self.device = device
+        self.steps = steps
+        self.has_masks = has_masks
+        self.inputs = inputs
+        self.has_task_loss = has_task_loss
         self._stream: Iterator[Any] | None = None
         self._fingerprint: float | None = None
 

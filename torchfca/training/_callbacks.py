@@ -29,7 +29,8 @@ class EarlyStopping:
 
     def __init__(self, patience: int = 10, min_delta: float = 0.0) -> None:
         check_count(patience, "patience")
-        self.patience, self.min_delta = patience, min_delta
+        self.patience = patience
+        self.min_delta = min_delta
 
     def __call__(self, trainer: Trainer) -> None:
         losses = [record["loss"] for record in trainer.history[trainer.earlier_epochs :]]

@@ -34,7 +34,8 @@ class Checkpoint:
     """
 
     def __init__(self, path: Path | str, settings: Mapping[str, Any] | None = None) -> None:
-        self.path, self.settings = Path(path), dict(settings or {})
+        self.path = Path(path)
+        self.settings = dict(settings or {})
 
     def __call__(self, trainer: Trainer) -> None:
         if rank() == 0:

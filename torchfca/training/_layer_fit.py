@@ -31,7 +31,8 @@ class LayerFit:
     """One `FCA` layer of a model. If the model calls it several times, the first call counts."""
 
     def __init__(self, model: nn.Module, layer: FCA) -> None:
-        self.model, self.layer = model, layer
+        self.model = model
+        self.layer = layer
         self._learns_in_front = False
 
     @property

@@ -111,7 +111,8 @@ class FromExamples(Task):
 
     def __init__(self, model: nn.Module, layer: InstanceFCA) -> None:
         super().__init__(model)
-        self.layer, self.criterion = layer, UnmixingLoss()
+        self.layer = layer
+        self.criterion = UnmixingLoss()
 
     def default_optimizer(self, warm_start: bool) -> Optimizer:
         return Adam(self.model.parameters(), lr=0.003)
@@ -153,7 +154,8 @@ class OneMixing(Task):
 
     def __init__(self, model: nn.Module, layer: FCA) -> None:
         super().__init__(model)
-        self.layer, self.fits = layer, [LayerFit(model, layer)]
+        self.layer = layer
+        self.fits = [LayerFit(model, layer)]
 
     def default_optimizer(self, warm_start: bool) -> Optimizer:
         settings = self.fits[0].parameter_group(warm_start)
@@ -179,7 +181,9 @@ class WithTaskLoss(Task):
             raise InputError("the model holds no layer of torchfca; add one, such as an FCA layer")
         if not _learns(model):
             raise InputError("the model has no parameter that requires a gradient; unfreeze one")
-        self.layer, self.task_loss, self.layer_weight = layers[0], task_loss, layer_weight
+        self.layer = layers[0]
+        self.task_loss = task_loss
+        self.layer_weight = layer_weight
         fcas = [layer for layer in layers if isinstance(layer, FCA)]
         self.has_layer_loss = bool(fcas)
         self.fits = [LayerFit(model, layer) for layer in fcas if _learns(layer)]

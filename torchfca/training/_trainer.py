@@ -120,13 +120,19 @@ class Trainer:
         if optimizer is None:
             optimizer = self._task.default_optimizer(warm_start)
             scheduler = plateau_schedule(optimizer)
-        self.model, self.steps_per_epoch = model, steps_per_epoch
+        self.model = model
+        self.steps_per_epoch = steps_per_epoch
         self.layer: Any = self._task.layer
-        self.inputs, self.task_loss = inputs, task_loss
-        self.optimizer, self.scheduler = optimizer, scheduler
+        self.inputs = inputs
+        self.task_loss = task_loss
+        self.optimizer = optimizer
+        self.scheduler = scheduler
         self.scheduler_interval = scheduler_interval
-        self.max_epochs, self.tol, self.warm_start = max_epochs, tol, warm_start
-        self.callbacks, self.progress = list(callbacks), progress
+        self.max_epochs = max_epochs
+        self.tol = tol
+        self.warm_start = warm_start
+        self.callbacks = list(callbacks)
+        self.progress = progress
         self.history: list[dict[str, float]] = []
         self.stopped = False
         #: How many epochs of `history` belong to earlier runs.
@@ -164,7 +170,8 @@ class Trainer:
             self._run_epochs(batches)
             self.model.eval()
             task.finish(batches, self._is_first_fit)
-        self._has_returned, self._is_first_fit = True, False
+        self._has_returned = True
+        self._is_first_fit = False
         if self.tol and not self.stopped and task.can_converge:
             message = f"the layer was still moving after {self.max_epochs} epochs; allow more"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -214,10 +221,12 @@ class Trainer:
         """Restores a `state_dict`, so that `fit` continues its run."""
         self.model.load_state_dict(state["model"])
         self._load_optimizer_state(state)
-        self.history, self.stopped = list(state["history"]), state["stopped"]
+        self.history = list(state["history"])
+        self.stopped = state["stopped"]
         self.earlier_epochs = state.get("earlier_epochs", 0)
         self._is_first_fit = state.get("is_first_fit", False)
-        self._fingerprint, self._has_returned = state.get("fingerprint"), False
+        self._fingerprint = state.get("fingerprint")
+        self._has_returned = False
 
     def _optimizer_state(self) -> dict[str, Any]:
         scheduler = self.scheduler and self.scheduler.state_dict()
@@ -232,12 +241,14 @@ class Trainer:
         """Starts a run, unless one is under way, or was restored as finished on these data."""
         is_same = True
         if self.history:
-            known, self._fingerprint = self._fingerprint, batches.fingerprint()
+            known = self._fingerprint
+            self._fingerprint = batches.fingerprint()
             is_same = math.isclose(known or self._fingerprint, self._fingerprint, rel_tol=1e-6)
         is_finished = self.stopped or len(self.history) >= self.earlier_epochs + self.max_epochs
         if self.history and is_finished and (self._has_returned or not is_same):
             self._load_optimizer_state(copy.deepcopy(self._fresh))
-            self.earlier_epochs, self.stopped = len(self.history), False
+            self.earlier_epochs = len(self.history)
+            self.stopped = False
         self._has_returned = False
         if len(self.history) == self.earlier_epochs:
             self._is_first_fit = not any(fit.layer.is_fitted for fit in self._task.fits)

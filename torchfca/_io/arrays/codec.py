@@ -25,7 +25,8 @@ _NOT_NUMBERS = ("char", "cell", "struct", "object", "sparse", "function", "opaqu
 
 class ArrayFile(ABC):
     def __init__(self, path: Path, options: ReadOptions) -> None:
-        self.path, self.options = path, options
+        self.path = path
+        self.options = options
         #: All numeric arrays, including scalars, in their stored shapes and types.
         self.arrays: dict[str, Any] = self._read()
 
@@ -178,8 +179,9 @@ class MatlabFile(ArrayFile):
         return {name: self._in_class(content, name) for name in names if name in content}
 
     def _in_class(self, content: dict[str, Any], name: str) -> Any:
-        """Casts an array to its MATLAB class. MATLAB stores whole doubles in the smallest type that
-        fits.
+        """Casts an array to its MATLAB class.
+
+        MATLAB stores whole doubles in the smallest type that fits.
         """
         value = content[name]
         kind = next(kind for listed, _, kind in self.listed if listed == name)

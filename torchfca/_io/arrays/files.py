@@ -24,8 +24,9 @@ _NARROW = 8
 
 
 class ArrayFiles(Mixtures):
-    """Array files. A single array has its channels first,
-    and several arrays are one channel each.
+    """Array files.
+
+    A single array has its channels first, and several arrays are one channel each.
     """
 
     kind = "arrays"

@@ -74,7 +74,8 @@ def describe(path: Path) -> str:
 @contextmanager
 def _own_pixel_limit() -> Iterator[None]:
     """Disables Pillow's pixel limit, which would override the one that the user can raise."""
-    limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+    limit = Image.MAX_IMAGE_PIXELS
+    Image.MAX_IMAGE_PIXELS = None
     try:
         yield
     finally:

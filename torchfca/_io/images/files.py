@@ -69,7 +69,8 @@ class ImageFiles(Mixtures):
             self.originals.append(_Original.from_picture(picture, path))
         self.dtypes = [each.dtype for each in self.originals]
         deepest = max(self.originals, key=lambda each: each.dtype.itemsize)
-        self.dtype, self.suffix = deepest.dtype, deepest.suffix
+        self.dtype = deepest.dtype
+        self.suffix = deepest.suffix
         stacks = [each.stack for each in self.originals]
         self.stack = next((stack for stack in stacks if stack.resolution or stack.axes), stacks[0])
         gaps = [stack.nodata for stack in (deepest.stack, *stacks) if stack.nodata is not None]
@@ -188,8 +189,9 @@ class ImageFiles(Mixtures):
         return torch.stack([self._stretch(x, unmixing, n) for n, x in enumerate(sources)])
 
     def _stretch(self, source: Tensor, unmixing: Tensor, index: int) -> Tensor:
-        """Stretches a source to the range 0 to 1 in place. Linear light looks dark, so a curve is
-        applied.
+        """Stretches a source to the range 0 to 1 in place.
+
+        Linear light looks dark, so a curve is applied.
         """
         curves = self.optics.curves
         if curves is None:

@@ -48,9 +48,7 @@ class Stack(NamedTuple):
     mask: np.ndarray | None = None
 
     def of_a_source(self, channel: int | None = None) -> Stack:
-        """The metadata for a source: without the channels' descriptions, except that of its own
-        channel.
-        """
+        """The metadata for a source, which describe no channel but its own."""
         own = () if channel is None else self.channels[channel : channel + 1]
         return self._replace(channels=own, display={}, bands=())
 

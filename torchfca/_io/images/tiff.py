@@ -144,9 +144,7 @@ def _colours(array: np.ndarray, page: Any, is_measured: bool, path: Path) -> lis
 
 @contextmanager
 def _damage_raises() -> Iterator[None]:
-    """Turns tifffile's logged errors into exceptions, since it would return only the readable
-    pages.
-    """
+    """Raises tifffile's logged errors, since it would return only the readable pages."""
 
     def refuse(record: logging.LogRecord) -> bool:
         message = record.getMessage()

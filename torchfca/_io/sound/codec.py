@@ -50,14 +50,21 @@ class Recording:
             self._track = track = DecodedSound(self.path, options)
         if track.is_truncated:
             raise self._truncation_error()
-        self.format, self.subtype, self.tracks = "FLAC", "PCM_24", track.tracks
-        self.rate, self.channels, self.length = track.rate, track.channels, track.length
+        self.format = "FLAC"
+        self.subtype = "PCM_24"
+        self.tracks = track.tracks
+        self.rate = track.rate
+        self.channels = track.channels
+        self.length = track.length
 
     def _read_header(self, options: ReadOptions) -> None:
         path = self.path
         with self._open() as file:
-            self.format, self.subtype = file.format, file.subtype
-            self.rate, self.channels, self.length = file.samplerate, file.channels, file.frames
+            self.format = file.format
+            self.subtype = file.subtype
+            self.rate = file.samplerate
+            self.channels = file.channels
+            self.length = file.frames
             self.tags = file.copy_metadata()
             self.has_markers = bool(re.search("^(bext|iXML|cue |MARK)", file.extra_info, re.M))
             if self.format == "FLAC" and self.length >= 1 << 62:

@@ -17,8 +17,10 @@ _SLACK_SECONDS = 0.25
 
 
 class DecodedSound:
-    """The first sound track of a file. It is decoded once, to a temporary file, since seeking in a
-    container is not exact to the sample.
+    """The first sound track of a file.
+
+    It is decoded once, to a temporary file, since seeking in a container is not exact to the
+    sample.
     """
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
@@ -37,7 +39,8 @@ class DecodedSound:
             as_floats = av.AudioResampler("flt")
             for decoded in container.decode(track):
                 for frame in as_floats.resample(decoded):
-                    self.rate, self.channels = frame.sample_rate, len(frame.layout.channels)
+                    self.rate = frame.sample_rate
+                    self.channels = len(frame.layout.channels)
                     self.length += frame.samples
                     options.check_limit("samples", self.length * self.channels, path)
                     self._spool.write(frame.to_ndarray().tobytes())

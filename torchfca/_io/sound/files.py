@@ -137,8 +137,9 @@ class SoundFiles(Mixtures):
     def write_source_blocks(
         self, blocks: Blocks, count: int, folder: Path, length: int | None = None
     ) -> Tensor:
-        """Writes source blocks at their own level, or lower if they would clip. Returns their
-        preview.
+        """Writes source blocks at their own level, or lower if they would clip.
+
+        Returns their preview.
         """
         output = _Output(self.model, 1, length or max(self.lengths))
         return self._write(blocks, [output] * count, folder / "source")

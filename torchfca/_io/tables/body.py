@@ -29,7 +29,8 @@ class Cells:
     """A column's text, in one buffer. That takes a tenth of the memory of a list of strings."""
 
     def __init__(self) -> None:
-        self.raw, self.ends = bytearray(), [0]
+        self.raw = bytearray()
+        self.ends = [0]
 
     def add_block(self, cells: Sequence[str]) -> None:
         self.raw += "\0".join(cells).encode()
@@ -47,7 +48,8 @@ class Cells:
 
 class Body:
     def __init__(self, blocks: Iterable[Block], layout: Layout, path: Path) -> None:
-        self.layout, self.path = layout, path
+        self.layout = layout
+        self.path = path
         self.texts = [Cells() for _ in layout.headings]
         #: The rows in each block.
         self.sizes: list[int] = []
@@ -113,9 +115,7 @@ class Body:
             raise self.fault(gaps[0], ": a value is missing; fill it in or delete the row")
 
     def _check_footer(self) -> None:
-        """Refuses a last row that is a summary, by its label or by lacking the label of the other
-        rows.
-        """
+        """Refuses a last row that is a summary, as its label or the lack of one shows."""
         for index, texts in enumerate(self.texts):
             cells = texts.tidied(slice(-2, None))[-200:]
             start = max(len(cells) - _FOOTER_ROWS, len(cells) * 2 // 3)

@@ -161,9 +161,7 @@ def _form(label: str) -> str:
 
 
 def _heading_row(rows: list[list[str]], first: int, dense: list[int]) -> int | None:
-    """The row of headings: the nearest row above the samples,
-    or the next one if that holds units.
-    """
+    """The row of headings: the nearest above the samples, or the next if that holds units."""
     above = [k for k in reversed(range(first)) if rows[k]]
     full = [k for k in above if not is_comment(rows[k], dense) and len(rows[k]) >= dense[-1]]
     above = full or above[:1]
@@ -191,8 +189,9 @@ def _labels_headings(row: list[str], columns: list[list[str]], dense: list[int])
 def _numbers_are_headings(
     row: list[str], columns: list[list[str]], dense: list[int], mark: str, path: Path
 ) -> bool:
-    """Whether a numeric first row is headings: distinct integers over fractions,
-    or out of range.
+    """Whether a numeric first row is headings.
+
+    It is if it has distinct integers over fractions, or lies out of range.
     """
     cells = [row[i] for i in dense if i < len(row)]
     if len(columns[0]) < 10 or len(set(cells)) < len(dense) or not all(map(is_number, cells)):

@@ -31,7 +31,9 @@ class Block(NamedTuple):
 
 class TextRows:
     def __init__(self, path: Path, decimal: str | None) -> None:
-        self.path, self.encoding, self.notes = path, _encoding(path), list[str]()
+        self.path = path
+        self.encoding = _encoding(path)
+        self.notes = list[str]()
         self.head = list(islice(self._lines(), HEAD))
         if any("\0" in line for line in self.head):
             raise InputError(f"{path} is not a text table; export it as CSV, or as .npy")
@@ -76,9 +78,7 @@ class TextRows:
         return "utf-8" if is_plain else self.encoding, line[len(line.rstrip("\r\n")) :] or "\n"
 
     def _check_quotes(self, starts: list[int], ends: list[int], rows: list[list[str]]) -> None:
-        """Refuses a quoted cell that runs over lines with samples,
-        which means an unclosed quote.
-        """
+        """Refuses an unclosed quote, which shows as a cell that runs over lines of samples."""
         mark = re.escape(self.delimiter)
         samples = re.compile(rf"\d ?{mark} ?[-+]?[.,]?\d")
         for start, end, row in zip(starts, ends, rows, strict=True):
@@ -98,7 +98,9 @@ class SheetRows:
     delimiter = ","
 
     def __init__(self, path: Path) -> None:
-        self.path, self.head, self.notes = path, list[str](), list[str]()
+        self.path = path
+        self.head = list[str]()
+        self.notes = list[str]()
         self.title = ""  # The title of the sheet that was read.
 
     def blocks(self) -> Iterator[Block]:

@@ -101,9 +101,7 @@ class Table:
 
 @contextmanager
 def _pause_garbage_collection() -> Iterator[None]:
-    """Pauses the garbage collector, which a million short-lived rows would make
-    three times slower.
-    """
+    """With the collector on, a million short-lived rows take three times as long."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -71,8 +71,9 @@ def number_parser(mark: str) -> Callable[[str], float | None]:
 
 
 def parse_column(cells: Sequence[str], mark: str) -> np.ndarray:
-    """Parses cells to numbers, with NaN for the others. Plain numbers take NumPy's much faster
-    path.
+    """Parses cells to numbers, with NaN for the others.
+
+    Plain numbers take NumPy's much faster path.
     """
     text = "\n".join(cells)
     if _PLAIN[mark].fullmatch(text):

@@ -59,9 +59,7 @@ def _writer(table: Table, file: IO[str], ending: str) -> Any:
 
 
 def _write_preamble(table: Table, rows: TextRows, file: IO[str], ending: str) -> None:
-    """Copies the lines above the samples, escaping any that a spreadsheet would
-    run as a formula.
-    """
+    """Copies the lines above the samples, escaping any that a spreadsheet would run."""
     lines = rows.head[: table.body.lines[0] - 1]
     reader = csv.reader(lines, delimiter=rows.delimiter, skipinitialspace=True)
     done = 0

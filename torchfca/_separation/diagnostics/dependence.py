@@ -59,9 +59,7 @@ class _Measure(NamedTuple):
     significance: Tensor  # the value in standard errors
 
     def statistics(self, limit: float, significant: float) -> Tensor:
-        """The values that exceed the `limit` and are significant,
-        allowing for the number of pairs.
-        """
+        """The values above the `limit` that are significant, given the number of pairs."""
         pairs = self.value.shape[-1]
         is_real = self.significance > math.sqrt(significant**2 + 8 * math.log(pairs))
         return self.value.where((self.value > limit) & is_real, 0)
@@ -182,8 +180,9 @@ def _coherence(
 
 
 def _where_both_are_loud(correlation: Tensor, energy: Tensor, live: int, pairs: Tensor) -> Tensor:
-    """The tiles (1 or 1 + controls, pairs, tiles) where both sources exceed their noise and
-    leakage.
+    """The tiles in which both sources exceed their noise and leakage.
+
+    The shape is (1 or 1 + controls, pairs, tiles).
     """
     total = energy.sum(1, keepdim=True)
     is_blank = total[0] <= _BLANK
@@ -200,8 +199,9 @@ def _where_both_are_loud(correlation: Tensor, energy: Tensor, live: int, pairs: 
 
 
 def _lowest_decile(values: Tensor, count: int) -> Tensor:
-    """The lowest decile (s, 1) among `count` values. It avoids `kthvalue`, which is not
-    deterministic.
+    """The lowest decile (s, 1) among `count` values.
+
+    It avoids `kthvalue`, which is not deterministic.
     """
     lowest = values.topk(count // 10 + 1, largest=False, sorted=False).values
     return lowest.amax(1, keepdim=True)

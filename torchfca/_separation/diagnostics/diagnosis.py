@@ -1,6 +1,4 @@
-"""Combines the diagnostics into a higher error estimate,
-and a warning with its cause and remedy.
-"""
+"""Combines the diagnostics into an error estimate, and a warning with its cause and remedy."""
 
 from __future__ import annotations
 

@@ -48,8 +48,9 @@ def find_remedy(
 
 
 def _likeliest_first(views: Disagreement) -> list[set[Correction]]:
-    """Orders the corrections. Blur makes the scales disagree, and curves mostly make the tones
-    disagree.
+    """Orders the corrections.
+
+    Blur makes the scales disagree, and curves mostly make the tones disagree.
     """
     across_scales, across_tones = (float(each.max()) for each in views)
     if not across_scales:

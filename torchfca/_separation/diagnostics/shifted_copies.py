@@ -66,9 +66,7 @@ def _copy_at_one_shift(detail: Tensor) -> Copy | None:
 
 
 def _copy_at_varying_shifts(detail: Tensor) -> Copy | None:
-    """Finds copies whose shift differs between patches,
-    as after a rotation or a change of scale.
-    """
+    """Finds copies whose shift differs between patches, as after a rotation or a zoom."""
     if min(detail.shape[1:]) < 2 * _PATCH:
         return None
     patches = detail.unfold(1, _PATCH, _PATCH).unfold(2, _PATCH, _PATCH).flatten(1, 2)
@@ -144,8 +142,9 @@ def _significant_correlations(segments: Tensor) -> Tensor:
 
 
 def _flatten_spectra(spectra: Tensor) -> Tensor:
-    """Divides one-sided spectra by √(power + `_FLATTENING`·mean power), and scales them to energy
-    1.
+    """Divides one-sided spectra by √(power + `_FLATTENING`·mean power).
+
+    They are then scaled to energy 1.
     """
     power = squared(spectra)
     floor = _FLATTENING * power.mean((-2, -1), keepdim=True) + _TINY

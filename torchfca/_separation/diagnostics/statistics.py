@@ -56,9 +56,7 @@ class DiagnosticStatistics(NamedTuple):
 
 
 def _error_if_diagonal(sources: WhitenedData, unmixing: Tensor, error: float) -> Tensor:
-    """The error (s,) if the unmixing is nearly diagonal, which badly misregistered images also
-    give.
-    """
+    """The error (s,) if the unmixing is nearly diagonal, as for misregistered images."""
     unit_rows = unmixing / unmixing.norm(dim=-1, keepdim=True)
     # These are all but the largest weight of each row.
     leaks = unit_rows.abs().sort().values[:, :-1]

@@ -126,9 +126,7 @@ def sub_matrices(setup: Setup) -> Outcome:
 
 
 def _suitability(sources: Tensor) -> float:
-    """Scores a sub-matrix by its freeness and by its correlation,
-    which freeness does not measure.
-    """
+    """Scores a sub-matrix by its freeness, and by its correlation, which freeness misses."""
     correlation = sources.flatten(1).corrcoef()[0, 1].nan_to_num(1.0)
     return float(freeness(sources[0], sources[1]) - 2 * correlation.abs())
 
