@@ -200,3 +200,27 @@ def test_pickles_of_version_0_4():
     )
     outputs, expected = stored["layer"](z[None])[..., ::16], stored["layer output"]
     assert (outputs - expected).norm() < 0.1 * expected.norm()
+
+
+def test_version_6_of_the_report_and_version_2_of_an_evaluation(stored, cli):
+    folder = ROOT / "tests/stored/v6"
+    expected = torch.load(folder / "objects.pt", weights_only=False)["source"]
+    cli("apply", folder, folder / "mixtures.npy", "--denoise", "--out", "out")
+    np.testing.assert_allclose(np.load("out/source_1.npy")[::8, ::8], expected, atol=0.05)
+    assert "by name" in cli("apply", folder / "mixing.csv", folder / "mixtures.npy", "--out", "csv")
+    shutil.copytree(folder / "evaluation", "begun")
+    assert "mine" in cli("evaluate", "images", "--pairs", 2, "--mixing", "blend", "--out", "begun")
+
+
+def test_pickles_and_a_state_dict_of_version_0_5():
+    folder = ROOT / "tests/stored/v6"
+    stored = torch.load(folder / "objects.pt", weights_only=False)
+    x = torch.from_numpy(np.load(folder / "mixtures.npy"))[None]
+    for function, expected in zip(stored["callables"], stored["outputs"], strict=True):
+        torch.testing.assert_close(function(x).flatten()[:32], expected, atol=5e-3, rtol=1e-3)
+    layer = FCA.for_images(2, scale="blend").eval()
+    layer.load_state_dict(torch.load(folder / "layer.pt", weights_only=True))
+    torch.testing.assert_close(layer(x), stored["callables"][0](x))
+    torch.testing.assert_close(stored["result"].apply(x[0, :, :40, :40]), stored["result"].sources)
+    torch.testing.assert_close(stored["pairs"][0].sources, stored["pair"].sources)
+    assert all(each is getattr(torchfca, name) for name, each in stored["functions"].items())

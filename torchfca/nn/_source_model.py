@@ -32,13 +32,27 @@ class SourceModel(Versioned):
 
     Untrained, it outputs 0, which changes nothing. Pass it to `InstanceFCA`, and train that.
 
+    ============  =================================================================================
+    Input maps    Hold, for this source and tile
+    ============  =================================================================================
+    0             (log energy + 3) / 3, where the mean energy is 1
+    1, 2, 3       means over the other sources: of map 0, of twice the squared correlation, and of
+                  twice the correlation
+    4 to 7        the mean of maps 0 to 3 over the planes
+    8 to 11       maps 0 to 3 at the next coarser scale, or at this one if it is the last
+    12            the scale, from 0 for the finest
+    13            1; but maps 0 to 3, 12 and 13 are 0 for a blank or masked tile
+    ============  =================================================================================
+
     Args:
         width: the number of hidden maps.
         device: where the parameters are created.
         dtype: their type.
 
     Shape:
-        - Input: ``(N, 14, h, w)``, where N counts sources, and h×w tiles.
+        - Input: ``(N, 14, h, w)``, where N counts samples × sources × planes. An image has a plane
+          of differences across and one of those down. The h×w tiles lie as in the image, or by
+          frequency and time.
         - Output: ``(N, 3, h, w)``.
 
     >>> SourceModel()(torch.randn(4, SourceModel.in_channels, 8, 8)).shape
