@@ -70,7 +70,7 @@ def test_recording_in_checkpoints_and_compiled_models():
         torch.testing.assert_close(found, expected)
     with pytest.raises(InputError, match="use_reentrant=False"):
         gradient(lambda x: checkpoint(model, x, use_reentrant=True))
-    compiled = torch.compile(model, backend="eager")
+    compiled = torch.compile(model, backend="eager", fullgraph=True)
     compiled(x)
     torch.testing.assert_close(gradient(compiled), expected)
 

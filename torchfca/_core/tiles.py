@@ -5,7 +5,6 @@ A source's energy in a tile is the mean square of its entries there.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -157,8 +156,7 @@ def noise_term(
     return NoiseTerm(noise, weights, (weights * squared(noise) * quiet_weight).sum(-1))
 
 
-@dataclass(frozen=True)
-class TileMoments:
+class TileMoments(NamedTuple):
     """Means over tiles, where e is a source's energy in a tile and c is two sources' covariance."""
 
     log_energy: Tensor  # (..., s): log eᵢ

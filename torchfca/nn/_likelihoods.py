@@ -99,7 +99,7 @@ def _loss_per_source(
     sums: TileMoments, live: Tensor, variances: Tensor, noise_weight: float, pooled: bool
 ) -> Tensor:
     """Completes the loss from each sample's sums over its live blocks."""
-    means = [batch_mean(total.sum(0), live.sum(), pooled) for total in vars(sums).values()]
+    means = [batch_mean(total.sum(0), live.sum(), pooled) for total in sums]
     is_blank = (means[1] == 0).all()  # A wholly blank batch counts as one block of energy 1.
     moments = TileMoments(
         *(mean + is_blank * value for mean, value in zip(means, (0, 1, 1, 0, 1), strict=True))

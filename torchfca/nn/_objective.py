@@ -75,12 +75,11 @@ def _arrange_for_contrast(
 
 def standardized(matrices: Matrices, pooled: bool) -> Matrices:
     """Scales each output to variance 1. One that is empty beside the others stays near 0."""
-    variances = diagonal(mean_products(matrices.values, pooled, matrices.valid))
-    least = _RIDGE**2 * variances.detach().amax() + torch.finfo(matrices.values.dtype).tiny
-    gains = (variances + least).rsqrt().to(matrices.values.real.dtype)
-    return matrices._replace(
-        values=matrices.values * gains.view(-1, *[1] * (matrices.values.ndim - 2))
-    )
+    values, valid, contrast = matrices
+    variances = diagonal(mean_products(values, pooled, valid))
+    least = _RIDGE**2 * variances.detach().amax() + torch.finfo(values.dtype).tiny
+    gains = (variances + least).rsqrt().to(values.real.dtype)
+    return Matrices(values * gains.view(-1, *[1] * (values.ndim - 2)), valid, contrast)
 
 
 def loss(matrices: Matrices, is_orthogonal: bool, noise_weight: float, pooled: bool) -> Tensor:
