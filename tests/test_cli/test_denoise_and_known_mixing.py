@@ -40,8 +40,10 @@ def test_the_flag_is_advised_and_then_helps(noisy, cli, tmp_path, photos):
         assert ratio < 0.4 if is_clean else ratio == pytest.approx(1)
 
 
-def test_clean_files_get_no_advice(cli, tmp_path, photos):
-    np.save(tmp_path / "z.npy", torch.tensordot(BLEND, photos[:2, :160, :160], 1))
+@pytest.mark.parametrize("kind", ["photos", "white sources"])
+def test_files_with_no_noise_get_no_advice(kind, cli, tmp_path, photos):
+    sources = photos[:2, :160, :160] if kind == "photos" else torch.rand(2, 160, 160).double()
+    np.save(tmp_path / "z.npy", torch.tensordot(BLEND, sources, 1))
     assert "--denoise" not in cli("separate", tmp_path / "z.npy", "--out", tmp_path / "out")
 
 

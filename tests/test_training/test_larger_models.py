@@ -72,7 +72,8 @@ def test_recording_in_checkpoints_and_compiled_models():
         gradient(lambda x: checkpoint(model, x, use_reentrant=True))
     compiled = torch.compile(model, backend="eager", fullgraph=True)
     compiled(x)
-    torch.testing.assert_close(gradient(compiled), expected)
+    for _ in range(2):
+        torch.testing.assert_close(gradient(compiled), expected)
 
 
 class Regressor(nn.Module):

@@ -16,6 +16,10 @@ from ..errors import InputError
 
 # Noise is visible from this share of a source's range on, which is 2.5 grey levels of 255.
 _VISIBLE_NOISE = 0.01
+# An output with more noise than this share of its variance may be a source that is white itself.
+_MAX_NOISE_SHARE = 0.6
+# With more channels, measuring the noise takes too long for mere advice.
+_MAX_CHANNELS_FOR_ADVICE = 16
 _REASONS = {
     "--align": "resampling smooths the noise, which then looks like texture",
     "--blur": "undoing a blur shapes the noise, which then looks like texture",
@@ -56,7 +60,9 @@ def with_noise(
     report: Report, mixtures: Mixtures, removes_noise: bool, device: torch.device | None = None
 ) -> Report:
     """Measures the noise of images for the report, and removes it or says if that would help."""
-    if report.motion is not None or report.blur is not None or _obstacle(mixtures) is not None:
+    is_wanted = removes_noise or len(report.mixing) <= _MAX_CHANNELS_FOR_ADVICE
+    is_resampled = report.motion is not None or report.blur is not None
+    if not is_wanted or is_resampled or _obstacle(mixtures) is not None:
         return replace(report, noise=None, denoised=False)
     pictures = as_pictures(mixtures.corrected, mixtures.colours).to(device)
     mixing, unmixing = (matrix.to(device) for matrix in report.matrices())
@@ -71,8 +77,10 @@ def with_noise(
 
 
 def _advise(mixtures: Mixtures, unmixing: Tensor, levels: Tensor) -> None:
-    darkest, brightest = mixtures.linear_preview(unmixing).flatten(1).aminmax(dim=1)
-    shares = ((unmixing * levels).norm(dim=1) / (brightest - darkest)).nan_to_num(0, 0)
+    sources = mixtures.linear_preview(unmixing).flatten(1).double()
+    amplified = (unmixing * levels).norm(dim=1)
+    has_picture = amplified.square() < _MAX_NOISE_SHARE * sources.var(1)
+    shares = (amplified / (sources.amax(1) - sources.amin(1))).where(has_picture, 0)
     if shares.max() > _VISIBLE_NOISE:
         mixtures.notes.append(
             f"the noise in source_{int(shares.argmax()) + 1} is about {255 * shares.max():.0f} of "

@@ -140,11 +140,7 @@ class NoiseTerm(NamedTuple):
     noise: Tensor  # (..., s, s): the covariance of two outputs' noise, ⟨cᵢⱼ/(eᵢ·eⱼ)⟩ / ⟨1/(eᵢ·eⱼ)⟩
     weights: Tensor  # (..., s, s): kᵢⱼ = weight·(1 − stationarityᵢ)·(1 − stationarityⱼ)
     gains: Tensor  # (..., s): Σⱼ kᵢⱼ·|noiseᵢⱼ|²·⟨1/(eᵢ·eⱼ)⟩
-
-    @property
-    def value(self) -> Tensor:
-        """What the term takes off the negative log-likelihood. The gains count each pair twice."""
-        return self.gains.sum(-1) / 4
+    value: Tensor  # (...): what the term takes off the negative log-likelihood
 
 
 def noise_term(
@@ -153,7 +149,9 @@ def noise_term(
     """The noise term from the means of `TileMoments`."""
     noise = quiet_covariance / quiet_weight
     weights = weight * noise_weights(stationarity)
-    return NoiseTerm(noise, weights, (weights * squared(noise) * quiet_weight).sum(-1))
+    gains = (weights * squared(noise) * quiet_weight).sum(-1)
+    # Each pair has half its gain in the term, and is counted twice in this sum.
+    return NoiseTerm(noise, weights, gains, gains.sum(-1) / 4)
 
 
 class TileMoments(NamedTuple):

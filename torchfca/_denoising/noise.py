@@ -12,7 +12,8 @@ from .jpeg_noise import jpeg_variances
 from .sensor_noise import sensor_variances
 from .spectra import SIDE, sampled_blocks
 
-_BLOCKS = 1 << 14
+# The noise is measured on at most this many blocks over all channels, but on this many in each.
+_MAX_BLOCKS, _MIN_BLOCKS = 1 << 15, 512
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class ChannelNoise:
 
     def levels(self, z: Tensor) -> Tensor:
         """The root mean square (p,) of the noise in the images, in their own units."""
-        brightness = self.normalized(sampled_blocks(z.transpose(1, 2), _BLOCKS)).flatten(1).mean(1)
+        brightness = self.normalized(_sample(z)).flatten(1).mean(1)
         in_the_dark, in_the_light = self.sensor.mean(0).unbind(1)
         variances = in_the_dark.lerp(in_the_light, brightness)
         if self.jpeg is not None:
@@ -66,11 +67,16 @@ def estimated_noise(z: Tensor, directions: Tensor) -> ChannelNoise:
     """Measures the noise of z (p, slices, C, H, W), in the combinations `directions` (p, p)."""
     darkest, ranges = _ranges(z)
     unknown = ChannelNoise(darkest, ranges, torch.empty(0))
-    blocks = unknown.normalized(sampled_blocks(z.transpose(1, 2), _BLOCKS))  # (p, C, n, 8, 8)
+    blocks = unknown.normalized(_sample(z))  # (p, C, n, 8, 8)
     planes = torch.einsum("dc,pc...->dp...", cosine_basis(z.shape[2], blocks), blocks)
     brightness = blocks.mean(1)
     sensor = [sensor_variances(plane, brightness, directions * ranges) for plane in planes]
     return ChannelNoise(darkest, ranges, torch.stack(sensor), _jpeg_errors(z.detach(), ranges))
+
+
+def _sample(z: Tensor) -> Tensor:
+    """(p, slices, C, H, W) -> evenly spread blocks (p, C, n, 8, 8)."""
+    return sampled_blocks(z.transpose(1, 2), max(_MAX_BLOCKS // len(z), _MIN_BLOCKS))
 
 
 def _ranges(z: Tensor) -> tuple[Tensor, Tensor]:

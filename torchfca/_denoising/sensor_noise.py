@@ -8,6 +8,7 @@ lowered, and counts less, as far as its spectrum is not white or its distributio
 
 from __future__ import annotations
 
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -36,10 +37,15 @@ _TINY = 1e-20
 
 
 class _Equations(NamedTuple):
-    design: Tensor  # (n, 2p): the weights of each channel's variance in the dark and in the light
-    measured: Tensor  # (n,)
-    errors: Tensor  # (n,): the variance of each measurement
-    is_variance: Tensor  # (n,): False for a covariance
+    """Weighted normal equations for each channel's variance in the dark, and then in the light."""
+
+    normal: Tensor  # (2p, 2p)
+    right: Tensor  # (2p,)
+    largest: Tensor  # (): the largest variance that was measured
+
+    def joined_with(self, other: _Equations) -> _Equations:
+        largest = torch.maximum(self.largest, other.largest)
+        return _Equations(self.normal + other.normal, self.right + other.right, largest)
 
 
 def sensor_variances(blocks: Tensor, brightness: Tensor, unmixing: Tensor) -> Tensor:
@@ -58,13 +64,12 @@ def sensor_variances(blocks: Tensor, brightness: Tensor, unmixing: Tensor) -> Te
     rows = torch.nn.functional.normalize(unmixing.double(), dim=1, eps=_TINY)
     spectra = mix(rows, block_spectra(blocks[:, kept].double()))
     light = brightness[:, kept].double().mean((-2, -1))
-    parts = [
+    parts = (
         _equations(spectra[:, quiet], light[:, quiet], rows, output)
         for output in range(len(rows))
         for quiet in _quiet_blocks(spectra[output].detach(), rows[output].square() @ light)
-    ]
-    equations = _Equations(*map(torch.cat, zip(*parts, strict=True)))
-    return _solve(equations).view(2, -1).T.to(blocks.dtype)
+    )
+    return _solve(reduce(_Equations.joined_with, parts)).view(2, -1).T.to(blocks.dtype)
 
 
 def _quiet_blocks(spectra: Tensor, light: Tensor) -> list[Tensor]:
@@ -97,22 +102,19 @@ def _equations(spectra: Tensor, light: Tensor, rows: Tensor, output: int) -> _Eq
     by_chance = (1 + is_variance) * energies * own_energy / high.shape[1]
     covariances = high @ high[output] / high.shape[1]
     weights, mean_light = rows * rows[output], light.mean(1)
+    design = torch.cat([weights * (1 - mean_light), weights * mean_light], 1)
+    measured = (noise_share * covariances).where(is_variance, covariances)
+    errors = by_chance + texture.where(is_variance, leakage) ** 2 + _TINY**2
     return _Equations(
-        design=torch.cat([weights * (1 - mean_light), weights * mean_light], 1),
-        measured=(noise_share * covariances).where(is_variance, covariances),
-        errors=by_chance + texture.where(is_variance, leakage) ** 2 + _TINY**2,
-        is_variance=is_variance,
+        design.T @ (design / errors[:, None]), design.T @ (measured / errors), measured[output]
     )
 
 
 def _solve(equations: _Equations) -> Tensor:
     """Weighted least squares with no negative variance, and a weak prior that they are equal."""
-    design, measured, errors, is_variance = equations
-    normal = design.T @ (design / errors[:, None])
-    right = design.T @ (measured / errors)
-    largest = measured[is_variance].max() + _TINY
+    normal, right, largest = equations
     eye = identity(normal)
-    normal = normal + _PRIOR * (eye - 1 / len(eye)) / largest**2
+    normal = normal + _PRIOR * (eye - 1 / len(eye)) / (largest + _TINY) ** 2
 
     is_free = torch.ones_like(right, dtype=torch.bool)
     for _ in range(len(eye)):

@@ -117,8 +117,6 @@ class FCA(SelfInitializing):
     #: With ``orthogonal=False``: the entries below the diagonal of a unit lower triangular factor.
     shear: Tensor | None
     parametrizations: Any
-    #: The lists of the `record_losses` blocks that are open.
-    loss_records: tuple[list[Tensor], ...] = ()
 
     def __init__(
         self,
@@ -144,6 +142,8 @@ class FCA(SelfInitializing):
         self.scale: Scale = scale
         self.noise_weight = noise_weight
         self._memo = Memo()
+        #: The lists of the `record_losses` blocks that are open.
+        self.loss_records: list[list[Tensor]] = []
         self_adjoint = self_adjoint or (self.embedding is not None and self.embedding.self_adjoint)
         if contrast is None:
             contrast = _objective.default_contrast(orthogonal, embedding is not None)

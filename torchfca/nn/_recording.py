@@ -38,9 +38,9 @@ def record_losses(model: nn.Module) -> Iterator[list[Tensor]]:
     losses: list[Tensor] = []
     # A hook would not do, since a compiled model ignores hooks that are added after its first call.
     for layer in layers:
-        layer.loss_records += (losses,)
+        layer.loss_records.append(losses)
     try:
         yield losses
     finally:
         for layer in layers:
-            layer.loss_records = tuple(each for each in layer.loss_records if each is not losses)
+            layer.loss_records = [each for each in layer.loss_records if each is not losses]
