@@ -72,6 +72,11 @@ def test_the_constants_are_arguments():
         functional.stack_entropy(x[0, 0])
 
 
+@pytest.mark.parametrize("name", ["entropy", "log-det", "spectral", "cumulant"])
+def test_the_built_in_contrasts_keep_their_start(name):
+    assert isinstance(contrasts.resolve(name).starter(), contrasts.Kurtosis)
+
+
 def empty_subclass(parent):
     return type("Child", (parent,), {})
 

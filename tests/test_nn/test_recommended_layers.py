@@ -86,6 +86,14 @@ def test_the_gradient_matches_finite_differences():
     assert torch.autograd.gradcheck(lambda x: layer.loss(layer(x)), x, fast_mode=True)
 
 
+def test_measuring_the_statistics_again_keeps_the_unmixing(photos):
+    x = noisy_blends(crops(photos[:2]))
+    layer = FCA.for_images(2).initialize(x)
+    layer.whitening.num_batches_tracked.zero_()
+    layer(x[:1])
+    assert layer.is_fitted and error(BLEND, layer.eval().mixing) < 0.01
+
+
 def test_colours_count_as_their_mean():
     layer, y = FCA.for_images(2), torch.rand(4, 2, 3, 30, 48)
     torch.testing.assert_close(layer.loss(y), layer.loss(y.mean(2)))

@@ -16,8 +16,8 @@ from ..errors import InputError
 
 # Noise is visible from this share of a source's range on, which is 2.5 grey levels of 255.
 _VISIBLE_NOISE = 0.01
-# An output with more noise than this share of its variance may be a source that is white itself.
-_MAX_NOISE_SHARE = 0.6
+# An output whose neighbouring pixels correlate less than this may be a source that is white itself.
+_MIN_CORRELATION = 0.1
 # With more channels, measuring the noise takes too long for mere advice.
 _MAX_CHANNELS_FOR_ADVICE = 16
 _REASONS = {
@@ -77,9 +77,10 @@ def with_noise(
 
 
 def _advise(mixtures: Mixtures, unmixing: Tensor, levels: Tensor) -> None:
-    sources = mixtures.linear_preview(unmixing).flatten(1).double()
+    preview = mixtures.linear_preview(unmixing).double()
+    sources, differences = preview.flatten(1), preview.diff().flatten(1)
     amplified = (unmixing * levels).norm(dim=1)
-    has_picture = amplified.square() < _MAX_NOISE_SHARE * sources.var(1)
+    has_picture = 1 - differences.square().mean(1) / (2 * sources.var(1)) > _MIN_CORRELATION
     shares = (amplified / (sources.amax(1) - sources.amin(1))).where(has_picture, 0)
     if shares.max() > _VISIBLE_NOISE:
         mixtures.notes.append(

@@ -28,6 +28,8 @@ _TEXTURE_LEAK = 0.5
 _WHITENESS_POWER = 2
 # A covariance may also hold this share of the busier source, which JPEG or the mixing has leaked.
 _LEAKAGE = 0.2
+# A ratio of the moments of n Gaussian values has about this standard deviation times 1/√n.
+_CHANCE = 1.7
 # The prior has this weight, as a number of equations that each have an error of 100%.
 _PRIOR = 0.5
 # A block with this many pixels at a channel's darkest or brightest value is taken to be clipped.
@@ -94,8 +96,11 @@ def _equations(spectra: Tensor, light: Tensor, rows: Tensor, output: int) -> _Eq
     energies = high.square().mean(1)
     is_variance = torch.arange(len(rows), device=rows.device) == output
     own_energy, middle_energy = energies[output], middle.square().mean()
-    whiteness = (own_energy / (middle_energy + _TINY)).clamp(_TINY, 1)
-    gaussianity = (3 * own_energy**2 / (high[output].pow(4).mean() + _TINY**2)).clamp(max=1)
+    # Both ratios vary by about this much by chance, which must not lower the level of true noise.
+    tolerance = 1 + _CHANCE / high.shape[1] ** 0.5
+    whiteness = (tolerance * own_energy / (middle_energy + _TINY)).clamp(_TINY, 1)
+    fourth_moment = high[output].pow(4).mean() + _TINY**2
+    gaussianity = (tolerance * 3 * own_energy**2 / fourth_moment).clamp(max=1)
     noise_share = whiteness**_WHITENESS_POWER * gaussianity
     texture = _TEXTURE_LEAK * (middle_energy - own_energy).clamp(min=0)
     leakage = _LEAKAGE * (energies - own_energy).abs()

@@ -33,7 +33,7 @@ MARGIN = 4 * CELL
 
 # An eigenvalue counts as signal from 1.2 times the upper edge (1 + √(N/M))² of the noise's law.
 _THRESHOLD = 1.2 * (1 + (_ROWS / _COLUMNS) ** 0.5) ** 2
-_PURIFICATIONS = 2
+_PURIFICATIONS = 3
 # A matrix is raised by this many machine epsilons of its trace, so that it can be factorised.
 _RIDGE = 8
 

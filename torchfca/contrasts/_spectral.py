@@ -183,6 +183,9 @@ class LogDet(Spectral, name="log-det"):
     def log_det_weight(self, rows: int, columns: int) -> float:
         return 1.0
 
+    def starter(self) -> Contrast:
+        return kurtosis_for(self)
+
     def gram_form(self) -> GramForm | None:
         return GramForm(self._of_grams, needs_double=False, has_curvature=True)
 

@@ -193,12 +193,13 @@ class Whitening(Versioned, PreciseBuffers):
         moments = self.moments(x.detach(), embedding, mask)[0]
         change = (moments.covariance - self.running_covariance).norm()
         is_new = change > _SAME_STATISTICS * moments.covariance.norm()
-        replaces = (may_change & is_new) | (self.num_batches_tracked == 0)
-        replaces = replaces & self._is_usable(moments)
+        # The counter would not show this, since users reset it after averaging weights.
+        has_none = (self.running_covariance == identity(self.running_covariance)).all()
+        replaces = ((may_change & is_new) | has_none) & self._is_usable(moments)
         pairs = zip(moments, self._running(), strict=True)
         held = Moments(*(new.to(old.dtype).where(replaces, old) for new, old in pairs))
         if self.can_track():
-            self.num_batches_tracked.add_(replaces)
+            self.num_batches_tracked.add_(self._is_usable(moments))
             for running, latest, value in zip(self._running(), self._latest(), held, strict=True):
                 running.copy_(value)
                 latest.copy_(value)
