@@ -46,9 +46,9 @@ def report_of_table(table: MixingTable, path: Path, mixtures: Mixtures) -> Repor
     if stored.abs().amax(0).min() > _MAX_WEIGHT:
         stored = _with_unit_weights(stored)
         mixtures.notes.append(f"{path} is in percent or counts, so each column was scaled to 1")
-    if table.column_names:
-        sources = (f"source_{n} is {name}" for n, name in enumerate(table.column_names, 1))
-        mixtures.notes.append(", ".join(sources))
+    names = {f"source_{number}": name for number, name in enumerate(table.column_names, 1)}
+    if list(names) != table.column_names:
+        mixtures.notes.append(", ".join(f"{file} is {name}" for file, name in names.items()))
     channels = own_channels(stored)
     scales = torch.tensor(mixtures.scales, dtype=torch.float64)
     return Report(
