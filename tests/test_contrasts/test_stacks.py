@@ -113,17 +113,19 @@ def test_a_new_formula_inherits_no_shortcut(parent, mixtures):
 
 
 @pytest.mark.parametrize("solver", ["orthogonal", "unconstrained"])
-@pytest.mark.parametrize("flat", [[0], [0, 1]])
-def test_an_unsmoothed_entropy_on_a_flat_corner_names_the_remedy(flat, solver, photos):
-    sources = photos[:2, :60, :60].clone()
-    sources[flat, :20, :20] = 0
-    z = torch.tensordot(BLEND, sources, 1)
-    try:
-        result = factorize(z, contrasts.Entropy(0), embedding="patches", solver=solver)
-    except InputError as refusal:
-        assert "give it some smoothing" in str(refusal)
-    else:
-        assert flat == [0] and result.mixing.isfinite().all()
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_an_unsmoothed_entropy_on_a_flat_corner_names_the_remedy(dtype, solver, photos):
+    """Only the descent reaches the flat corner's −∞, if that lies in one source alone."""
+    for flat in ([0], [1], [0, 1]):
+        sources = photos[:2, 100:220, 100:220].clone()
+        sources[flat, :40, :40] = 0
+        z = torch.tensordot(BLEND, sources, 1).to(dtype)
+        try:
+            result = factorize(z, contrasts.Entropy(0), embedding="patches", solver=solver)
+        except InputError as refusal:
+            assert "give it some smoothing" in str(refusal)
+        else:
+            assert len(flat) == 1 and result.mixing.isfinite().all()
 
 
 def test_freeness_takes_a_batch():

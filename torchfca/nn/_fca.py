@@ -78,6 +78,8 @@ class FCA(SelfInitializing):
     length 1; otherwise T = I and c = 0. Minimising `loss` turns the outputs into the sources. The
     mixing has no delays, so for microphones in a room use `ConvolutiveFCA`.
 
+    The log-determinant is read from the outputs, so `loss` also holds a term of the input alone.
+
     Args:
         n_channels: the number of input channels, p.
         n_components: s, to keep only that many principal components. By default it is p.

@@ -73,6 +73,7 @@ class Whitening(Versioned, PreciseBuffers):
 
     L is lower triangular. Like `BatchNorm2d`, the layer uses the batch's statistics in training and
     running ones in `eval()`. For a padded batch, call it with a `mask` ``(B, T)`` or ``(B, H, W)``.
+    With fewer than 2s entries in each channel, the correlations are shrunk towards 0.
 
     Args:
         n_channels: the number of input channels, p.
