@@ -59,11 +59,12 @@ def _obstacle(mixtures: Mixtures) -> str | None:
 def with_noise(
     report: Report, mixtures: Mixtures, removes_noise: bool, device: torch.device | None = None
 ) -> Report:
-    """Measures the noise of images for the report, and removes it or says if that would help."""
-    is_wanted = removes_noise or len(report.mixing) <= _MAX_CHANNELS_FOR_ADVICE
-    is_resampled = report.motion is not None or report.blur is not None
-    if not is_wanted or is_resampled or _obstacle(mixtures) is not None:
-        return replace(report, noise=None, denoised=False)
+    """Measures the noise of images for the report, and removes it or says if that would help.
+
+    With `removes_noise`, the options and the files must have passed the two refusals above.
+    """
+    if not (removes_noise or _can_advise(report, mixtures)):
+        return report
     pictures = as_pictures(mixtures.corrected, mixtures.colours).to(device)
     mixing, unmixing = (matrix.to(device) for matrix in report.matrices())
     noise = measure_noise(pictures, mixing)
@@ -74,6 +75,12 @@ def with_noise(
     else:
         _advise(mixtures, unmixing.cpu(), levels.cpu())
     return replace(report, noise=levels.tolist(), denoised=removes_noise)
+
+
+def _can_advise(report: Report, mixtures: Mixtures) -> bool:
+    has_few_channels = len(report.mixing) <= _MAX_CHANNELS_FOR_ADVICE
+    is_resampled = report.motion is not None or report.blur is not None
+    return has_few_channels and not is_resampled and _obstacle(mixtures) is None
 
 
 def _advise(mixtures: Mixtures, unmixing: Tensor, levels: Tensor) -> None:

@@ -58,9 +58,7 @@ def denoise(z: Tensor | Any, mixing: Tensor | Any = None, *, noise: Tensor | Any
             model = measure_noise(images, matrix)
         else:
             model = given_noise(images, _checked_noise(noise, z))
-        sources = denoised_sources(
-            images, _least_noisy_inverse(matrix, model.levels(images)), model
-        )
+        sources = denoised_sources(images, _least_noisy_inverse(matrix, model, images), model)
     return sources.view(-1, *z.shape[1:])
 
 
@@ -77,14 +75,15 @@ def measure_noise(images: Tensor, mixing: Tensor) -> ChannelNoise:
     if not len(unexplained):
         return noise
     # One noisy channel reaches all those outputs and hides the others, so they are formed again.
-    unmixing = _least_noisy_inverse(mixing, noise.levels(images))
+    unmixing = _least_noisy_inverse(mixing, noise, images)
     return estimated_noise(images, torch.cat([unmixing, unexplained]))
 
 
-def _least_noisy_inverse(mixing: Tensor, levels: Tensor) -> Tensor:
-    """(AᵀΣ⁻¹A)⁻¹AᵀΣ⁻¹, for noise of these levels (p,). With no spare channel, it is A⁻¹."""
+def _least_noisy_inverse(mixing: Tensor, noise: ChannelNoise, images: Tensor) -> Tensor:
+    """(AᵀΣ⁻¹A)⁻¹AᵀΣ⁻¹, for the images' noise Σ. With no spare channel, it is A⁻¹."""
     if len(mixing) == mixing.shape[1]:
         return torch.linalg.inv(mixing)
+    levels = noise.levels(images)
     relative = levels.double() / levels.max().clamp(min=torch.finfo(levels.dtype).tiny)
     weights = 1 / relative.clamp(min=_MIN_RELATIVE_NOISE)
     return torch.linalg.pinv(weights[:, None] * mixing) * weights
@@ -100,6 +99,7 @@ def denoised_sources(
     units = weights.detach().norm(dim=1, keepdim=True)
     weights, units = (each.to(noise.ranges.dtype) for each in (weights / units, units))
     offsets = (unmixing @ noise.darkest.to(unmixing.dtype)).to(units.dtype)
+    units, offsets = units.view(-1, 1, 1, 1), offsets.view(-1, 1, 1, 1)
     cosines = cosine_basis(colours, weights)
 
     sources = images.new_empty(len(unmixing), *images.shape[1:])
@@ -114,9 +114,7 @@ def denoised_sources(
         clean = [filtered(y, weights, v) for y, v in zip(planes, variances, strict=True)]
         tile = mix(cosines.T, torch.stack(clean)).transpose(0, 1)
         tile = tile[..., : down.stop - down.start, : across.stop - across.start]
-        sources[:, index, :, down, across] = tile * units.view(-1, 1, 1, 1) + offsets.view(
-            -1, 1, 1, 1
-        )
+        sources[:, index, :, down, across] = tile * units + offsets
     return sources
 
 

@@ -19,11 +19,10 @@ from torch import Tensor
 
 from .._core.rounding import rounding_steps
 from .._core.tensors import at_least_single
-from .._tiles.colour import RGB
+from .._tiles.colour import LUMA_WEIGHTS, RGB
 from .spectra import SIDE, block_spectra, pixel_blocks, sampled_blocks
 
 _GAIN, _EXPONENT = 2.7, 0.75
-_LUMA = (0.299, 0.587, 0.114)
 _SAMPLED_BLOCKS = 4096
 _STRIP_HEIGHT = 32 * SIDE
 # Steps are sought in this range of grey levels. Smaller ones are hidden by the pixels' rounding.
@@ -45,7 +44,7 @@ def jpeg_variances(picture: Tensor) -> Tensor | None:
     darkest, brightest = blocks.aminmax()
     if not 0 < brightest - darkest < 256 * grey_level:
         return None
-    luma = blocks.new_tensor(_LUMA if len(picture) == RGB else [1.0]) / grey_level
+    luma = blocks.new_tensor(LUMA_WEIGHTS if len(picture) == RGB else [1.0]) / grey_level
     is_clipped = ((blocks == darkest) | (blocks == brightest)).flatten(2).any(2).any(0)
     steps = _quantization_steps(block_spectra(torch.tensordot(luma, blocks[:, ~is_clipped], 1)))
     if steps.count_nonzero() < _MIN_STEPS_READ:

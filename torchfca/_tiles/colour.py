@@ -14,6 +14,8 @@ from .._core.tensors import cosine_basis, diagonal, gram, identity
 
 #: Images with this many planes are read as colour images.
 RGB = 3
+#: The weights of red, green and blue in a grey image, and in JPEG's luma.
+LUMA_WEIGHTS = (0.299, 0.587, 0.114)
 # The luma must hold this fraction of the detail of every source. It holds about 0.9 in photographs,
 # and a third in a stack of three unrelated images.
 _MIN_LUMA_FRACTION = 0.45

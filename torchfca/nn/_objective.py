@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor
@@ -82,11 +82,16 @@ def standardized(matrices: Matrices, pooled: bool) -> Matrices:
     return Matrices(values * gains.view(-1, *[1] * (values.ndim - 2)), valid, contrast)
 
 
+def is_tiled_likelihood(contrast: Contrast, is_orthogonal: bool) -> TypeGuard[Tiles]:
+    """Whether the loss is that of the tiles with their noise term, which has its own solver."""
+    return not is_orthogonal and inherits(contrast, Tiles, "__call__", "split")
+
+
 def loss(matrices: Matrices, is_orthogonal: bool, noise_weight: float, pooled: bool) -> Tensor:
     """The mean contrast. Without the orthogonality constraint, minus its log-determinant term."""
     values, valid, contrast = matrices
     volume = 0.0 if is_orthogonal else log_volume(matrices, pooled)
-    if inherits(contrast, Tiles, "__call__", "split") and not is_orthogonal:
+    if is_tiled_likelihood(contrast, is_orthogonal):
         return tiled_entropy(*valid_tiles(matrices, contrast), contrast.floor, pooled) - volume
     if noise_weight:
         return patch_log_det(patch_grams(matrices, pooled), noise_weight, pooled) - volume

@@ -7,7 +7,6 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._core.checks import inherits
 from .._core.geometry import Invertible
 from .._core.quasi_newton import Point, Solution, Stopping, quasi_newton
 from .._core.tensors import identity, inner_products
@@ -15,11 +14,10 @@ from .._core.tiles import condensed
 from .._fca.solvers import orthogonal, unconstrained
 from .._fca.whitening import center
 from .._tiles.likelihood import annealing, solve_tiles
-from ..contrasts import Tiles
 from ._batches import mix_batch
 from ._likelihoods import patch_log_det
 from ._masks import valid_part
-from ._objective import Matrices, patch_grams, valid_tiles
+from ._objective import Matrices, is_tiled_likelihood, patch_grams, valid_tiles
 
 _STOPPING = Stopping(500, 1e-5)
 # The rounding error of the loss is about this many machine epsilons.
@@ -29,7 +27,7 @@ _ROUNDING = 8
 def solve(white: Matrices, is_orthogonal: bool, noise_weight: float) -> Tensor:
     """The weights (s, s) that minimise the loss, the most structured source first."""
     values, valid, contrast = white
-    if inherits(contrast, Tiles, "__call__", "split") and not is_orthogonal:
+    if is_tiled_likelihood(contrast, is_orthogonal):
         tiles = valid_tiles(white, contrast)[0].movedim(0, 2).flatten(2)[None]
         solution = solve_tiles(condensed(tiles), annealing(60))
     else:

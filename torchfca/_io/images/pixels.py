@@ -9,18 +9,17 @@ import torch
 from torch import Tensor
 
 from ..._core.checks import check_finite
+from ..._tiles.colour import LUMA_WEIGHTS
 from ...errors import InputError
 from ..mixtures import NAN_REMEDY
 from .picture import full_scale
-
-_LUMA = (0.299, 0.587, 0.114)
 
 
 def to_grey(images: Tensor) -> Tensor:
     """(..., 1 or 3, H, W) -> (..., 1, H, W)."""
     if images.shape[-3] == 1:
         return images
-    return (images * images.new_tensor(_LUMA)[:, None, None]).sum(-3, keepdim=True)
+    return (images * images.new_tensor(LUMA_WEIGHTS)[:, None, None]).sum(-3, keepdim=True)
 
 
 def as_planes(
