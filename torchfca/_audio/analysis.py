@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -22,13 +23,13 @@ from ..errors import RankWarning
 from .checks import MAX_SOURCES
 from .close_microphones import MAX_TRAVEL_SECONDS, Layout, find_layout
 from .counting import Count, convolutive_count
-from .drift import find_drifts
 from .frequency_bands import SPARSE_SECONDS, TINY, frequency_weights
+from .lags import share_sound
 from .noise import mean_power, stationary_noise
 from .panning import Panning, fit_panning
 from .segments import choose_segments
 from .stream import Stream
-from .synchronisation import find_offsets, share_sound
+from .synchronisation import Timing, find_timing
 
 # A channel below this fraction of the loudest one's amplitude is tested for holding only hiss.
 _FAINT = 0.3
@@ -69,27 +70,27 @@ class RecordingAnalysis:
             channel
             for channel, level in enumerate(levels)
             if level > _FAINT * levels[loudest]
-            or (level > 0 and not _is_hiss(sound[channel], sound[loudest]))
+            or (level > 0 and not _is_hiss(sound[channel], sound[loudest], self.sample_rate))
         ]
 
     @cached_property
-    def offsets(self) -> list[int]:
-        if len(self.live) < 2:
-            return [0] * len(self.stream.lengths)
-        offsets = find_offsets(self.stream, self.sample_rate, self.live[0])
+    def clocks(self) -> Timing:
+        timing = find_timing(self.stream, self.sample_rate, self.live)
         # Close microphones can be metres apart, so a short lag between them is the sound's own.
         longest = MAX_TRAVEL_SECONDS * self.sample_rate
-        long_ones = [offset if abs(offset) > longest else 0 for offset in offsets]
-        if long_ones == offsets:
-            return offsets
-        is_close = find_layout(self.stream.shared(long_ones, ()), self.sample_rate).is_close
-        return long_ones if is_close else offsets
+        long_ones = [offset if abs(offset) > longest else 0 for offset in timing.offsets]
+        if long_ones == timing.offsets:
+            return timing
+        is_close = find_layout(self.stream.synchronised(long_ones), self.sample_rate).is_close
+        return replace(timing, offsets=long_ones) if is_close else timing
 
-    @cached_property
+    @property
+    def offsets(self) -> list[int]:
+        return self.clocks.offsets
+
+    @property
     def drifts(self) -> list[float]:
-        if len(self.live) < 2:
-            return [0.0] * len(self.stream.lengths)
-        return find_drifts(self.stream, self.offsets, self.sample_rate, self.live[0])
+        return self.clocks.drifts
 
     @property
     def has_separate_recorders(self) -> bool:
@@ -110,15 +111,20 @@ class RecordingAnalysis:
         return self.stream.shared(self.offsets, self.drifts)
 
     @cached_property
+    def lined_up(self) -> Stream:
+        """The whole recording on the reference's clock. A recorder that does not run is silent."""
+        return self.stream.synchronised(self.offsets, self.drifts)
+
+    @cached_property
     def layout(self) -> Layout:
-        return find_layout(self.synchronised, self.sample_rate)
+        return find_layout(self.lined_up, self.sample_rate)
 
     @cached_property
     def rank(self) -> int:
         if len(self.live) < 2:
             return len(self.live)
-        sound = at_least_single(self._lined_up)
-        steps = rounding_steps(sound, self._lined_up.dtype)
+        sound = at_least_single(self._working_excerpt)
+        steps = rounding_steps(sound, self._working_excerpt.dtype)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RankWarning)
             return whiten(sound[None, :, None, None], None, steps=steps).data.shape[1]
@@ -129,12 +135,12 @@ class RecordingAnalysis:
 
     @cached_property
     def shows_delays(self) -> bool:
-        return has_delays(self._lined_up, self.sample_rate)
+        return has_delays(self._working_excerpt, self.sample_rate)
 
     @cached_property
     def instantaneous_result(self) -> tuple[Result, Diagnosis | None]:
         """The result of `separate` on the working channels, and its diagnosis."""
-        return unmix(self._lined_up, min(self.given_count or self.rank, self.rank))
+        return unmix(self._working_excerpt, min(self.given_count or self.rank, self.rank))
 
     @cached_property
     def panning(self) -> Panning:
@@ -173,7 +179,7 @@ class RecordingAnalysis:
 
     @cached_property
     def levels(self) -> Tensor:
-        return in_double(self._lined_up).std(1)
+        return in_double(self._working_excerpt).std(1)
 
     @property
     def relative_levels(self) -> Tensor:
@@ -182,7 +188,7 @@ class RecordingAnalysis:
     @cached_property
     def gains(self) -> Tensor:
         """The least-squares gain from the first working channel to each working channel."""
-        covariance = in_double(self._lined_up).cov().reshape(len(self.live), -1)
+        covariance = in_double(self._working_excerpt).cov().reshape(len(self.live), -1)
         return covariance[0] / covariance[0, 0]
 
     @cached_property
@@ -208,16 +214,16 @@ class RecordingAnalysis:
         return self.stream.excerpt()
 
     @cached_property
-    def _lined_up(self) -> Tensor:
+    def _working_excerpt(self) -> Tensor:
         """A bounded excerpt of the working channels, after synchronisation."""
         sound = self.synchronised.excerpt() if self.has_separate_recorders else self.excerpt
         return sound if len(sound) == len(self.live) else sound[self.live]
 
 
-def _is_hiss(channel: Tensor, loudest: Tensor) -> bool:
+def _is_hiss(channel: Tensor, loudest: Tensor, sample_rate: float) -> bool:
     levels = in_double(channel).unfold(0, min(len(channel), _PIECE), _PIECE).std(1)
     is_stationary = bool(levels.std(correction=0) < _LEVEL_VARIATION * levels.mean())
-    return is_stationary and not share_sound(channel, loudest)
+    return is_stationary and not share_sound(channel, loudest, sample_rate)
 
 
 def has_delays(sound: Tensor, sample_rate: float) -> bool:

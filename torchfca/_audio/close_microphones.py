@@ -5,6 +5,7 @@ In such a recording, the channel of whoever speaks is much louder than all the o
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -25,7 +26,7 @@ _DOMINATED_FRACTION = 0.45
 _MIN_FRAMES = 3
 # Speech lies this far above a channel's noise floor, and no further than this below its loud level.
 _ABOVE_FLOOR, _BELOW_LOUD = 10.0, 20.0
-_FLOOR_QUANTILE, _LOUD_QUANTILE = 0.05, 0.95
+FLOOR_QUANTILE, _LOUD_QUANTILE = 0.05, 0.95
 # This fraction of the loudest channel's mean power keeps the level of digital silence finite.
 _SILENCE = 1e-9
 _GAIN_RIDGE = 1e-6
@@ -35,17 +36,25 @@ _GAIN_RIDGE = 1e-6
 class Layout:
     #: The length of a frame in samples.
     frame: int
+    #: (p, frames): each channel's variance in each frame. It is 0 where the channel is muted.
+    powers: Tensor
     #: (p,): each channel's gain, as far as the talkers' levels reveal it.
     gains: Tensor
-    #: (p, frames): where each channel holds speech and dominates.
+    #: (p,): for each channel, the loudest one that records the same talker, as in a stereo pair.
+    main_channels: Tensor
+    #: (p, frames): where each main channel holds speech and dominates.
     dominates: Tensor
     #: The fraction of the frames with speech that some channel dominates.
     dominated_fraction: float
 
     @property
+    def has_talker(self) -> Tensor:
+        return self.dominates.sum(1) >= _MIN_FRAMES
+
+    @property
     def talkers(self) -> list[int]:
-        """The channels that have a talker of their own."""
-        return (self.dominates.sum(1) >= _MIN_FRAMES).nonzero().flatten().tolist()
+        """One channel for each talker who has a microphone of their own."""
+        return self.has_talker.nonzero().flatten().tolist()
 
     @property
     def has_clear_talkers(self) -> bool:
@@ -60,46 +69,75 @@ class Layout:
 def find_layout(stream: Stream, sample_rate: float) -> Layout:
     """Analyses the levels of synchronised channels."""
     frame = min(round(_FRAME_SECONDS * sample_rate), stream.length)
-    levels = _levels(stream, frame)
-    ordered = levels.sort().values
+    powers = frame_powers(stream, frame, "measuring levels")
+    silence = _SILENCE * powers.mean(1).max() + torch.finfo(powers.dtype).tiny
+    levels = 10 * (powers + silence).log10()
     floors, louds = (
-        ordered[:, int(quantile * ordered.shape[1]), None]
-        for quantile in (_FLOOR_QUANTILE, _LOUD_QUANTILE)
+        recorded_quantile(levels, powers > 0, quantile)
+        for quantile in (FLOOR_QUANTILE, _LOUD_QUANTILE)
     )
     is_speech = levels > torch.maximum(floors + _ABOVE_FLOOR, louds - _BELOW_LOUD)
-    gains = _gains(levels[:, is_speech.any(0)])
-    loudest = (levels - gains[:, None]).topk(2, 0)
-    is_loudest = torch.arange(len(levels), device=levels.device)[:, None] == loudest.indices[0]
-    speaks = is_loudest & is_speech
+    highest = _highest_differences(levels, (powers > 0) & is_speech.any(0))
+    gains, main_channels = _gains(highest), _main_channels(highest, powers.mean(1))
+    channels = torch.arange(len(levels), device=levels.device)[:, None]
+    is_main = main_channels[:, None] == channels
+    loudest = (levels - gains[:, None]).where(is_main, -math.inf).topk(2, 0)
+    speaks = (channels == loudest.indices[0]) & is_speech
     dominates = speaks & (loudest.values[0] - loudest.values[1] > _DOMINANCE)
     fraction = float(dominates.sum() / speaks.sum().clamp(min=1))
-    return Layout(frame, 10 ** (gains / 20), dominates, fraction)
+    return Layout(frame, powers, 10 ** (gains / 20), main_channels, dominates, fraction)
 
 
-def _levels(stream: Stream, frame: int) -> Tensor:
-    """Each channel's level in each frame, as (p, frames)."""
+def frame_powers(stream: Stream, frame: int, activity: str, least_block: int = 1) -> Tensor:
+    """Each channel's variance in each frame, as (p, frames)."""
     # The result is filled in place, since many small tensors would fragment the heap.
-    power = in_double(stream.read(0, 1)).new_empty(len(stream.lengths), stream.length // frame)
-    for start, stop in stream.spans("measuring levels"):
+    powers = in_double(stream.read(0, 1)).new_empty(len(stream.lengths), stream.length // frame)
+    for start, stop in stream.spans(activity, least_block):
         first, last = start // frame, stop // frame
         if first < last:
             sound = in_double(stream.read(first * frame, last * frame))
-            power[:, first:last] = sound.unflatten(1, (-1, frame)).var(2)
-    silence = _SILENCE * power.mean(1).max() + torch.finfo(power.dtype).tiny
-    return 10 * (power + silence).log10()
+            powers[:, first:last] = sound.unflatten(1, (-1, frame)).var(2)
+    return powers
 
 
-def _gains(levels: Tensor) -> Tensor:
+def recorded_quantile(values: Tensor, is_recorded: Tensor, quantile: float) -> Tensor:
+    """The quantile (p, 1) of each row's recorded values. It is infinite if there are none."""
+    ordered = values.where(is_recorded, math.inf).sort().values
+    return ordered.gather(1, (quantile * is_recorded.sum(1, keepdim=True)).long())
+
+
+def _highest_differences(levels: Tensor, is_valid: Tensor) -> Tensor:
+    """(p, p): the most by which channel i exceeds channel j in several frames, or −∞ if unknown."""
+    differences = (
+        (level - levels).where(valid & is_valid, -math.inf)
+        for level, valid in zip(levels, is_valid, strict=True)
+    )
+    rank = min(_MIN_FRAMES, levels.shape[1])
+    return torch.stack([each.topk(rank).values[:, -1] for each in differences])
+
+
+def _is_wide(highest: Tensor) -> Tensor:
+    """(p, p): whether two channels' difference varies as it does between two talkers' channels."""
+    return highest + highest.T > 2 * _DOMINANCE
+
+
+def _gains(highest: Tensor) -> Tensor:
     """The channels' gains in decibels, by least squares on the differences of each pair.
 
     Two channels differ by gᵢ − gⱼ + bleed while one talker speaks, and by gᵢ − gⱼ − bleed while the
     other does. So the middle of the range is the difference of their gains. A pair with a narrow
     range tells nothing, and without any other, the gains are taken to be equal.
     """
-    if levels.shape[1] < 2 * _MIN_FRAMES:
-        return levels.new_zeros(len(levels))
-    highest = torch.stack([(level - levels).topk(_MIN_FRAMES).values[:, -1] for level in levels])
-    is_wide = (highest + highest.T > 2 * _DOMINANCE).to(levels.dtype)
-    middles = (highest - highest.T) / 2
-    laplacian = is_wide.sum(1).diag() - is_wide + _GAIN_RIDGE * identity(is_wide)
-    return torch.linalg.solve(laplacian, (is_wide * middles).sum(1))
+    is_wide = _is_wide(highest)
+    middles = ((highest - highest.T) / 2).where(is_wide, 0)
+    links = is_wide.to(highest.dtype)
+    laplacian = links.sum(1).diag() - links + _GAIN_RIDGE * identity(links)
+    return torch.linalg.solve(laplacian, middles.sum(1))
+
+
+def _main_channels(highest: Tensor, mean_powers: Tensor) -> Tensor:
+    """Groups channels whose levels move together while both differ widely from a third."""
+    is_wide = _is_wide(highest)
+    share_a_contrast = (is_wide[:, None] & is_wide).any(2)
+    is_pair = highest.isfinite() & ~is_wide & share_a_contrast
+    return mean_powers.where(is_pair | identity(is_pair), -1).argmax(1)

@@ -23,7 +23,7 @@ from torch.utils.checkpoint import checkpoint
 from .._core.precision import full_precision
 from .._core.progress import progress
 from .._core.stft import OVERLAP, spectrogram, waveform, window_of
-from .._core.tensors import diagonal, is_transformed, mix, squared
+from .._core.tensors import is_transformed, mix, squared
 from .cacgmm import MixtureModel, fit_cacgmm
 from .demixing import guided_filters, mixing_of, refined_filters, with_residual
 from .frequency_bands import SPARSE_SECONDS
@@ -42,9 +42,6 @@ _MAX_WINDOW_AT_ONCE = 16_384
 _SILENT_POWER = 1e-8
 # A frequency with less than this fraction of the mean power adds little to the overlap.
 _EMPTY_BAND = 1e-6
-# On close microphones the tracks can be clean after one round. A longer window then overfits, and
-# lowers the overlap slightly by cancelling speech. So it must lower it by this factor.
-_FALL_ON_CLOSE_MICROPHONES = 0.9
 
 #: Maps the sources' power (..., frequencies, s, frames), relative to the mixture's mean, to masks.
 MaskModel = Callable[[Tensor], Tensor]
@@ -52,30 +49,15 @@ MaskModel = Callable[[Tensor], Tensor]
 
 @dataclass(frozen=True)
 class Clip:
-    """Sound (..., p, T), which is 0 where it is not `valid` (..., 1, T).
-
-    Sources are projected back to the first microphone, or with `own_microphones`, source k to
-    microphone k.
-    """
+    """Sound (..., p, T), which is 0 where it is not `valid` (..., 1, T)."""
 
     sound: Tensor
     valid: Tensor
     sample_rate: float
-    own_microphones: bool = False
 
     @classmethod
-    def whole(cls, sound: Tensor, sample_rate: float, own_microphones: bool = False) -> Clip:
-        valid = torch.ones_like(sound[..., :1, :], dtype=torch.bool)
-        return cls(sound, valid, sample_rate, own_microphones)
-
-    @property
-    def references(self) -> Tensor:
-        """The channels (..., 1 or s, T) that the sources are projected back to."""
-        return self.sound if self.own_microphones else self.sound[..., :1, :]
-
-    def projection(self, mixing: Tensor) -> Tensor:
-        """The factors (..., s, 1) that project the sources back, from their mixing (..., p, s)."""
-        return (diagonal(mixing) if self.own_microphones else mixing[..., 0, :]).unsqueeze(-1)
+    def whole(cls, sound: Tensor, sample_rate: float) -> Clip:
+        return cls(sound, torch.ones_like(sound[..., :1, :], dtype=torch.bool), sample_rate)
 
     def spectra(self, signals: Tensor, window: int) -> Tensor:
         """The STFT, with every frame that reaches the signals, so that padding adds only zeros."""
@@ -95,7 +77,7 @@ class Round(NamedTuple):
     window: int
     mixing: Tensor  # (..., frequencies, p, s)
     unmixing: Tensor  # (..., frequencies, s, p)
-    sources: Tensor  # (..., s, T), projected back
+    sources: Tensor  # (..., s, T), projected back to the first microphone
     is_best: Tensor  # (...): whether this round replaces all earlier ones
 
 
@@ -117,11 +99,11 @@ def demixing_rounds(
 ) -> Iterator[Round]:
     """Yields the demixing filters at each window, the shortest first."""
     short = window_of(SPARSE_SECONDS, clip.sample_rate)
-    reference = clip.spectra(clip.references, short)
+    reference = clip.spectra(clip.sound[..., :1, :], short)
     lengths = clip.valid.sum((-2, -1))
     mean_power = _mean_power(reference, OVERLAP * lengths / short)
     power = squared(clip.spectra(rough_sources, short)) / mean_power
-    least_overlap, required_fall = None, _FALL_ON_CLOSE_MICROPHONES if clip.own_microphones else 1
+    least_overlap = None
     for window in _windows(clip, is_overdetermined=dimensions > rough_sources.shape[-2]):
         masks = (mask_model or wiener_masks)(power)
         guide = clip.signals(masks * reference)
@@ -132,7 +114,7 @@ def demixing_rounds(
             is_best, least_overlap = torch.ones_like(overlap, dtype=torch.bool), overlap
         else:
             has_enough_frames = OVERLAP * lengths >= _MIN_FRAMES * window
-            is_best = (overlap < required_fall * least_overlap) & has_enough_frames
+            is_best = (overlap < least_overlap) & has_enough_frames
             least_overlap = overlap.where(is_best, least_overlap)
         yield Round(window, mixing, unmixing, sources, is_best)
 
@@ -162,7 +144,7 @@ def _demix(clip: Clip, guide: Tensor, window: int, dimensions: int) -> tuple[Ten
     # Long windows come with long clips, so they are fitted in bands of frequencies to save memory.
     count = max(window // _MAX_WINDOW_AT_ONCE, 1)
     bands, guides = (clip.spectra(x, window).tensor_split(count, -3) for x in (clip.sound, guide))
-    fit = partial(_demixed_band, clip, dimensions, clip.sample_rate / count)
+    fit = partial(_demixed_band, dimensions, clip.sample_rate / count)
     fits = list(map(fit, bands, guides))
     del bands, guides
     mixing, unmixing, spectra = (torch.cat(parts, -3) for parts in zip(*fits, strict=True))
@@ -171,14 +153,15 @@ def _demix(clip: Clip, guide: Tensor, window: int, dimensions: int) -> tuple[Ten
 
 
 def _demixed_band(
-    clip: Clip, dimensions: int, band_rate: float, spectra: Tensor, guide: Tensor
+    dimensions: int, band_rate: float, spectra: Tensor, guide: Tensor
 ) -> tuple[Tensor, ...]:
     """The mixing, the unmixing and the sources' spectra in a band, whose width is band_rate / 2."""
     bins = WhitenedBins.from_spectra(spectra, dimensions)
     filters = refined_filters(bins, guided_filters(bins, guide), band_rate)
     mixing = mixing_of(bins, filters)
     filters = with_residual(bins, filters, mixing)
-    return mixing, filters @ bins.whitening, mix(clip.projection(mixing) * filters, bins.white)
+    at_first_microphone = mixing[..., 0, :, None] * filters
+    return mixing, filters @ bins.whitening, mix(at_first_microphone, bins.white)
 
 
 def wiener_masks(power: Tensor) -> Tensor:

@@ -12,12 +12,13 @@ from .._separation.diagnostics.diagnosis import Wording
 from ..errors import FCAWarning, IdentifiabilityWarning, ModelMismatchWarning, RankWarning
 from .analysis import RecordingAnalysis
 from .counting import Similarity
-from .counting import similarity as similarity_of
 from .frequency_bands import SPARSE_SECONDS, TINY, frequency_weights
 from .movement import movement
 from .result import SoundFilter
+from .track_quality import TrackQuality
 
 _LITTLE = "little may have been separated"
+_MAX_NAMED_SPANS = 3
 
 
 def channel_warnings(analysis: RecordingAnalysis, wording: Wording) -> list[FCAWarning]:
@@ -96,19 +97,58 @@ def layout_warnings(analysis: RecordingAnalysis, wording: Wording) -> list[FCAWa
     return [ModelMismatchWarning(f"{cause}; set {wording.reference} to own, or else to first")]
 
 
+def offset_warnings(analysis: RecordingAnalysis, wording: Wording) -> list[FCAWarning]:
+    """Warns of each offset that was left unapplied because it is uncertain."""
+    found: list[FCAWarning] = []
+    for channel, offsets in analysis.clocks.uncertain.items():
+        seconds = " or ".join(f"{-offset / analysis.sample_rate:+.2f} s" for offset in offsets)
+        cause = f"channel {channel + wording.first_source} may start at {seconds}"
+        remedy = "if it is from another recorder, line it up in an editor"
+        message = f"{cause}, but that is uncertain, so it was not moved; {remedy}"
+        found.append(IdentifiabilityWarning(message))
+    return found
+
+
 def own_track_warnings(
-    tracks: Tensor, analysis: RecordingAnalysis, wording: Wording
+    quality: TrackQuality, analysis: RecordingAnalysis, wording: Wording
 ) -> list[FCAWarning]:
-    """Warns if the microphones are not close ones, or if the talkers' `tracks` are still mixed."""
+    """Warns if the microphones are not close ones, share no sound, or still hold bleed."""
     if not analysis.layout.has_clear_talkers:
         cause = "the talkers are not clearly louder in one channel each, as on close microphones"
         remedy = f"give one channel for each talker, or set {wording.reference} to first"
         return [ModelMismatchWarning(f"{_LITTLE}: {cause}; {remedy}")]
-    if len(tracks) > 1 and similarity_of(tracks, analysis.sample_rate).is_high:
-        cause = "the tracks still resemble each other, as after movement, edits or a noise gate"
-        remedy = "give the tracks as they were recorded, in parts without movement"
-        return [ModelMismatchWarning(f"some bleed remains: {cause}; {remedy}")]
-    return []
+    found: list[FCAWarning] = []
+    # Bleed that could be removed is shared sound, even if it was too faint for the synchronisation.
+    unrelated = [channel for channel in analysis.clocks.unrelated if not quality.gains[channel]]
+    if unrelated:
+        numbers = ", ".join(str(channel + wording.first_source) for channel in unrelated)
+        cause = f"channel {numbers} seems to share no sound with the others"
+        remedy = "if it is a remote guest's, line it up in an editor"
+        found.append(IdentifiabilityWarning(f"{cause}, so nothing shows its offset; {remedy}"))
+    if places := [
+        f"in track {track + wording.first_source} {_describe_spans(spans)}"
+        for track, spans in enumerate(quality.failures)
+        if spans
+    ]:
+        cause = "as after movement, dropped samples, an edit or a compressor"
+        remedy = "give the tracks as they were recorded, cut where these stretches begin or end"
+        message = f"bleed remains {', and '.join(places)}, {cause}; {remedy}"
+        found.append(ModelMismatchWarning(message))
+    return found
+
+
+def _describe_spans(spans: list[tuple[float, float]]) -> str:
+    """Names the longest spans, as in "from 0:20 to 1:05"."""
+    longest = sorted(sorted(spans, key=lambda span: span[0] - span[1])[:_MAX_NAMED_SPANS])
+    named = [f"from {_clock_time(start)} to {_clock_time(stop)}" for start, stop in longest]
+    if len(spans) > len(longest):
+        named.append(f"in {len(spans) - len(longest)} shorter stretch(es)")
+    return " and ".join(named)
+
+
+def _clock_time(seconds: float) -> str:
+    minutes, rest = divmod(round(seconds), 60)
+    return f"{minutes}:{rest:02}"
 
 
 def instantaneous_warnings(

@@ -5,7 +5,7 @@ channel turns by the phase −2π·f·t·ε. The estimate undoes that, by maximi
 
     ⟨ |Σₜ c(f, t)·exp(2πi·f·t·ε)|² / Σₜ |c(f, t)|² ⟩
 
-over the frequencies. It is about 1 by chance. The estimate from the first minute is refined on ever
+over the frequencies. It is about 1 by chance. The estimate from one minute is refined on ever
 longer spans, since an hour needs a much higher precision.
 """
 
@@ -59,20 +59,26 @@ class _CrossSpectrum(NamedTuple):
 
 
 def find_drifts(
-    stream: Stream, offsets: Sequence[int], sample_rate: float, reference: int
+    stream: Stream, offsets: Sequence[int], sample_rate: float, reference: int, anchor: int = 0
 ) -> list[float]:
-    """For each channel, the fraction by which its clock runs faster than the reference's."""
+    """For each channel, the fraction by which its clock runs faster than the reference's.
+
+    The `offsets` are the lags at the reference's sample `anchor`, where the channels share sound.
+    """
     others = [channel for channel in range(len(offsets)) if channel != reference]
     drifts, uncorrected = [0.0] * len(offsets), stream.synchronised(offsets)
     begin, end = -min(offsets), min(uncorrected.lengths)
     if end - begin < _MIN_FRAMES * window_of(_WINDOW_SECONDS, sample_rate) // 2:
         return drifts
-    reach, stop, span = MAX_DRIFT, begin, round(_FIRST_SPAN_SECONDS * sample_rate)
-    while stop < end:
-        stop, span = min(begin + span, end), span * _SPAN_GROWTH
-        spectra, phases = _spectra(stream.synchronised(offsets, drifts), begin, stop, sample_rate)
+    reach, span, wanted = MAX_DRIFT, 0, round(_FIRST_SPAN_SECONDS * sample_rate)
+    while span < end - begin:
+        span, wanted = min(wanted, end - begin), wanted * _SPAN_GROWTH
+        start = min(max(anchor, begin), end - span)
+        at_zero = [lag - drift * anchor for lag, drift in zip(offsets, drifts, strict=True)]
+        corrected = stream.synchronised(at_zero, drifts)
+        spectra, phases = _spectra(corrected, start, start + span, sample_rate)
         # Over the span, one step turns the highest frequency by half a period.
-        step = sample_rate / (2 * _MAX_HERTZ * (stop - begin))
+        step = sample_rate / (2 * _MAX_HERTZ * span)
         crosses = {k: _cross_spectrum(spectra[reference], spectra[k], phases) for k in others}
         applied = list(drifts)
         for channel, cross in crosses.items():
@@ -94,6 +100,7 @@ def _spectra(stream: Stream, begin: int, stop: int, sample_rate: float) -> tuple
     spectra, times = [], []
     for start, length in [(begin, stop - begin)] if is_whole else [(k, size) for k in starts]:
         sound = at_least_single(stream.read(start, start + length))
+        sound = sound - sound.mean(1, keepdim=True)
         sound = (sound / sound.abs().amax().clamp(min=TINY)).float()
         # Every second bin and frame is enough. One channel at a time saves memory.
         spectra.append(torch.stack([spectrogram(x[None], window)[1:bins:2, 0, ::2] for x in sound]))

@@ -15,9 +15,11 @@ from ..errors import FCAWarning, InputError
 from . import diagnostics, models
 from .analysis import RecordingAnalysis
 from .checks import MAX_SOURCES
+from .convolutive import MIN_SECONDS
 from .counting import Similarity, similarity
-from .own_tracks import fit_own_tracks
+from .own_tracks import fit_bleed
 from .result import SoundFilter
+from .track_quality import judge_tracks
 
 # For each matrix of a filter, the axis of its sources.
 _SOURCE_AXES = {"mixing": 2, "unmixing": 1, "covariances": 1}
@@ -65,9 +67,10 @@ def fit_sound(
     with solving(analysis.device):
         if reference == "own":
             _check_own_tracks(analysis, model, wording)
-            fitted, tracks = fit_own_tracks(analysis)
-            return fitted, diagnostics.own_track_warnings(tracks, analysis, wording)
+            return _own_tracks(analysis, wording)
+        _check_shared_length(analysis)
         found = diagnostics.channel_warnings(analysis, wording)
+        found += diagnostics.offset_warnings(analysis, wording)
         if analysis.rank < 2:
             return _pad_with_silent_sources(
                 models.single_signal_filter(analysis), analysis.given_count or 1
@@ -98,6 +101,33 @@ def fit_sound(
         return _pad_with_silent_sources(
             fitted, analysis.rank
         ) if analysis.n_sources is None else fitted, found
+
+
+def _own_tracks(
+    analysis: RecordingAnalysis, wording: Wording
+) -> tuple[SoundFilter, list[FCAWarning]]:
+    bleed = fit_bleed(analysis)
+    quality = judge_tracks(bleed, analysis.lined_up, analysis.layout)
+    bleed = bleed.bypassed([gain == 0 for gain in quality.gains])
+    fitted = SoundFilter(
+        model="room",
+        window=bleed.window,
+        mixing=bleed.mixing,
+        unmixing=bleed.unmixing,
+        own_microphones=True,
+        estimated_gains=quality.gains,
+        **analysis.timing(),
+    )
+    found = diagnostics.offset_warnings(analysis, wording)
+    return fitted, found + diagnostics.own_track_warnings(quality, analysis, wording)
+
+
+def _check_shared_length(analysis: RecordingAnalysis) -> None:
+    if analysis.synchronised.length < MIN_SECONDS * analysis.sample_rate:
+        raise InputError(
+            "once they are synchronised, the recorders never all run at the same time; give only "
+            "those that do"
+        )
 
 
 def _check_own_tracks(analysis: RecordingAnalysis, model: str, wording: Wording) -> None:

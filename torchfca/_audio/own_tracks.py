@@ -1,82 +1,97 @@
 """Fits the filter that leaves each close microphone with only its own talker.
 
-The channels' levels tell who speaks when, so they guide the demixing filters in place of a cACGMM.
+At each frequency the channels are x = Ay, where y holds the talkers as their own microphones hear
+them, so A has ones on its diagonal. Its other entries are the paths of the bleed. Each is fitted by
+iterative source steering (Scheibler and Ono, 2020), which subtracts vₖ·yⱼ from each track yₖ:
+
+    vₖ = (Σₜ w·yₖ·yⱼ* − ridge·Aₖⱼ) / (Σₜ w·|yⱼ|² + ridge),    w = activity of j / variance of yₖ
+
+So a path is learned where talker j speaks and talker k is silent. Without such frames it stays 0.
 """
 
 from __future__ import annotations
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool1d
 
-from .._core.stft import spectrogram, window_of
-from .._core.tensors import diagonal, identity, in_double
+from .._core.progress import progress
+from .._core.stft import OVERLAP, spectrogram, window_of
+from .._core.tensors import identity, in_double, off_diagonal, squared
 from .analysis import RecordingAnalysis
-from .convolutive import (
-    CLUSTERING_SECONDS,
-    LOWEST_BINS,
-    Clip,
-    best_round,
-    demixing_rounds,
-    wiener_masks,
-)
-from .frequency_bands import TINY
-from .result import SoundFilter
+from .bleed import BleedFilter
+from .close_microphones import Layout
+from .convolutive import LOWEST_BINS
+from .frequency_bands import TINY, smooth_over_frequency, smooth_over_octaves
 from .segments import segments_of_each_talker
 
-# The ridge of the regression, as a fraction of the mean power at all frequencies.
-_RIDGE = 1e-7
+# The window is as long as these limits allow, if the sound holds this many of them.
+_MIN_WINDOW_SECONDS, _MAX_WINDOW_SECONDS, _MIN_WINDOWS = 0.5, 2.0, 5
+# The first sweeps take the variances from wide bands, so that all frequencies fit the same seats
+# if the talkers move. The last use narrow bands, which also separate overlapping speech.
+_WIDE_SWEEPS, _WIDE_OCTAVES = 4, 0.5
+_NARROW_SWEEPS, _NARROW_HERTZ = 2, 30.0
+# This is a Gaussian prior on each path, with a variance that is 3 dB below the talker's own.
+_RIDGE = 2.0
+# This fraction of the mean power is added to each variance, so that silence cannot dominate.
+_VARIANCE_FLOOR = 1e-4
 
 
-def fit_own_tracks(analysis: RecordingAnalysis) -> tuple[SoundFilter, Tensor]:
-    """Returns the filter, and the tracks (s, T) of the talkers in the segments that were fitted."""
-    layout, rate = analysis.layout, analysis.sample_rate
-    talkers, channels = layout.talkers, len(layout.gains)
-    sound = segments_of_each_talker(analysis.synchronised, layout, rate) / layout.gains[:, None]
+def fit_bleed(analysis: RecordingAnalysis) -> BleedFilter:
+    layout, rate, stream = analysis.layout, analysis.sample_rate, analysis.lined_up
+    sound = segments_of_each_talker(stream, layout, rate) / layout.gains[:, None]
     sound = (sound / sound.abs().max().clamp(min=TINY)).float()
-    window, unmixing, tracks = _demix_tracks(sound[talkers], rate, analysis.stream.shows_progress)
-
-    everyone = torch.eye(channels, dtype=torch.complex128, device=sound.device)
-    placing = everyone[talkers]
-    # A microphone with no talker keeps what the talkers' microphones cannot predict.
-    bleed = (everyone - placing.T @ placing) @ _regression(sound, talkers, window)
-    unmixing = everyone + (placing.T @ (unmixing - identity(unmixing)) - bleed) @ placing
-    unmixing[:LOWEST_BINS] = everyone
-    unmixing = layout.gains[:, None] * unmixing / layout.gains
-    mixing = torch.linalg.inv(unmixing)
-    fitted = SoundFilter(
-        model="room",
-        window=window,
-        mixing=mixing,
-        unmixing=unmixing,
-        own_microphones=True,
-        **analysis.timing(),
-    )
-    return fitted, tracks
+    window = _window(sound.shape[1], rate)
+    is_recorded = _recorded_frames(sound, window)
+    tracks = spectrogram(sound, window).mul_(is_recorded)
+    mixing = identity(tracks.mT).repeat(len(tracks), 1, 1)
+    sweeps = range(_WIDE_SWEEPS + _NARROW_SWEEPS)
+    for sweep in progress(sweeps, "fitting", shown=stream.shows_progress):
+        _sweep(tracks, mixing, is_recorded, layout, rate, is_wide=sweep < _WIDE_SWEEPS)
+    paths = layout.gains[:, None] * in_double(off_diagonal(mixing)) / layout.gains
+    paths[:LOWEST_BINS] = 0
+    mixing = identity(paths) + paths
+    return BleedFilter(mixing, torch.linalg.inv(mixing), rate)
 
 
-def _demix_tracks(
-    sound: Tensor, sample_rate: float, shows_progress: bool
-) -> tuple[int, Tensor, Tensor]:
-    """The window, the filters (frequencies, s, s) and the tracks, for the talkers' channels."""
-    count = len(sound)
-    if count < 2:
-        window = window_of(CLUSTERING_SECONDS, sample_rate)
-        unchanged = torch.eye(count, dtype=torch.complex128, device=sound.device)
-        return window, unchanged.expand(window // 2 + 1, count, count), sound
-    clip = Clip.whole(sound, sample_rate, own_microphones=True)
-    best = best_round(demixing_rounds(clip, sound, count, _broadband_masks), shows_progress)
-    return best.window, diagonal(best.mixing)[..., None] * best.unmixing, best.sources
+def _sweep(
+    tracks: Tensor,
+    mixing: Tensor,
+    is_recorded: Tensor,
+    layout: Layout,
+    sample_rate: float,
+    is_wide: bool,
+) -> None:
+    """Updates the tracks (frequencies, p, frames) and the mixing in place, talker by talker."""
+    power = squared(tracks)
+    activities = power.sum(0) / (power.sum((0, 1)) + TINY)
+    if is_wide:
+        variances = smooth_over_octaves(power, _WIDE_OCTAVES, sample_rate)
+    else:
+        variances = smooth_over_frequency(power, _NARROW_HERTZ, sample_rate)
+    precisions = is_recorded / (variances + _VARIANCE_FLOOR * power.mean() + TINY)
+    del power, variances
+    for talker in layout.talkers:
+        voice, column = tracks[:, talker, None].clone(), mixing[:, :, talker, None]
+        cross = (precisions * tracks) @ (activities[talker] * voice).mH
+        evidence = precisions @ (activities[talker] * squared(voice)).mT
+        is_bleed = layout.main_channels[:, None] != talker
+        steps = is_bleed * (cross - _RIDGE * column) / (evidence + _RIDGE)
+        tracks.addcmul_(steps, voice, value=-1).mul_(is_recorded)
+        column += mixing @ steps
+        # The talker is projected back to their own microphone.
+        scale = column[:, talker].clone()
+        column /= scale[:, None]
+        tracks[:, talker] *= scale
 
 
-def _broadband_masks(power: Tensor) -> Tensor:
-    """One mask for all frequencies, since at a single one the bleed can be the louder part."""
-    return wiener_masks(power.mean(-3, keepdim=True))
+def _window(length: int, sample_rate: float) -> int:
+    fitting = 1 << max(length // _MIN_WINDOWS, 1).bit_length() - 1
+    shortest = window_of(_MIN_WINDOW_SECONDS, sample_rate)
+    return min(max(fitting, shortest), window_of(_MAX_WINDOW_SECONDS, sample_rate))
 
 
-def _regression(sound: Tensor, talkers: list[int], window: int) -> Tensor:
-    """The filters (frequencies, p, s) that predict each channel from the talkers' channels."""
-    spectra = spectrogram(sound, window)
-    cross = in_double(spectra @ spectra[:, talkers].mH)
-    covariance = cross[:, talkers]
-    ridge = _RIDGE * diagonal(covariance).real.mean() + TINY
-    return torch.linalg.solve(covariance + ridge * identity(covariance), cross, left=False)
+def _recorded_frames(sound: Tensor, window: int) -> Tensor:
+    """(p, frames): whether a channel is recording, and not muted, for most of an STFT frame."""
+    is_constant = (sound.diff(prepend=sound[:, :1]) == 0).to(sound.dtype)
+    return avg_pool1d(is_constant, window, window // OVERLAP, window // 2) < 0.5

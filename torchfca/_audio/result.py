@@ -17,6 +17,7 @@ from .._core.tensors import at_least_single, mix, squared
 from .._moved import allow_public_names
 from .._result import leave_out
 from ..errors import InputError
+from .bleed import BleedFilter
 from .frequency_bands import at_window
 from .panning import panned_sources
 from .stream import Stream
@@ -47,6 +48,8 @@ class SoundFilter:
     reference: int = 0
     #: Whether source k is projected back to microphone k instead.
     own_microphones: bool = False
+    #: With `own_microphones`, the decibels by which each track is estimated to have improved.
+    estimated_gains: tuple[float, ...] = ()
     #: (frequencies, p, s), with one real matrix if instantaneous. None if convolutive and
     #: underdetermined.
     mixing: Tensor | None = field(default=None, repr=False)
@@ -97,6 +100,10 @@ class SoundFilter:
         With `kept` sources, it gives all the channels with only those.
         """
         lined_up, window = stream.synchronised(self.offsets, self.drifts), self.window or 1
+        if self.own_microphones:
+            assert self.mixing is not None and self.unmixing is not None
+            bleed = BleedFilter(self.mixing, self.unmixing, self.sample_rate)
+            return bleed.read(lined_up, start, stop, kept)
         # All blocks use one grid of frames, so that they join exactly.
         margin = 1 if self.unmixing is not None and self.noise is None else _MARGIN
         first = (start // window - margin) * window
@@ -115,10 +122,8 @@ class SoundFilter:
     def _pass_through(self, sound: Tensor, kept: Tensor | None) -> Tensor:
         """The output while some recorder is not running, when nothing can be separated.
 
-        Close microphones pass unchanged. Otherwise the signal is divided equally among the sources.
+        The signal is divided equally among the sources.
         """
-        if self.own_microphones:
-            return sound if kept is None else kept.to(sound)[:, None] * sound
         fractions = self._equal_fractions().to(sound)
         if kept is None:
             return fractions[:, None] * sound[self.reference]
@@ -127,8 +132,8 @@ class SoundFilter:
     def sources_of(self, sound: Tensor) -> Tensor:
         """The sources (s, T) of synchronised channels (p, T), in one block."""
         if self.own_microphones:
-            assert self.unmixing is not None
-            return self._through(self.unmixing.to(sound.device), sound)
+            as_given = replace(self, offsets=(0,) * len(sound), drifts=())
+            return torch.cat(list(as_given.source_blocks(Stream.from_tensor(sound))), 1)
         if self.mixing is None:
             return self._wiener_images(sound)[:, self.reference]
         at_reference = self.mixing[:, self.reference, :, None].to(sound.device)
@@ -210,6 +215,8 @@ class SoundResult(SoundFilter):
             So 2e-5 is 20 ppm.
         reference: the index of the first microphone that works. All sources follow its clock.
         own_microphones: whether the result is from ``reference="own"``.
+        estimated_gains: with `own_microphones`, the decibels by which each track's bleed and
+            distortion are estimated to have fallen. A track with 0 is returned as it was given.
         mixing: ``(frequencies, p, s)``, or None if the model has none.
         unmixing: ``(frequencies, s, p)``, or None if the model has none.
         covariances: the spatial covariances ``(frequencies, s, p, p)`` of a Wiener filter, or None.

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d
 
 from .._core.tensors import in_double
+from .bleed import centred
 from .close_microphones import Layout
 from .stream import Stream
 
@@ -50,7 +51,7 @@ def segments_of_each_talker(stream: Stream, layout: Layout, sample_rate: float) 
 
     def read(start: int, stop: int) -> Tensor:
         sound = in_double(stream.read(start, min(stop, stream.length)))
-        return sound - sound.mean(1, keepdim=True)
+        return centred(sound)
 
     if stream.length <= most * size or not talkers:
         return read(0, most * size)

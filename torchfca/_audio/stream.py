@@ -36,6 +36,11 @@ class Stream:
     def length(self) -> int:
         return max(self.lengths)
 
+    def channels(self, indices: list[int]) -> Stream:
+        """The stream of only these channels."""
+        lengths = [self.lengths[index] for index in indices]
+        return Stream(lambda *span: self.read(*span)[indices], lengths, self.shows_progress)
+
     def spans(self, activity: str, least: int = 1) -> Iterator[tuple[int, int]]:
         """Yields the start and stop of each block.
 
@@ -59,18 +64,19 @@ class Stream:
         if not any(offsets) and not any(drifts):
             return self
         clocks = list(zip(offsets, drifts or [0.0] * len(offsets), strict=True))
+        margin = 2 * _RESAMPLING_WINDOW if any(drifts) else 0
 
         def read(start: int, stop: int) -> Tensor:
-            ends = [offset + n * (1 + drift) for offset, drift in clocks for n in (start, stop)]
-            margin = 2 * _RESAMPLING_WINDOW if any(drifts) else 0
-            first = math.floor(min(ends)) - margin
-            rows = self.read(first, math.ceil(max(ends)) + margin)
-            return torch.stack(
-                [
-                    _resample(row, offset - first, drift, start, stop)
-                    for row, (offset, drift) in zip(rows, clocks, strict=True)
-                ]
-            )
+            rows, source, held = {}, torch.empty(0), range(0)
+            for channel in sorted(range(len(clocks)), key=clocks.__getitem__):
+                offset, drift = clocks[channel]
+                first = math.floor(offset + start * (1 + drift)) - margin
+                last = math.ceil(offset + stop * (1 + drift)) + margin
+                # Recorders can be minutes apart, so each is read alone unless it shares a range.
+                if first not in held or last > held.stop:
+                    source, held = self.read(first, last), range(first, last)
+                rows[channel] = _resample(source[channel], offset - held.start, drift, start, stop)
+            return torch.stack([rows[channel] for channel in sorted(rows)])
 
         lengths = [
             int((length - offset) / (1 + drift))

@@ -1,66 +1,190 @@
-"""Estimates the start offsets of separate recorders, by GCC-PHAT (Knapp and Carter, 1976)."""
+"""Finds the offsets and the clock drifts of separate recorders.
+
+The channels' onsets propose a few lags from the whole recording. Each is then tested on short
+excerpts, and an offset is applied only if several of them confirm it and none confirm another.
+"""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .drift import MAX_DRIFT
-from .segments import faded
+from .close_microphones import MAX_TRAVEL_SECONDS
+from .drift import MAX_DRIFT, find_drifts
+from .lags import MIN_OFFSET, Peak, find_peak, onset_correlation, onset_hop, onsets, whitened
 from .stream import Stream
 
-_SEARCHED_SECONDS, _MAX_OFFSET = 40, 10
-# A shorter lag, in seconds, is the sound's travel time, which the demixing filters absorb.
-_MIN_OFFSET = 0.01
-# For unrelated speech, the correlation peaks at up to about 8 times its RMS.
-_CLEAR_PEAK = 14
-# The peak stays clear if a drift spreads it over at most this many seconds.
-_SHARP_SECONDS = 0.0004
-_FADED_FRACTION = 0.02
+# Over an excerpt of this length, the largest drift blurs the peak by half a millisecond.
+_EXCERPT_SECONDS = 4
+# A lag is tested on this many excerpts. They are shortened until there are at least that many.
+_MAX_EXCERPTS, _MIN_EXCERPTS = 8, 3
+_MIN_EXCERPT_SECONDS = 0.25
+# The exact lag is sought within this fraction of an excerpt's length from the proposed one.
+_REACH = 0.25
+# The onsets propose up to this many lags, which score at least this fraction of the best.
+_MAX_PROPOSALS, _MIN_SCORE = 3, 0.5
+_MIN_CONFIRMATIONS = 2
 
 
-def find_offsets(stream: Stream, sample_rate: float, reference: int = 0) -> list[int]:
-    """For each channel, the index of its sample that is simultaneous with the reference's first."""
-    sound = stream.read(0, min(stream.length, round(_SEARCHED_SECONDS * sample_rate)))
-    reach = min(round(_MAX_OFFSET * sample_rate), sound.shape[1] // 2)
-    offsets = []
-    for index, channel in enumerate(sound):
-        if index == reference:
-            offsets.append(0)
-            continue
-        strength = _sharpest_correlation(sound[reference], channel, reach, sample_rate)
-        lag, near = int(strength.argmax()) - reach, round(_MIN_OFFSET * sample_rate)
-        # A distant source or a repeat in music must not shift channels that already match near lag
-        # 0.
-        at_rest = strength[max(reach - near, 0) : reach + near + 1].max()
-        offsets.append(lag if strength.max() > max(_CLEAR_PEAK, 3 * float(at_rest)) else 0)
-    return offsets
+class _Match(NamedTuple):
+    #: The channel is this many samples later than its partner.
+    lag: int
+    #: The partner's sample at which that was measured.
+    time: int
+    is_confirmed: bool = True
 
 
-def _sharpest_correlation(first: Tensor, second: Tensor, reach: int, sample_rate: float) -> Tensor:
-    """The `correlation`. If it has no clear peak, it is also tried under several clock drifts."""
-    best = correlation(first, second, reach)
-    if best.max() > _CLEAR_PEAK:
-        return best
-    step = _SHARP_SECONDS * sample_rate / len(first)
-    times = torch.arange(len(second), dtype=torch.float64, device=second.device)
-    for steps in range(1, round(MAX_DRIFT / step) + 1):
-        for drift in (steps * step, -steps * step):
-            nearest = (times * (1 + drift)).round().long().clamp(max=len(second) - 1)
-            best = max(best, correlation(first, second[nearest], reach), key=Tensor.max)
-    return best
+@dataclass
+class Timing:
+    #: For each channel, its sample that is simultaneous with the reference's first.
+    offsets: list[int]
+    #: For each channel, the fraction by which its clock runs faster than the reference's.
+    drifts: list[float]
+    #: The channels that share no sound with the rest, so that nothing shows their offset.
+    unrelated: list[int] = field(default_factory=list)
+    #: The possible offsets of each channel whose offset is uncertain. None of them is applied.
+    uncertain: dict[int, list[int]] = field(default_factory=dict)
 
 
-def share_sound(first: Tensor, second: Tensor) -> bool:
-    return bool(correlation(first, second, len(first) // 2).max() > _CLEAR_PEAK)
+def find_timing(stream: Stream, sample_rate: float, channels: Sequence[int]) -> Timing:
+    """Synchronises these channels with the first of them.
+
+    Those that share no sound with it are synchronised with the first among themselves.
+    """
+    count, search = len(stream.lengths), _Search(stream, sample_rate)
+    timing, remaining, groups = Timing([0] * count, [0.0] * count), list(channels), []
+    while remaining:
+        partner, *others = remaining
+        found, certain = search.matches(partner, others), {}
+        for channel, matches in found.items():
+            if len(matches) == 1 and matches[0].is_confirmed:
+                certain[channel] = matches[0]
+            else:
+                timing.uncertain[channel] = [match.lag for match in matches]
+        _set_clocks(timing, stream, sample_rate, partner, certain)
+        remaining = [channel for channel in others if channel not in found]
+        groups.append([partner, *found])
+    largest = max(groups, key=len, default=[])
+    timing.unrelated = [channel for channel in channels if channel not in largest]
+    return timing
 
 
-def correlation(first: Tensor, second: Tensor, reach: int) -> Tensor:
-    """The absolute GCC-PHAT at lags up to ±reach, divided by its RMS."""
-    size = 1 << (len(first) + reach).bit_length()
-    # Only the phases count, so single precision is enough once the peak is 1.
-    units = ((x / x.abs().max()).float() for x in (first, second))
-    # Without a fade, channels that merely start and end together would peak at lag 0.
-    a, b = (torch.fft.rfft(faded(x, _FADED_FRACTION * len(x)), size).sgn() for x in units)
-    values = torch.fft.irfft(a.conj() * b, size).roll(reach)[: 2 * reach + 1].abs()
-    return (values / values.square().mean().sqrt()).nan_to_num()
+def _set_clocks(
+    timing: Timing, stream: Stream, sample_rate: float, partner: int, matches: dict[int, _Match]
+) -> None:
+    """Measures the drifts, and takes each lag back to the partner's first sample."""
+    for time in {match.time for match in matches.values()}:
+        lags = {channel: match.lag for channel, match in matches.items() if match.time == time}
+        chosen = stream.channels([partner, *lags])
+        drifts = find_drifts(chosen, [0, *lags.values()], sample_rate, 0, time)[1:]
+        for (channel, lag), drift in zip(lags.items(), drifts, strict=True):
+            offset = round(lag - drift * time)
+            timing.offsets[channel] = offset if abs(offset) > MIN_OFFSET * sample_rate else 0
+            timing.drifts[channel] = drift
+
+
+class _Search:
+    def __init__(self, stream: Stream, sample_rate: float) -> None:
+        self.stream = stream
+        self.sample_rate = sample_rate
+        self.hop = onset_hop(sample_rate)
+
+    @cached_property
+    def onsets(self) -> Tensor:
+        return onsets(self.stream, self.sample_rate)
+
+    def matches(self, partner: int, channels: list[int]) -> dict[int, list[_Match]]:
+        """The possible matches of those channels that have any."""
+        in_step = self._in_step(partner, channels)
+        found = {
+            channel: [in_step[channel]] if channel in in_step else self._search(partner, channel)
+            for channel in channels
+        }
+        return {channel: matches for channel, matches in found.items() if matches}
+
+    def _in_step(self, partner: int, channels: list[int]) -> dict[int, _Match]:
+        """The channels that match at lag 0. This spares most recordings a pass over the whole."""
+        length, found = self.stream.lengths[partner], dict[int, _Match]()
+        size = self._excerpt_size(length)
+        count = min(length // size, _MAX_EXCERPTS)
+        for start in (index * length // count for index in range(count)):
+            if not (pending := [channel for channel in channels if channel not in found]):
+                break
+            peaks = self._peaks(self.stream.read(start, start + size)[[partner, *pending]])
+            for channel, peak in zip(pending, peaks, strict=True):
+                if peak.is_in_step:
+                    found[channel] = _Match(0, start + size // 2)
+        return found
+
+    def _search(self, partner: int, channel: int) -> list[_Match]:
+        """The confirmed matches, or if there are none, those for which there is some sign."""
+        proposals = self._proposals(partner, channel)
+        # Onsets that single out one lag are a confirmation of their own.
+        needed = _MIN_CONFIRMATIONS - (len(proposals) == 1)
+        found = []
+        for proposal in proposals:
+            if agreeing := self._most_agreeing(self._measure(partner, channel, proposal)):
+                found.append(agreeing[0]._replace(is_confirmed=len(agreeing) >= needed))
+            elif len(proposals) == 1:
+                found.append(_Match(proposal * self.hop, 0, is_confirmed=False))
+        return [match for match in found if match.is_confirmed] or found
+
+    def _proposals(self, partner: int, channel: int) -> list[int]:
+        """The lags, in frames, at which the onsets agree best."""
+        scores = onset_correlation(self.onsets[partner], self.onsets[channel])
+        least, zero_lag = _MIN_SCORE * max(float(scores.max()), 0), len(scores) // 2
+        reach = _REACH * self._excerpt_size(self.stream.lengths[partner])
+        width, proposals = round(2 * reach / self.hop), list[int]()
+        while len(proposals) < _MAX_PROPOSALS and scores.max() > least:
+            place = int(scores.argmax())
+            proposals.append(place - zero_lag)
+            scores[max(place - width, 0) : place + width + 1] = 0
+        return proposals
+
+    def _measure(self, partner: int, channel: int, proposal: int) -> list[_Match]:
+        """The clear peaks near a proposed lag, in the excerpts whose onsets agree best."""
+        ends = [self.stream.lengths[each] // self.hop for each in (partner, channel)]
+        first, last = max(-proposal, 0), min(ends[0], ends[1] - proposal)
+        frames = self._excerpt_size((last - first) * self.hop) // self.hop
+        if last - first < frames:
+            return []
+        shifted = self.onsets[channel, :, first + proposal : last + proposal]
+        agreement = (self.onsets[partner, :, first:last] * shifted).sum(0)
+        ranking = agreement.unfold(0, frames, frames).sum(1).argsort(descending=True, stable=True)
+        size, lag, found = frames * self.hop, proposal * self.hop, []
+        for index in sorted(ranking[:_MAX_EXCERPTS].tolist()):
+            start = first * self.hop + index * size
+            own = self.stream.read(start, start + size)[partner]
+            other = self.stream.read(start + lag, start + lag + size)[channel]
+            (peak,) = self._peaks(torch.stack([own, other]))
+            if peak.is_clear:
+                found.append(_Match(lag + peak.lag, start + size // 2))
+        return found
+
+    def _most_agreeing(self, matches: list[_Match]) -> list[_Match]:
+        """The most matches that differ from an earlier one only by travel times and drift."""
+        travel = 2 * MAX_TRAVEL_SECONDS * self.sample_rate
+        agreeing = (
+            [
+                later
+                for later in matches[index:]
+                if abs(later.lag - match.lag) <= travel + MAX_DRIFT * (later.time - match.time)
+            ]
+            for index, match in enumerate(matches)
+        )
+        return max(agreeing, key=len, default=[])
+
+    def _peaks(self, excerpt: Tensor) -> list[Peak]:
+        """The peak of each further channel of an excerpt against its first."""
+        first, *others = whitened(excerpt, self.sample_rate)
+        reach = round(_REACH * len(first))
+        return [find_peak(first, other, reach, self.sample_rate) for other in others]
+
+    def _excerpt_size(self, length: int) -> int:
+        seconds = min(length / self.sample_rate / _MIN_EXCERPTS, _EXCERPT_SECONDS)
+        return int(max(seconds, _MIN_EXCERPT_SECONDS) * self.sample_rate)

@@ -15,7 +15,6 @@ from .._audio.model_selection import fit_sound, is_exactly_one_matrix, is_one_ma
 from .._audio.result import SoundFilter
 from .._audio.separate_sound import why_unfit
 from .._audio.stream import Stream
-from .._audio.synchronisation import find_offsets
 from .._core.devices import resolve_device
 from .._io.report import Report
 from .._io.report_sections import pack_filter, unpack_filter
@@ -86,7 +85,8 @@ def _reference(analysis: RecordingAnalysis, arguments: Namespace) -> str | None:
     if not allows_own or arguments.model == "instantaneous" or not analysis.layout.is_close:
         return None
     # Channels from a mixing desk can also have one loud source each, but one matrix suits them.
-    return "own" if arguments.model == "room" or not is_exactly_one_matrix(analysis) else None
+    is_room = arguments.model == "room" or analysis.clocks.unrelated
+    return "own" if is_room or not is_exactly_one_matrix(analysis) else None
 
 
 def separate_with_filters(
@@ -96,7 +96,7 @@ def separate_with_filters(
     reference = _reference(analysis, arguments)
     fitted, messages = fit_sound(analysis, arguments.model, reference, COMMAND_WORDING)
     if fitted.own_microphones:
-        _describe_tracks(files, analysis, is_recognised=arguments.reference == "auto")
+        _describe_tracks(files, analysis, fitted, is_recognised=arguments.reference == "auto")
     elif arguments.model == "auto" and fitted.model == "room":
         files.notes.append(
             "the sound has delays or echoes, so it is unmixed as a room (convolutively)"
@@ -115,15 +115,22 @@ def separate_with_filters(
     return f"by the {fitted.model} model{window}"
 
 
-def _describe_tracks(files: SoundFiles, analysis: RecordingAnalysis, is_recognised: bool) -> None:
+def _describe_tracks(
+    files: SoundFiles, analysis: RecordingAnalysis, fitted: SoundFilter, is_recognised: bool
+) -> None:
     if is_recognised:
         files.notes.append(
             "each talker has a close microphone, so each source is one channel without the bleed "
             "of the others, in input order; --reference first changes that"
         )
-    talkers = analysis.layout.talkers
-    if quiet := [name for channel, name in enumerate(files.names) if channel not in talkers]:
+    has_talker = analysis.layout.has_talker[analysis.layout.main_channels].tolist()
+    if quiet := [name for name, has in zip(files.names, has_talker, strict=True) if not has]:
         files.notes.append(f"found no talker close to {', '.join(quiet)}")
+    gains = [
+        f"{name} {gain:.1f} dB" if gain else f"{name} none, so it is not filtered"
+        for name, gain in zip(files.names, fitted.estimated_gains, strict=True)
+    ]
+    files.notes.append(f"estimated gain of each track: {'; '.join(gains)}")
 
 
 def apply_filters(
@@ -138,7 +145,7 @@ def apply_filters(
         )
     if not (any(fitted.offsets) or any(fitted.drifts) or fitted.own_microphones):
         files.equalize_lengths()
-    found = find_offsets(files.stream(), files.rate, fitted.reference)
+    found = RecordingAnalysis(files.stream(), files.rate, None).offsets
     slack = files.rate * (2 * MAX_TRAVEL_SECONDS if fitted.own_microphones else _SLACK_SECONDS)
     if max(abs(a - b) for a, b in zip(found, fitted.offsets, strict=True)) > slack:
         warning = "these recorders did not start as in the report, whose filters therefore do not "
@@ -157,10 +164,11 @@ def _write(
     for name, offset in zip(names, fitted.offsets, strict=True):
         if offset:
             when = f"{abs(offset) / files.rate:.3f} s {'before' if offset > 0 else 'after'}"
-            files.notes.append(
-                f"lined up {name}, which starts {when} {names[fitted.reference]}; where only one "
-                "recorder runs, nothing is separated"
-            )
+            effect = "where only one recorder runs, nothing is separated"
+            if offset > 0 and not without:
+                effect = "the sources leave that time out, unless you give this recorder first"
+            partner = names[fitted.reference]
+            files.notes.append(f"lined up {name}, which starts {when} {partner}; {effect}")
     for name, drift in zip(names, fitted.drifts, strict=False):
         if drift:
             speed = f"{abs(drift) * 1e6:.2f} ppm {'faster' if drift > 0 else 'slower'}"

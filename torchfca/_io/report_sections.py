@@ -18,8 +18,18 @@ from .._imaging.blur import Blur
 from .._imaging.optics import Optics
 from .._imaging.tone_curves import Curves
 
-_SETTINGS = ("model", "window", "sample_rate", "offsets", "drifts", "reference", "own_microphones")
+_SETTINGS = (
+    "model",
+    "window",
+    "sample_rate",
+    "offsets",
+    "drifts",
+    "reference",
+    "own_microphones",
+    "estimated_gains",
+)
 _ADDED_IN_VERSION_5: dict[str, Any] = {"drifts": (), "own_microphones": False}
+_ADDED_IN_VERSION_7: dict[str, Any] = {"estimated_gains": ()}
 # A stored drift beyond this is damage.
 _IMPOSSIBLE_DRIFT = 1e-3
 Packed = dict[str, Any] | None
@@ -36,9 +46,9 @@ def pack_filter(fitted: SoundFilter) -> dict[str, Any]:
 
 def unpack_filter(content: dict[str, Any]) -> SoundFilter:
     """Rebuilds a filter from a report. It raises an error if the content is damaged."""
-    content = _ADDED_IN_VERSION_5 | content
+    content = _ADDED_IN_VERSION_5 | _ADDED_IN_VERSION_7 | content
     settings = {name: content[name] for name in _SETTINGS}
-    settings["offsets"], settings["drifts"] = tuple(content["offsets"]), tuple(content["drifts"])
+    settings |= {name: tuple(content[name]) for name in ("offsets", "drifts", "estimated_gains")}
     for name in content.keys() - _SETTINGS:
         stored = content[name]
         array = np.frombuffer(base64.b64decode(stored["base64"]), stored["dtype"])
@@ -55,7 +65,7 @@ def unpack_filter(content: dict[str, Any]) -> SoundFilter:
     has_clocks = len(fitted.drifts) in (0, channels) and all(
         abs(drift) < _IMPOSSIBLE_DRIFT for drift in fitted.drifts
     )
-    has_own_filters = fitted.unmixing is not None and count == channels
+    has_own_filters = {"mixing", "unmixing"} <= content.keys() and count == channels
     if not has_clocks or (fitted.own_microphones and not has_own_filters):
         raise ValueError("its filter is damaged")
     for name, matrix in fitted.matrices().items():
