@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from argparse import Namespace
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -52,14 +53,16 @@ def write_room(arguments: Namespace, folder: Path) -> list[Path]:
 
 
 def write_podcast(arguments: Namespace, folder: Path) -> list[Path]:
-    """Four close microphones, in a file each. One minute of conversation is repeated."""
-    voices = samples.voices(4, 60 * 48_000, arguments.generator)
-    minute = samples.conversation(voices, 5 * 48_000, arguments.generator, echo=9600).sum(0)
+    """Four close microphones, each on a recorder that starts a minute after the last."""
     paths = [folder / f"microphone_{number}.wav" for number in range(4)]
-    for path, track in zip(paths, 0.5 * minute / minute.abs().max(), strict=True):
-        with soundfile.SoundFile(path, "w", 48_000, 1) as file:
-            for _ in range(60):
-                file.write(track)
+    with ExitStack() as stack:
+        files = [stack.enter_context(soundfile.SoundFile(path, "w", 48_000, 1)) for path in paths]
+        for minute in range(60):
+            voices = samples.voices(4, 60 * 48_000, arguments.generator).float()
+            same_room = torch.Generator().manual_seed(0)
+            tracks = samples.conversation(voices, 5 * 48_000, same_room, echo=9600).sum(0)
+            for file, track in zip(files[: minute + 1], tracks, strict=False):
+                file.write(0.03 * track)
     return paths
 
 

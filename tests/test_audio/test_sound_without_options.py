@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 from test_audio.test_separate_sound import RATE, least_gain, misfits, panned, room
 from torchfca import separate, separate_sound
 from torchfca._audio import stream
+from torchfca._audio.checks import MAX_SOURCES
+from torchfca._audio.eigenvalue_gap import most_sources
 from torchfca._audio.noise import mean_power, stationary_noise
 from torchfca._audio.wiener import solve_at_each_point
 from torchfca._io import demo_data as samples
@@ -24,6 +26,19 @@ def test_sources_in_a_room_are_counted(count, microphones, device):
     z = room(count, microphones).sum(0).float().to(device)
     counted, told = (separate_sound(z, RATE, n).sources for n in ("auto", count))
     assert len(counted) == count and torch.equal(counted, told)
+
+
+@pytest.mark.parametrize(("count", "microphones"), [(1, 3), (1, 6), (2, 6), (3, 8)])
+def test_spare_microphones_limit_the_count(count, microphones):
+    z = with_noise(room(count, microphones).sum(0), 30)
+    assert most_sources(z, microphones, RATE) == count
+    assert most_sources(z[: count + 1], count + 1, RATE) == MAX_SOURCES
+
+
+def test_a_gap_with_no_flat_floor_behind_it_sets_no_limit():
+    images = room(3, 5)
+    z = images[0] + 0.2 * images[1] + 0.05 * images[2]
+    assert most_sources(with_noise(z, 60), 5, RATE) >= 3
 
 
 @pytest.mark.parametrize("count", [2, 3, 4])

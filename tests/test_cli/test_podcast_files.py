@@ -35,6 +35,8 @@ def test_close_microphones_are_recognised_and_their_drift_is_kept(cli, tmp_path)
     said = cli("separate", *files, "--out", tmp_path / "o")
     assert "each talker has a close microphone" in said and "ppm faster" in said
     assert "warning" not in said
+    gain = report(tmp_path / "o")["filter"]["estimated_gains"][0]
+    assert gain > 10 and f"a.wav {gain:.1f} dB" in said
     tracks = read(tmp_path / "o", "source")
     assert decibels(tracks[:, :-RATE], own[:, :-RATE]).min() > 20
     assert report(tmp_path / "o")["filter"]["drifts"] == pytest.approx([0, 50e-6], abs=5e-7)

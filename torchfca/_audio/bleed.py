@@ -79,19 +79,28 @@ class BleedFilter:
         return waveform(spectra, signals.shape[1])
 
     def _safe_weights(self, sound: Tensor, bleed: Tensor) -> Tensor:
-        """Weights (p, T) that fade to 0 where subtracting the bleed would raise the power."""
+        """Weights (p, T) that are 0 in digital silence, and where the subtraction adds power."""
         frame = window_of(_FRAME_SECONDS, self.sample_rate)
-        powers = torch.stack([x.unflatten(1, (-1, frame)).var(2) for x in (sound, sound - bleed)])
+        recorded = is_recorded(sound)
+        cleaned = sound - recorded * bleed
+        powers = torch.stack([x.unflatten(1, (-1, frame)).var(2) for x in (sound, cleaned)])
         in_runs = avg_pool1d(powers, _FRAMES_IN_RUN, 1, _FRAMES_IN_RUN // 2)
         frame_grows = powers[1] > _MAX_FRAME_GROWTH * powers[0]
         run_grows = in_runs[1] > _MAX_RUN_GROWTH * in_runs[0]
         # The neighbouring frames are included, so that the fades lie outside.
         is_unsafe = max_pool1d((frame_grows | run_grows).to(sound.dtype)[None], 3, 1, 1)
-        return 1 - interpolate(is_unsafe, scale_factor=frame, mode="linear")[0]
+        return recorded * (1 - interpolate(is_unsafe, scale_factor=frame, mode="linear")[0])
+
+
+def is_recorded(sound: Tensor) -> Tensor:
+    """False in digital silence, which is any run of three or more zeros in (p, T)."""
+    is_zero = sound == 0
+    is_inside = is_zero & is_zero.roll(1, 1) & is_zero.roll(-1, 1)
+    return ~(is_inside | is_inside.roll(1, 1) | is_inside.roll(-1, 1))
 
 
 def centred(sound: Tensor) -> Tensor:
     """Removes a constant offset, which would make a step at the ends and at digital silence."""
-    is_recorded = sound != 0
-    mean = sound.sum(1, keepdim=True) / is_recorded.sum(1, keepdim=True).clamp(min=1)
-    return sound - mean * is_recorded
+    recorded = is_recorded(sound)
+    mean = sound.sum(1, keepdim=True) / recorded.sum(1, keepdim=True).clamp(min=1)
+    return sound - mean * recorded

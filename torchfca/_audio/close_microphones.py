@@ -73,7 +73,7 @@ def find_layout(stream: Stream, sample_rate: float) -> Layout:
     silence = _SILENCE * powers.mean(1).max() + torch.finfo(powers.dtype).tiny
     levels = 10 * (powers + silence).log10()
     floors, louds = (
-        recorded_quantile(levels, powers > 0, quantile)
+        masked_quantile(levels, powers > 0, quantile)
         for quantile in (FLOOR_QUANTILE, _LOUD_QUANTILE)
     )
     is_speech = levels > torch.maximum(floors + _ABOVE_FLOOR, louds - _BELOW_LOUD)
@@ -100,10 +100,10 @@ def frame_powers(stream: Stream, frame: int, activity: str, least_block: int = 1
     return powers
 
 
-def recorded_quantile(values: Tensor, is_recorded: Tensor, quantile: float) -> Tensor:
-    """The quantile (p, 1) of each row's recorded values. It is infinite if there are none."""
-    ordered = values.where(is_recorded, math.inf).sort().values
-    return ordered.gather(1, (quantile * is_recorded.sum(1, keepdim=True)).long())
+def masked_quantile(values: Tensor, is_chosen: Tensor, quantile: float) -> Tensor:
+    """The quantile (..., 1) of each row's chosen values. It is infinite if there are none."""
+    ordered = values.where(is_chosen, math.inf).sort().values
+    return ordered.gather(-1, (quantile * (is_chosen.sum(-1, keepdim=True) - 1)).long())
 
 
 def _highest_differences(levels: Tensor, is_valid: Tensor) -> Tensor:

@@ -1,6 +1,8 @@
 """Counts the sources of a convolutive mixture.
 
-It fits a cACGMM with 2, 3, … components. With one component too many, a source is split in two, and
+With spare microphones, a gap in the eigenvalues of the covariance can limit the count.
+
+It then fits a cACGMM with 2, 3, … components. With one too many, a source is split in two, and
 those two outputs have the same harmonics at the same times. Noise, reverberation and the clip's
 length all change how similar such halves are. So the two most similar outputs are compared with a
 control: the same time-frequency points, split by a pattern that is unrelated to the sound. In a
@@ -20,9 +22,9 @@ from .._core.stft import spectrogram, waveform, window_of
 from .._core.tensors import diagonal, mix, squared
 from .._separation.diagnostics import limits
 from .cacgmm import fit_cacgmm
-from .checks import MAX_SOURCES
 from .convolutive import CLUSTERING_SECONDS, kept_dimensions
 from .demixing import guided_filters, mixing_of
+from .eigenvalue_gap import most_sources
 from .frequency_bands import SPARSE_SECONDS, TINY, frequency_weights, smooth_over_frequency
 from .noise import background
 from .whitening import WhitenedBins
@@ -57,13 +59,14 @@ class Count(NamedTuple):
 
 def convolutive_count(sound: Tensor, rank: int, sample_rate: float) -> Count:
     """Counts the sources in sound (p, T) of this rank."""
+    most = most_sources(sound, rank, sample_rate)
     sound, sample_rate = _lower_band(sound, sample_rate)
     length = sound.shape[1]
     spectra = spectrogram(sound, window_of(CLUSTERING_SECONDS, sample_rate))
     # Points that are louder than the reverberation show the directions best.
     noise = background(sound, sample_rate)
     may_be_fewer = False
-    for parts in range(2, MAX_SOURCES + 1):
+    for parts in range(2, most + 1):
         bins = WhitenedBins.from_spectra(spectra, kept_dimensions(rank, parts))
         masks = fit_cacgmm(bins, parts, noise, sample_rate).masks
         score = _split_score(masks, spectra[:, :1], length, sample_rate)
@@ -77,7 +80,7 @@ def convolutive_count(sound: Tensor, rank: int, sample_rate: float) -> Count:
             unmixed = waveform(mix(at_reference * filters, bins.white), length)
             if similarity(unmixed, sample_rate).is_low:
                 return Count(parts)
-    return Count(MAX_SOURCES, may_be_fewer=may_be_fewer)
+    return Count(most, may_be_fewer=may_be_fewer)
 
 
 class Similarity(NamedTuple):

@@ -19,7 +19,7 @@ _ONSET_SECONDS, _BANDS = 0.032, 16
 _MAX_ONSET = 2.0
 # Lags this close to a peak may be its echoes, or those of another talker.
 _ECHO_SECONDS = 0.1
-# A clear peak exceeds all distant lags by this factor. Unrelated speech reaches about 1.3.
+# A clear peak exceeds all distant lags by this factor.
 _CLEAR_PEAK = 1.5
 #: A shorter lag, in seconds, is the sound's travel time, which the demixing filters absorb.
 MIN_OFFSET = 0.01

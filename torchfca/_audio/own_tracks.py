@@ -19,7 +19,7 @@ from .._core.progress import progress
 from .._core.stft import OVERLAP, spectrogram, window_of
 from .._core.tensors import identity, in_double, off_diagonal, squared
 from .analysis import RecordingAnalysis
-from .bleed import BleedFilter
+from .bleed import BleedFilter, is_recorded
 from .close_microphones import Layout
 from .convolutive import LOWEST_BINS
 from .frequency_bands import TINY, smooth_over_frequency, smooth_over_octaves
@@ -42,12 +42,12 @@ def fit_bleed(analysis: RecordingAnalysis) -> BleedFilter:
     sound = segments_of_each_talker(stream, layout, rate) / layout.gains[:, None]
     sound = (sound / sound.abs().max().clamp(min=TINY)).float()
     window = _window(sound.shape[1], rate)
-    is_recorded = _recorded_frames(sound, window)
-    tracks = spectrogram(sound, window).mul_(is_recorded)
+    recorded = _recorded_frames(sound, window)
+    tracks = spectrogram(sound, window).mul_(recorded)
     mixing = identity(tracks.mT).repeat(len(tracks), 1, 1)
     sweeps = range(_WIDE_SWEEPS + _NARROW_SWEEPS)
     for sweep in progress(sweeps, "fitting", shown=stream.shows_progress):
-        _sweep(tracks, mixing, is_recorded, layout, rate, is_wide=sweep < _WIDE_SWEEPS)
+        _sweep(tracks, mixing, recorded, layout, rate, is_wide=sweep < _WIDE_SWEEPS)
     paths = layout.gains[:, None] * in_double(off_diagonal(mixing)) / layout.gains
     paths[:LOWEST_BINS] = 0
     mixing = identity(paths) + paths
@@ -57,7 +57,7 @@ def fit_bleed(analysis: RecordingAnalysis) -> BleedFilter:
 def _sweep(
     tracks: Tensor,
     mixing: Tensor,
-    is_recorded: Tensor,
+    recorded: Tensor,
     layout: Layout,
     sample_rate: float,
     is_wide: bool,
@@ -69,7 +69,7 @@ def _sweep(
         variances = smooth_over_octaves(power, _WIDE_OCTAVES, sample_rate)
     else:
         variances = smooth_over_frequency(power, _NARROW_HERTZ, sample_rate)
-    precisions = is_recorded / (variances + _VARIANCE_FLOOR * power.mean() + TINY)
+    precisions = recorded / (variances + _VARIANCE_FLOOR * power.mean() + TINY)
     del power, variances
     for talker in layout.talkers:
         voice, column = tracks[:, talker, None].clone(), mixing[:, :, talker, None]
@@ -77,7 +77,7 @@ def _sweep(
         evidence = precisions @ (activities[talker] * squared(voice)).mT
         is_bleed = layout.main_channels[:, None] != talker
         steps = is_bleed * (cross - _RIDGE * column) / (evidence + _RIDGE)
-        tracks.addcmul_(steps, voice, value=-1).mul_(is_recorded)
+        tracks.addcmul_(steps, voice, value=-1).mul_(recorded)
         column += mixing @ steps
         # The talker is projected back to their own microphone.
         scale = column[:, talker].clone()
@@ -93,5 +93,5 @@ def _window(length: int, sample_rate: float) -> int:
 
 def _recorded_frames(sound: Tensor, window: int) -> Tensor:
     """(p, frames): whether a channel is recording, and not muted, for most of an STFT frame."""
-    is_constant = (sound.diff(prepend=sound[:, :1]) == 0).to(sound.dtype)
-    return avg_pool1d(is_constant, window, window // OVERLAP, window // 2) < 0.5
+    is_muted = (~is_recorded(sound)).to(sound.dtype)
+    return avg_pool1d(is_muted, window, window // OVERLAP, window // 2) < 0.5

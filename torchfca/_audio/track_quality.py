@@ -18,16 +18,20 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from .bleed import BleedFilter
-from .close_microphones import FLOOR_QUANTILE, Layout, frame_powers, recorded_quantile
+from .close_microphones import FLOOR_QUANTILE, Layout, frame_powers, masked_quantile
 from .stream import Stream
 
 # Talkers overlap near a change of turn, which would be taken for an error. So the errors are
 # measured on the frames with the fewest of the other kind within this reach: at least half of them.
 _REACH_IN_FRAMES = 5
+# Above this quantile of a silent channel's share of the power, its owner may be interjecting.
+_USUAL_SHARE = 0.9
 # A smaller gain, in decibels, cannot be told from a loss.
 _MIN_GAIN = 1.0
 # A frame's bleed is audible if its power is this many times the noise floor's.
 _AUDIBLE = 10.0
+# A track holds no bleed if its power is mostly below this multiple of the floor while others speak.
+_MIN_BLEED = 2.0
 # A frame has failed if its bleed is still audible, and fell by less than this many decibels.
 _MIN_REDUCTION = 8.0
 # A stretch has failed if most of this many successive frames of the other talkers have.
@@ -53,15 +57,23 @@ def judge_tracks(bleed: BleedFilter, stream: Stream, layout: Layout) -> TrackQua
     least_block = _WINDOWS_IN_BLOCK * bleed.window
     after, changed = frame_powers(both, layout.frame, "checking", least_block).chunk(2)
     before = layout.powers
-    floors = recorded_quantile(after, before > 0, FLOOR_QUANTILE)
+    floors = masked_quantile(after, before > 0, FLOOR_QUANTILE)
+    levelled = before / layout.gains[:, None].square()
+    shares = (levelled / levelled.sum(0)).nan_to_num()
 
     gains, failures = [], []
     for track, main in enumerate(layout.main_channels.tolist()):
         is_own = layout.dominates[main]
         is_bleed = layout.dominates.any(0) & ~is_own
-        remaining = _error_energy(after[track], before[track], is_bleed, is_own)
-        distorted = _error_energy(changed[track], before[track], is_own, is_bleed)
-        gains.append(_gain(float(before[track, is_bleed].sum()), remaining + distorted))
+        only_bleed = _without_overlap(is_bleed, is_own, shares[track])
+        only_own = _without_overlap(is_own, is_bleed, 1 - shares[track])
+        remaining = _fraction(after[track], before[track], only_bleed)
+        distorted = _fraction(changed[track], before[track], only_own)
+        bleed_energy, own_energy = (float(before[track, x].sum()) for x in (is_bleed, is_own))
+        error = remaining * bleed_energy + distorted * own_energy
+        upper_quartile = masked_quantile(before[track], is_bleed, 0.75)
+        has_bleed = upper_quartile > _MIN_BLEED * floors[track]
+        gains.append(_gain(bleed_energy, error) if has_bleed else 0.0)
 
         audible = _AUDIBLE * floors[track]
         limit = (before[track] * 10 ** (-_MIN_REDUCTION / 10)).maximum(audible)
@@ -71,15 +83,15 @@ def judge_tracks(bleed: BleedFilter, stream: Stream, layout: Layout) -> TrackQua
     return TrackQuality(tuple(gains), failures)
 
 
-def _error_energy(errors: Tensor, powers: Tensor, is_chosen: Tensor, is_other: Tensor) -> float:
-    """The error in all the chosen frames, from its fraction of the power far from the others."""
-    if not is_chosen.any():
-        return 0.0
+def _without_overlap(is_chosen: Tensor, is_other: Tensor, share_of_other: Tensor) -> Tensor:
+    """Those of the chosen frames in which the other side is least likely to speak."""
     nearness = _local_mean(is_other, 2 * _REACH_IN_FRAMES + 1)
-    median = nearness[is_chosen].sort().values[int(is_chosen.sum()) // 2]
-    is_clear = is_chosen & (nearness <= median)
-    fraction = (errors[is_clear].sum() / powers[is_clear].sum()).nan_to_num(0, 1)
-    return float(fraction * powers[is_chosen].sum())
+    is_far = is_chosen & (nearness <= masked_quantile(nearness, is_chosen, 0.5))
+    return is_far & (share_of_other <= masked_quantile(share_of_other, is_far, _USUAL_SHARE))
+
+
+def _fraction(errors: Tensor, powers: Tensor, is_chosen: Tensor) -> float:
+    return float((errors[is_chosen].sum() / powers[is_chosen].sum()).nan_to_num(0, 1))
 
 
 def _local_mean(flags: Tensor, width: int) -> Tensor:
