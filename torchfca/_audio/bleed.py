@@ -6,6 +6,7 @@ put the other voice there. So wherever a track would get louder, it stays as it 
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -21,8 +22,10 @@ from .stream import Stream
 # the owner's voice by chance, so a short frame may grow by a larger factor than a run.
 _FRAME_SECONDS, _FRAMES_IN_RUN = 0.016, 17
 _MAX_FRAME_GROWTH, _MAX_RUN_GROWTH = 4.0, 1.15
-# Blocks overlap by this many windows, which covers the reach of all the steps together.
-_MARGIN = 3
+# Blocks overlap by this many windows, one for each pass through a filter.
+_MARGIN = 2
+# Bleed that is withheld needs no second pass if it has less than this fraction of the amplitude.
+_NEGLIGIBLE = 0.01
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ class BleedFilter:
         """
         # All blocks use one grid of frames, so that they join exactly.
         first = (start // self.window - _MARGIN) * self.window
-        last = (stop // self.window + 1 + _MARGIN) * self.window
+        last = (math.ceil(stop / self.window) + _MARGIN) * self.window
         recorded = stream.read(first, last)
         with full_precision(recorded.device):
             sound = at_least_single(recorded)
@@ -66,9 +69,10 @@ class BleedFilter:
         """x − m·(A − I)y, with the weights m, and y = x − m·(I − W)x."""
         bleed = self._through(identity(self.unmixing) - self.unmixing, centred(sound))
         weights = self._safe_weights(sound, bleed)
-        if (weights < 1).any():
+        withheld = (1 - weights) * bleed
+        if (withheld.norm(dim=1) > _NEGLIGIBLE * bleed.norm(dim=1)).any():
             # The other tracks' filters assume that this bleed was there.
-            bleed = bleed + self._crosstalk((1 - weights) * bleed)
+            bleed = bleed + self._crosstalk(withheld)
         return sound - weights * bleed
 
     def _crosstalk(self, tracks: Tensor) -> Tensor:
