@@ -1,4 +1,4 @@
-"""`ConvolutiveFCA` beside a loop over `separate_sound` and ILRMA, and a training step's memory.
+"""`ConvolutiveFCA` beside a loop over `separate_sound` and ILRMA, and a training step's cost.
 
 It needs pyroomacoustics. `--voices` and `--responses` are as in rooms.py.
 """
@@ -9,12 +9,14 @@ import time
 from argparse import Namespace
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from typing import Any
 
 import numpy as np
 import torch
 from common import header, parse, peak_megabytes, row
 from rooms import RATE, estimate, scenes, sdr
 from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchfca
 from torchfca._io import demo_data as samples
@@ -74,8 +76,30 @@ def training_step(has_model: bool, device: torch.device) -> tuple[float, float, 
     return middle - start, time.perf_counter() - middle, memory
 
 
+class Launches(TorchDispatchMode):
+    """Counts the operations that are not views. On a GPU, each launches at least one kernel."""
+
+    count = 0
+
+    def __torch_dispatch__(
+        self, operation: Any, types: Any, arguments: Any = (), options: Any = None
+    ) -> Any:
+        self.count += not operation.is_view
+        return operation(*arguments, **(options or {}))
+
+
+def launches_in_a_step(channels: int, device: torch.device) -> int:
+    x = torch.randn(1, channels, 24_000, device=device, requires_grad=True)
+    with Launches() as launches:
+        torchfca.nn.ConvolutiveFCA(channels, 8000)(x).abs().mean().backward()
+    return launches.count
+
+
 def main() -> None:
     arguments = parse(__doc__, voices=None, responses=None, recordings=None, trials=4)
+    header("channels, for 3 s at 8 kHz", "operations in a training step")
+    for channels in (2, 4, 8):
+        row(channels, launches_in_a_step(channels, arguments.device))
     compare(arguments)
     header(f"{STEP_CLIPS} stereo clips of {STEP_SECONDS} s", "forward, s", "backward, s", "peak MB")
     for title, has_model in (("no source model", False), ("a source model", True)):

@@ -1,4 +1,6 @@
 import pickle
+from itertools import combinations
+from unittest import mock
 
 import pytest
 import torch
@@ -9,6 +11,9 @@ from torch import nn
 from torch.nn.functional import pad
 
 from torchfca import separate_sound
+from torchfca._audio import cacgmm
+from torchfca._audio.frequency_bands import smooth_over_frequency
+from torchfca._audio.permutation_alignment import _match_centroids, _swap_partners
 from torchfca._io import demo_data as samples
 from torchfca.errors import InputError
 from torchfca.nn import ConvolutiveFCA, UnmixingLoss
@@ -220,3 +225,38 @@ def test_the_loss_sees_delayed_leaks_at_each_frequency():
     assert criterion.errors(sources.flip(1).roll(3, 2), sources) < 0.01
     with pytest.raises(InputError, match="lower n_fft"):
         criterion(outputs[..., :999], sources[..., :999])
+
+
+@pytest.mark.parametrize("gains", [[1, 0.003], [0.003, 1], [1, 300, 0.01, 1, 0.003]])
+def test_only_the_first_microphones_gain_matters(gains):
+    x, layer = rooms(2, 2, len(gains)).sum(1), ConvolutiveFCA(len(gains), RATE, 2)
+    scaled = layer(x * x.new_tensor(gains)[:, None])
+    torch.testing.assert_close(scaled / gains[0], layer(x), atol=1e-6, rtol=0)
+
+
+def test_the_alignment_is_not_repeated_in_the_backward_pass():
+    x = rooms(1, 3, 3).sum(1).requires_grad_()
+    loss = ConvolutiveFCA(3, RATE)(x).abs().mean()
+    with mock.patch.object(cacgmm, "align_permutations") as align:
+        loss.backward()
+    assert not align.called and x.grad.isfinite().all()
+
+
+@settings(max_examples=20)
+@given(st.integers(1, 8), st.integers(0, 99))
+def test_swaps_in_parallel_equal_swaps_one_at_a_time(count, seed):
+    similarity = torch.rand(count, count, generator=torch.Generator().manual_seed(seed))
+    expected = list(range(count))
+    for i, j in list(combinations(range(count), 2)) * (1 if count == 2 else 2):
+        advantage = similarity[:, i] - similarity[:, j]
+        if advantage[expected[j]] > advantage[expected[i]]:
+            expected[i], expected[j] = expected[j], expected[i]
+    partners = _swap_partners(count, similarity.device)
+    found = _match_centroids(similarity[None], torch.eye(count)[None], partners)
+    assert found[0].tolist() == expected
+
+
+def test_smoothing_over_frequency_averages_the_bins_that_exist():
+    values = torch.rand(2, 9, 3, 4, dtype=torch.float64)
+    expected = torch.stack([values[:, max(k - 2, 0) : k + 3].mean(1) for k in range(9)], 1)
+    torch.testing.assert_close(smooth_over_frequency(values, 2, 9), expected)

@@ -50,21 +50,28 @@ class MixtureModel(NamedTuple):
 
 
 def fit_cacgmm(
-    bins: WhitenedBins, count: int, noise: Tensor | None, sample_rate: float
+    bins: WhitenedBins,
+    count: int,
+    noise: Tensor | None,
+    sample_rate: float,
+    orders: dict[int, Tensor] | None = None,
 ) -> MixtureModel:
     """Fits `count` sources by EM, with permutation alignment between the stages.
 
-    `noise` is a covariance from `stationary_noise`, or None.
+    `noise` is a covariance from `stationary_noise`, or None. The permutation of each stage is kept
+    in `orders`, so that a repeat of the same fit, as in a checkpoint, need not find it again.
     """
+    orders = {} if orders is None else orders
     reliability = _reliability(bins, noise)
     weights = reliability.square()
     masks = _initial_masks(bins, weights, count)
     distances = bins.energy()
-    for band, steps in _STAGES:
+    for stage, (band, steps) in enumerate(_STAGES):
         if band is not None:
-            order = align_permutations(masks, bins.frame_weights, sample_rate)
-            masks = reordered(masks, order)
-            distances = reordered(distances, order)
+            if stage not in orders:
+                orders[stage] = align_permutations(masks, bins.frame_weights, sample_rate)
+            masks = reordered(masks, orders[stage])
+            distances = reordered(distances, orders[stage])
         for _ in range(steps):
             covariances = conditioned(bins.covariances(weights * masks / distances))
             distances, likelihoods = _compare(bins, covariances, reliability)

@@ -86,11 +86,17 @@ def kept_dimensions(rank: int, count: int) -> int:
     return min(rank, 2 * count)
 
 
-def cluster(clip: Clip, count: int, dimensions: int, noise: Tensor | None = None) -> Clustering:
-    """Fits a cACGMM. `noise` is a covariance from `stationary_noise`."""
+def cluster(
+    clip: Clip,
+    count: int,
+    dimensions: int,
+    noise: Tensor | None = None,
+    orders: dict[int, Tensor] | None = None,
+) -> Clustering:
+    """Fits a cACGMM. `noise` and `orders` are as in `fit_cacgmm`."""
     spectra = clip.spectra(clip.sound, window_of(CLUSTERING_SECONDS, clip.sample_rate))
     bins = WhitenedBins.from_spectra(spectra, dimensions)
-    model = fit_cacgmm(bins, count, noise, clip.sample_rate)
+    model = fit_cacgmm(bins, count, noise, clip.sample_rate, orders)
     return Clustering(bins, model, clip.signals(model.masks * spectra[..., :1, :]))
 
 

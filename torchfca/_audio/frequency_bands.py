@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate
+from torch.nn.functional import avg_pool2d, interpolate, pad
 
 #: Speech and music are sparsest in STFT frames of about this length.
 SPARSE_SECONDS = 0.064
@@ -49,9 +49,13 @@ def smooth_over_frequency(values: Tensor, width: float, sample_rate: float) -> T
     bins, rows, frames = values.shape[-3:]
     reach = max(round(width * bins / sample_rate), 1)
     # In the channels-last layout, the pooling reads contiguous memory.
-    planes = values.reshape(-1, bins, 1, rows * frames).permute(0, 3, 1, 2)
-    smooth = avg_pool2d(planes, (2 * reach + 1, 1), 1, (reach, 0), count_include_pad=False)
-    return smooth.permute(0, 2, 3, 1).reshape(values.shape)
+    # It must not pad, since CUDA would then get its gradient wrong (pytorch issue 188344).
+    padded = pad(values.reshape(-1, bins, 1, rows * frames), (0, 0, 0, 0, reach, reach))
+    size = 2 * reach + 1
+    means = avg_pool2d(padded.permute(0, 3, 1, 2), (size, 1), 1).permute(0, 2, 3, 1)
+    below = torch.arange(bins, dtype=values.dtype, device=values.device).clamp(max=reach)
+    inside = below + 1 + below.flip(0)
+    return means.reshape(values.shape) * (size / inside)[:, None, None]
 
 
 def frequency_weights(power: Tensor, sample_rate: float, even_up_to: float = _KNEE) -> Tensor:

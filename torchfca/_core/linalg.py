@@ -15,7 +15,9 @@ from .tensors import diagonal, identity, in_double
 
 # Keeps a covariance invertible if some channels are combinations of others.
 _WHITENING_RIDGE = 1e-10
-_MAX_EIGH_BATCH = 1 << 14
+# CUDA's eigh was reported to take 0.27 MB of workspace for each matrix, even of 3×3. So this many
+# take about 280 MB. Larger matrices are also limited by their entries.
+_MAX_EIGH_BATCH, _MAX_EIGH_ENTRIES = 1 << 10, 1 << 22
 _POLAR_STEPS = 16  # These suffice for a condition number of 4000.
 
 
@@ -34,13 +36,12 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _parts_for_eigh(matrix: Tensor) -> Sequence[Tensor]:
-    """Splits a batch for CUDA's eigh.
-
-    That fails above 32,000 matrices, and in float32 at low rank.
-    """
+    """Splits a batch to bound the workspace of CUDA's eigh, which fails in float32 at low rank."""
     if not matrix.is_cuda:
         return [matrix]
-    return in_double(matrix).reshape(-1, *matrix.shape[-2:]).split(_MAX_EIGH_BATCH)
+    side = matrix.shape[-1]
+    count = min(max(_MAX_EIGH_ENTRIES // side**2, 1), _MAX_EIGH_BATCH)
+    return in_double(matrix).reshape(-1, side, side).split(count)
 
 
 def _join_parts(parts: Sequence[Tensor], shape: torch.Size) -> Tensor:

@@ -139,14 +139,14 @@ class ConvolutiveFCA(nn.Module):
         # Each clip is moved to the start, so that leading padding does not shift its frames.
         starts = first_valid(valid)
         sound, valid = rolled(in_working_precision(x), starts), rolled(valid, starts)
-        sound, peaks = _standardize_clips(sound, valid)
+        sound, levels = _standardize_clips(sound, valid)
         sources = self._fit(Clip(sound, valid, self.sample_rate))
         order = sources.detach().norm(dim=-1).argsort(descending=True, stable=True)
-        return rolled(peaks * reordered(sources, order), -starts).to(x.dtype)
+        return rolled(levels[:, :1] * reordered(sources, order), -starts).to(x.dtype)
 
     def _fit(self, clip: Clip) -> Tensor:
         dimensions = kept_dimensions(self.n_channels, self.n_sources)
-        sources = recomputed(cluster, clip, self.n_sources, dimensions).sources
+        sources = recomputed(partial(cluster, orders={}), clip, self.n_sources, dimensions).sources
         model = self.source_model
         mask_model = None if model is None else partial(_corrected_masks, model)
         for fit in demixing_rounds(clip, sources, dimensions, mask_model):
@@ -163,11 +163,13 @@ def _corrected_masks(model: nn.Module, power: Tensor) -> Tensor:
 
 
 def _standardize_clips(sound: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
-    """Centres each channel, and divides each clip by its peak, which is also returned."""
+    """Gives each channel the mean 0 and the variance 1, and returns its level (B, p, 1) too."""
     sound = masked(sound, valid)
-    # The layer is scale-equivariant, so the peak needs no gradient.
-    peaks = sound.detach().abs().amax((1, 2), keepdim=True)
+    # The peak only keeps the squares in range. It cancels, so it needs no gradient.
+    peaks = sound.detach().abs().amax(-1, keepdim=True)
     peaks = peaks.where(peaks > 0, 1.0)
-    sound = sound / peaks
-    means = sound.sum(-1, keepdim=True) / valid.sum(-1, keepdim=True).clamp(min=1)
-    return (sound - means) * valid, peaks
+    sound, count = sound / peaks, valid.sum(-1, keepdim=True).clamp(min=1)
+    centred = (sound - sound.sum(-1, keepdim=True) / count) * valid
+    variances = centred.square().sum(-1, keepdim=True) / count
+    deviations = variances.where(variances > 0, 1.0).sqrt()
+    return centred / deviations, peaks * deviations

@@ -1,0 +1,58 @@
+"""Operations and shapes that are known to fail on CUDA, which are watched for on the CPU."""
+
+from unittest import mock
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchfca
+from torchfca._core.linalg import eigh
+from torchfca.nn import FCA, ConvolutiveFCA, InstanceFCA
+
+
+class Calls(TorchDispatchMode):
+    """Keeps the arguments of the operations whose name holds this word."""
+
+    def __init__(self, word):
+        super().__init__()
+        self.word, self.arguments = word, []
+
+    def __torch_dispatch__(self, operation, types, arguments=(), options=None):
+        if self.word in str(operation):
+            self.arguments.append(arguments)
+        return operation(*arguments, **(options or {}))
+
+
+def layer_loss(layer, x):
+    return layer.loss(layer(x))
+
+
+@pytest.mark.parametrize(
+    ("function", "shape"),
+    [
+        (ConvolutiveFCA(2, 2000), (1, 2, 3000)),
+        (InstanceFCA(2), (1, 2, 3, 64, 64)),
+        (lambda x: layer_loss(FCA.for_images(2), x), (2, 2, 3, 32, 32)),
+        (lambda x: torchfca.denoise(x, torch.eye(2)), (2, 32, 32)),
+    ],
+)
+def test_no_padded_average_pooling_is_differentiated(function, shape):
+    with Calls("avg_pool2d_backward") as calls:
+        function(torch.rand(shape, requires_grad=True)).square().mean().backward()
+    paddings = [arguments[4] for arguments in calls.arguments]
+    assert not any(map(any, paddings))
+
+
+@pytest.mark.parametrize(("count", "side"), [(16_384, 3), (300, 128)])
+def test_eigh_gets_batches_of_a_bounded_size_on_cuda(count, side):
+    roots = torch.randn(2, count // 2, side, side)
+    matrices = roots @ roots.mT
+    with mock.patch.object(torch.Tensor, "is_cuda", True), Calls("linalg_eigh") as calls:
+        values, vectors = eigh(matrices)
+    batches = [arguments[0] for arguments in calls.arguments]
+    assert sum(map(len, batches)) == count
+    assert all(len(batch) <= 1024 and batch.nbytes <= 1 << 25 for batch in batches)
+    torch.testing.assert_close(
+        vectors * values[..., None, :] @ vectors.mT, matrices, atol=1e-3, rtol=0
+    )
