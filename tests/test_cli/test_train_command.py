@@ -201,3 +201,13 @@ def test_an_earlier_run_is_protected(cli, tmp_path):
 def test_bad_settings(override, message, cli, tmp_path):
     cli("train", *QUICK, override, "--out", tmp_path / "run", fails=message)
     assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize("brightness", [1.0, 0.7])
+def test_two_copies_of_one_image_get_a_warning(brightness, cli, tmp_path, photos):
+    grey = (128 + 40 * photos[0]).clamp(0, 255).round()
+    paths = [str(tmp_path / name) for name in ("a.png", "b.png")]
+    for image, path in zip((grey, (brightness * grey).round()), paths, strict=True):
+        Image.fromarray(image.byte().numpy()).save(path)
+    options = [f"data.files={json.dumps(paths)}", "epochs=2", "--out", tmp_path / "o"]
+    assert "hold only 1 different signal" in cli("train", CONFIGS / "images.yaml", *options)

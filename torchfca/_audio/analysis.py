@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal
@@ -12,14 +11,12 @@ import torch
 from torch import Tensor
 
 from .._core.linalg import eigh
-from .._core.rounding import rounding_steps
 from .._core.stft import spectrogram, window_of
-from .._core.tensors import at_least_single, in_double
-from .._fca.whitening import whiten
+from .._core.tensors import in_double
+from .._fca.whitening import signal_rank
 from .._result import Result
 from .._separation.diagnostics.diagnosis import Diagnosis
 from .._separation.separate import unmix
-from ..errors import RankWarning
 from .checks import MAX_SOURCES
 from .close_microphones import MAX_TRAVEL_SECONDS, Layout, find_layout
 from .counting import Count, convolutive_count
@@ -121,13 +118,7 @@ class RecordingAnalysis:
 
     @cached_property
     def rank(self) -> int:
-        if len(self.live) < 2:
-            return len(self.live)
-        sound = at_least_single(self._working_excerpt)
-        steps = rounding_steps(sound, self._working_excerpt.dtype)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RankWarning)
-            return whiten(sound[None, :, None, None], None, steps=steps).data.shape[1]
+        return signal_rank(self._working_excerpt) if self.live else 0
 
     @property
     def given_count(self) -> int | None:

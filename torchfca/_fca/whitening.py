@@ -6,6 +6,7 @@ it keeps only the components that `rank` finds to hold more than rounding error.
 
 from __future__ import annotations
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +15,17 @@ from torch import Tensor
 
 from .._core.checks import check_count
 from .._core.linalg import eigh
-from .._core.tensors import diagonal, identity, in_double, inner_products, mix, real_view
-from ..errors import InputError
+from .._core.rounding import rounding_steps
+from .._core.tensors import (
+    at_least_single,
+    diagonal,
+    identity,
+    in_double,
+    inner_products,
+    mix,
+    real_view,
+)
+from ..errors import InputError, RankWarning
 from . import rank
 from .rank import ConstantChannelError
 
@@ -83,6 +93,17 @@ def whiten(
     return Whitened(
         mix(whitening[:, :count], centered), whitening[:, :count], coloring[..., :count]
     )
+
+
+def signal_rank(channels: Tensor) -> int:
+    """How many signals above their rounding the channels (p, n) hold. None may be constant."""
+    if len(channels) < 2:
+        return len(channels)
+    precise = at_least_single(channels)
+    steps = rounding_steps(precise, channels.dtype)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RankWarning)
+        return whiten(precise[None, :, None, None], None, steps=steps).data.shape[1]
 
 
 def _principal_axes(flat: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -39,13 +39,23 @@ class Versioned(SelfInitializing):
     def _migrate(self, state_dict: dict[str, Any], prefix: str) -> None:
         """Brings a state dict of an earlier version up to date, in place."""
 
+    def _round_integers(self, state_dict: dict[str, Any], prefix: str) -> None:
+        """Rounds the version and the counters, which an average of models leaves as 1.9999."""
+        for name, buffer in self.named_buffers(prefix.removesuffix("."), recurse=False):
+            stored = state_dict.get(name)
+            is_averaged = isinstance(stored, Tensor) and stored.is_floating_point()
+            if is_averaged and not buffer.is_floating_point():
+                state_dict[name] = state_dict[name].nan_to_num().round().to(buffer.dtype)
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        self._round_integers(state_dict, prefix)
         stamp = state_dict.get(f"{prefix}format_version")
         version = self._state_version if stamp is None or stamp.is_meta else int(stamp)
         if not 1 <= version <= _MAX_PLAUSIBLE_VERSION:
             raise InputError(
                 f"{prefix}format_version is {version}, so this state dict was saved from "
-                "uninitialised memory; call reset_parameters() on the layer, and train it again"
+                "uninitialised memory, or is an average whose integers were rounded down; call "
+                "reset_parameters() and train the layer again, or leave the average in floats"
             )
         if version > self._state_version:
             raise InputError(

@@ -14,6 +14,7 @@ from .._core.checks import check_count, check_finite, warn
 from .._core.devices import is_distributed, sum_over_ranks
 from .._core.linalg import cholesky_whitening
 from .._core.precision import full_precision
+from .._core.sampling import thinning_stride
 from .._core.tensors import (
     at_least_single,
     diagonal,
@@ -22,8 +23,9 @@ from .._core.tensors import (
     is_transformed,
     real_view,
 )
+from .._fca.whitening import signal_rank
 from ..embeddings import Embedding
-from ..errors import FCAWarning, InputError
+from ..errors import FCAWarning, InputError, RankWarning
 from ._base import Device, PreciseBuffers, Versioned
 from ._batches import (
     batch_mean,
@@ -50,6 +52,8 @@ _UNDERFLOW = 1e-32
 _EMPTY_OUTPUT = 0.25
 # Held statistics ignore a smaller relative change, so that finite differences match the gradient.
 _SAME_STATISTICS = 1e-3
+# The rank is checked on at least this many entries for each channel, and on at most this many.
+_MIN_ENTRIES_FOR_RANK, _MAX_ENTRIES_FOR_RANK = 4, 1 << 15
 
 
 class Moments(NamedTuple):
@@ -272,7 +276,7 @@ class Whitening(Versioned, PreciseBuffers):
         self.running_variances.lerp_(filled.to(weight.dtype), weight)
 
     def check_scale(self, x: Tensor, embedding: Embedding | None, mask: Tensor | None) -> None:
-        """Refuses a batch whose squares do not fit, and warns of channels that count as dead."""
+        """Refuses a batch whose squares do not fit, and warns of dead or redundant channels."""
         x, valid = self.checked(x, mask)
         check_finite(x, "the batch")
         if entry_count(x, valid) < 2:
@@ -292,6 +296,23 @@ class Whitening(Versioned, PreciseBuffers):
         if lost := (is_varying & ~is_live).nonzero().flatten().tolist():
             message = f"the channels {lost} are so much weaker than others that they count as dead"
             warn(FCAWarning(f"{message}; divide each channel by its standard deviation"))
+        else:
+            self._warn_if_redundant(entries[is_varying].detach())
+
+    def _warn_if_redundant(self, varying: Tensor) -> None:
+        """Warns if the channels that vary (k, n) hold fewer signals than the layer has outputs."""
+        # A batch of few entries has a low rank, whatever its channels are.
+        if varying.shape[1] < _MIN_ENTRIES_FOR_RANK * self.n_channels:
+            return
+        sample = varying[:, :: thinning_stride(varying.shape[1], _MAX_ENTRIES_FOR_RANK)]
+        is_seen = sample.amax(1) > sample.amin(1)
+        # A channel that varies only outside the sample is sparse, and is taken to be a signal.
+        rank = signal_rank(sample[is_seen]) + int((~is_seen).sum())
+        if rank < self.n_components:
+            cause = f"the {self.n_channels} channels hold only {rank} different signal(s)"
+            effect = f"so {self.n_components - rank} of the outputs cannot be sources"
+            remedy = "give different mixtures, or lower n_components"
+            warn(RankWarning(f"{cause}, as when some are copies or constant, {effect}; {remedy}"))
 
     def _attach(self, moments: Moments) -> None:
         self._attached.clear()
@@ -403,7 +424,8 @@ class Whitening(Versioned, PreciseBuffers):
     def _migrate(self, state_dict: dict[str, Any], prefix: str) -> None:
         like = state_dict.get(f"{prefix}running_mean", self.running_mean)
         for name, value in self._added_in_version_2(like).items():
-            state_dict[prefix + name] = value
+            # An average that was cast to integers can claim version 1, and yet hold these.
+            state_dict.setdefault(prefix + name, value)
 
     def _load_from_state_dict(self, *arguments: Any) -> None:
         self._attached.clear()
