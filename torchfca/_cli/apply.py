@@ -106,6 +106,7 @@ def _open(arguments: Namespace, report: Report) -> Mixtures:
     options = replace(
         options,
         decimal=options.decimal or report.reading.get("decimal"),
+        interleaved=options.interleaved or report.reading.get("interleaved"),
         header=report.reading.get("header") if options.header is None else options.header,
     )
     channels = report.shape()[0]

@@ -295,6 +295,12 @@ def _add_input(parser: ArgumentParser) -> None:
         help="the channels of a table or an archive, by name or by number from 1",
     )
     add(
+        "--interleaved",
+        type=int,
+        metavar="N",
+        help="the pages of a TIFF show this many channels in turn",
+    )
+    add(
         "--header",
         action=BooleanOptionalAction,
         help="whether a table's first row of numbers holds headings, if unclear",

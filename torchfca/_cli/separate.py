@@ -30,6 +30,9 @@ from .result_folder import finish, result_folder
 from .separate_pages import separate_sides
 from .sound_filters import COMMAND_WORDING, analysis_for_filters, separate_with_filters
 
+# The report keeps these, so that `apply` reads new files in the same way.
+_READING_FLAGS = ("columns", "decimal", "header", "interleaved")
+
 
 def run(arguments: Namespace) -> None:
     given = [*arguments.files, *filter(None, [arguments.mask])]
@@ -120,7 +123,7 @@ def _fit(mixtures: Mixtures, arguments: Namespace) -> Report:
         masked=mask is not None,
         source_channels=channels,
         leaks=None if channels is None else leaks(mixing, channels, mixtures.scales),
-        reading={name: getattr(arguments, name) for name in ("columns", "decimal", "header")},
+        reading={name: getattr(arguments, name) for name in _READING_FLAGS},
         curves=pack_curves(result.curves, live, len(z)),
         blur=pack_blur(result.blur, live, len(z)),
     )

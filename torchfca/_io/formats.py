@@ -45,8 +45,10 @@ def open_mixtures(paths: Sequence[Path], options: ReadOptions) -> Mixtures:
             raise InputError(
                 f"{paths[0]} holds {first.kind} but {path} holds {reader.kind}; give one kind"
             )
-    if options.srgb and first is not ImageFiles:
-        raise InputError(f"--srgb is for images, but {paths[0]} holds {first.kind}; leave it out")
+    for flag, is_given in (("--srgb", options.srgb), ("--interleaved", options.interleaved)):
+        if is_given and first is not ImageFiles:
+            cause = f"{flag} is for images, but {paths[0]} holds {first.kind}"
+            raise InputError(f"{cause}; leave it out")
     if options.columns and first not in (TableFiles, ArrayFiles):
         warn(FCAWarning(f"--columns is for tables and archives, so all of {paths[0]} is read"))
     options.check_limit("channels", len(paths), paths[-1])

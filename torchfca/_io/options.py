@@ -26,6 +26,8 @@ class ReadOptions:
     allow_unequal_lengths: bool = False
     #: Whether sound from a lossy codec is written back as FLAC.
     lossless: bool = False
+    #: The number of channels that a stack's pages show in turn, if the file does not say so.
+    interleaved: int | None = None
 
     def check_limit(self, kind: str, count: int, path: Path) -> None:
         limit = getattr(self, f"max_{kind}")

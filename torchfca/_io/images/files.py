@@ -28,6 +28,7 @@ _STRAY_FRACTION, _SAMPLES_FOR_RANGE = 0.002, 200_000
 _CLIPPED_RANGE = 0.02
 # The suffixes of world files, which georeference an image of the same stem.
 _WORLD_FILES = (".tfw", ".pgw", ".jgw", ".wld", ".prj")
+_IF_INTERLEAVED = "; if the pages show N channels in turn, add --interleaved N"
 
 
 class _Original(NamedTuple):
@@ -101,12 +102,16 @@ class ImageFiles(Mixtures):
 
     def _read(self, path: Path) -> Picture:
         picture = decode(path, self.options, is_alone=len(self.paths) == 1)
+        if self.options.interleaved is not None:
+            picture = picture.deinterleaved(self.options.interleaved, path)
         pixels, stack = picture.pixels, picture.stack
         self.notes += picture.notes
         if len(self.paths) == 1 and len(pixels) == pixels.shape[-1] == 1 and len(stack.axes) == 1:
             # ImageJ calls the planes of any plain stack slices.
             self.options.check_limit("channels", pixels.shape[1], path)
-            self.notes.append(f"{path} has no axis of channels, so its {stack.axes} axis serves")
+            self.notes.append(
+                f"{path} has no axis of channels, so its {stack.axes} axis serves{_IF_INTERLEAVED}"
+            )
             order = stack.order.replace(stack.axes, "C")
             flat = stack._replace(axes="", shape=(), order=order, channel_axis=stack.axes)
             return picture._replace(pixels=pixels.swapaxes(0, 1), stack=flat, alpha=None)
@@ -116,9 +121,9 @@ class ImageFiles(Mixtures):
             )
             self.notes.append(f"{path}: read {len(pixels)} channel(s), each of {planes} planes")
         elif len(pixels) > 1:
-            self.notes.append(
-                f"{path}: read {len(pixels)} channels of {size_text(pixels.shape[2:4])}"
-            )
+            size = size_text(pixels.shape[2:4])
+            hint = _IF_INTERLEAVED if stack.channel_axis == "Q" and len(pixels) > 3 else ""
+            self.notes.append(f"{path}: read {len(pixels)} channels of {size}{hint}")
         return picture
 
     @property

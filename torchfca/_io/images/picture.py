@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...errors import InputError
+
 ORIENTATION_TAG = 274
 # On a ramp of colours, the first and second differences are at most this many levels.
 _MAX_STEP, _MAX_SECOND_DIFFERENCE = 16, 2
@@ -46,6 +48,8 @@ class Stack(NamedTuple):
     nodata: float | None = None
     #: (H, W): a TIFF's mask page, which is True where a pixel is known.
     mask: np.ndarray | None = None
+    #: Whether the file holds the channels in turn along its one axis, without saying so.
+    is_interleaved: bool = False
 
     def of_a_source(self, channel: int | None = None) -> Stack:
         """The metadata for a source, which describe no channel but its own."""
@@ -75,6 +79,31 @@ class Picture(NamedTuple):
         is_opaque = alpha.min() >= full_scale(pixels.dtype)
         notes = [] if is_opaque else [f"ignored the transparency of {path}"]
         return cls(pixels[..., :-1], suffix, notes, stack, alpha)
+
+    def deinterleaved(self, channels: int, path: Path) -> Picture:
+        """Reads pages that hold these many channels in turn."""
+        pages = self.pixels.shape[0] * self.pixels.shape[1]
+        if len(self.stack.axes) + (len(self.pixels) > 1) > 1 or self.stack.channels[1:]:
+            raise InputError(f"{path} names its own axes; leave --interleaved out")
+        if channels < 2 or pages % channels:
+            raise InputError(
+                f"{path} has {pages} page(s), which cannot hold {channels} channel(s) in turn; "
+                "give --interleaved a divisor of that, from 2"
+            )
+
+        def by_channel(x: np.ndarray) -> np.ndarray:
+            return x.reshape(-1, channels, *x.shape[2:]).swapaxes(0, 1)
+
+        axis = self.stack.axes or ("Z" if self.stack.kind == "imagej" else "Q")
+        stack = self.stack._replace(
+            axes=axis,
+            shape=(pages // channels,),
+            order=f"{axis}CYXS",
+            channel_axis=axis,
+            is_interleaved=True,
+        )
+        alpha = None if self.alpha is None else by_channel(self.alpha)
+        return self._replace(pixels=by_channel(self.pixels), stack=stack, alpha=alpha)
 
 
 def full_scale(dtype: np.dtype[Any]) -> float:

@@ -96,12 +96,15 @@ def _stack(tiff: tifffile.TiffFile, path: Path, options: ReadOptions) -> Picture
     options.check_limit("samples", series.size, path)
     check_memory(12 * series.size, path)
     array, axes, notes = series.asarray(), series.axes, []
+    if tiff.is_imagej:
+        array, axes = _in_imagej_order(array, axes, tiff.imagej_metadata or {})
+    stored_axes = axes
     if len(tiff.series) > 1:
         notes.append(f"read only the first of the {len(tiff.series)} images in {path}")
     has_colours = page.photometric == tifffile.PHOTOMETRIC.RGB and page.samplesperpixel <= 4
     if "C" not in axes and not has_colours:
         axes = axes.replace("S", "C")  # the samples of a pixel are bands
-    style = read_style(tiff)._replace(order=axes, channel_axis="C" if axes == series.axes else "S")
+    style = read_style(tiff)._replace(order=axes, channel_axis="C" if axes == stored_axes else "S")
     for axis in set("CS") - set(axes):
         array, axes = array[..., None], axes + axis
     others = "".join(axis for axis in axes if axis not in "CYXS")
@@ -110,6 +113,18 @@ def _stack(tiff: tifffile.TiffFile, path: Path, options: ReadOptions) -> Picture
     planes = array.reshape(len(array), math.prod(shape), *array.shape[-3:])
     picture = Picture.from_pixels(planes, ".tif", style._replace(axes=others, shape=shape), path)
     return picture._replace(notes=notes + picture.notes)
+
+
+def _in_imagej_order(
+    array: np.ndarray, axes: str, metadata: dict[str, Any]
+) -> tuple[np.ndarray, str]:
+    """Follows the `order` of the pages, fastest axis first, which an older tifffile ignores."""
+    order = str(metadata.get("order", "")).upper().removeprefix("XY")
+    if sorted(order) != sorted("CZT"):
+        return array, axes
+    of_pages = "".join(axis for axis in reversed(order) if axis in axes)
+    stored = of_pages + axes[len(of_pages) :]
+    return array.reshape([array.shape[axes.index(axis)] for axis in stored]), stored
 
 
 def _colours(array: np.ndarray, page: Any, is_measured: bool, path: Path) -> list[np.ndarray]:

@@ -56,8 +56,13 @@ def write_tiff(pixels: np.ndarray, stack: Stack, path: Path) -> None:
     array, axes = _in_stored_order(pixels, stack)
     colours = pixels.shape[-1]
     is_grey = colours < 3
-    suits_imagej = array.dtype.char in ("BHhf" if is_grey else "B") and stack.axes in "TZ"
+    suits_imagej = array.dtype.char in ("BHhf" if is_grey else "B") and set(stack.axes) <= set("TZ")
+    is_imagej = stack.kind == "imagej" and suits_imagej
     metadata = {"axes": axes, **stack.scales, **stack.display}
+    if is_imagej and (declared := _as_imagej_declares(axes)) != axes:
+        # The pages keep their sequence, and `order` tells a reader how to count them.
+        array = array.reshape([array.shape[axes.index(axis)] for axis in declared])
+        metadata |= {"axes": declared, "order": _imagej_order(axes)}
     if len(stack.channels) == len(pixels):
         metadata["Channel"] = list(stack.channels)
     tags = [*stack.place, *stack.bands]
@@ -66,7 +71,7 @@ def write_tiff(pixels: np.ndarray, stack: Stack, path: Path) -> None:
     tifffile.imwrite(
         path,
         array,
-        imagej=stack.kind == "imagej" and suits_imagej,
+        imagej=is_imagej,
         ome=stack.kind == "ome",
         photometric="minisblack" if is_grey else "rgb",
         planarconfig=None if "S" not in axes else "contig" if axes[-1] == "S" else "separate",
@@ -100,11 +105,26 @@ def _in_stored_order(pixels: np.ndarray, stack: Stack) -> tuple[np.ndarray, str]
     axes = f"C{stack.axes}YXS"
     kept = [axis for axis, size in zip(axes, array.shape, strict=True) if size > 1 or axis in "YX"]
     is_as_read = set(kept) <= set(stack.order)
-    usual = f"{stack.axes}CYXS"  # the only order that ImageJ knows
+    usual = f"{stack.axes}CYXS"
     order = "".join(axis for axis in (stack.order if is_as_read else usual) if axis in kept)
     array = array.reshape([array.shape[axes.index(axis)] for axis in kept])
     name = stack.channel_axis if is_as_read or stack.channel_axis != "S" else "C"
-    return array.transpose([kept.index(axis) for axis in order]), order.replace("C", name)
+    array = array.transpose([kept.index(axis) for axis in order])
+    if stack.is_interleaved and order.startswith(f"{stack.axes}C"):
+        return array.reshape(-1, *array.shape[2:]), order.replace("C", "")
+    return array, order.replace("C", name)
+
+
+def _as_imagej_declares(axes: str) -> str:
+    """The axes, with those of the pages in the one order that an ImageJ header can list."""
+    of_pages = "".join(axis for axis in "TZC" if axis in axes)
+    return of_pages + "".join(axis for axis in axes if axis not in of_pages)
+
+
+def _imagej_order(axes: str) -> str:
+    """ImageJ's name for the sequence of the pages: all of c, z and t, the fastest first."""
+    present = [axis for axis in reversed(axes) if axis in "CZT"]
+    return "".join([*present, *(axis for axis in "CZT" if axis not in present)]).lower()
 
 
 def _copy_tags(page: Any, *codes: int) -> tuple[Tag, ...]:

@@ -6,9 +6,11 @@ import math
 import os
 import re
 import tempfile
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 import soundfile
@@ -20,6 +22,7 @@ from ...errors import InputError
 from ..mixtures import reading
 from ..options import ReadOptions
 from .container import SUFFIXES, DecodedSound
+from .headers import mended_wav
 
 _RESAMPLING_REACH = 64
 _MP3_RUN_UP = 8192
@@ -28,15 +31,16 @@ _MAX_FLAC_CHANNELS = 8
 
 
 class Recording:
-    def __init__(self, path: Path, options: ReadOptions) -> None:
+    def __init__(self, path: Path, options: ReadOptions, is_alone: bool = True) -> None:
         self.path = path
         self._decoded: np.ndarray | None = None
         self._track: DecodedSound | None = None
         self.tags: dict[str, str] = {}
-        self.has_markers = self.is_length_guessed = False
-        self.tracks = 1
+        self._mended: IO[bytes] | None = None
+        self.has_markers = False
+        self.notes: list[str] = []
         if path.suffix.lower() in SUFFIXES:
-            self._read_container(options)
+            self._read_container(options, is_alone)
         else:
             self._read_header(options)
         if self.length == 0:
@@ -45,20 +49,25 @@ class Recording:
         self._is_written_as_flac = self._track is not None or (is_lossy and options.lossless)
         self.is_written_lossily = is_lossy and not options.lossless
 
-    def _read_container(self, options: ReadOptions) -> None:
+    def _read_container(self, options: ReadOptions, is_alone: bool) -> None:
         with reading(self.path, "sound"):
-            self._track = track = DecodedSound(self.path, options)
+            self._track = track = DecodedSound(self.path, options, is_alone)
         if track.is_truncated:
             raise self._truncation_error()
         self.format = "FLAC"
         self.subtype = "PCM_24"
-        self.tracks = track.tracks
+        self.notes += track.notes
         self.rate = track.rate
         self.channels = track.channels
         self.length = track.length
 
     def _read_header(self, options: ReadOptions) -> None:
         path = self.path
+        with reading(path, "sound"):
+            self._mended = mended_wav(path)
+        if self._mended is not None:
+            weakref.finalize(self, self._mended.close)
+            self.notes.append(f"{path} was not closed by its recorder; read it to its true end")
         with self._open() as file:
             self.format = file.format
             self.subtype = file.subtype
@@ -73,8 +82,8 @@ class Recording:
             if _log_tells_of_a_cut(file.extra_info) or self.length >= 1 << 62:
                 raise self._truncation_error()
             options.check_limit("samples", self.length * self.channels, path)
-            self.is_length_guessed = self.format == "MP3" and not _has_length_tag(path)
-            if self.is_length_guessed:
+            if self.format == "MP3" and not _has_length_tag(path):
+                self.notes.append(f"{path} has no length tag, so its end may be left out")
                 self.length = sum(iter(lambda: len(file.read(1 << 18, "int16")), 0))
 
     def read(self, start: int, stop: int, rate: int, dtype: str) -> Tensor:
@@ -138,10 +147,11 @@ class Recording:
     @contextmanager
     def _open(self) -> Iterator[soundfile.SoundFile]:
         with reading(self.path, "sound"), _muted_stderr():
+            name = os.fsencode(self.path) if os.name == "posix" else self.path
+            if self._mended is not None:
+                self._mended.seek(0)
             try:
-                file = soundfile.SoundFile(
-                    os.fsencode(self.path) if os.name == "posix" else self.path
-                )
+                file = soundfile.SoundFile(self._mended or name, "r")
             # libsndfile's own message often wrongly says that the file is missing.
             except soundfile.LibsndfileError as error:
                 raise ValueError("its header is of no known format") from error

@@ -4,54 +4,131 @@ from __future__ import annotations
 
 import tempfile
 import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
 from ..options import ReadOptions
+from .headers import is_cut_matroska
 
 SUFFIXES = (".m4a", ".aac", ".mp4", ".mov", ".mkv", ".webm")
 # The decoded sound may be this much shorter than its header says, since codecs add padding.
 _SLACK_SECONDS = 0.25
+# Time stamps are rounded, in Matroska to milliseconds, so they can be off by this much.
+_ROUNDING_SECONDS = 0.002
+_SAMPLE_BYTES = 4
 
 
 class DecodedSound:
-    """The first sound track of a file.
+    """The first sound track of a file; or all its tracks as channels, if each is one microphone."""
 
-    It is decoded once, to a temporary file, since seeking in a container is not exact to the
-    sample.
-    """
+    def __init__(self, path: Path, options: ReadOptions, is_alone: bool) -> None:
+        with _opened(path) as container:
+            starts = [float((x.start_time or 0) * x.time_base) for x in container.streams.audio]
+        if not starts:
+            raise InputError(f"{path} has no sound track, or is truncated; check that it plays")
+        self._tracks = [first := _Track(path, 0, options)]
+        self.notes = []
+        if len(starts) > 1 and is_alone and first.is_mono:
+            self._tracks += [_Track(path, k, options, first.rate) for k in range(1, len(starts))]
+            for track, start in zip(self._tracks, starts, strict=True):
+                track.delay = round((start - min(starts)) * first.rate)
+            self.notes.append(f"read each of the {len(starts)} sound tracks of {path} as a channel")
+        elif len(starts) > 1:
+            self.notes.append(f"read the first of the {len(starts)} sound tracks of {path}")
+        if gaps := sorted(gap for track in self._tracks for gap in track.gaps):
+            self.notes.append(
+                f"{path} lacks {sum(seconds for _, seconds in gaps):.2f} s of sound in "
+                f"{len(gaps)} gap(s), the first at {gaps[0][0]:.2f} s; silence keeps the time there"
+            )
+        self.rate = first.rate
+        self.channels = len(self._tracks) if self._tracks[1:] else first.channels
+        self.length = max(track.delay + track.length for track in self._tracks)
+        self.is_truncated = is_cut_matroska(path) or any(x.is_truncated for x in self._tracks)
 
-    def __init__(self, path: Path, options: ReadOptions) -> None:
+    def frames(self, start: int, stop: int) -> np.ndarray:
+        """The samples in this range, as (samples, channels)."""
+        parts = [track.frames(start, stop) for track in self._tracks]
+        return np.stack([part.mean(1) for part in parts], 1) if parts[1:] else parts[0]
+
+
+class _Track:
+    """One sound track, decoded once to a temporary file, since seeking in it is not exact."""
+
+    def __init__(
+        self, path: Path, index: int, options: ReadOptions, rate: int | None = None
+    ) -> None:
         import av  # slow to import
 
         self._spool = tempfile.TemporaryFile()  # noqa: SIM115
         weakref.finalize(self, self._spool.close)
-        self.rate = self.channels = self.length = 0
-        # FFmpeg would otherwise follow a playlist in the file to other files or to the network.
-        formats = {"format_whitelist": "mov,mp4,m4a,aac,matroska,webm"}
-        with path.open("rb") as file, av.open(file, "r", options=formats) as container:
-            self.tracks = len(container.streams.audio)
-            if not self.tracks:
-                raise InputError(f"{path} has no sound track, or is truncated; check that it plays")
-            track = container.streams.audio[0]
-            as_floats = av.AudioResampler("flt")
-            for decoded in container.decode(track):
+        self.rate = self.channels = self.length = self.delay = 0
+        #: Whether all its channels are the same, as when one microphone is saved in stereo.
+        self.is_mono = True
+        #: The start and the length of each gap, in seconds.
+        self.gaps: list[tuple[float, float]] = []
+        with _opened(path) as container:
+            stream = container.streams.audio[index]
+            as_floats = av.AudioResampler("flt", rate=rate)
+            for decoded, missing in _with_gaps(container.decode(stream)):
+                if missing and self.rate:
+                    self.gaps.append((self.length / self.rate, missing))
+                    self.length += round(missing * self.rate)
                 for frame in as_floats.resample(decoded):
-                    self.rate = frame.sample_rate
-                    self.channels = len(frame.layout.channels)
-                    self.length += frame.samples
-                    options.check_limit("samples", self.length * self.channels, path)
-                    self._spool.write(frame.to_ndarray().tobytes())
+                    self._append(frame, path, options)
             # Raw AAC has no header, so its duration is only a guess.
-            is_declared = track.duration and track.time_base and container.format.name != "aac"
-            declared = float((track.duration or 0) * (track.time_base or 0)) if is_declared else 0.0
+            is_declared = stream.duration and container.format.name != "aac"
+            declared = float(stream.duration * stream.time_base) if is_declared else 0.0
         self.is_truncated = self.length < (declared - _SLACK_SECONDS) * self.rate
 
+    def _append(self, frame: Any, path: Path, options: ReadOptions) -> None:
+        self.rate, self.channels = frame.sample_rate, len(frame.layout.channels)
+        options.check_limit("samples", (self.length + frame.samples) * self.channels, path)
+        samples = frame.to_ndarray().reshape(-1, self.channels)
+        self.is_mono = self.is_mono and np.allclose(samples, samples[:, :1], atol=1e-3)
+        # A seek beyond the end leaves zeros, which fill any gap.
+        self._spool.seek(self.length * self.channels * _SAMPLE_BYTES)
+        self._spool.write(samples.tobytes())
+        self.length += frame.samples
+
     def frames(self, start: int, stop: int) -> np.ndarray:
-        """The samples in this range, as (samples, channels)."""
-        frame_bytes = np.dtype(np.float32).itemsize * self.channels
-        self._spool.seek(start * frame_bytes)
-        content = self._spool.read((stop - start) * frame_bytes)
-        return np.frombuffer(content, np.float32).reshape(-1, self.channels)
+        """The samples (samples, channels) in this range, with silence beyond the track's ends."""
+        samples = np.zeros((stop - start, self.channels), np.float32)
+        self._spool.seek(max(start - self.delay, 0) * self.channels * _SAMPLE_BYTES)
+        self._spool.readinto(samples[max(self.delay - start, 0) :].data)
+        return samples
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    import av  # slow to import
+
+    # FFmpeg would otherwise follow a playlist in the file to other files or to the network.
+    formats = {"format_whitelist": "mov,mp4,m4a,aac,matroska,webm"}
+    with (
+        path.open("rb") as file,
+        av.open(file, "r", options=formats, metadata_errors="replace") as container,
+    ):
+        yield container
+
+
+def _with_gaps(frames: Iterator[Any]) -> Iterator[tuple[Any, float]]:
+    """Yields each frame, and the seconds that are missing before it.
+
+    Time stamps can jitter or drift, so a frame must be late both after the last one and overall.
+    """
+    last_end = total_end = None
+    for frame in frames:
+        duration, missing = frame.samples / frame.sample_rate, 0.0
+        time = frame.time if frame.time is not None else last_end or 0.0
+        if last_end is None or total_end is None:
+            total_end = time
+        elif (late := time - max(last_end, total_end)) > max(duration / 2, _ROUNDING_SECONDS):
+            whole_frames = round(late / duration) * duration
+            missing = whole_frames if abs(late - whole_frames) < _ROUNDING_SECONDS else late
+        last_end, total_end = time + duration, total_end + missing + duration
+        yield frame, missing

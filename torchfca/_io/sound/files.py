@@ -48,7 +48,8 @@ class SoundFiles(Mixtures):
 
     def __init__(self, paths: Sequence[Path], options: ReadOptions) -> None:
         super().__init__(paths, options)
-        self.recordings = recordings = [Recording(path, options) for path in paths]
+        recordings = [Recording(path, options, is_alone=len(paths) == 1) for path in paths]
+        self.recordings = recordings
         self.groups = [each.channels for each in recordings]
         options.check_limit("channels", sum(self.groups), paths[-1])
         # All files are resampled to the lowest rate, since only the common band is a mixture of the
@@ -57,12 +58,7 @@ class SoundFiles(Mixtures):
         for each in recordings:
             if each.rate != self.rate:
                 self.notes.append(f"resampled {each.path} from {each.rate} to {self.rate} Hz")
-            if each.tracks > 1:
-                self.notes.append(
-                    f"read the first of the {each.tracks} sound tracks of {each.path}"
-                )
-            if each.is_length_guessed:
-                self.notes.append(f"{each.path} has no length tag, so its end may be left out")
+            self.notes += each.notes
         self.lengths = [each.length * self.rate // each.rate for each in recordings]
         if options.crop or not options.allow_unequal_lengths:
             self.equalize_lengths()

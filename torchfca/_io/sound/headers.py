@@ -1,0 +1,77 @@
+"""Compares the sizes in a sound file's header with the size of the file."""
+
+from __future__ import annotations
+
+import os
+import re
+import shutil
+import struct
+import tempfile
+from pathlib import Path
+from typing import IO
+
+_MATROSKA_MARK, _SEGMENT_MARK = b"\x1a\x45\xdf\xa3", b"\x18\x53\x80\x67"
+# What may follow a finished WAV's samples: a tag, or the name of another chunk.
+_TAG, _CHUNK_NAME = re.compile(b"ID3|TAG|APET"), re.compile(rb"[\w ]{4}")
+# Fewer bytes after the samples are taken for padding.
+_MIN_LOST_BYTES = 1024
+_UNKNOWN_SIZE = b"\xff" * 4
+
+
+def is_cut_matroska(path: Path) -> bool:
+    """Whether this is a Matroska file that is shorter than its segment says."""
+    with path.open("rb") as file:
+        if file.read(4) != _MATROSKA_MARK:
+            return False
+        file.seek(_element_size(file), os.SEEK_CUR)
+        if file.read(4) != _SEGMENT_MARK:
+            return False
+        return _element_size(file) + file.tell() > path.stat().st_size
+
+
+def _element_size(file: IO[bytes]) -> int:
+    """Reads a Matroska size, whose leading zeros give its length. A live stream's gives 0."""
+    first = file.read(1)
+    length = 9 - int.from_bytes(first).bit_length()
+    unknown = (1 << 7 * length) - 1
+    size = int.from_bytes(first + file.read(length - 1)) & unknown
+    return 0 if size == unknown else size
+
+
+def mended_wav(path: Path) -> IO[bytes] | None:
+    """A temporary copy of a WAV whose recorder stopped before updating the header, or else None."""
+    with path.open("rb") as file:
+        place = _place_of_stale_size(file, path.stat().st_size)
+        if place is None:
+            return None
+        copy = tempfile.TemporaryFile()  # noqa: SIM115
+        file.seek(0)
+        shutil.copyfileobj(file, copy)
+    for offset in (4, place):
+        copy.seek(offset)
+        copy.write(_UNKNOWN_SIZE)
+    return copy
+
+
+def _place_of_stale_size(file: IO[bytes], total: int) -> int | None:
+    """The position of the samples' size, if more samples follow than it declares."""
+    head = file.read(12)
+    if (head[:4], head[8:]) != (b"RIFF", b"WAVE"):
+        return None
+    name, place = b"", 0
+    while name != b"data" and file.tell() + 8 <= total:
+        name, size = struct.unpack("<4sI", file.read(8))
+        place = file.tell() - 4
+        file.seek(size + size % 2, os.SEEK_CUR)
+    rest = total - file.tell()
+    if name != b"data" or rest < _MIN_LOST_BYTES:
+        return None
+    # Some programs leave out the byte that pads an odd size.
+    file.seek(-(size % 2), os.SEEK_CUR)
+    after = file.read(9)
+    for start in range(size % 2 + 1):
+        fits = int.from_bytes(after[start + 4 : start + 8], "little") <= rest
+        if _TAG.match(after, start) or (_CHUNK_NAME.match(after, start) and fits):
+            return None
+    holds_sound = any(block.strip(b"\0") for block in iter(lambda: file.read(1 << 20), b""))
+    return place if holds_sound else None
