@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from test_audio.test_close_microphones import decibels, podcast
 from test_audio.test_separate_sound import RATE, room
 from torchfca import separate_sound
+from torchfca._audio import segments
 from torchfca._audio.analysis import RecordingAnalysis
 from torchfca._audio.bleed import BleedFilter
 from torchfca._audio.model_selection import fit_sound
@@ -156,3 +157,11 @@ def test_recorders_that_never_all_run_are_refused_for_a_room():
     read = Stream.from_tensor(z * is_running).read
     with pytest.raises(InputError, match="never all run"):
         fit_sound(RecordingAnalysis(Stream(read, lengths), RATE, "auto"), "auto", None)
+
+
+def test_a_long_take_is_fitted_where_every_recorder_runs(monkeypatch):
+    monkeypatch.setattr(segments, "_MAX_SEGMENTS", 4)
+    own, z = podcast(2, 60)
+    z[1, : 40 * RATE] = 0
+    both = slice(41 * RATE, None)
+    assert decibels(cleaned(z).sources[:, both], own[:, both]).min() > 25

@@ -42,7 +42,7 @@ def choose_segments(read: Callable[[int, int], Tensor], length: int, sample_rate
 
 
 def segments_of_each_talker(stream: Stream, layout: Layout, sample_rate: float) -> Tensor:
-    """Chooses equally many segments for each talker: those in which they speak the most."""
+    """Chooses equally many segments for each talker: those in which most of their bleed shows."""
     frames = round(_SECONDS * sample_rate / layout.frame)
     size, talkers = frames * layout.frame, layout.talkers
     most = max(
@@ -55,7 +55,9 @@ def segments_of_each_talker(stream: Stream, layout: Layout, sample_rate: float) 
 
     if stream.length <= most * size or not talkers:
         return read(0, most * size)
-    spoken = torch.stack([part.sum(1) for part in layout.dominates[talkers].split(frames, 1)], 1)
+    # A talker's speech shows a path of the bleed only to the microphones that are recording.
+    paths = layout.dominates[talkers] * ((layout.powers > 0).sum(0) - 1)
+    spoken = torch.stack([part.sum(1) for part in paths.split(frames, 1)], 1)
     rankings = spoken.argsort(descending=True, stable=True).tolist()
     picks = sorted({index for ranking in rankings for index in ranking[: most // len(talkers)]})
     return torch.cat([faded(read(k * size, (k + 1) * size), layout.frame // 4) for k in picks], 1)

@@ -164,7 +164,7 @@ def _write(
     for name, offset in zip(names, fitted.offsets, strict=True):
         if offset:
             when = f"{abs(offset) / files.rate:.3f} s {'before' if offset > 0 else 'after'}"
-            effect = "where only one recorder runs, nothing is separated"
+            effect = "while a recorder is not running, less is separated"
             if offset > 0 and not without:
                 effect = "the sources leave that time out, unless you give this recorder first"
             partner = names[fitted.reference]
