@@ -14,7 +14,7 @@ from skimage import data
 from torchfca import FCA, denoise
 from torchfca._denoising import denoise as module
 from torchfca._denoising import wiener
-from torchfca._denoising.jpeg_noise import jpeg_variances
+from torchfca._imaging.jpeg_noise import jpeg_variances
 from torchfca.errors import InputError
 
 

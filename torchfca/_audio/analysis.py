@@ -10,7 +10,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from .._core.linalg import eigh
+from .._core.linalg import eigenvalues, eigh
 from .._core.stft import spectrogram, window_of
 from .._core.tensors import in_double
 from .._fca.whitening import signal_rank
@@ -119,6 +119,12 @@ class RecordingAnalysis:
     @cached_property
     def rank(self) -> int:
         return signal_rank(self._working_excerpt) if self.live else 0
+
+    @cached_property
+    def difference_fraction(self) -> float:
+        """The fraction of the standardised channels' power outside their first principal axis."""
+        correlation = in_double(self._working_excerpt).corrcoef()
+        return 1 - float(eigenvalues(correlation)[-1]) / len(correlation)
 
     @property
     def given_count(self) -> int | None:

@@ -39,7 +39,16 @@ def channel_warnings(analysis: RecordingAnalysis, wording: Wording) -> list[FCAW
             f"the {len(live)} channels have rank {analysis.rank}, so as many sources come back"
         )
         found.append(RankWarning(f"{message}; set {wording.n_sources} to silence this"))
-    return list(found)
+    return [*found, *sameness_warnings(analysis)]
+
+
+def sameness_warnings(analysis: RecordingAnalysis) -> list[FCAWarning]:
+    """Warns if the channels differ by so little that a codec's noise may be all the difference."""
+    if analysis.rank < 2 or analysis.difference_fraction > limits.SAME_CHANNELS:
+        return []
+    cause = "the channels are nearly identical, as in mono sound that was saved as stereo"
+    effect = "so probably nothing was separated, and the further sources are noise"
+    return [IdentifiabilityWarning(f"{cause}, {effect}; record with two microphones")]
 
 
 def count_warnings(

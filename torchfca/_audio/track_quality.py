@@ -64,9 +64,10 @@ def judge_tracks(bleed: BleedFilter, stream: Stream, layout: Layout) -> TrackQua
     gains, failures = [], []
     for track, main in enumerate(layout.main_channels.tolist()):
         is_own = layout.dominates[main]
-        is_bleed = layout.dominates.any(0) & ~is_own
+        others_speak = layout.dominates.any(0) & ~is_own
+        is_bleed = others_speak & (before[track] > 0)
         only_bleed = _without_overlap(is_bleed, is_own, shares[track])
-        only_own = _without_overlap(is_own, is_bleed, 1 - shares[track])
+        only_own = _without_overlap(is_own, others_speak, 1 - shares[track])
         remaining = _fraction(after[track], before[track], only_bleed)
         distorted = _fraction(changed[track], before[track], only_own)
         bleed_energy, own_energy = (float(before[track, x].sum()) for x in (is_bleed, is_own))
@@ -77,7 +78,7 @@ def judge_tracks(bleed: BleedFilter, stream: Stream, layout: Layout) -> TrackQua
 
         audible = _AUDIBLE * floors[track]
         limit = (before[track] * 10 ** (-_MIN_REDUCTION / 10)).maximum(audible)
-        frames = is_bleed.nonzero().flatten()
+        frames = others_speak.nonzero().flatten()
         has_failed = (after if gains[-1] else before)[track] > limit
         failures.append(_failed_spans(frames, has_failed[frames], layout.frame / bleed.sample_rate))
     return TrackQuality(tuple(gains), failures)

@@ -107,7 +107,7 @@ def _fit(mixtures: Mixtures, arguments: Namespace) -> Report:
             warnings.warn(diagnosis.warning(result, wording), stacklevel=1)
     for name, found in (("curves", result.curves), ("blur", result.blur)):
         if getattr(arguments, name) and found is None:
-            mixtures.notes.append(f"found no {name} to undo")
+            mixtures.notes.append(f"found no {name} to undo, or none that helps")
     result = _with_all_channels(result, live, len(z))
     mixing = result.mixing.tolist()
     return Report(

@@ -11,6 +11,7 @@ from .._audio.analysis import RecordingAnalysis, has_delays
 from .._audio.checks import MAX_MICROPHONES
 from .._audio.close_microphones import MAX_TRAVEL_SECONDS
 from .._audio.convolutive import MIN_SECONDS
+from .._audio.diagnostics import sameness_warnings
 from .._audio.model_selection import fit_sound, is_exactly_one_matrix, is_one_matrix
 from .._audio.result import SoundFilter
 from .._audio.separate_sound import why_unfit
@@ -65,6 +66,8 @@ def analysis_for_filters(files: SoundFiles, arguments: Namespace) -> RecordingAn
     files.equalize_lengths()
     if analysis and (is_demanded or not is_one_matrix(analysis, arguments.model)):
         return analysis
+    if analysis:
+        files.warnings += map(str, sameness_warnings(analysis))
     return None
 
 

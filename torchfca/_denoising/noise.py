@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import at_least_single, cosine_basis
-from .jpeg_noise import jpeg_variances
+from .._imaging.block_spectra import SIDE, sampled_blocks
+from .._imaging.jpeg_noise import jpeg_variances
 from .sensor_noise import sensor_variances
-from .spectra import SIDE, sampled_blocks
 
 # The noise is measured on at most this many blocks over all channels, but on this many in each.
 _MAX_BLOCKS, _MIN_BLOCKS = 1 << 15, 512

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import identity, mix
-from .spectra import block_spectra, frequencies
+from .._imaging.block_spectra import block_spectra, frequencies
 
 # The blocks are split into this many groups by brightness, each of at least this many blocks.
 _GROUPS, _MIN_GROUP = 4, 40

@@ -11,16 +11,15 @@ from .. import embeddings
 from .._core import checks
 from .._core.precision import solving
 from .._core.tensors import at_least_single, mix
-from .._imaging.optics import Optics
 from .._imaging.registration import estimate_motion
 from .._imaging.resampling import aligned
-from .._imaging.tone_curve_fit import unclipped
 from .._result import Result
 from . import inputs
-from .diagnostics.consistency import disagreement
 from .diagnostics.diagnosis import Diagnosis, diagnose
+from .diagnostics.trial import Trial, assess_damage, with_corrections
 from .method_selection import METHODS
 from .problem import Correction, Problem
+from .stored_channels import StoredChannels
 from .whitened_data import USUAL_STEPS
 
 
@@ -38,6 +37,7 @@ def separate(
     """Unmixes signals ``(p, T)``, images ``(p, H, W)`` or colour images ``(p, C, H, W)``.
 
     It chooses a likelihood that suits the data, allows for noise, and estimates its own error.
+    Clipped pixels are left out if they spoil the fit, and so is a correction that does harm.
 
     Sources have variance 1. A result that may be wrong comes with an `errors.FCAWarning`.
 
@@ -96,26 +96,18 @@ def unmix(
     with solving(given.device):
         mixtures = at_least_single(given)
         motion = estimate_motion(mixtures, mask) if align else None
-        mask = unclipped(mixtures, mask) if curves else mask
-        if motion is not None:
-            mask = inputs.overlap(motion, mask, mixtures.shape[-2:])
-            mixtures = aligned(mixtures, motion)
-        problem = Problem(
-            mixtures, given.dtype, mask, n_components, method, embed, most_steps, align
+        stored = StoredChannels(mixtures, mask, motion)
+        mask = stored.fitted_mask(without_clipping=False)
+        mixtures = mixtures if motion is None else aligned(mixtures, motion)
+        trial = Trial.solve(
+            Problem(mixtures, given.dtype, mask, n_components, method, embed, most_steps, align)
         )
-        separation, optics = problem.solve(), Optics()
-        needed = wanted
-        if blur:
-            needed = disagreement(separation.data.for_tiles, separation.fit.weights).worth_fitting(
-                wanted
-            )
-        if needed and (corrected := problem.corrected(separation, needed)):
-            problem, optics = corrected
-            separation = problem.solve()
-            errors = (separation.fit.errors**2 + optics.error() ** 2).sqrt()
-            separation = separation._replace(fit=separation.fit.with_errors(errors))
+        trial, damage = assess_damage(trial, stored)
+        if wanted:
+            trial = with_corrections(trial, stored, wanted)
 
-        fit, diagnosis = diagnose(problem, separation, tried=wanted)
+        fit, diagnosis = diagnose(trial, stored, damage, tried=wanted)
+        problem, separation, optics = trial.problem, trial.separation, trial.optics
         result = Result(
             sources=mix(separation.unmixing, problem.channels).to(given.dtype),
             mixing=separation.mixing.to(given.real.dtype),
@@ -125,7 +117,7 @@ def unmix(
             n_iter=fit.iterations,
             error_estimate=fit.error,
             source_errors=fit.errors.to(given.real.dtype),
-            mask=mask,
+            mask=problem.mask,
             motion=motion,
             curves=optics.curves,
             blur=optics.blur,

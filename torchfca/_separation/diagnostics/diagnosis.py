@@ -10,14 +10,15 @@ from torch import Tensor
 from ..._result import Result
 from ...errors import ConvergenceWarning, FCAWarning, IdentifiabilityWarning, ModelMismatchWarning
 from ..error_estimate import UNRELIABLE, Fit
-from ..problem import Correction, Problem, Separation
+from ..problem import Correction
+from ..stored_channels import StoredChannels
 from . import limits
 from .remedies import find_remedy
-from .statistics import DiagnosticStatistics
+from .trial import Damage, Trial
 
 _Kind = Literal[
     "copy", "curves and blur", "curves", "blur", "unchanged", "shared edges", "extra source",
-    "views", "alike", "unconverged",
+    "views", "alike", "unconverged", "compression", "clipping",
 ]  # fmt: skip
 # From this many sources on, the limit for a reliable source doubles, since many small leaks add up.
 _MANY = 8
@@ -49,10 +50,17 @@ class Diagnosis(NamedTuple):
     kind: _Kind
     is_signal: bool
     detail: str = ""
+    #: The fraction of the pixels that are clipped, if that is worth telling.
+    clipped: float = 0.0
 
     def warning(self, result: Result, wording: Wording = PYTHON_WORDING) -> FCAWarning:
         categories = {"alike": IdentifiabilityWarning, "unconverged": ConvergenceWarning}
-        message = self._cause(result, wording) + _reliable_sources(result, wording, self.is_signal)
+        message = self._cause(result, wording)
+        if self.clipped and self.kind != "clipping":
+            message += (
+                f"; also, {self.clipped:.1%} of the pixels are clipped, which may be the cause"
+            )
+        message += _reliable_sources(result, wording, self.is_signal)
         return categories.get(self.kind, ModelMismatchWarning)(message)
 
     def _cause(self, result: Result, wording: Wording) -> str:
@@ -84,6 +92,12 @@ class Diagnosis(NamedTuple):
             "extra source": "outputs are correlated where both are strong, so there are more "
             "sources than channels, or they are dependent, or compression has damaged them; use "
             "more channels, saved without loss",
+            "compression": f"JPEG compression leaves noise of {self.detail} in a source, which "
+            "biases the fit, and cannot be told from a blurred leak or from dependent sources; use "
+            "files that were saved without loss",
+            "clipping": f"{self.clipped:.1%} of the pixels are clipped, so they were left out of "
+            "the fit, and the sources are still mixed there; expose so that no channel reaches the "
+            "end of its range",
             "alike": f"the estimated unmixing error is {result.error_estimate:.2g}: some sources "
             "cannot be told apart, or are not mixed linearly; give more data, or ask for fewer "
             "components",
@@ -92,19 +106,25 @@ class Diagnosis(NamedTuple):
 
 
 def diagnose(
-    problem: Problem, separation: Separation, tried: set[Correction]
+    trial: Trial, stored: StoredChannels, damage: Damage, tried: set[Correction]
 ) -> tuple[Fit, Diagnosis | None]:
     """Returns the fit with the diagnostics added to its errors, and the most serious diagnosis."""
-    fit, is_signal = separation.fit, separation.data.is_signal
-    if len(fit.weights) == 1:
+    fit, is_signal = trial.separation.fit, trial.separation.data.is_signal
+    if trial.has_one_source:
         return fit, None if fit.converged else Diagnosis("unconverged", is_signal)
-    statistics = DiagnosticStatistics.measure(problem, separation)
+    statistics, is_deblurred = trial.statistics, trial.optics.blur is not None
+    is_overexposed, jpeg_noise, is_compressed = damage
+    # Compression removes the fine detail of a leak, so a blur would always seem to help.
+    remedy = find_remedy(trial, stored, tried | {"blur"} if is_compressed else tried)
+    if jpeg_noise:
+        statistics = statistics.beyond_jpeg(trial.separation)
     adjusted, table = statistics.added_to(fit), statistics.table()
     is_copy, is_unchanged, shares_edges, is_coherent, views_differ = table.amax(1).tolist()
-    remedy = find_remedy(problem, separation, statistics, tried)
     helpful = set() if remedy is None else remedy.corrections
     if remedy is not None:
         adjusted = adjusted.with_errors(adjusted.errors.maximum(remedy.change))
+    if is_compressed and is_deblurred:
+        adjusted = adjusted.with_errors(adjusted.errors.clamp(min=max(jpeg_noise, UNRELIABLE)))
 
     # If the fit is already unreliable, a diagnostic is reported only if it exceeds the estimated
     # error.
@@ -116,14 +136,22 @@ def diagnose(
         "blur": "blur" in helpful,
         "unchanged": is_unchanged and is_informative,
         "shared edges": shares_edges and is_informative,
+        "compression": is_compressed and adjusted.is_unreliable,
         "extra source": is_coherent and is_informative,
         "views": views_differ >= UNRELIABLE and is_informative,
         "alike": adjusted.is_unreliable,
         "unconverged": not fit.converged,
+        "clipping": is_overexposed,
     }
     kind = next((kind for kind, applies in by_severity.items() if applies), None)
-    detail = statistics.shift if is_copy else f"{views_differ:.2g}"
-    return adjusted, None if kind is None else Diagnosis(kind, is_signal, detail)
+    if kind is None:
+        return adjusted, None
+    details = {"copy": statistics.shift, "compression": f"{jpeg_noise:.0%}"}
+    detail = details.get(kind, f"{views_differ:.2g}")
+    clipped = stored.clipped_fraction if stored.are_images else 0.0
+    if not is_overexposed and clipped < limits.MUCH_CLIPPING:
+        clipped = 0.0
+    return adjusted, Diagnosis(kind, is_signal, detail, clipped)
 
 
 def _reliable_sources(result: Result, wording: Wording, is_signal: bool) -> str:

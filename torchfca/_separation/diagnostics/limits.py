@@ -33,6 +33,14 @@ VIEW_SIGNIFICANCE = 3.0
 VIEW_LEAK = 0.005
 #: A correction is recommended if it lowers the estimated error below this fraction.
 REMEDY_LEAVES = 0.6
+#: A correction that leaves a larger estimated error has failed. Those that help leave under 0.2.
+FAILED_CORRECTION = 0.25
+#: JPEG with noise of this fraction of a source can pass for blur. That was seen from 0.19 on.
+HEAVY_COMPRESSION = 0.15
+#: With less noise, JPEG makes the scales disagree by up to this multiple of it; true blur by more.
+BLUR_FROM_JPEG = 0.75
+#: Clipping of this fraction of the pixels is named beside any other cause.
+MUCH_CLIPPING = 0.01
 #: An image with less than this fraction of an equal part of the channels' variance is mostly noise.
 FAINT_IMAGE = 0.05
 
@@ -56,6 +64,8 @@ SHORT_SECONDS = 5
 MARKED_NOISE = 0.01
 #: In noise with this fraction of the power, the similarity is low even if the separation failed.
 STRONG_NOISE = 0.15
+#: Channels are nearly identical if less than this fraction of their power tells them apart.
+SAME_CHANNELS = 1e-4
 #: A source is faint if its gain at the reference microphone is below this fraction of its largest
 #: gain.
 FAINT_AT_REFERENCE = 0.05

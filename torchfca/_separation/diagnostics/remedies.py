@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..inputs import can_have_optics
-from ..problem import Correction, Problem, Separation
-from . import limits
+from ..problem import Correction
+from ..stored_channels import StoredChannels
 from .consistency import Disagreement
-from .statistics import DiagnosticStatistics
+from .trial import Trial
 
 
 class Remedy(NamedTuple):
@@ -20,30 +21,25 @@ class Remedy(NamedTuple):
     change: Tensor
 
 
-def find_remedy(
-    problem: Problem,
-    separation: Separation,
-    statistics: DiagnosticStatistics,
-    tried: set[Correction],
-) -> Remedy | None:
-    """The first correction that helps, among those that the user has not `tried`."""
+def find_remedy(plain: Trial, stored: StoredChannels, ruled_out: set[Correction]) -> Remedy | None:
+    """The first correction that helps, among those that are not `ruled_out`."""
+    statistics, problem = plain.statistics, plain.problem
     is_suspect = statistics.views.largest().any() or statistics.coherence.any()
     is_out_of_line = statistics.copies.any() or statistics.unchanged.any()
     if (
-        separation.data.is_signal
+        plain.separation.data.is_signal
         or is_out_of_line
         or not (is_suspect and can_have_optics(problem.channels))
     ):
         return None
-    problem = problem.bounded()
     for corrections in _likeliest_first(statistics.views):
-        change = (
-            None
-            if corrections & tried
-            else _improvement(corrections, problem, separation, statistics)
-        )
-        if change is not None:
-            return Remedy(corrections, change)
+        if corrections & ruled_out:
+            continue
+        # A remedy is tried as its option would apply it, and curves leave clipped pixels out.
+        start = plain.unclipped(stored) if "curves" in corrections else plain
+        start = replace(start, problem=start.problem.bounded())
+        if (trial := start.corrected(corrections)) and _helps(trial, plain):
+            return Remedy(corrections, _change(start, trial))
     return None
 
 
@@ -60,30 +56,16 @@ def _likeliest_first(views: Disagreement) -> list[set[Correction]]:
     return [{"blur"}, {"curves"}, {"curves", "blur"}]
 
 
-def _improvement(
-    corrections: set[Correction],
-    problem: Problem,
-    separation: Separation,
-    before: DiagnosticStatistics,
-) -> Tensor | None:
-    """The change (s,) that the corrections make to each source, or None if they do not help."""
-    corrected = problem.corrected(separation, corrections)
-    if corrected is None:
-        return None
-    trial = corrected[0].solve()
-    if len(trial.unmixing) < 2:
-        return None
-    after = DiagnosticStatistics.measure(problem, trial)
-    # A correction can absorb part of a true dependence, so it is rejected if any dependence
-    # remains.
-    if after.shared_edges.any() or after.coherence.any():
-        return None
-    if (
-        after.added_to(trial.fit).error
-        >= limits.REMEDY_LEAVES * before.added_to(separation.fit).error
-    ):
-        return None
-    both = torch.cat([problem.sampled(separation.unmixing), corrected[0].sampled(trial.unmixing)])
-    count = len(separation.unmixing)
-    similarity = both.corrcoef()[:count, count:].square().amax(1)
+def _helps(trial: Trial, plain: Trial) -> bool:
+    if trial.has_one_source:
+        return False
+    # A correction can absorb part of a true dependence, so it is rejected if any remains.
+    is_dependent = trial.statistics.shared_edges.any() or trial.statistics.coherence.any()
+    return not is_dependent and trial.improves_on(plain)
+
+
+def _change(before: Trial, after: Trial) -> Tensor:
+    """(s,): the fraction of each source's amplitude that differs between two trials."""
+    old, new = (each.problem.sampled(each.separation.unmixing) for each in (before, after))
+    similarity = torch.cat([old, new]).corrcoef()[: len(old), len(old) :].square().amax(1)
     return (1 - similarity).clamp(min=0).sqrt()

@@ -47,6 +47,14 @@ class DiagnosticStatistics(NamedTuple):
         views = disagreement(data, fit.weights)
         return cls(copies, unchanged, shared_edges, coherence, views, shift)
 
+    def beyond_jpeg(self, separation: Separation) -> DiagnosticStatistics:
+        """Drops a coherence that is gone at half the size, since JPEG's errors cause such a one."""
+        data = separation.data.for_tiles
+        if not self.coherence.any() or min(data.white.shape[-2:]) < 2 * _SIDE_TO_KEEP:
+            return self
+        coarse = find_dependence(data.coarser(2), separation.fit.weights).coherence
+        return self._replace(coherence=self.coherence * (coarse > 0))
+
     def table(self) -> Tensor:
         """The five statistics as one tensor (5, s)."""
         return torch.stack([*self[:4], self.views.largest()])

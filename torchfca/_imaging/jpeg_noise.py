@@ -20,7 +20,7 @@ from torch import Tensor
 from .._core.rounding import rounding_steps
 from .._core.tensors import at_least_single
 from .._tiles.colour import LUMA_WEIGHTS, RGB
-from .spectra import SIDE, block_spectra, pixel_blocks, sampled_blocks
+from .block_spectra import SIDE, block_spectra, pixel_blocks, sampled_blocks
 
 _GAIN, _EXPONENT = 2.7, 0.75
 _SAMPLED_BLOCKS = 4096

@@ -1,0 +1,105 @@
+"""A solution with its diagnostics, and the trials of masks and corrections that may replace it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+from ..._imaging.optics import Optics
+from ..error_estimate import Fit
+from ..problem import Correction, Problem, Separation
+from ..stored_channels import StoredChannels
+from . import limits
+from .consistency import disagreement
+from .statistics import DiagnosticStatistics
+
+
+@dataclass(frozen=True)
+class Trial:
+    problem: Problem
+    separation: Separation
+    optics: Optics = Optics()  # noqa: RUF009, as it is immutable
+
+    @classmethod
+    def solve(cls, problem: Problem) -> Trial:
+        return cls(problem, problem.solve())
+
+    @cached_property
+    def statistics(self) -> DiagnosticStatistics:
+        return DiagnosticStatistics.measure(self.problem, self.separation)
+
+    @property
+    def has_one_source(self) -> bool:
+        return len(self.separation.unmixing) < 2
+
+    @cached_property
+    def fit(self) -> Fit:
+        """The fit, with the diagnostics added to its errors."""
+        fit = self.separation.fit
+        return fit if self.has_one_source else self.statistics.added_to(fit)
+
+    @property
+    def is_suspect(self) -> bool:
+        return self.fit.is_unreliable
+
+    def improves_on(self, other: Trial) -> bool:
+        return self.fit.error < limits.REMEDY_LEAVES * other.fit.error
+
+    def unclipped(self, stored: StoredChannels) -> Trial:
+        """The trial without any clipped samples."""
+        if not stored.clipped_fraction:
+            return self
+        return Trial.solve(replace(self.problem, mask=stored.fitted_mask(without_clipping=True)))
+
+    def corrected(self, wanted: set[Correction]) -> Trial | None:
+        """The trial with these corrections fitted and applied, or None if it needs none."""
+        if not wanted or (found := self.problem.corrected(self.separation, wanted)) is None:
+            return None
+        problem, optics = found
+        return Trial(problem, problem.solve(), optics)
+
+
+class Damage(NamedTuple):
+    """What storage has done to images whose first solution is suspect."""
+
+    #: Whether clipped pixels had spoiled the fit, and are now left out.
+    is_overexposed: bool = False
+    #: JPEG's error in the noisiest source, as a fraction of that source.
+    jpeg_noise: float = 0.0
+    #: Whether that error is large enough to explain what looks like a blurred leak.
+    is_compressed: bool = False
+
+
+def assess_damage(plain: Trial, stored: StoredChannels) -> tuple[Trial, Damage]:
+    """Also returns the trial to go on with, which leaves out the clipped pixels if that helps."""
+    if plain.has_one_source or not stored.are_images:
+        return plain, Damage()
+    trial = plain.unclipped(stored) if plain.is_suspect else plain
+    keeps_sources = len(trial.separation.unmixing) == len(plain.separation.unmixing)
+    is_overexposed = keeps_sources and trial.improves_on(plain)
+    trial = trial if is_overexposed else plain
+    apparent_blur = float(trial.statistics.views.across_scales.max())
+    if not (trial.is_suspect or apparent_blur):
+        return trial, Damage(is_overexposed)
+    noise = stored.jpeg_noise(trial.separation.unmixing)
+    explains_blur = 0 < apparent_blur < limits.BLUR_FROM_JPEG * noise
+    return trial, Damage(is_overexposed, noise, explains_blur or noise > limits.HEAVY_COMPRESSION)
+
+
+def with_corrections(plain: Trial, stored: StoredChannels, wanted: set[Correction]) -> Trial:
+    """The trial with the corrections that the user asked for, unless they do harm."""
+    start = plain.unclipped(stored) if "curves" in wanted else plain
+    if "blur" in wanted:
+        separation = start.separation
+        views = disagreement(separation.data.for_tiles, separation.fit.weights)
+        wanted = views.worth_fitting(wanted)
+    if (trial := start.corrected(wanted)) is None:
+        return start
+    # The diagnostics are too rough to rank two nearly equal results, so only a clear loss counts.
+    has_failed = trial.fit.error > limits.FAILED_CORRECTION and not trial.improves_on(plain)
+    if has_failed or (trial.is_suspect and not plain.is_suspect and not trial.has_one_source):
+        return plain
+    fit = trial.separation.fit
+    errors = (fit.errors**2 + trial.optics.error() ** 2).sqrt()
+    return replace(trial, separation=trial.separation._replace(fit=fit.with_errors(errors)))

@@ -1,0 +1,62 @@
+"""The channels as they were stored, which still show clipping and compression."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._core.sampling import with_all_axes
+from .._imaging.block_spectra import SIDE
+from .._imaging.jpeg_noise import jpeg_variances
+from .._imaging.tone_curve_fit import unclipped
+from .._tiles.colour import RGB
+from . import inputs
+
+
+@dataclass(frozen=True)
+class StoredChannels:
+    channels: Tensor
+    mask: Tensor | None
+    #: The motion that registers them, if any.
+    motion: Tensor | None
+
+    @property
+    def are_images(self) -> bool:
+        is_real = not self.channels.is_complex()
+        return is_real and min(with_all_axes(self.channels).shape[-2:]) >= SIDE
+
+    def fitted_mask(self, without_clipping: bool) -> Tensor | None:
+        """The samples to fit, in the frame of the registered channels."""
+        mask = self._unclipped if without_clipping else self.mask
+        if self.motion is None:
+            return mask
+        return inputs.overlap(self.motion, mask, self.channels.shape[-2:])
+
+    @property
+    def clipped_fraction(self) -> float:
+        """The fraction of the samples that pile up at an end of some channel's range."""
+        if self._unclipped is None or self._unclipped is self.mask:
+            return 0.0
+        counted = 1.0 if self.mask is None else self.mask.float().mean()
+        return float(1 - self._unclipped.float().mean() / counted)
+
+    def jpeg_noise(self, unmixing: Tensor) -> float:
+        """The largest error that JPEG leaves in a source, √(Σₖ Wᵢₖ²·varianceₖ), or 0 if none."""
+        return float((unmixing.square() @ self._jpeg_variances.to(unmixing)).max().sqrt())
+
+    @cached_property
+    def _unclipped(self) -> Tensor | None:
+        return unclipped(self.channels, self.mask)
+
+    @cached_property
+    def _jpeg_variances(self) -> Tensor:
+        pictures = with_all_axes(self.channels)
+        means = pictures.real.new_zeros(len(pictures))
+        if self.are_images and pictures.shape[1] in (1, RGB):
+            for channel, picture in enumerate(pictures):
+                if (variances := jpeg_variances(torch.nan_to_num(picture))) is not None:
+                    means[channel] = variances.mean()
+        return means
