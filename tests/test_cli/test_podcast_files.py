@@ -1,5 +1,7 @@
 """The command on close microphones, large arrays, and the files of phones and cameras."""
 
+from fractions import Fraction
+
 import av
 import numpy as np
 import pytest
@@ -10,6 +12,8 @@ from test_audio.test_close_microphones import decibels, podcast, with_fast_clock
 from test_audio.test_separate_sound import RATE, room
 
 from test_cli.test_room_files import read, save
+from torchfca._io.formats import open_mixtures
+from torchfca._io.options import ReadOptions
 
 
 def save_in_container(path, sound, codec="aac", has_video=False, rate=RATE):
@@ -94,3 +98,99 @@ def test_lossy_output_has_the_highest_quality_or_none_is_lost(suffix, subtype, c
     soundfile.write(path, exact.T.numpy(), 3 * RATE, subtype)
     by_default = torch.from_numpy(soundfile.read(path)[0])[None]
     assert decibels(lossy, exact) > decibels(by_default, exact) + 3
+
+
+def save_tracks(path, tracks, codec="pcm_f32le", lost=range(0), starts=(0, 0), title=None):
+    """Each track (channels, T) as a stream, without the packets whose numbers are `lost`."""
+    with av.open(str(path), "w") as container:
+        container.metadata["title"] = title or ""
+        layouts = ["stereo" if len(sound) == 2 else "mono" for sound in tracks]
+        streams = [container.add_stream(codec, RATE, layout=layout) for layout in layouts]
+        for stream, sound, layout, start in zip(streams, tracks, layouts, starts, strict=False):
+            packets = []
+            for number, part in enumerate(sound.float().split(1000, 1)):
+                frame = av.AudioFrame.from_ndarray(part.contiguous().numpy(), "fltp", layout)
+                frame.sample_rate, frame.pts = RATE, start + 1000 * number
+                frame.time_base = Fraction(1, RATE)
+                packets += stream.encode(frame)
+            packets += stream.encode()
+            container.mux([packet for k, packet in enumerate(packets) if k not in lost])
+    return path
+
+
+def opened(*paths):
+    return open_mixtures(paths, ReadOptions())
+
+
+@pytest.mark.parametrize("lost", [range(5, 6), range(5, 13)])
+def test_a_gap_keeps_the_time(lost, tmp_path, voices):
+    z = (BLEND @ voices / 20).float()
+    files = opened(save_tracks(tmp_path / "gap.mkv", [z], lost=lost))
+    z[:, 1000 * lost.start : 1000 * lost.stop] = 0
+    assert torch.equal(files.load(), z) and "1 gap(s), the first at 0.62 s" in files.notes[0]
+
+
+def test_a_gap_in_an_mp4_is_no_truncation(tmp_path, voices):
+    whole, gapped = (
+        opened(
+            save_tracks(tmp_path / f"{len(lost)}.mp4", [BLEND @ voices / 20], "aac", lost)
+        ).load()
+        for lost in (range(0), range(5, 13))
+    )
+    assert gapped.shape == whole.shape and correlation(gapped[:, -RATE:], whole[:, -RATE:]) > 0.99
+
+
+@pytest.mark.parametrize("kept", [0.5, 0.99])
+def test_a_truncated_matroska_file_is_refused(kept, cli, tmp_path, voices):
+    path = save_tracks(tmp_path / "cut.mkv", [BLEND @ voices / 20])
+    path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
+    cli("separate", path, "--out", tmp_path / "o", fails="truncated")
+
+
+def test_a_tag_in_another_encoding(tmp_path, voices):
+    path = save_tracks(tmp_path / "tag.m4a", [BLEND @ voices / 20], "aac", title="Cafe talk")
+    content = path.read_bytes()
+    assert b"Cafe" in content
+    path.write_bytes(content.replace(b"Cafe", "Café".encode("latin-1")))
+    assert len(opened(path).load()) == 2
+
+
+@pytest.mark.parametrize("copies", [1, 2])
+def test_a_track_for_each_microphone(copies, tmp_path, voices):
+    z = (BLEND @ voices / 20).float()
+    tracks = [z[:1].repeat(copies, 1), z[1:, 2000:].repeat(copies, 1)]
+    path = save_tracks(tmp_path / "tracks.mkv", tracks, starts=(0, 2000))
+    z[1, :2000] = 0
+    assert torch.equal(opened(path).load(), z)
+    assert "the first of the 2 sound tracks" in opened(path, path).notes[0]
+
+
+@pytest.mark.parametrize("subtype", ["PCM_16", "PCM_24", "FLOAT"])
+@pytest.mark.parametrize("declared", [0, 24_000])
+def test_a_wav_whose_recorder_crashed(declared, subtype, tmp_path, voices):
+    path = tmp_path / "z.wav"
+    soundfile.write(path, (BLEND @ voices / 20).T.numpy(), RATE, subtype)
+    whole, content = opened(path).load(), bytearray(path.read_bytes())
+    place = content.index(b"data") + 4
+    content[4:8] = (place - 4 + declared).to_bytes(4, "little")
+    content[place : place + 4] = declared.to_bytes(4, "little")
+    path.write_bytes(content)
+    files = opened(path)
+    assert torch.equal(files.load(), whole) and "not closed by its recorder" in files.notes[0]
+
+
+@pytest.mark.parametrize(
+    "tail", [bytes(5000), b"ID3" + b"x" * 5000, b"note\x88\x13\0\0" + b"x" * 5000]
+)
+def test_what_follows_a_finished_wav_is_no_sound(tail, tmp_path, voices):
+    path = save(tmp_path / "z.wav", BLEND @ voices / 20)
+    path.write_bytes(path.read_bytes() + tail)
+    files = opened(path)
+    assert files.load().shape == voices.shape and not files.notes
+
+
+def test_mono_sound_in_stereo_gets_a_warning(cli, tmp_path, voices):
+    z = voices.sum(0) / 20 + 3e-4 * torch.randn_like(voices)
+    assert "nearly identical" in cli(
+        "separate", save(tmp_path / "z.wav", z), "--out", tmp_path / "o"
+    )

@@ -130,7 +130,8 @@ def diagnose(
     # error.
     is_informative = not fit.is_unreliable or bool((table.amax(0) > fit.errors).any())
     by_severity: dict[_Kind, object] = {
-        "copy": is_copy,
+        # JPEG's blocks repeat in all the sources, so they can look like a faint copy.
+        "copy": is_copy > (jpeg_noise if is_compressed else 0),
         "curves and blur": len(helpful) == 2,
         "curves": "curves" in helpful,
         "blur": "blur" in helpful,
