@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import time
+import statistics
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import soundfile
 import torch
-from common import header, mixed, parse, random_photos, row
+from common import Run, header, mixed, parse, race, random_photos, row
 from torch import Tensor
 
 import torchfca
@@ -66,19 +67,12 @@ def workloads(arguments: Namespace) -> dict[str, Callable[[], Case]]:
     }
 
 
-def score(method: Callable[[Tensor], Tensor], cases: list[Case]) -> tuple[Tensor, str]:
-    time.sleep(0.3)  # lets the threads of the previous library settle
-    errors, seconds = [], []
-    for mixing, z in cases:
-        start = time.perf_counter()
-        estimate = method(z).cpu()
-        seconds.append(time.perf_counter() - start)
-        errors.append(torchfca.unmixing_error(mixing, estimate))
-    median_error, median_time = (
-        torch.stack(errors).quantile(0.5),
-        torch.tensor(seconds).quantile(0.5),
-    )
-    return torch.stack(errors), f"{median_error:.1e}, {1e3 * median_time:.0f} ms"
+def score(runs: Sequence[Run], cases: list[Case]) -> tuple[Tensor, str]:
+    """One method's errors, and its cell of the table."""
+    pairs = zip(cases, runs, strict=True)
+    errors = torch.stack([torchfca.unmixing_error(a, run.value.cpu()) for (a, _), run in pairs])
+    milliseconds = 1e3 * statistics.median(run.seconds for run in runs)
+    return errors, f"{errors.quantile(0.5):.1e}, {milliseconds:.0f} ms"
 
 
 def main() -> None:
@@ -89,10 +83,12 @@ def main() -> None:
             continue
         trials = max(arguments.trials // 5, 1) if name.startswith("8") else arguments.trials
         cases = [(mixing, z.to(arguments.device)) for mixing, z in (draw() for _ in range(trials))]
-        errors, ours = score(find_method("separate"), cases)
+        methods = [find_method(each) for each in ("separate", *PEERS)]
+        races = [race(*(partial(method, z) for method in methods)) for _, z in cases]
+        (errors, ours), *peers = (score(runs, cases) for runs in zip(*races, strict=True))
         ratios = torch.tensor([torchfca.separate(z).error_estimate for _, z in cases]) / errors
         within = ((ratios > 0.2) & (ratios < 5)).double().mean()
-        theirs = [score(find_method(peer), cases)[1] for peer in PEERS]
+        theirs = [cell for _, cell in peers]
         row(name, ours, *theirs, f"{errors.max():.1e}", f"{within:.0%}")
 
 

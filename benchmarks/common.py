@@ -8,14 +8,20 @@ import warnings
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
+from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from torchfca._core.devices import resolve_device
 from torchfca._io import demo_data as samples
 from torchfca._io.images.files import read_grey
 from torchfca.evaluation._images import ImageDirectory
+
+_THREAD_COUNTS = sorted({torch.get_num_threads(), 1}, reverse=True)
+# A library's threads spin for a while after its work, and would slow the next one down.
+_SETTLING_SECONDS = 0.1
 
 
 def parse(description: str | None, **extra: int | None) -> Namespace:
@@ -31,17 +37,41 @@ def parse(description: str | None, **extra: int | None) -> Namespace:
     return arguments
 
 
+class Run(NamedTuple):
+    seconds: float
+    value: Any
+
+
+def race(*works: Callable[[], Any]) -> list[Run]:
+    """The faster of each one's runs on all threads and on one, where NumPy is often faster.
+
+    They take turns, so that a drifting machine favours none.
+    """
+    rounds = [[_run(work, count, _SETTLING_SECONDS) for work in works] for count in _THREAD_COUNTS]
+    return [min(runs, key=lambda run: run.seconds) for runs in zip(*rounds, strict=True)]
+
+
 def seconds(*works: Callable[[], object], repeats: int) -> list[float]:
-    """The median time of each. They take turns, so that a drifting machine favours none."""
-    times: list[list[float]] = [[] for _ in works]
-    for _ in range(repeats + 1):
-        for work, own in zip(works, times, strict=True):
-            _wait_for_gpu()
-            start = time.perf_counter()
-            work()
-            _wait_for_gpu()
-            own.append(time.perf_counter() - start)
-    return [statistics.median(own[1:]) for own in times]  # the first round warms up
+    """The median time of each, at its better thread count. They take turns, as in `race`."""
+    medians = []
+    for count in _THREAD_COUNTS:
+        rounds = [[_run(work, count).seconds for work in works] for _ in range(repeats + 1)]
+        # The first round warms up.
+        medians.append([statistics.median(own) for own in zip(*rounds[1:], strict=True)])
+    return [min(own) for own in zip(*medians, strict=True)]
+
+
+def _run(work: Callable[[], Any], threads: int, pause: float = 0.0) -> Run:
+    torch.set_num_threads(threads)
+    with threadpool_limits(threads):
+        time.sleep(pause)
+        _wait_for_gpu()
+        start = time.perf_counter()
+        value = work()
+        _wait_for_gpu()
+        elapsed = time.perf_counter() - start
+    torch.set_num_threads(_THREAD_COUNTS[0])
+    return Run(elapsed, value)
 
 
 def peak_megabytes() -> int:

@@ -8,12 +8,13 @@ from __future__ import annotations
 import time
 from argparse import Namespace
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
 import torch
-from common import header, parse, peak_megabytes, row
+from common import header, parse, peak_megabytes, race, row
 from rooms import RATE, estimate, scenes, sdr
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -47,12 +48,11 @@ def compare(arguments: Namespace) -> None:
         before = np.mean(list(map(sdr, truths, recordings[:, [0] * count])))
         cells = []
         # ILRMA needs as many microphones as voices.
-        for name in names if count == microphones else names[:-1]:
-            start = time.perf_counter()
-            estimates = separated(name, recordings, count, arguments.device)
-            seconds = (time.perf_counter() - start) / len(images)
-            gain = np.mean(list(map(sdr, truths, estimates))) - before
-            cells.append(f"{gain:.1f} dB, {seconds:.2f} s")
+        able = names if count == microphones else names[:-1]
+        works = (partial(separated, name, recordings, count, arguments.device) for name in able)
+        for run in race(*works):
+            gain = np.mean(list(map(sdr, truths, run.value))) - before
+            cells.append(f"{gain:.1f} dB, {run.seconds / len(images):.2f} s")
         row(title, *cells)
 
 

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import mne
 import numpy as np
 import torch
-from common import header, parse, row
+from common import header, parse, race, row
 from scipy.optimize import linear_sum_assignment
 from scipy.signal import find_peaks
 from scipy.stats import differential_entropy
@@ -82,10 +82,10 @@ def main() -> None:
         components /= components.std(axis=1, keepdims=True)
         maps = np.linalg.lstsq(components.T, x.T, rcond=None)[0].T
         remixed = maps @ [np.roll(each, rng.integers(x.shape[1])) for each in components]
-        for name in ("separate", "fastica", "picard"):
-            unmix, start = unmixer(name), time.perf_counter()
-            first, seconds = unmix(halves[0]), time.perf_counter() - start
-            energies = (unmix(remixed) @ maps) ** 2
+        names = ("separate", "fastica", "picard")
+        runs = race(*(partial(unmixer(name), halves[0]) for name in names))
+        for name, (seconds, first) in zip(names, runs, strict=True):
+            energies = (unmixer(name)(remixed) @ maps) ** 2
             leaks = np.sqrt(1 - best_matches(energies / energies.sum(1, keepdims=True)))
             row(
                 f"{path.stem}, {len(x)} channels",

@@ -11,16 +11,16 @@ two options is given.
 
 from __future__ import annotations
 
-import time
 from argparse import Namespace
 from collections.abc import Iterator
+from functools import partial
 from itertools import combinations
 
 import numpy as np
 import pyroomacoustics
 import soundfile
 import torch
-from common import header, parse, row
+from common import header, parse, race, row
 from scipy.linalg import solve_toeplitz
 from scipy.optimize import linear_sum_assignment
 from scipy.signal import correlate, fftconvolve
@@ -151,11 +151,10 @@ def main() -> None:
             recording = heard.sum(0) + noise_level * noise
             before = sdr(heard[:, 0], recording[[0] * count])
             # AuxIVA and ILRMA need as many microphones as voices.
-            for name in names if count == microphones else (names[0], names[-1]):
-                start = time.perf_counter()
-                estimates = estimate(name, recording, count, arguments.device)
-                seconds = time.perf_counter() - start
-                scores[name].append((sdr(heard[:, 0], estimates) - before, seconds))
+            able = names if count == microphones else (names[0], names[-1])
+            works = (partial(estimate, name, recording, count, arguments.device) for name in able)
+            for name, run in zip(able, race(*works), strict=True):
+                scores[name].append((sdr(heard[:, 0], run.value) - before, run.seconds))
             counted_right += len(torchfca.separate_sound(recording, RATE, "auto").sources) == count
         cells = (
             "{:.1f} dB, {:.1f} s".format(*np.mean(own, 0)) if own else "" for own in scores.values()
