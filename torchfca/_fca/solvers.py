@@ -50,6 +50,12 @@ def unconstrained(
     return descend(grams, contrast, geometry, start, stopping)
 
 
+def unconstrained_start(white: Tensor, contrast: Contrast) -> Tensor:
+    """The weights from which `unconstrained` starts by default."""
+    geometry = Invertible(contrast.log_det_weight(*white.shape[-2:]))
+    return _start(grams_for(contrast, white), contrast, geometry)
+
+
 def deflation(white: Tensor, contrast: Contrast, stopping: Stopping) -> Solution:
     """Finds one component at a time, orthogonal to the earlier ones (Theorems 1 and 3)."""
     # There is a local minimum near every source, so the joint solution is used to rank them.

@@ -7,13 +7,14 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from .._core.checks import is_self_adjoint
 from .._core.quasi_newton import Stopping
 from .._core.sampling import PARTS
-from .._core.tensors import diagonal, in_double, mix, real_view
-from .._fca.solvers import unconstrained
+from .._core.tensors import diagonal, gram, identity, in_double, mix, real_view
+from .._fca.solvers import unconstrained, unconstrained_start
 from .._fca.whitening import center
 from ..contrasts import Entropy, resolve
 from ..embeddings import STFT
@@ -29,6 +30,8 @@ _MAX_STEPS = 40
 _TOLERANCE = 0.01
 # The lengths of the two steps over which the curvature is measured.
 _NEAR, _FAR = 1e-4, 0.3
+# Single precision suffices if every eigenvalue is this many times its rounding error.
+_ABOVE_ROUNDING = 10
 
 
 class FreeMethod:
@@ -44,7 +47,10 @@ class FreeMethod:
 
     def fit(self) -> Fit:
         stopping = Stopping(self.most_steps, _TOLERANCE / self.matrices[0].numel() ** 0.5)
-        solution = unconstrained(self.matrices[None], self.contrast, stopping)
+        start = unconstrained_start(self.matrices[None], self.contrast)
+        if _is_well_conditioned(mix(start[0], self.matrices)):
+            self.matrices = _in_single(self.matrices)  # This makes eigh almost twice as fast.
+        solution = unconstrained(self.matrices[None], self.contrast, stopping, start)
         weights = solution.weights[0]
         return Fit.from_solution(
             "free", weights, solution.values[0], self._errors(weights), solution
@@ -80,6 +86,18 @@ class FreeMethod:
         )
         # Close eigenvalues cause narrow local minima, which look sharp only over the short step.
         return far.where(far > UNRELIABLE, near)
+
+
+def _in_single(x: Tensor) -> Tensor:
+    return x.to(torch.complex64 if x.is_complex() else torch.float32)
+
+
+def _is_well_conditioned(sources: Tensor) -> bool:
+    """Whether every XXᴴ − `_ABOVE_ROUNDING`·ε·tr(XXᴴ)·I is positive definite, for single's ε."""
+    wide = sources.mT if sources.shape[-2] > sources.shape[-1] else sources
+    grams = gram(_in_single(wide))
+    least = _ABOVE_ROUNDING * torch.finfo(grams.dtype).eps * diagonal(grams).real.sum(-1)
+    return not torch.linalg.cholesky_ex(grams - least[..., None, None] * identity(grams)).info.any()
 
 
 def _by_part(matrices: Tensor) -> Tensor:
