@@ -51,6 +51,21 @@ def test_the_method_follows_the_data(generator, device):
     assert result.method == "ica" and error(mixing, result) < 0.01
 
 
+@pytest.mark.parametrize(("least", "most"), [(0, 1e-4), (0.02, 5e-3)])
+def test_free_matrices_keep_their_accuracy_at_any_conditioning(least, most, generator):
+    grid = (torch.arange(200, dtype=torch.float64) + 0.5) / 200
+    bases = [(samples.haar(200, 200, generator), samples.haar(300, 200, generator)) for _ in "ab"]
+    sources = [u * (grid**power + least) @ v.T for (u, v), power in zip(bases, (2, 5), strict=True)]
+    mixing, z = mixed(samples.standardized(sources))
+    assert error(mixing, separate(z)) < most
+
+
+def test_a_result_can_take_part_in_autograd(photos):
+    result = separate(eight_bits(mixed(photos[:2])[1]))
+    tensors = [value for value in vars(result).values() if isinstance(value, torch.Tensor)]
+    assert tensors and not any(tensor.is_inference() for tensor in tensors)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_steady_gaussian_signals_are_told_apart_by_their_colour(seed):
     noise = np.random.default_rng(seed).normal(size=(3, 20_000))

@@ -10,7 +10,7 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, pad
+from torch.nn.functional import pad
 
 from .linalg import regularized_whitening
 
@@ -87,7 +87,7 @@ def _inner_lines(images: Tensor) -> slice:
     height, width = images.shape[-2:]
     if height < _MIN_INTERIOR + _EDGE_WIDTH or width < 2 * _AVERAGED:
         return slice(None)
-    means = avg_pool2d(images, (1, _AVERAGED))
+    means = images.unfold(-1, _AVERAGED, _AVERAGED).mean(-1)
     deviations = means - means.mean(-1, keepdim=True)
     variances = deviations.square().sum((1, 3))  # (p, H)
     is_plain = (variances <= _PLAIN_FRACTION * variances.mean(1, keepdim=True)).all(0)

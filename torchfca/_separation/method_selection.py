@@ -49,9 +49,10 @@ def best_fit(data: WhitenedData) -> Fit:
     if has_many_signals and _screen(TilesMethod(data.excerpt())).has_weak_pair:
         return JointMethod(data).fit()
 
-    tiled = TilesMethod(data)
-    stationary_sources = _screen(tiled).stationary_sources
-    fit = tiled.fit()
+    with data.untracked():
+        tiled = TilesMethod(data)
+        stationary_sources = _screen(tiled).stationary_sources
+        fit = tiled.fit()
     if stationary_sources or fit.is_unreliable:
         fit = _better(fit, JointMethod(data).fit())
     if stationary_sources >= 2 and fit.is_unreliable and _can_be_free(data):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -108,6 +109,13 @@ class WhitenedData:
             return inner
         is_luma = torch.arange(self.white.shape[1], device=self.white.device) % RGB == 0
         return replace(_planes(inner, is_luma), chroma=_planes(inner, ~is_luma))
+
+    def untracked(self) -> AbstractContextManager[object]:
+        """A context without autograd's bookkeeping, which is a tenth of a small fit's time.
+
+        A user's embedding may keep tensors for later training, so it never runs in that mode.
+        """
+        return torch.inference_mode() if self.embedding is None else nullcontext()
 
     def _inside_margin(self) -> WhitenedData:
         rows, columns = interior(self.white)

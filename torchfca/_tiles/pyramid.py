@@ -145,6 +145,10 @@ def _in_parts(batch: Level) -> list[Level]:
 
 
 def _block_means(x: Tensor, block: tuple[int, int]) -> Tensor:
+    if block == (2, 2) and x.is_cpu:  # There, two sums are several times as fast as the pooling.
+        height, width = (side // 2 * 2 for side in x.shape[-2:])
+        rows = x[..., 0:height:2, :width] + x[..., 1:height:2, :width]
+        return (rows[..., 0::2] + rows[..., 1::2]) / 4
     means = avg_pool2d(x.flatten(0, -3), block)
     return means.unflatten(0, x.shape[:-2])
 

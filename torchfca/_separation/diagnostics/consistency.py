@@ -12,10 +12,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
 
 from ..._core.tensors import mix, off_diagonal
-from ..._tiles.pyramid import scale_count
+from ..._tiles.pyramid import Level, scale_count
 from ..coarse_scales import CoarseScales
 from ..problem import Correction
 from ..whitened_data import WhitenedData
@@ -69,6 +68,6 @@ def _tile_means(data: WhitenedData, weights: Tensor, grids: list[tuple[int, int,
     # The first plane of a colour image is its luma.
     means, scales = mix(weights, data.coarser(2).white[:, 0]), []
     for number, (planes, rows, columns) in enumerate(grids):
-        means = avg_pool2d(means, 2 if number else 4)
+        means = Level(means, None).pooled(2 if number else 4).planes
         scales.append(means[:, :rows, :columns].flatten(1).repeat(1, planes))
     return torch.cat(scales, 1).T

@@ -124,16 +124,17 @@ def _coherence_of_images(data: WhitenedData, weights: Tensor, pairs: Tensor) -> 
     if data.valid is not None:
         energy = energy * tiles.any(0).all(0)
     stride, live = _thinning(energy)
-    tiles, power, energy = (_with_neighbours(x, stride) for x in (tiles, power, energy))
-    covariances = torch.stack([pair_sums(tiles[0], other) for other in tiles]) / tiles.shape[2]
+    power, energy = (torch.stack(_with_neighbours(x, stride)) for x in (power, energy))
+    views = _with_neighbours(tiles, stride)
+    covariances = torch.stack([pair_sums(views[0], other) for other in views]) / tiles.shape[1]
     return _coherence(covariances, power, energy, live, pairs)
 
 
-def _with_neighbours(x: Tensor, stride: int) -> Tensor:
-    """(..., tiles) -> (3, ..., fewer): every `stride`-th tile, and one nearby on either side."""
+def _with_neighbours(x: Tensor, stride: int) -> list[Tensor]:
+    """Every `stride`-th of (..., tiles), and then the ones nearby on either side."""
     around = torch.cat([x[..., -_NEARBY:], x, x[..., :_NEARBY]], -1)
     starts = (_NEARBY, 0, 2 * _NEARBY)
-    return torch.stack([around[..., start : start + x.shape[-1] : stride] for start in starts])
+    return [around[..., start : start + x.shape[-1] : stride] for start in starts]
 
 
 def _relative(power: Tensor) -> Tensor:

@@ -27,7 +27,8 @@ class Trial:
 
     @cached_property
     def statistics(self) -> DiagnosticStatistics:
-        return DiagnosticStatistics.measure(self.problem, self.separation)
+        with self.separation.data.untracked():
+            return DiagnosticStatistics.measure(self.problem, self.separation)
 
     @property
     def has_one_source(self) -> bool:
