@@ -7,6 +7,7 @@ import shutil
 import numpy as np
 import pytest
 import soundfile
+import tifffile
 import torch
 from helpers import ROOT, report
 
@@ -224,3 +225,25 @@ def test_pickles_and_a_state_dict_of_version_0_5():
     torch.testing.assert_close(stored["result"].apply(x[0, :, :40, :40]), stored["result"].sources)
     torch.testing.assert_close(stored["pairs"][0].sources, stored["pair"].sources)
     assert all(each is getattr(torchfca, name) for name, each in stored["functions"].items())
+
+
+def test_version_7_of_the_report(cli, tmp_path):
+    folder = ROOT / "tests/stored/v7"
+    cli("apply", folder, folder / "mixtures.flac", "--out", tmp_path / "tracks")
+    found, expected = (
+        soundfile.read(each / "source_2.flac")[0] for each in (tmp_path / "tracks", folder)
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-3)
+    cli("apply", folder / "stack.json", folder / "stack.tif", "--out", tmp_path / "stack")
+    found, expected = (
+        tifffile.imread(each / "source_1.tif") for each in (tmp_path / "stack", folder)
+    )
+    np.testing.assert_allclose(found, expected.astype(float), atol=1)
+
+
+def test_a_pickled_podcast_of_version_0_6():
+    folder = ROOT / "tests/stored/v7"
+    result = torch.load(folder / "objects.pt", weights_only=False)["result"]
+    z = torch.from_numpy(soundfile.read(folder / "mixtures.flac", dtype="float32")[0].T)
+    torch.testing.assert_close(result.apply(z)[:, ::16], result.sources, atol=1e-4, rtol=0)
+    assert list(result.estimated_gains) == report(folder)["filter"]["estimated_gains"]
