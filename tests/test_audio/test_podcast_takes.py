@@ -6,9 +6,10 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.signal import fftconvolve
 from torch.nn.functional import pad
 
-from test_audio.test_close_microphones import decibels, podcast
+from test_audio.test_close_microphones import decibels, podcast, with_fast_clock
 from test_audio.test_separate_sound import RATE, room
 from torchfca import separate_sound
 from torchfca._audio import segments
@@ -147,6 +148,20 @@ def test_an_ambiguous_offset_is_reported_and_not_applied():
     with pytest.warns(Warning) as caught:
         cleaned(z + hiss(*z.shape))
     assert "5.00 s, but that is uncertain" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("bleed", [0.2, 0.03, 0.01])
+def test_a_repeat_neither_moves_a_track_nor_hides_its_drift(bleed, generator):
+    turns = torch.eye(2).repeat_interleave(4 * RATE, 1)
+    own = (samples.voices(2, 8 * RATE, generator) * turns).repeat(1, 5).numpy()
+    taps = RATE // 2
+    echoes = samples.gaussian(2, taps, generator=generator) * torch.linspace(0, -7, taps).exp()
+    paths = pad(bleed * echoes / echoes.norm(dim=1, keepdim=True), (RATE // 50, 0))
+    z = torch.from_numpy(own + fftconvolve(own[::-1], paths.numpy(), axes=1)[:, : 40 * RATE])
+    z = with_fast_clock(z + hiss(*z.shape), 100)
+    analysis = RecordingAnalysis(Stream.from_tensor(z), RATE, None)
+    assert analysis.offsets == [0, 0] and not analysis.clocks.uncertain
+    assert analysis.drifts[1] == pytest.approx(100e-6, abs=2e-6)
 
 
 def test_recorders_that_never_all_run_are_refused_for_a_room():

@@ -62,7 +62,7 @@ def find_timing(stream: Stream, sample_rate: float, channels: Sequence[int]) -> 
         partner, *others = remaining
         found, certain = search.matches(partner, others), {}
         for channel, matches in found.items():
-            if len(matches) == 1 and matches[0].is_confirmed:
+            if _is_certain(matches):
                 certain[channel] = matches[0]
             else:
                 timing.uncertain[channel] = [match.lag for match in matches]
@@ -72,6 +72,10 @@ def find_timing(stream: Stream, sample_rate: float, channels: Sequence[int]) -> 
     largest = max(groups, key=len, default=[])
     timing.unrelated = [channel for channel in channels if channel not in largest]
     return timing
+
+
+def _is_certain(matches: list[_Match]) -> bool:
+    return len(matches) == 1 and matches[0].is_confirmed
 
 
 def _set_clocks(
@@ -105,7 +109,17 @@ class _Search:
             channel: [in_step[channel]] if channel in in_step else self._search(partner, channel)
             for channel in channels
         }
+        doubtful = [channel for channel, matches in found.items() if not _is_certain(matches)]
+        found |= {channel: [_Match(0, 0)] for channel in self._drifting(partner, doubtful)}
         return {channel: matches for channel, matches in found.items() if matches}
+
+    def _drifting(self, partner: int, channels: list[int]) -> list[int]:
+        """The channels that match at lag 0 once a drift is undone, which blurs a faint peak."""
+        if not channels:
+            return []
+        chosen = self.stream.channels([partner, *channels])
+        drifts = find_drifts(chosen, [0] * len(chosen.lengths), self.sample_rate, 0)[1:]
+        return [channel for channel, drift in zip(channels, drifts, strict=True) if drift]
 
     def _in_step(self, partner: int, channels: list[int]) -> dict[int, _Match]:
         """The channels that match at lag 0. This spares most recordings a pass over the whole."""
@@ -128,11 +142,21 @@ class _Search:
         needed = _MIN_CONFIRMATIONS - (len(proposals) == 1)
         found = []
         for proposal in proposals:
+            rough = _Match(proposal * self.hop, 0, is_confirmed=False)
             if agreeing := self._most_agreeing(self._measure(partner, channel, proposal)):
                 found.append(agreeing[0]._replace(is_confirmed=len(agreeing) >= needed))
-            elif len(proposals) == 1:
-                found.append(_Match(proposal * self.hop, 0, is_confirmed=False))
-        return [match for match in found if match.is_confirmed] or found
+            elif len(proposals) == 1 or self._starts_together(rough):
+                found.append(rough)
+        # Recorders do not start together by chance. If that is confirmed, any other lag comes from
+        # a repeat, and even a sign of it makes the others uncertain.
+        together = [match for match in found if self._starts_together(match)]
+        if _is_certain(together):
+            return together
+        confirmed = [match for match in found if match.is_confirmed]
+        return confirmed + together if confirmed else found
+
+    def _starts_together(self, match: _Match) -> bool:
+        return abs(match.lag) <= MAX_TRAVEL_SECONDS * self.sample_rate + MAX_DRIFT * match.time
 
     def _proposals(self, partner: int, channel: int) -> list[int]:
         """The lags, in frames, at which the onsets agree best."""
