@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from statistics import median_low
 from typing import NamedTuple
 
 import torch
@@ -144,7 +145,8 @@ class _Search:
         for proposal in proposals:
             rough = _Match(proposal * self.hop, 0, is_confirmed=False)
             if agreeing := self._most_agreeing(self._measure(partner, channel, proposal)):
-                found.append(agreeing[0]._replace(is_confirmed=len(agreeing) >= needed))
+                typical = median_low(agreeing)  # A single excerpt can peak at an echo.
+                found.append(typical._replace(is_confirmed=len(agreeing) >= needed))
             elif len(proposals) == 1 or self._starts_together(rough):
                 found.append(rough)
         # Recorders do not start together by chance. If that is confirmed, any other lag comes from
@@ -156,7 +158,12 @@ class _Search:
         return confirmed + together if confirmed else found
 
     def _starts_together(self, match: _Match) -> bool:
-        return abs(match.lag) <= MAX_TRAVEL_SECONDS * self.sample_rate + MAX_DRIFT * match.time
+        return self._agree(_Match(0, 0), match)
+
+    def _agree(self, match: _Match, later: _Match) -> bool:
+        """Whether two matches differ only by travel times and drift."""
+        travel = 2 * MAX_TRAVEL_SECONDS * self.sample_rate
+        return abs(later.lag - match.lag) <= travel + MAX_DRIFT * (later.time - match.time)
 
     def _proposals(self, partner: int, channel: int) -> list[int]:
         """The lags, in frames, at which the onsets agree best."""
@@ -191,14 +198,9 @@ class _Search:
         return found
 
     def _most_agreeing(self, matches: list[_Match]) -> list[_Match]:
-        """The most matches that differ from an earlier one only by travel times and drift."""
-        travel = 2 * MAX_TRAVEL_SECONDS * self.sample_rate
+        """The most matches that agree with an earlier one."""
         agreeing = (
-            [
-                later
-                for later in matches[index:]
-                if abs(later.lag - match.lag) <= travel + MAX_DRIFT * (later.time - match.time)
-            ]
+            [later for later in matches[index:] if self._agree(match, later)]
             for index, match in enumerate(matches)
         )
         return max(agreeing, key=len, default=[])

@@ -116,9 +116,9 @@ class ImageFiles(Mixtures):
             flat = stack._replace(axes="", shape=(), order=order, channel_axis=stack.axes)
             return picture._replace(pixels=pixels.swapaxes(0, 1), stack=flat, alpha=None)
         if stack.axes:
-            planes = " × ".join(
-                f"{n} {axis}" for n, axis in zip(stack.shape, stack.axes, strict=True)
-            )
+            sizes = zip(stack.shape, stack.axes, strict=True)
+            # Q stands for an axis that the file does not name.
+            planes = " × ".join(f"{n} {axis}".removesuffix(" Q") for n, axis in sizes)
             self.notes.append(f"{path}: read {len(pixels)} channel(s), each of {planes} planes")
         elif len(pixels) > 1:
             size = size_text(pixels.shape[2:4])
