@@ -84,6 +84,21 @@ def best_matches(similarity: Tensor) -> list[int]:
     return columns
 
 
+def greedy_pairing(similarity: Tensor) -> Tensor:
+    """Pairs rows with columns from the largest entry down, as a mask (..., n, n).
+
+    No entry may be negative. Unlike `best_matches`, it never waits for the device.
+    """
+    count = similarity.shape[-1]
+    places = torch.arange(count * count, device=similarity.device).view(count, count)
+    paired = torch.zeros_like(similarity, dtype=torch.bool)
+    for _ in range(count):
+        is_taken = paired.any(-2, keepdim=True) | paired.any(-1, keepdim=True)
+        largest = similarity.masked_fill(is_taken, -1).flatten(-2).argmax(-1)
+        paired = paired | (places == largest[..., None, None])
+    return paired
+
+
 def cholesky_whitening(covariance: Tensor, ridge: Tensor | float) -> tuple[Tensor, Tensor]:
     """Returns L⁻¹ and L, where L·Lᴴ = covariance + ridge·I.
 

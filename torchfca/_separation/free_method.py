@@ -13,7 +13,7 @@ from torch import Tensor
 from .._core.checks import is_self_adjoint
 from .._core.quasi_newton import Stopping
 from .._core.sampling import PARTS
-from .._core.tensors import diagonal, gram, identity, in_double, mix, real_view
+from .._core.tensors import diagonal, gram, identity, in_double, in_single, mix, real_view
 from .._fca.solvers import unconstrained, unconstrained_start
 from .._fca.whitening import center
 from ..contrasts import Entropy, resolve
@@ -49,7 +49,7 @@ class FreeMethod:
         stopping = Stopping(self.most_steps, _TOLERANCE / self.matrices[0].numel() ** 0.5)
         start = unconstrained_start(self.matrices[None], self.contrast)
         if _is_well_conditioned(mix(start[0], self.matrices)):
-            self.matrices = _in_single(self.matrices)  # This makes eigh almost twice as fast.
+            self.matrices = in_single(self.matrices)  # This makes eigh almost twice as fast.
         solution = unconstrained(self.matrices[None], self.contrast, stopping, start)
         weights = solution.weights[0]
         return Fit.from_solution(
@@ -88,14 +88,10 @@ class FreeMethod:
         return far.where(far > UNRELIABLE, near)
 
 
-def _in_single(x: Tensor) -> Tensor:
-    return x.to(torch.complex64 if x.is_complex() else torch.float32)
-
-
 def _is_well_conditioned(sources: Tensor) -> bool:
     """Whether every XXᴴ − `_ABOVE_ROUNDING`·ε·tr(XXᴴ)·I is positive definite, for single's ε."""
     wide = sources.mT if sources.shape[-2] > sources.shape[-1] else sources
-    grams = gram(_in_single(wide))
+    grams = gram(in_single(wide))
     least = _ABOVE_ROUNDING * torch.finfo(grams.dtype).eps * diagonal(grams).real.sum(-1)
     return not torch.linalg.cholesky_ex(grams - least[..., None, None] * identity(grams)).info.any()
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._core.tensors import inner_products, real_view
+from .._core.tensors import in_single, inner_products, real_view
 
 _BAND_ROWS = 128
 _ENTRIES_AT_ONCE = 1 << 20
@@ -25,7 +25,7 @@ def free_kurtosis_tensor(white: Tensor) -> Tensor:
     if rows > 2 * _BAND_ROWS:
         # Products in single precision take half the time, and on whitened data they move the
         # solution by about 1e-7, far below its statistical error.
-        matrices = matrices.to(torch.complex64 if matrices.is_complex() else torch.float32)
+        matrices = in_single(matrices)
     # YᵢYⱼᴴ + YⱼYᵢᴴ is self-adjoint, so only its upper triangle is computed, in bands of rows.
     for top in range(0, rows, _BAND_ROWS):
         band = matrices[..., top : top + _BAND_ROWS, :]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core.checks import check_choice, warn
+from .._core.linalg import greedy_pairing
 from .._fca.whitening import source_signs
 from ..errors import FCAWarning
 
@@ -67,26 +68,15 @@ def match_columns(matrix: Tensor) -> Tensor:
     """A distinct column for each row of (..., s, s), where that row has large weights: (..., s).
 
     Sinkhorn's iteration first makes the squared weights doubly stochastic, so the scales of the
-    rows and columns do not matter. The pairs are then taken greedily. Unlike the Hungarian method,
-    this never waits for the device.
+    rows and columns do not matter. The pairs are then taken greedily.
     """
-    count = matrix.shape[-1]
     matrix = matrix.detach().double().nan_to_num()
     peak = matrix.abs().amax((-2, -1), keepdim=True).clamp(min=torch.finfo(matrix.dtype).tiny)
     shares = (matrix / peak).square() + _MIN_SIMILARITY
     for _ in range(_SINKHORN_STEPS):
         shares = shares / shares.sum(-2, keepdim=True)
         shares = shares / shares.sum(-1, keepdim=True)
-
-    index = torch.arange(count, device=matrix.device)
-    columns = index.expand(matrix.shape[:-1])
-    for _ in range(count):
-        best = shares.flatten(-2).argmax(-1, keepdim=True)
-        row, column = best // count, best % count
-        columns = torch.where(index == row, column, columns)
-        is_taken = (index == row)[..., None] | (index == column)[..., None, :]
-        shares = shares.masked_fill(is_taken, -1)
-    return columns
+    return greedy_pairing(shares).long().argmax(-1)
 
 
 def channel_order(mixing: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .._core.checks import check_choice, check_count
+from .._core.linalg import greedy_pairing
 from .._core.precision import full_precision
 from .._core.stft import OVERLAP, spectrogram
 from .._core.tensors import diagonal, identity, in_double, squared
@@ -93,7 +94,7 @@ class UnmixingLoss(nn.Module):
                 spectra = (spectrogram(x, self.n_fft) for x in pair)
                 energy = _explained_energy(*spectra).sum(1) + _TINY
             fractions = energy / energy.sum(-1, keepdim=True)
-            leaked = (fractions * ~_greedy_pairing(fractions.detach())).sum((1, 2))
+            leaked = (fractions * ~greedy_pairing(fractions.detach())).sum((1, 2))
             return (leaked + _TINY).sqrt().to(outputs.real.dtype)
 
     def extra_repr(self) -> str:
@@ -119,18 +120,3 @@ def _explained_energy(outputs: Tensor, sources: Tensor) -> Tensor:
     correlation = covariance * scales * scales.mT + _RIDGE * identity(covariance)
     crossed = in_double(outputs @ sources.mH) * scales
     return squared(torch.linalg.solve_ex(correlation, crossed.mH).result.mT)
-
-
-def _greedy_pairing(fractions: Tensor) -> Tensor:
-    """Assigns outputs to sources greedily, as a mask (B, p, p).
-
-    Unlike SciPy, it stays on the device.
-    """
-    count = fractions.shape[-1]
-    places = torch.arange(count * count, device=fractions.device).view(count, count)
-    paired = torch.zeros_like(fractions, dtype=torch.bool)
-    for _ in range(count):
-        is_taken = paired.any(1, keepdim=True) | paired.any(2, keepdim=True)
-        largest = fractions.masked_fill(is_taken, -1).flatten(1).argmax(1)
-        paired = paired | (places == largest[:, None, None])
-    return paired
