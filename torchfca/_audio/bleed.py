@@ -52,6 +52,12 @@ class BleedFilter:
 
         With `kept` (p,), it gives the channels without the talkers for which that is 0.
         """
+        return self.before_and_after(stream, start, stop, kept)[1]
+
+    def before_and_after(
+        self, stream: Stream, start: int, stop: int, kept: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The channels as they were recorded, and what `read` makes of them."""
         # All blocks use one grid of frames, so that they join exactly.
         first = (start // self.window - _MARGIN) * self.window
         last = (math.ceil(stop / self.window) + _MARGIN) * self.window
@@ -63,7 +69,8 @@ class BleedFilter:
                 dropped = (1 - kept.to(sound))[:, None] * outputs
                 bleed = self._crosstalk(centred(dropped))
                 outputs = sound - dropped - self._safe_weights(sound, bleed) * bleed
-        return outputs[:, start - first : stop - first].to(recorded.dtype)
+        wanted = slice(start - first, stop - first)
+        return recorded[:, wanted], outputs[:, wanted].to(recorded.dtype)
 
     def _tracks(self, sound: Tensor) -> Tensor:
         """x − m·(A − I)y, with the weights m, and y = x − m·(I − W)x."""

@@ -12,7 +12,7 @@ from itertools import pairwise
 
 from torch import Tensor
 
-from .._core.linalg import eigh
+from .._core.linalg import eigenvalues
 from .._core.stft import OVERLAP, spectrogram, window_of
 from .._core.tensors import in_double
 from .checks import MAX_SOURCES
@@ -34,8 +34,8 @@ def most_sources(sound: Tensor, rank: int, sample_rate: float) -> int:
     if rank < 3 or high > window // 2:
         return MAX_SOURCES
     spectra = in_double(spectrogram(sound, window)[low:high])
-    eigenvalues = eigh(spectra @ spectra.mH)[0].flip(1)[:, :rank].clamp(min=TINY)
-    levels = 10 * (eigenvalues / eigenvalues[:, :1]).log10()
+    powers = eigenvalues(spectra @ spectra.mH).flip(1)[:, :rank].clamp(min=TINY)
+    levels = 10 * (powers / powers[:, :1]).log10()
     medians = levels.sort(0).values[len(levels) // 2]
     steps = (-medians.diff()).tolist()
     counts = [

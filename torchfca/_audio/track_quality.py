@@ -50,8 +50,8 @@ def judge_tracks(bleed: BleedFilter, stream: Stream, layout: Layout) -> TrackQua
     """Judges what the filter makes of these synchronised channels."""
 
     def read(start: int, stop: int) -> Tensor:
-        tracks = bleed.read(stream, start, stop)
-        return torch.cat([tracks, tracks - stream.read(start, stop)])
+        recorded, tracks = bleed.before_and_after(stream, start, stop)
+        return torch.cat([tracks, tracks - recorded])
 
     both = Stream(read, [*stream.lengths] * 2, stream.shows_progress)
     least_block = _WINDOWS_IN_BLOCK * bleed.window

@@ -99,14 +99,14 @@ def unmix(
         stored = StoredChannels(mixtures, mask, motion)
         mask = stored.fitted_mask(without_clipping=False)
         mixtures = mixtures if motion is None else aligned(mixtures, motion)
-        trial = Trial.solve(
-            Problem(mixtures, given.dtype, mask, n_components, method, embed, most_steps, align)
+        problem = Problem(
+            mixtures, given.dtype, mask, n_components, method, embed, most_steps, align
         )
-        trial, damage = assess_damage(trial, stored)
+        trial, damage = assess_damage(Trial.solve(problem, stored))
         if wanted:
-            trial = with_corrections(trial, stored, wanted)
+            trial = with_corrections(trial, wanted)
 
-        fit, diagnosis = diagnose(trial, stored, damage, tried=wanted)
+        fit, diagnosis = diagnose(trial, damage, tried=wanted)
         problem, separation, optics = trial.problem, trial.separation, trial.optics
         result = Result(
             sources=mix(separation.unmixing, problem.channels).to(given.dtype),

@@ -200,11 +200,12 @@ class Whitening(Versioned, PreciseBuffers):
         is_new = change > _SAME_STATISTICS * moments.covariance.norm()
         # The counter would not show this, since users reset it after averaging weights.
         has_none = (self.running_covariance == identity(self.running_covariance)).all()
-        replaces = ((may_change & is_new) | has_none) & self._is_usable(moments)
+        is_usable = self._is_usable(moments)
+        replaces = ((may_change & is_new) | has_none) & is_usable
         pairs = zip(moments, self._running(), strict=True)
         held = Moments(*(new.to(old.dtype).where(replaces, old) for new, old in pairs))
         if self.can_track():
-            self.num_batches_tracked.add_(self._is_usable(moments))
+            self.num_batches_tracked.add_(is_usable)
             for running, latest, value in zip(self._running(), self._latest(), held, strict=True):
                 running.copy_(value)
                 latest.copy_(value)

@@ -11,7 +11,6 @@ from ..._result import Result
 from ...errors import ConvergenceWarning, FCAWarning, IdentifiabilityWarning, ModelMismatchWarning
 from ..error_estimate import UNRELIABLE, Fit
 from ..problem import Correction
-from ..stored_channels import StoredChannels
 from . import limits
 from .remedies import find_remedy
 from .trial import Damage, Trial
@@ -105,9 +104,7 @@ class Diagnosis(NamedTuple):
         }[self.kind]
 
 
-def diagnose(
-    trial: Trial, stored: StoredChannels, damage: Damage, tried: set[Correction]
-) -> tuple[Fit, Diagnosis | None]:
+def diagnose(trial: Trial, damage: Damage, tried: set[Correction]) -> tuple[Fit, Diagnosis | None]:
     """Returns the fit with the diagnostics added to its errors, and the most serious diagnosis."""
     fit, is_signal = trial.separation.fit, trial.separation.data.is_signal
     if trial.has_one_source:
@@ -115,7 +112,7 @@ def diagnose(
     statistics, is_deblurred = trial.statistics, trial.optics.blur is not None
     is_overexposed, jpeg_noise, is_compressed = damage
     # Compression removes the fine detail of a leak, so a blur would always seem to help.
-    remedy = find_remedy(trial, stored, tried | {"blur"} if is_compressed else tried)
+    remedy = find_remedy(trial, tried | {"blur"} if is_compressed else tried)
     if jpeg_noise:
         statistics = statistics.beyond_jpeg(trial.separation)
     adjusted, table = statistics.added_to(fit), statistics.table()
@@ -149,7 +146,7 @@ def diagnose(
         return adjusted, None
     details = {"copy": statistics.shift, "compression": f"{jpeg_noise:.0%}"}
     detail = details.get(kind, f"{views_differ:.2g}")
-    clipped = stored.clipped_fraction if stored.are_images else 0.0
+    clipped = trial.stored.clipped_fraction if trial.stored.are_images else 0.0
     if not is_overexposed and clipped < limits.MUCH_CLIPPING:
         clipped = 0.0
     return adjusted, Diagnosis(kind, is_signal, detail, clipped)

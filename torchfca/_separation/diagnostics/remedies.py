@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ..inputs import can_have_optics
 from ..problem import Correction
-from ..stored_channels import StoredChannels
 from .consistency import Disagreement
 from .trial import Trial
 
@@ -21,7 +20,7 @@ class Remedy(NamedTuple):
     change: Tensor
 
 
-def find_remedy(plain: Trial, stored: StoredChannels, ruled_out: set[Correction]) -> Remedy | None:
+def find_remedy(plain: Trial, ruled_out: set[Correction]) -> Remedy | None:
     """The first correction that helps, among those that are not `ruled_out`."""
     statistics, problem = plain.statistics, plain.problem
     is_suspect = statistics.views.largest().any() or statistics.coherence.any()
@@ -36,7 +35,7 @@ def find_remedy(plain: Trial, stored: StoredChannels, ruled_out: set[Correction]
         if corrections & ruled_out:
             continue
         # A remedy is tried as its option would apply it, and curves leave clipped pixels out.
-        start = plain.unclipped(stored) if "curves" in corrections else plain
+        start = plain.unclipped if "curves" in corrections else plain
         start = replace(start, problem=start.problem.bounded())
         if (trial := start.corrected(corrections)) and _helps(trial, plain):
             return Remedy(corrections, _change(start, trial))

@@ -19,11 +19,12 @@ from .statistics import DiagnosticStatistics
 class Trial:
     problem: Problem
     separation: Separation
+    stored: StoredChannels
     optics: Optics = Optics()  # noqa: RUF009, as it is immutable
 
     @classmethod
-    def solve(cls, problem: Problem) -> Trial:
-        return cls(problem, problem.solve())
+    def solve(cls, problem: Problem, stored: StoredChannels) -> Trial:
+        return cls(problem, problem.solve(), stored)
 
     @cached_property
     def statistics(self) -> DiagnosticStatistics:
@@ -47,18 +48,22 @@ class Trial:
     def improves_on(self, other: Trial) -> bool:
         return self.fit.error < limits.REMEDY_LEAVES * other.fit.error
 
-    def unclipped(self, stored: StoredChannels) -> Trial:
+    @property
+    def unclipped(self) -> Trial:
         """The trial without any clipped samples."""
-        if not stored.clipped_fraction:
-            return self
-        return Trial.solve(replace(self.problem, mask=stored.fitted_mask(without_clipping=True)))
+        return self._without_clipping if self.stored.clipped_fraction else self
+
+    @cached_property
+    def _without_clipping(self) -> Trial:
+        mask = self.stored.fitted_mask(without_clipping=True)
+        return Trial.solve(replace(self.problem, mask=mask), self.stored)
 
     def corrected(self, wanted: set[Correction]) -> Trial | None:
         """The trial with these corrections fitted and applied, or None if it needs none."""
         if not wanted or (found := self.problem.corrected(self.separation, wanted)) is None:
             return None
         problem, optics = found
-        return Trial(problem, problem.solve(), optics)
+        return Trial(problem, problem.solve(), self.stored, optics)
 
 
 class Damage(NamedTuple):
@@ -72,25 +77,25 @@ class Damage(NamedTuple):
     is_compressed: bool = False
 
 
-def assess_damage(plain: Trial, stored: StoredChannels) -> tuple[Trial, Damage]:
+def assess_damage(plain: Trial) -> tuple[Trial, Damage]:
     """Also returns the trial to go on with, which leaves out the clipped pixels if that helps."""
-    if plain.has_one_source or not stored.are_images:
+    if plain.has_one_source or not plain.stored.are_images:
         return plain, Damage()
-    trial = plain.unclipped(stored) if plain.is_suspect else plain
+    trial = plain.unclipped if plain.is_suspect else plain
     keeps_sources = len(trial.separation.unmixing) == len(plain.separation.unmixing)
     is_overexposed = keeps_sources and trial.improves_on(plain)
     trial = trial if is_overexposed else plain
     apparent_blur = float(trial.statistics.views.across_scales.max())
     if not (trial.is_suspect or apparent_blur):
         return trial, Damage(is_overexposed)
-    noise = stored.jpeg_noise(trial.separation.unmixing)
+    noise = trial.stored.jpeg_noise(trial.separation.unmixing)
     explains_blur = 0 < apparent_blur < limits.BLUR_FROM_JPEG * noise
     return trial, Damage(is_overexposed, noise, explains_blur or noise > limits.HEAVY_COMPRESSION)
 
 
-def with_corrections(plain: Trial, stored: StoredChannels, wanted: set[Correction]) -> Trial:
+def with_corrections(plain: Trial, wanted: set[Correction]) -> Trial:
     """The trial with the corrections that the user asked for, unless they do harm."""
-    start = plain.unclipped(stored) if "curves" in wanted else plain
+    start = plain.unclipped if "curves" in wanted else plain
     if "blur" in wanted:
         separation = start.separation
         views = disagreement(separation.data.for_tiles, separation.fit.weights)
