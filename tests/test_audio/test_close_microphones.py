@@ -124,14 +124,14 @@ def test_clock_drift_is_measured_and_corrected(ppm, late, monkeypatch):
 
 def test_the_drift_of_a_long_recording_is_exact_to_a_fraction_of_a_sample():
     z = podcast(2, 50)[1].repeat(1, 10)
-    drift = find_drifts(Stream.from_tensor(with_fast_clock(z, 40)), [0, 0], RATE, 0)[1]
+    drift = find_drifts(Stream.from_tensor(with_fast_clock(z, 40)), [0, 0], RATE)[1]
     assert abs(drift - 40e-6) * z.shape[1] < 0.1
 
 
 def test_talkers_who_follow_each_other_are_no_drift():
     images = room(2, 2, seconds=20)
     z = torch.cat([images[0, :, : 10 * RATE], images[1, :, 10 * RATE :]], 1)
-    assert find_drifts(Stream.from_tensor(z), [0, 0], RATE, 0) == [0, 0]
+    assert find_drifts(Stream.from_tensor(z), [0, 0], RATE) == [0, 0]
 
 
 def test_an_array_of_twelve_microphones():

@@ -59,13 +59,13 @@ class _CrossSpectrum(NamedTuple):
 
 
 def find_drifts(
-    stream: Stream, offsets: Sequence[int], sample_rate: float, reference: int, anchor: int = 0
+    stream: Stream, offsets: Sequence[int], sample_rate: float, anchor: int = 0
 ) -> list[float]:
-    """For each channel, the fraction by which its clock runs faster than the reference's.
+    """For each channel, the fraction by which its clock runs faster than the first one's.
 
-    The `offsets` are the lags at the reference's sample `anchor`, where the channels share sound.
+    The `offsets` are the lags at the first channel's sample `anchor`, where they all share sound.
     """
-    others = [channel for channel in range(len(offsets)) if channel != reference]
+    others = range(1, len(offsets))
     drifts, uncorrected = [0.0] * len(offsets), stream.synchronised(offsets)
     begin, end = -min(offsets), min(uncorrected.lengths)
     if end - begin < _MIN_FRAMES * window_of(_WINDOW_SECONDS, sample_rate) // 2:
@@ -79,7 +79,7 @@ def find_drifts(
         spectra, phases = _spectra(corrected, start, start + span, sample_rate)
         # Over the span, one step turns the highest frequency by half a period.
         step = sample_rate / (2 * _MAX_HERTZ * span)
-        crosses = {k: _cross_spectrum(spectra[reference], spectra[k], phases) for k in others}
+        crosses = {k: _cross_spectrum(spectra[0], spectra[k], phases) for k in others}
         applied = list(drifts)
         for channel, cross in crosses.items():
             drifts[channel] += _best_drift(cross, reach, step)

@@ -49,7 +49,7 @@ def smooth_over_frequency(values: Tensor, width: float, sample_rate: float) -> T
     bins, rows, frames = values.shape[-3:]
     reach = max(round(width * bins / sample_rate), 1)
     # In the channels-last layout, the pooling reads contiguous memory.
-    # It must not pad, since CUDA would then get its gradient wrong (pytorch issue 188344).
+    # It must not pad, since most releases of torch would then get its gradient wrong on CUDA.
     padded = pad(values.reshape(-1, bins, 1, rows * frames), (0, 0, 0, 0, reach, reach))
     size = 2 * reach + 1
     means = avg_pool2d(padded.permute(0, 3, 1, 2), (size, 1), 1).permute(0, 2, 3, 1)

@@ -72,9 +72,8 @@ def fit_sound(
         found = diagnostics.channel_warnings(analysis, wording)
         found += diagnostics.offset_warnings(analysis, wording)
         if analysis.rank < 2:
-            return _pad_with_silent_sources(
-                models.single_signal_filter(analysis), analysis.given_count or 1
-            ), found
+            fitted = models.single_signal_filter(analysis)
+            return _pad_with_silent_sources(fitted, analysis.given_count or 1), found
 
         best = _best_candidate(analysis, model)
         order = best.order()
@@ -98,9 +97,9 @@ def fit_sound(
         found += diagnostics.panning_warnings(fitted, analysis, wording)
         if reference is None and fitted.model == "room":
             found += diagnostics.layout_warnings(analysis, wording)
-        return _pad_with_silent_sources(
-            fitted, analysis.rank
-        ) if analysis.n_sources is None else fitted, found
+        if analysis.n_sources is None:
+            fitted = _pad_with_silent_sources(fitted, analysis.rank)
+        return fitted, found
 
 
 def _own_tracks(

@@ -86,7 +86,7 @@ def _set_clocks(
     for time in {match.time for match in matches.values()}:
         lags = {channel: match.lag for channel, match in matches.items() if match.time == time}
         chosen = stream.channels([partner, *lags])
-        drifts = find_drifts(chosen, [0, *lags.values()], sample_rate, 0, time)[1:]
+        drifts = find_drifts(chosen, [0, *lags.values()], sample_rate, time)[1:]
         for (channel, lag), drift in zip(lags.items(), drifts, strict=True):
             offset = round(lag - drift * time)
             timing.offsets[channel] = offset if abs(offset) > MIN_OFFSET * sample_rate else 0
@@ -119,7 +119,7 @@ class _Search:
         if not channels:
             return []
         chosen = self.stream.channels([partner, *channels])
-        drifts = find_drifts(chosen, [0] * len(chosen.lengths), self.sample_rate, 0)[1:]
+        drifts = find_drifts(chosen, [0] * len(chosen.lengths), self.sample_rate)[1:]
         return [channel for channel, drift in zip(channels, drifts, strict=True) if drift]
 
     def _in_step(self, partner: int, channels: list[int]) -> dict[int, _Match]:

@@ -96,9 +96,8 @@ def quasi_newton(
     stretch = unstretched = torch.ones_like(radius)
     converged = torch.zeros_like(radius, dtype=torch.bool)
     previous = torch.zeros_like(radius)  # The length of the last accepted step.
-    last_steps = point.derivatives.new_zeros(
-        ()
-    )  # The final step of each problem that has converged.
+    # The final step of each problem that has converged.
+    last_steps = point.derivatives.new_zeros(())
     iterations = 0
     gradient = geometry.gradient(point.derivatives)
     while True:

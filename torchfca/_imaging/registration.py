@@ -112,9 +112,8 @@ def _refine(images: Tensor, motion: Tensor, precisions: Callable[[Tensor], Tenso
         down, across = torch.gradient(moved[1:], dim=(1, 2))
         derivatives = [down * rows + across * columns, across * rows - down * columns, down, across]
         tiles = split_tiles(Differences(input_dims=2)(moved))
-        jacobian = split_tiles(
-            Differences()(torch.stack(derivatives, 1))
-        )  # (p − 1, 4, entries, tiles)
+        # (p − 1, 4, entries, tiles)
+        jacobian = split_tiles(Differences()(torch.stack(derivatives, 1)))
         is_whole = (tiles.sum((0, 1)) + jacobian.sum((0, 1, 2))).isfinite()
         if is_whole.sum() < 4 * len(images):
             break
