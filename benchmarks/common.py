@@ -7,6 +7,8 @@ import time
 import warnings
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -59,6 +61,12 @@ def seconds(*works: Callable[[], object], repeats: int) -> list[float]:
         # The first round warms up.
         medians.append([statistics.median(own) for own in zip(*rounds[1:], strict=True)])
     return [min(own) for own in zip(*medians, strict=True)]
+
+
+def in_fresh_process(work: Callable[..., Any], *arguments: object) -> Any:
+    """The result of the work in a new process, so that its peak memory is its own."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
 
 
 def _run(work: Callable[[], Any], threads: int, pause: float = 0.0) -> Run:

@@ -7,14 +7,12 @@ from __future__ import annotations
 
 import time
 from argparse import Namespace
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
 import torch
-from common import header, parse, peak_megabytes, race, row
+from common import header, in_fresh_process, parse, peak_megabytes, race, row
 from rooms import RATE, estimate, scenes, sdr
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -103,8 +101,7 @@ def main() -> None:
     compare(arguments)
     header(f"{STEP_CLIPS} stereo clips of {STEP_SECONDS} s", "forward, s", "backward, s", "peak MB")
     for title, has_model in (("no source model", False), ("a source model", True)):
-        with ProcessPoolExecutor(1, get_context("spawn")) as fresh_process:
-            row(title, *fresh_process.submit(training_step, has_model, arguments.device).result())
+        row(title, *in_fresh_process(training_step, has_model, arguments.device))
 
 
 if __name__ == "__main__":

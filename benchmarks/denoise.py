@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import multiprocessing
 import time
 from argparse import Namespace
 from functools import partial
 
 import numpy as np
 import torch
-from common import header, parse, peak_megabytes, random_photos, row, seconds
+from common import header, in_fresh_process, parse, peak_megabytes, random_photos, row, seconds
 from skimage.restoration import denoise_nl_means
 from torch import Tensor
 
@@ -77,10 +76,7 @@ def one_size(height: int, width: int, device: torch.device) -> None:
 def sizes(arguments: Namespace) -> None:
     header("two images of", "s", "s per megapixel", "peak MB of the process")
     for height, width in ((1000, 1500), (2000, 3000), (4000, 6000)):
-        fresh = multiprocessing.get_context("spawn")
-        process = fresh.Process(target=one_size, args=(height, width, arguments.device))
-        process.start()
-        process.join()
+        in_fresh_process(one_size, height, width, arguments.device)
 
 
 def main() -> None:

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import multiprocessing
 import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from common import header, parse, peak_megabytes, row
+from common import header, in_fresh_process, parse, peak_megabytes, row
 
 from torchfca._io import demo_data as samples
 from torchfca.evaluation import ImagePairs, evaluate
@@ -25,9 +24,7 @@ def main() -> None:
     photos = parse(__doc__).photos or samples.photo_paths()[0].parent
     header("pairs", "s", "peak MB of the process")
     for count in (250, 1000, 4000):
-        process = multiprocessing.get_context("spawn").Process(target=one_run, args=(photos, count))
-        process.start()
-        process.join()
+        in_fresh_process(one_run, photos, count)
 
 
 if __name__ == "__main__":

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import multiprocessing
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import torch
-from common import header, mixed, parse, peak_megabytes, random_photos, row
+from common import header, in_fresh_process, mixed, parse, peak_megabytes, random_photos, row
 from torch import Tensor
 
 import torchfca
@@ -39,9 +37,7 @@ def main() -> None:
         with TemporaryDirectory() as folder:
             torch.save(mixed(arguments, sources), path := Path(folder, "case.pt"))
             for name in filter(None, ("separate", peer)):
-                # A fresh process each time, so that its peak memory is its own.
-                with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                    cells += pool.submit(measure, name, path, arguments.device).result()
+                cells += in_fresh_process(measure, name, path, arguments.device)
         row(label, *cells[:3], peer or "", *(cells[3:] or [""] * 3))
 
     def voices(count: int, length: int) -> Tensor:
