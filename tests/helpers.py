@@ -58,6 +58,11 @@ def error(mixing, estimate):
     return float(torchfca.unmixing_error(mixing, getattr(estimate, "mixing", estimate)))
 
 
+def in_order_of(matrix, reference):
+    """The matrix with its columns in the order that fits the reference best."""
+    return matrix[:, torch.cdist(reference.T, matrix.T).argmin(1)]
+
+
 def report(folder):
     return json.loads((folder / "report.json").read_text())
 

@@ -131,4 +131,4 @@ def test_a_source_models_convolutions_run_without_tf32():
         lambda *_: seen.append(torch.backends.cudnn.allow_tf32)
     )
     layer(torch.randn(1, 2, 16, 16))
-    assert seen == [False] and torch.backends.cudnn.allow_tf32
+    assert seen == [False, False] and torch.backends.cudnn.allow_tf32

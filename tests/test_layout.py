@@ -31,7 +31,7 @@ LAYERS = [
     {"contrasts"},
     {"functional", "embeddings"},
     {"_core"},
-    {"errors", "_moved"},
+    {"errors", "_moved", "_names"},
 ]
 DEPTHS = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}
 

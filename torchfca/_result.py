@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ._core.checks import as_masked_tensor, check_count, check_finite
@@ -22,13 +23,14 @@ class Result:
     """An unmixing of p channels into s sources, most structured first.
 
     In each column of `mixing`, the weight that is largest against its channel's scale is positive.
+    For a batch, every tensor has a leading axis, and `curves` and `blur` are lists.
 
     Attributes:
         sources: shaped like the mixtures z, with s in place of p. They keep their means.
         mixing: ``(..., p, s)``, with ``z ≈ mixing @ sources``.
         unmixing: ``(..., s, p)``, with ``sources = unmixing @ z``.
         converged: a bool, or for a batch a tensor with one for each problem.
-        method: the name of the method or contrast.
+        method: the name of the method or contrast. For a batch, it lists all that ran.
         n_iter: the number of its iterations.
         error_estimate: the expected `unmixing_error`. Only `separate` gives it.
         source_errors: ``(s,)``, the expected fraction of each source that comes from the others.
@@ -50,12 +52,12 @@ class Result:
     converged: bool | Tensor
     method: str
     n_iter: int
-    error_estimate: float | None = None
+    error_estimate: float | Tensor | None = None
     source_errors: Tensor | None = field(default=None, repr=False)
     mask: Tensor | None = field(default=None, repr=False)
     motion: Tensor | None = field(default=None, repr=False)
-    curves: Curves | None = field(default=None, repr=False)
-    blur: Blur | None = field(default=None, repr=False)
+    curves: Curves | list[Curves | None] | None = field(default=None, repr=False)
+    blur: Blur | list[Blur | None] | None = field(default=None, repr=False)
 
     def apply(self, z: Any) -> Tensor:
         """The sources of new mixtures from the same channels, of any length or size.
@@ -86,11 +88,15 @@ class Result:
         is_known = unwanted.isfinite()
         means = at_least_single(unwanted.where(is_known, 0)).sum(samples, True)
         unwanted = unwanted - (means / is_known.sum(samples, True)).to(unwanted.dtype)
-        return self._optics.without(unwanted, mixtures)
+        return self._through_optics(Optics.without, unwanted, mixtures)
 
-    @property
-    def _optics(self) -> Optics:
-        return Optics(self.motion, self.curves, self.blur)
+    def _through_optics(self, action: Callable[..., Tensor], *channels: Tensor) -> Tensor:
+        """Applies a method of `Optics`. In a batch, each problem has its own."""
+        parts: list[Any] = [self.motion, self.curves, self.blur]
+        if self.mixing.ndim == 2 or all(part is None for part in parts):
+            return action(Optics(*parts), *channels)
+        each = map(Optics, *([None] * len(self.mixing) if x is None else x for x in parts))
+        return torch.stack(list(map(action, each, *channels)))
 
     def _check_input(self, z: Any) -> Tensor:
         mixtures, missing = as_masked_tensor(z, "z")
@@ -100,18 +106,20 @@ class Result:
                 f"z has shape {tuple(mixtures.shape)}, but this result needs one that starts with "
                 f"{tuple(expected)}; put the same channels first, in the same order"
             )
-        if (self.motion is not None or self.blur is not None) and mixtures.ndim < 3:
+        if (self.motion is not None or self.blur is not None) and mixtures.ndim < len(expected) + 2:
             raise InputError("this result aligns or filters images, so z must have shape (p, H, W)")
         if self.mask is None and missing is None:
             check_finite(mixtures, "z")
         return mixtures
 
     def _unmix(self, mixtures: Tensor) -> Tensor:
-        return mix(self.unmixing.to(mixtures.device), self._optics.corrected(mixtures))
+        return mix(
+            self.unmixing.to(mixtures.device), self._through_optics(Optics.corrected, mixtures)
+        )
 
     def _mix(self, mixing: Tensor, sources: Tensor) -> Tensor:
         """Mixes sources into channels, and restores each channel's own frame and tones."""
-        return self._optics.restored(mix(mixing.to(sources.device), sources))
+        return self._through_optics(Optics.restored, mix(mixing.to(sources.device), sources))
 
 
 def leave_out(mixing: Tensor, sources: Iterable[int]) -> Tensor:

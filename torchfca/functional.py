@@ -18,10 +18,10 @@ from torch import Tensor
 
 from ._core.checks import as_float_tensor, check_count, check_matrices
 from ._core.layouts import STACK_FLOOR, STACK_RIDGE, Stack
+from ._core.likelihood import Blocks, Moments
 from ._core.linalg import above_zero, eigenvalues
 from ._core.precision import full_precision
 from ._core.tensors import at_least_single, diagonal, gram, identity, squared
-from ._core.tiles import noise_term, stationarity
 from .errors import InputError
 
 __all__ = [
@@ -234,14 +234,8 @@ def stack_noise_term(
     """
 
     def term(x: Tensor) -> Tensor:
-        grams = _raised_gram(x, ridge, floor)
-        inverses = torch.linalg.inv_ex(grams).inverse
-        left, right = inverses.unsqueeze(-4), inverses.unsqueeze(-5)
-        cross = x.unsqueeze(-4) @ x.unsqueeze(-5).mH / x.shape[-1]
-        stationary = stationarity(_trace(grams).mean(-1), _trace(inverses).mean(-1))
-        quiet_covariance = _trace(left @ cross @ right).mean(-1)
-        quiet_weight = _trace(left @ right).mean(-1)
-        return noise_term(stationary, quiet_covariance, quiet_weight, weight).value
+        blocks = Blocks.raised(x, ridge, floor)
+        return Moments(*(total / x.shape[-3] for total in blocks.sums())).noise_term(weight)
 
     return _evaluate(term, _checked_stack(x, "(..., s, K, N, M)", axes=4), self_adjoint=False)
 

@@ -14,7 +14,7 @@ from ._fca.rank import without_constant_channels
 from ._result import Result
 from ._separation.diagnostics.diagnosis import Diagnosis, Wording
 from ._separation.inputs import MIN_SAMPLES
-from ._separation.separate import unmix
+from ._separation.separate import Options, unmix
 from .errors import InputError
 
 __all__ = ["FreeComponentAnalysis"]
@@ -113,7 +113,7 @@ class FreeComponentAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
             count = None if self.whiten is False else self.n_components
             if count is None and len(mixtures) >= len(X):
                 count = len(X) - 1
-            return unmix(mixtures, count, self.method, most_steps=self.max_iter)
+            return unmix(mixtures, Options(count, self.method, most_steps=self.max_iter))
 
         (result, diagnosis), live = without_constant_channels(fit, len(features))
         varies[np.delete(features, live)] = False

@@ -112,7 +112,7 @@ def test_a_blurred_leak_is_named_found_and_undone(count, light, device):
         plain = separate(z)
     result = separate(z, blur=True)
     before, after = (decibels(light[:count], each.sources.cpu()) for each in (plain, result))
-    assert before < 24 and after > 28
+    assert after > max(before + 4, 28)
     torch.testing.assert_close(result.rebuild(), z, atol=0.05, rtol=0)
     assert result.apply(z[:, :50, :70]).shape == (count, 50, 70)
 

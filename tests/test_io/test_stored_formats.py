@@ -9,7 +9,7 @@ import pytest
 import soundfile
 import tifffile
 import torch
-from helpers import ROOT, report
+from helpers import ROOT, correlation, in_order_of, report
 
 import torchfca
 from torchfca import FCA, evaluation
@@ -20,6 +20,15 @@ from torchfca.nn import InstanceFCA, SourceModel
 def stored(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(ROOT / "tests/stored/v1", tmp_path / "v1"))
     return tmp_path / "v1"
+
+
+def assert_gives(function, x, expected):
+    """A layer that solves anew may differ from an earlier solver by its own estimated error."""
+    found = function(x).flatten()[: len(expected)]
+    if isinstance(function, InstanceFCA):
+        assert (found - expected).norm() < function.unmix(x).error_estimate[0] * expected.norm()
+    else:
+        torch.testing.assert_close(found, expected, atol=5e-3, rtol=1e-3)
 
 
 def test_state_dict(stored):
@@ -111,17 +120,36 @@ def test_pickles_of_version_0_2():
     z, result, found = stored["mixtures"], stored["result"], stored["unmixed"]
     torch.testing.assert_close(result.apply(z), result.sources)
     torch.testing.assert_close(result.rebuild(), z, atol=1e-4, rtol=0)
-    assert result.curves is result.blur is found.converged is None and len(found) == 4
-    torch.testing.assert_close(stored["instance"](z[None]), found.sources, atol=0.05, rtol=0)
+    assert result.curves is result.blur is found.converged is found.error_estimate is None
+    outputs = stored["instance"](z[None])[0].flatten(1).T
+    expected = in_order_of(found.sources[0].flatten(1).T, outputs)
+    torch.testing.assert_close(outputs, expected, atol=0.05, rtol=0)
     assert "InstanceFCA" in repr(stored["instance"])
 
 
-@pytest.mark.parametrize("name", ["optics", "layer"])
-def test_version_4_of_the_report(name, cli, tmp_path):
+def test_version_4_of_the_report(cli, tmp_path):
     folder = ROOT / "tests/stored/v4"
-    cli("apply", folder / f"{name}.json", folder / "mixtures.npy", "--out", tmp_path)
-    expected = np.load(folder / f"{name}.npy")
+    cli("apply", folder / "optics.json", folder / "mixtures.npy", "--out", tmp_path)
+    expected = np.load(folder / "optics.npy")
     np.testing.assert_allclose(np.load(tmp_path / "source_1.npy")[::8, ::8], expected, atol=0.02)
+
+
+def test_version_4_of_a_source_model(cli, tmp_path):
+    """The layer solves anew. These mixtures have curves and blur, so no two solvers agree well."""
+    folder = ROOT / "tests/stored/v4"
+    cli("apply", folder / "layer.json", folder / "mixtures.npy", "--out", tmp_path)
+    found = np.load(tmp_path / "source_2.npy")
+    assert correlation(found[::8, ::8], np.load(folder / "layer.npy")) > 0.98
+    z = torch.from_numpy(np.load(folder / "mixtures.npy")).float()[None]
+    pickled = torch.load(folder / "objects.pt", weights_only=False)["layer"]
+    loaded, untrained = (InstanceFCA(2, source_model=SourceModel(4)) for _ in range(2))
+    loaded.load_state_dict(pickled.state_dict())
+    torch.testing.assert_close(loaded(z), pickled(z))
+    assert (
+        1 - correlation(found, loaded(z)[0, 1].detach())
+        < 1e-6
+        < 1 - correlation(found, untrained(z)[0, 1].detach())
+    )
 
 
 def test_version_4_objects_and_pages(cli, tmp_path):
@@ -132,9 +160,6 @@ def test_version_4_objects_and_pages(cli, tmp_path):
     torch.testing.assert_close(
         stored["result"].apply(z)[:, ::8, ::8], stored["sources"], atol=1e-3, rtol=0
     )
-    layer = InstanceFCA(2, source_model=SourceModel(4))
-    layer.load_state_dict(stored["layer"].state_dict())
-    torch.testing.assert_close(layer.unmix(z[None]).mixing, stored["mixing"], atol=0, rtol=0.01)
     cli(
         "apply", folder / "page.json", folder / "mixtures.npy", "--out", tmp_path, fails="one sheet"
     )
@@ -165,8 +190,7 @@ def test_pickled_results_of_version_0_3(objects):
 
 def test_pickled_modules_and_functions_of_version_0_3(objects):
     for function, expected in zip(objects["callables"], objects["outputs"], strict=True):
-        found = function(objects["images"]).flatten()[:64]
-        torch.testing.assert_close(found, expected, atol=5e-3, rtol=1e-3)
+        assert_gives(function, objects["images"], expected)
     for name, function in objects["functions"].items():
         assert function is getattr(torchfca, name, None) or function is getattr(evaluation, name)
     assert "channel 1 is constant" in str(objects["errors"][-1])
@@ -218,7 +242,7 @@ def test_pickles_and_a_state_dict_of_version_0_5():
     stored = torch.load(folder / "objects.pt", weights_only=False)
     x = torch.from_numpy(np.load(folder / "mixtures.npy"))[None]
     for function, expected in zip(stored["callables"], stored["outputs"], strict=True):
-        torch.testing.assert_close(function(x).flatten()[:32], expected, atol=5e-3, rtol=1e-3)
+        assert_gives(function, x, expected)
     layer = FCA.for_images(2, scale="blend").eval()
     layer.load_state_dict(torch.load(folder / "layer.pt", weights_only=True))
     torch.testing.assert_close(layer(x), stored["callables"][0](x))

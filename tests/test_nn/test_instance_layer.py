@@ -1,8 +1,9 @@
 import pickle
 
 import pytest
+import scipy
 import torch
-from helpers import BLEND, WAITING, Operations, as_saved, bursts, error, mixed
+from helpers import BLEND, WAITING, Operations, as_saved, bursts, error, in_order_of, mixed
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -18,7 +19,8 @@ def test_each_sample_gets_the_answer_of_separate(kind, request, device):
     found = InstanceFCA(2).unmix(x)
     for (mixing, z), estimate in zip(cases, found.mixing.cpu(), strict=True):
         assert error(mixing, estimate) < 0.005
-        torch.testing.assert_close(estimate.double(), separate(z).mixing, atol=0.01, rtol=0)
+        expected = in_order_of(separate(z).mixing, estimate.double())
+        torch.testing.assert_close(estimate.double(), expected, atol=0.01, rtol=0)
     y, centered = found.sources.flatten(2), x.flatten(2) - found.mean[..., None]
     torch.testing.assert_close(y, found.unmixing @ centered, atol=1e-4, rtol=0)
     torch.testing.assert_close(found.mixing @ y, centered, atol=1e-4, rtol=0)
@@ -27,11 +29,11 @@ def test_each_sample_gets_the_answer_of_separate(kind, request, device):
 
 
 @given(st.permutations(range(3)), st.lists(st.integers(-12, 12), min_size=3, max_size=3))
-def test_the_channels_order_and_units_do_not_matter(order, exponents):
+def test_the_channels_units_do_not_matter_and_their_order_is_that_of_the_outputs(order, exponents):
     torch.manual_seed(0)
     x, layer = bursts(1, 3, 24, 24).float(), InstanceFCA(3)
     gains = 10.0 ** torch.tensor(exponents).view(3, 1, 1)
-    torch.testing.assert_close(layer(x[:, order] * gains), layer(x), atol=2e-3, rtol=0)
+    torch.testing.assert_close(layer(x[:, order] * gains), layer(x)[:, order], atol=2e-3, rtol=0)
 
 
 @pytest.mark.parametrize(
@@ -39,7 +41,9 @@ def test_the_channels_order_and_units_do_not_matter(order, exponents):
 )
 def test_the_gradient_agrees_with_finite_differences(shape, device):
     x, layer = bursts(*shape).to(device).requires_grad_(), InstanceFCA(shape[1])
-    assert torch.autograd.gradcheck(layer.unmix, x, fast_mode=True, check_forward_ad=True)
+    assert torch.autograd.gradcheck(
+        lambda x: layer.unmix(x)[:4], x, fast_mode=True, check_forward_ad=True
+    )
 
 
 def test_second_derivatives_and_vmap():
@@ -109,11 +113,14 @@ def test_nothing_leaves_the_device_or_waits_for_it():
     assert not seen.names & WAITING
 
 
-def test_a_training_step_launches_few_operations():
-    x = torch.rand(8, 2, 64, 64, requires_grad=True)
+@pytest.mark.parametrize(("count", "forward", "both"), [(2, 500, 1000), (16, 1500, 2500)])
+def test_a_training_step_launches_few_operations(count, forward, both):
+    x = torch.empty(8, count, 224, 224, device="meta", requires_grad=True)
     with Operations() as seen:
-        InstanceFCA(2)(x).abs().mean().backward()
-    assert seen.launches <= 2000
+        y = InstanceFCA(count)(x)
+        assert seen.launches <= forward
+        y.sum().backward()
+    assert seen.launches <= both
 
 
 @pytest.mark.filterwarnings("ignore::torchfca.errors.FCAWarning")
@@ -146,10 +153,11 @@ def test_a_sample_that_has_not_converged_says_so_and_has_a_bounded_gradient():
     assert sizes[0].max() < 20 * sizes[1].median()
 
 
-def test_the_result_unpacks_into_four_and_pickles_with_converged():
+def test_the_result_is_a_tuple_of_six_that_pickles():
     found = pickle.loads(pickle.dumps(InstanceFCA(2).unmix(bursts(3, 2, 16, 16))))
-    sources, _, _, mean = found
-    assert sources is found.sources and mean.shape == (3, 2) and found.converged.shape == (3,)
+    sources, _, _, mean, converged, errors = found._replace(mixing=None)
+    assert sources is found.sources and mean.shape == (3, 2)
+    assert converged.shape == errors.shape == (3,) and errors is found.error_estimate
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float32])
@@ -231,3 +239,73 @@ def test_half_precision_channels_last_empty_batches_and_pickling():
 def test_bad_input(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("side", [128, 256])
+def test_fine_textures_that_vanish_at_coarse_scales(side):
+    envelopes = torch.nn.functional.interpolate(torch.rand(6, 3, side // 4, side // 4) ** 3, side)
+    mixing = torch.eye(3) + 0.3 * torch.randn(6, 3, 3)
+    x = torch.einsum("bps,bshw->bphw", mixing, envelopes * torch.randn_like(envelopes))
+    assert max(map(error, mixing, InstanceFCA(3).unmix(x).mixing)) < 0.02
+
+
+def test_a_slow_source_among_voices(voices):
+    blinks = scipy.ndimage.gaussian_filter1d((torch.rand(24_000) < 0.002).double(), 12)
+    mixing, z = mixed([*voices, torch.from_numpy(blinks)])
+    assert error(mixing, InstanceFCA(3).unmix(z[None].float()).mixing[0]) < 0.02
+
+
+def test_the_estimate_doubts_wrong_samples_and_few_others(photos):
+    crops = photos.unfold(1, 48, 48).unfold(2, 48, 48).flatten(1, 2)
+    pairs = torch.cat([torch.stack([crops[k], crops[k - 1].flip(0)], 1) for k in range(4)])
+    x = torch.einsum("ps,bshw->bphw", BLEND, pairs) + 0.02 * torch.randn_like(pairs)
+    found = InstanceFCA(2).unmix(x.float())
+    errors = torch.tensor(list(map(error, BLEND * pairs.std((2, 3))[:, None], found.mixing)))
+    is_doubted = found.error_estimate > 0.05
+    assert (errors > 0.1).float().mean() > 0.05
+    assert ((errors > 0.1) & ~is_doubted).sum() < (errors > 0.1).sum() / 4
+    assert is_doubted[errors < 0.02].float().mean() < 0.15
+
+
+@pytest.mark.parametrize("shape", [(64, 64), (8000,)])
+def test_gaussian_sources_are_doubted(shape):
+    assert InstanceFCA(2).unmix(torch.randn(8, 2, *shape)).error_estimate.min() > 0.05
+
+
+@pytest.mark.parametrize("scale", ["variance", "sum"])
+def test_more_channels_than_sources(scale, photos):
+    mixing, z = mixed(photos[:2], channels=5)
+    x = (z + 0.01 * torch.randn_like(z))[None].float()
+    found = InstanceFCA(5, n_components=2, scale=scale).unmix(x)
+    assert found.sources.shape == (1, 2, 288, 384) and error(mixing, found.mixing[0]) < 0.01
+    rebuilt = found.mixing @ found.sources.flatten(2) + found.mean[..., None]
+    assert (rebuilt - x.flatten(2)).std() < 0.01
+
+
+def test_the_gradient_with_fewer_components():
+    x = torch.einsum("ps,bshw->bphw", torch.randn(4, 2).double(), bursts(1, 2, 16, 20))
+    x = (x + 0.01 * torch.randn_like(x)).requires_grad_()
+    assert torch.autograd.gradcheck(InstanceFCA(4, n_components=2), x, fast_mode=True)
+
+
+def test_a_long_sample_of_low_rank_gets_empty_outputs():
+    sources = torch.randn(4, 3, 1 << 16) ** 3
+    y = InstanceFCA(4)(torch.randn(4, 4, 3) @ sources)
+    assert y.isfinite().all() and not y[:, 3].any()
+
+
+def test_a_new_batch_size_needs_no_new_graph():
+    graphs = []
+    layer = torch.compile(InstanceFCA(2), backend=lambda graph, _: graphs.append(graph) or graph)
+    for size in (3, 5, 8):
+        torch._dynamo.mark_dynamic(x := bursts(size, 2, 64, 64).float(), 0)
+        layer(x)
+    assert len(graphs) == 1
+
+
+def test_it_exports_to_onnx(tmp_path):
+    onnxruntime = pytest.importorskip("onnxruntime")
+    layer, x = InstanceFCA(2).eval(), bursts(3, 2, 32, 32).float()
+    torch.onnx.export(layer, (x,), tmp_path / "layer.onnx", dynamo=True, verbose=False)
+    (found,) = onnxruntime.InferenceSession(tmp_path / "layer.onnx").run(None, {"x": x.numpy()})
+    torch.testing.assert_close(torch.from_numpy(found), layer(x), atol=2e-3, rtol=0)

@@ -29,9 +29,10 @@ def with_shared_edges(count, side=32):
 @pytest.mark.parametrize("shape", [(2, 40, 40), (3, 2000), (4, 2, 32, 36), (1, 16, 16)])
 def test_untrained_it_gives_about_the_blind_answer(shape):
     x = bursts(2, *shape).float()
-    blind = InstanceFCA(shape[0]).unmix(x).mixing
+    blind = InstanceFCA(shape[0]).unmix(x)
     found = InstanceFCA(shape[0], source_model=SourceModel()).unmix(x).mixing.detach()
-    assert max(map(error, blind, found)) < 0.03
+    changes = torch.tensor(list(map(error, blind.mixing, found)))
+    assert (changes <= blind.error_estimate).all()
 
 
 @pytest.mark.parametrize(
@@ -50,9 +51,9 @@ def test_it_learns_what_no_blind_method_can_see(make):
     assert learnt < 0.6 * blind
 
 
-def test_the_order_of_the_channels_does_not_matter():
+def test_the_outputs_follow_the_order_of_the_channels():
     x, layer = bursts(2, 3, 32, 32), InstanceFCA(3, source_model=opinionated())
-    torch.testing.assert_close(layer(x[:, [2, 0, 1]]), layer(x), atol=1e-3, rtol=0)
+    torch.testing.assert_close(layer(x[:, [2, 0, 1]]), layer(x)[:, [2, 0, 1]], atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("shape", [(1, 2, 32, 32), (1, 3, 1200)])

@@ -16,7 +16,7 @@ from .._core.tensors import in_double
 from .._fca.whitening import signal_rank
 from .._result import Result
 from .._separation.diagnostics.diagnosis import Diagnosis
-from .._separation.separate import unmix
+from .._separation.separate import Options, unmix
 from .checks import MAX_SOURCES
 from .close_microphones import MAX_TRAVEL_SECONDS, Layout, find_layout
 from .counting import Count, convolutive_count
@@ -137,7 +137,7 @@ class RecordingAnalysis:
     @cached_property
     def instantaneous_result(self) -> tuple[Result, Diagnosis | None]:
         """The result of `separate` on the working channels, and its diagnosis."""
-        return unmix(self._working_excerpt, min(self.given_count or self.rank, self.rank))
+        return unmix(self._working_excerpt, Options(min(self.given_count or self.rank, self.rank)))
 
     @cached_property
     def panning(self) -> Panning:

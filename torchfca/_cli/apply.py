@@ -24,7 +24,7 @@ from .._io.tables.mixing_table import MixingTable
 from .._io.trained_model import TrainedModel
 from .._result import leave_out
 from .._separation import inputs
-from .._separation.separate import unmix
+from .._separation.separate import Options, unmix
 from ..errors import FCAWarning, InputError
 from . import denoising
 from .arguments import read_options
@@ -172,7 +172,7 @@ def fitted_by_layer(run: Report, mixtures: Mixtures) -> Report:
         )
     if not is_source.all():
         mixtures.notes.append(f"the {len(z)} channels hold only {int(is_source.sum())} sources")
-    converged = found.converged is not None and bool(found.converged)
+    converged = bool(found.converged)
     messages = [] if converged else ["the layer's solver did not converge; try torchfca separate"]
     return replace(
         run,
@@ -195,7 +195,7 @@ def _warnings_of_separate(z: Tensor, count: int, mixtures: Mixtures) -> list[str
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FCAWarning)
         try:
-            result, diagnosis = unmix(z, count)
+            result, diagnosis = unmix(z, Options(count))
         except InputError:  # This happens for a constant channel, which the layer tolerates.
             return []
     if diagnosis is None:

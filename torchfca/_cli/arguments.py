@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from .._io.options import ReadOptions
+from .._names import SEPARATION_METHODS
 
 EXPERIMENTS = (
     "self-adjoint", "rectangular", "denoising", "size", "waveforms", "speech", "images",
@@ -92,7 +93,7 @@ def _separate(parser: ArgumentParser) -> None:
     add(
         "--method",
         default="auto",
-        choices=("auto", "tiles", "joint", "ica", "free"),
+        choices=SEPARATION_METHODS,
         help="the property that separates the sources: non-stationarity (tiles), non-Gaussianity "
         "(ica), both and the spectrum (joint), or the singular values (free); auto, the default, "
         "chooses by the data",

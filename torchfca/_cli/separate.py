@@ -21,7 +21,7 @@ from .._io.sound.files import SoundFiles
 from .._result import Result
 from .._separation import inputs
 from .._separation.diagnostics.diagnosis import Diagnosis
-from .._separation.separate import unmix
+from .._separation.separate import Options, unmix
 from ..errors import FCAWarning, InputError
 from . import denoising
 from .arguments import read_options
@@ -109,13 +109,20 @@ def _fit(mixtures: Mixtures, arguments: Namespace) -> Report:
         if getattr(arguments, name) and found is None:
             mixtures.notes.append(f"found no {name} to undo, or none that helps")
     result = _with_all_channels(result, live, len(z))
-    mixing = result.mixing.tolist()
+    mixing, estimate, curves, blur = (
+        result.mixing.tolist(),
+        result.error_estimate,
+        result.curves,
+        result.blur,
+    )
+    # Only the result of a batch has these types.
+    assert not (isinstance(estimate, Tensor) or isinstance(curves, list) or isinstance(blur, list))
     return Report(
         mixing=mixing,
         unmixing=result.unmixing.tolist(),
         method=result.method,
         converged=bool(result.converged),
-        error_estimate=result.error_estimate,
+        error_estimate=estimate,
         warnings=[str(each.message) for each in caught if issubclass(each.category, FCAWarning)],
         srgb=bool(arguments.srgb),
         source_errors=None if result.source_errors is None else result.source_errors.tolist(),
@@ -124,8 +131,8 @@ def _fit(mixtures: Mixtures, arguments: Namespace) -> Report:
         source_channels=channels,
         leaks=None if channels is None else leaks(mixing, channels, mixtures.scales),
         reading={name: getattr(arguments, name) for name in _READING_FLAGS},
-        curves=pack_curves(result.curves, live, len(z)),
-        blur=pack_blur(result.blur, live, len(z)),
+        curves=pack_curves(curves, live, len(z)),
+        blur=pack_blur(blur, live, len(z)),
     )
 
 
@@ -151,15 +158,9 @@ def _unmix_live(
             raise InputError(
                 f"{constant} is constant, which leaves one channel; give at least 2 mixtures"
             )
-        return unmix(
-            z if len(live) == len(z) else z[live],
-            arguments.components,
-            arguments.method,
-            mask=mask,
-            align=arguments.align,
-            curves=arguments.curves,
-            blur=arguments.blur,
-        )
+        corrections = arguments.align, arguments.curves, arguments.blur
+        options = Options(arguments.components, arguments.method, None, *corrections)
+        return unmix(z if len(live) == len(z) else z[live], options, mask)
 
     (result, diagnosis), live = without_constant_channels(fit, len(z))
     for channel, name in enumerate(mixtures.names):

@@ -87,25 +87,57 @@ def best_matches(similarity: Tensor) -> list[int]:
 def greedy_pairing(similarity: Tensor) -> Tensor:
     """Pairs rows with columns from the largest entry down, as a mask (..., n, n).
 
-    No entry may be negative. Unlike `best_matches`, it never waits for the device.
+    The entries must be finite. Unlike `best_matches`, it never waits for the device.
     """
     count = similarity.shape[-1]
     places = torch.arange(count * count, device=similarity.device).view(count, count)
-    paired = torch.zeros_like(similarity, dtype=torch.bool)
-    for _ in range(count):
+    paired = places == similarity.flatten(-2).argmax(-1)[..., None, None]
+    for left in reversed(range(count - 1)):
         is_taken = paired.any(-2, keepdim=True) | paired.any(-1, keepdim=True)
-        largest = similarity.masked_fill(is_taken, -1).flatten(-2).argmax(-1)
+        if not left:
+            return paired | ~is_taken
+        largest = similarity.masked_fill(is_taken, -torch.inf).flatten(-2).argmax(-1)
         paired = paired | (places == largest[..., None, None])
     return paired
 
 
-def cholesky_whitening(covariance: Tensor, ridge: Tensor | float) -> tuple[Tensor, Tensor]:
+def cholesky_whitening(
+    covariance: Tensor, ridge: Tensor | float | None = None
+) -> tuple[Tensor, Tensor]:
     """Returns L⁻¹ and L, where L·Lᴴ = covariance + ridge·I.
 
     Whitening by eigenvectors would have an infinite gradient on input that is already white.
     """
-    root = torch.linalg.cholesky_ex(covariance + ridge * identity(covariance)).L
-    return torch.linalg.solve_triangular(root, identity(root), upper=False), root
+    eye = identity(covariance)
+    if ridge is not None:
+        covariance = covariance + ridge * eye
+    if is_exported_to_onnx():
+        return _cholesky_by_elimination(covariance)
+    root = torch.linalg.cholesky_ex(covariance).L
+    return torch.linalg.solve_triangular(root, eye, upper=False), root
+
+
+def inverse(matrix: Tensor) -> Tensor:
+    """The inverse, without waiting for the device. In ONNX it is Mᵀ·(M·Mᵀ)⁻¹."""
+    if not is_exported_to_onnx():
+        return torch.linalg.inv_ex(matrix).inverse
+    whitening = _cholesky_by_elimination(matrix @ matrix.mT)[0]
+    return (whitening @ matrix).mT @ whitening
+
+
+def is_exported_to_onnx() -> bool:
+    return torch.compiler.is_compiling() and torch.onnx.is_in_onnx_export()
+
+
+def _cholesky_by_elimination(covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """L⁻¹ and L, by row operations that take [C | I] to [Lᵀ | L⁻¹]. ONNX has no factorisations."""
+    count, rows = covariance.shape[-1], []
+    rest = torch.cat([covariance, identity(covariance).expand_as(covariance)], -1)
+    for k in range(count):
+        rows.append(rest[..., k, :] / rest[..., k, k, None].sqrt())
+        rest = rest - rows[-1][..., :count, None] * rows[-1][..., None, :]
+    upper, whitening = torch.stack(rows, -2).chunk(2, -1)
+    return whitening, upper.mT
 
 
 def polar_rotation(matrix: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The Newton step that removes leakage between sources, and its jackknife variance.
+"""The equations for the leakage between sources, and their jackknife variance.
 
 Let source i hold `leakage`ᵢⱼ of source j. Near the solution, every method's estimating equations
 fall apart into one 2×2 system for each pair of sources:
@@ -10,11 +10,6 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from .geometry import relative_move
-
-#: The equations are linear in the leakage only while it is small, so a step is limited to this.
-MAX_STEP = 0.3
-
 
 def pair_systems(residual: Tensor, curvature: Tensor, coupling: Tensor) -> tuple[Tensor, Tensor]:
     """Cramer's rule for all pairs at once: leakage = numerator / determinant, both (..., s, s).
@@ -24,14 +19,6 @@ def pair_systems(residual: Tensor, curvature: Tensor, coupling: Tensor) -> tuple
     """
     uncoupled, ratio = residual / curvature, coupling / curvature
     return uncoupled.addcmul(ratio, uncoupled.mT, value=-1), 1 - ratio * ratio.mT
-
-
-def remove_leakage(weights: Tensor, leakage: Tensor, longest: float = MAX_STEP) -> Tensor:
-    """(I − leakage)·W with rows of length 1, for W (s, s) or (B, s, s)."""
-    step = -leakage.clamp(-longest, longest)
-    if weights.ndim == 2:
-        return relative_move(weights[None], step[None])[0]
-    return relative_move(weights, step)
 
 
 def leave_one_out(parts: Tensor) -> tuple[Tensor, Tensor]:

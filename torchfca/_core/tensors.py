@@ -13,7 +13,7 @@ from .precision import full_precision
 
 
 def at_least_single(x: Tensor) -> Tensor:
-    return x.to(torch.promote_types(x.dtype, torch.float32))
+    return x if x.dtype == torch.float32 else x.to(torch.promote_types(x.dtype, torch.float32))
 
 
 def in_single(x: Tensor) -> Tensor:
@@ -21,7 +21,7 @@ def in_single(x: Tensor) -> Tensor:
 
 
 def in_double(x: Tensor) -> Tensor:
-    return x.to(torch.promote_types(x.dtype, torch.float64))
+    return x.to(torch.complex128 if x.is_complex() else torch.float64)
 
 
 def real_view(x: Tensor) -> Tensor:
@@ -43,6 +43,11 @@ def inner_products(a: Tensor, b: Tensor) -> Tensor:
     return real_view(a) @ real_view(b).mT
 
 
+def outer_rows(first: Tensor, second: Tensor) -> Tensor:
+    """(..., s, p) twice -> (..., s, p²): the outer product of each pair of rows."""
+    return (first[..., None] * second[..., None, :]).flatten(-2)
+
+
 class _Gram(torch.autograd.Function):
     """XXᴴ, with one product in the backward pass where autograd would take two."""
 
@@ -50,7 +55,8 @@ class _Gram(torch.autograd.Function):
 
     @staticmethod
     def forward(x: Tensor, summed: bool) -> Tensor:
-        return (x @ x.mH).sum(0) if summed else x @ x.mH
+        product = x.bmm(x.mH) if x.ndim == 3 else x @ x.mH  # The first is one operation less.
+        return product.sum(0) if summed else product
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, bool], output: Tensor) -> None:
@@ -105,6 +111,11 @@ def diagonal(matrix: Tensor) -> Tensor:
 
 def off_diagonal(matrix: Tensor) -> Tensor:
     return matrix - diagonal(matrix).diag_embed()
+
+
+def source_signs(mixing: Tensor) -> Tensor:
+    """The sign of the largest weight in each column of a mixing: (..., p, s) -> (..., 1, s)."""
+    return mixing.gather(-2, mixing.abs().argmax(-2, keepdim=True)).sign()
 
 
 def cosine_basis(size: int, like: Tensor) -> Tensor:

@@ -24,6 +24,7 @@ from .._core.tensors import (
     inner_products,
     mix,
     real_view,
+    source_signs,
 )
 from ..errors import InputError, RankWarning
 from . import rank
@@ -69,9 +70,7 @@ def whiten(
     hold only rounding noise.
     """
     channels = matrices.shape[1]
-    is_fraction = isinstance(n_components, float | np.floating) and 0 < n_components < 1
-    if n_components is not None and not is_fraction:
-        check_count(n_components, "n_components, unless a fraction below 1,", most=channels)
+    is_fraction = check_components(n_components, channels)
     precise = in_double(matrices)
     means = matrix_mean(precise, self_adjoint)
     centered = subtract_mean(precise, means, self_adjoint)
@@ -93,6 +92,14 @@ def whiten(
     return Whitened(
         mix(whitening[:, :count], centered), whitening[:, :count], coloring[..., :count]
     )
+
+
+def check_components(n_components: int | float | None, channels: int) -> bool:
+    """Refuses an impossible number, and tells whether it is a fraction of the variance."""
+    is_fraction = isinstance(n_components, float | np.floating) and bool(0 < n_components < 1)
+    if n_components is not None and not is_fraction:
+        check_count(n_components, "n_components, unless a fraction below 1,", most=channels)
+    return is_fraction
 
 
 def signal_rank(channels: Tensor) -> int:
@@ -144,8 +151,3 @@ def standard_form(whitened: Whitened, weights: Tensor, values: Tensor) -> tuple[
     mixing = whitened.coloring @ torch.linalg.inv(weights)
     signs = source_signs(mixing / whitened.coloring.norm(dim=-1, keepdim=True))
     return mixing * signs, signs.mT * weights @ whitened.whitening
-
-
-def source_signs(mixing: Tensor) -> Tensor:
-    """The sign of the largest weight in each column of a mixing: (..., p, s) -> (..., 1, s)."""
-    return mixing.gather(-2, mixing.abs().argmax(-2, keepdim=True)).sign()

@@ -16,9 +16,10 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, conv2d, pad
 
 from .._core.precision import exact_convolutions
-from .._core.tensors import identity, mix
-from .._core.tiles import condensed, energies, mean_covariance, split_tiles, tile_whitening
-from .._tiles.likelihood import annealing, solve_tiles
+from .._core.tensors import identity
+from .._core.tiles import split_tiles
+from .._tiles.engine import TileProblem, start_steps
+from .._tiles.statistics import Statistics
 from ..embeddings import Differences
 from ..errors import InputError
 from .resampling import aligned
@@ -151,10 +152,9 @@ def _free_precisions(tiles: Tensor) -> Tensor:
 
 
 def _unmixing_precisions(tiles: Tensor) -> Tensor:
-    whitening = tile_whitening(mean_covariance(tiles, 1 / tiles.shape[-1]))[0]
-    white = condensed(mix(whitening, tiles))[None]
-    weights = solve_tiles(white, annealing(30), tol=1e-3).weights[0]
-    energy, unmixing = energies(mix(weights, white[0])) + _FLOOR, (weights @ whitening).float()
+    problem = TileProblem(Statistics.of_tiles(tiles[None].double()))
+    weights = problem.solve(start_steps(len(tiles)))[0].weights
+    energy, unmixing = problem.outputs(weights)[1][0].float() + _FLOOR, weights[0].float()
     return torch.einsum("ik,it,il->tkl", unmixing, energy.reciprocal(), unmixing)
 
 

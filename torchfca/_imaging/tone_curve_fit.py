@@ -39,29 +39,12 @@ _MAX_STEPS, _MAX_STEP, _SETTLED = 12, 0.3, 0.002
 _MIN_GAMMA, _MIN_FREE = 0.05, 0.15
 # A richer model is taken only if it differs from the simpler by this many of its standard errors.
 _SIGNIFICANT = 5.0
-# An end of the range counts as clipped if it holds this fraction of the samples, and this many.
-_CLIPPED_FRACTION, _CLIPPED_COUNT = 1e-3, 8
 
 
 class _Model(NamedTuple):
     coefficients: Tensor  # (p, terms): θ
     unmixing: Tensor  # (s, p), applied to the linearised channels
     error: float = 0.0
-
-
-def unclipped(mixtures: Tensor, mask: Tensor | None) -> Tensor | None:
-    """The mask, without the samples that pile up at either end of a channel's range."""
-    counts = torch.ones_like(mixtures[0], dtype=torch.bool) if mask is None else mask
-    kept = counts.expand_as(mixtures[0]).clone()
-    total = int(kept.sum())
-    for channel in mixtures:
-        values = channel if mask is None else channel[counts.expand_as(channel)]
-        for end in values.aminmax():
-            if (values == end).sum() >= max(_CLIPPED_FRACTION * total, _CLIPPED_COUNT):
-                kept &= channel != end
-    # Data that lie mostly at the ends of their range are a drawing or a square wave, and not
-    # clipped.
-    return kept if total / 4 < kept.sum() < total else mask
 
 
 def fit_curves(

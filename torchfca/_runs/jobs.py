@@ -18,7 +18,7 @@ from .._imaging.degradation import Recorder
 from .._io.report import Report
 from .._io.trained_model import TrainedModel
 from .._separation.error_estimate import UNRELIABLE
-from .._separation.separate import unmix
+from .._separation.separate import Options, unmix
 from ..errors import FCAWarning, InputError
 from ..nn import FCA, InstanceFCA, SourceModel, UnmixingLoss
 from ..nn._batches import embedded_stacks
@@ -96,7 +96,7 @@ class MixingJob:
             return []
         try:
             with warnings.catch_warnings(action="ignore", category=FCAWarning):
-                result, diagnosis = unmix(z, layer.n_components)
+                result, diagnosis = unmix(z, Options(layer.n_components))
             distance = float(unmixing_error(result.mixing, layer.mixing))
         except InputError:  # This happens for a constant channel, which the layer tolerates.
             return []

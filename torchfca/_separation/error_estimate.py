@@ -16,23 +16,10 @@ from .._core.tensors import identity, off_diagonal, squared
 
 #: A source with an estimated error above this gets a warning.
 UNRELIABLE = 0.05
-#: Tiles tell two sources apart only weakly if ⟨eᵢ/eⱼ⟩·⟨eⱼ/eᵢ⟩ is below this.
-WEAK_CONTRAST = 4.0
 # A minimum counts as real if its determinant is this many standard errors above 0.
 _SIGNIFICANCE = 4.0
 # For Gaussian sources, the determinant's standard error is at most this divided by √samples.
 _SPREAD_OF_NOISE = 3.0
-# Up to this many entries of all sources in a tile, matrix products are mostly overhead.
-_FEW_ENTRIES = 16
-
-
-class Variances(NamedTuple):
-    """Two estimates of the variance of each leakage, both (s, s)."""
-
-    #: The inverse Fisher information.
-    expected: Tensor
-    #: The jackknife estimate, which is 1 for a pair that has no minimum.
-    observed: Tensor
 
 
 class Fit(NamedTuple):
@@ -45,9 +32,6 @@ class Fit(NamedTuple):
     worst_error: float
     converged: bool
     iterations: int
-    #: Set if the coarser scales may improve the solution. A solution from exactly flat tiles has
-    #: none.
-    variances: Variances | None = None
 
     @classmethod
     def from_solution(
@@ -71,12 +55,6 @@ class Fit(NamedTuple):
         return self.worst_error >= UNRELIABLE
 
 
-def leaks(weights: Tensor, other: Tensor) -> Tensor:
-    """Each source's error (s,) if the `other` weights are the true ones."""
-    fractions = (weights @ torch.linalg.inv_ex(other).inverse).square()
-    return (1 - fractions.amax(-1) / fractions.sum(-1)).sqrt()
-
-
 class Equations(NamedTuple):
     """Estimating equations, as each jackknife part's contribution to three means (parts, s, s).
 
@@ -88,15 +66,6 @@ class Equations(NamedTuple):
     curvature: Tensor
     coupling: Tensor
     samples: int
-
-    def rescaled(self, sizes: Tensor) -> Equations:
-        """The same equations for the sources multiplied by `sizes`."""
-        ratios = sizes / sizes[:, None]
-        return self._replace(residual=self.residual * ratios, curvature=self.curvature * ratios**2)
-
-    def leakage(self) -> Tensor:
-        numerator, determinant = pair_systems(*(parts.sum(0) for parts in self[:3]))
-        return off_diagonal((numerator / determinant).nan_to_num(0.0, 0.0, 0.0))
 
     def source_errors(self) -> Tensor:
         return source_errors(self.variances())
@@ -126,15 +95,15 @@ def source_errors(variances: Tensor) -> Tensor:
 
 
 def chance_correlation(sources: Tensor) -> Tensor:
-    """The extra chance correlation (s, s) of sources (s, planes, N, M) that have similar spectra.
+    """([B], s, planes, N, M) -> ([B], s, s): the chance correlation of similar spectra.
 
     By Bartlett's formula it is √((⟨Pᵢ·Pⱼ⟩ − 1) / entries), for power spectra P of mean 1. It spans
     all the parts of the jackknife, which therefore misses it.
     """
-    power = squared(torch.fft.rfft2(sources)).flatten(1)
+    power = squared(torch.fft.rfft2(sources)).flatten(-3)
     power /= power.mean(-1, keepdim=True)
-    overlap = (power @ power.T / power.shape[1]).fill_diagonal_(1)
-    return ((overlap - 1).clamp(min=0) / sources[0].numel()).sqrt().nan_to_num()
+    excess = off_diagonal(power @ power.mT / power.shape[-1] - 1)
+    return (excess.clamp(min=0) / sources.shape[-3:].numel()).sqrt().nan_to_num()
 
 
 def into_parts(x: Tensor, parts: int = PARTS) -> Tensor:
@@ -145,20 +114,3 @@ def into_parts(x: Tensor, parts: int = PARTS) -> Tensor:
 def products_by_part(a: Tensor, b: Tensor) -> Tensor:
     """Inner products of rows: (r, ..., parts, n), (s, ..., parts, n) -> (parts, r, s)."""
     return (a.movedim(-2, 0).flatten(2) @ b.movedim(-2, 0).flatten(2).mT).double()
-
-
-def feedback(sources: Tensor, weight: Tensor) -> Tensor:
-    """2·Σ weightᵢ·cᵢⱼ² in each part: the curvature that is lost because the energies are estimated.
-
-    (s, entries, parts, tiles), (s, parts, tiles) -> (parts, s, s).
-    """
-    count, entries = sources.shape[:2]
-    if count * entries <= _FEW_ENTRIES:
-        squares = (sources[:, None] * sources).mean(2).square_()
-        return 2 * (squares * weight[:, None]).sum(-1).movedim(-1, 0).double()
-    by_tile, weight = sources.permute(2, 3, 0, 1), weight.permute(1, 2, 0)
-    sums = [
-        ((part @ part.mT).square_() * own[..., None]).sum(0)
-        for part, own in zip(by_tile.contiguous(), weight, strict=True)
-    ]
-    return 2 * torch.stack(sums).double() / entries**2

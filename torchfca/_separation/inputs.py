@@ -37,19 +37,7 @@ def read(z: Any, mask: Any, allows_gaps: bool = False) -> tuple[Tensor, Tensor |
     mixtures, missing = checks.as_masked_tensor(z, "z")
     if allows_gaps:
         missing = mixtures.isnan()
-    if not 2 <= mixtures.ndim <= 4:
-        raise InputError(
-            f"z must have shape (p, T), (p, H, W) or (p, C, H, W), not {tuple(mixtures.shape)}; "
-            "stack the p mixtures on the first axis"
-        )
-    checks.check_channels(mixtures.shape, 0)
-    if mixtures.ndim == 2:
-        checks.check_signal_layout(mixtures.shape)
-    elif mixtures.shape[-1] <= 4 < min(mixtures.shape[-3:-1]):
-        raise InputError(
-            f"z has shape {tuple(mixtures.shape)}, which looks like channels or colours last; move "
-            "that axis before the height and the width"
-        )
+    _check_shape(mixtures.shape)
     counts = None if mask is None else _as_mask(mask, mixtures)
     if missing is not None:
         counts = ~missing.any(0) if counts is None else counts & ~missing.any(0)
@@ -67,6 +55,42 @@ def read(z: Any, mask: Any, allows_gaps: bool = False) -> tuple[Tensor, Tensor |
     else:
         checks.check_finite(mixtures.where(counts, 0), "z", "make the mask False there")
     return mixtures.detach(), counts
+
+
+def read_batch(z: Any, mask: Any) -> tuple[Tensor, Tensor | None]:
+    """The mixtures (B, p, ...) and their masks. `read` checks the values of each problem."""
+    mixtures, missing = checks.as_masked_tensor(z, "z")
+    if not 3 <= mixtures.ndim <= 5 or not len(mixtures):
+        raise InputError(
+            "a batch must have shape (B, p, T), (B, p, H, W) or (B, p, C, H, W), not "
+            f"{tuple(mixtures.shape)}; stack the problems on the first axis"
+        )
+    _check_shape(mixtures.shape[1:])
+    masks = None if missing is None else ~missing.any(1)
+    if mask is not None:
+        values = mask.filled(False) if isinstance(mask, np.ma.MaskedArray) else mask
+        values = checks.as_float_tensor(values, "mask")
+        is_shared = values.shape == mixtures.shape[2:][-2:] or len(values) != len(mixtures)
+        each = [values] * len(mixtures) if is_shared else values
+        given = torch.stack([_as_mask(one, mixtures[0]) for one in each])
+        masks = given if masks is None else masks & given
+    return mixtures.detach(), masks
+
+
+def _check_shape(shape: torch.Size) -> None:
+    if not 2 <= len(shape) <= 4:
+        raise InputError(
+            f"z must have shape (p, T), (p, H, W) or (p, C, H, W), not {tuple(shape)}; stack the p "
+            "mixtures on the first axis, or pass batched=True for several problems"
+        )
+    checks.check_channels(shape, 0)
+    if len(shape) == 2:
+        checks.check_signal_layout(shape)
+    elif shape[-1] <= 4 < min(shape[-3:-1]):
+        raise InputError(
+            f"z has shape {tuple(shape)}, which looks like channels or colours last; move that "
+            "axis before the height and the width"
+        )
 
 
 def _as_mask(mask: Any, mixtures: Tensor) -> Tensor:

@@ -13,12 +13,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._core.geometry import Invertible
 from .._core.progress import ticking
 from .._core.quasi_newton import Point, Solution, Stopping, quasi_newton
 from .._core.sampling import PARTS
 from .._core.tensors import diagonal, identity, mix, real_view
 from .._fca.solvers import orthogonal
-from .._tiles.likelihood import GEOMETRY
 from ..contrasts._classical import ClassicalKurtosis, EntryEntropy
 from .angle_search import scan_planes
 from .error_estimate import Equations, Fit, chance_correlation, into_parts, products_by_part
@@ -47,6 +47,7 @@ _ROUNDING = 1e-6
 # These keep the term weights finite for a flat objective, and for terms that are collinear.
 _MIN_CURVATURE, _RIDGE, _TINY = 1e-3, 0.01, 1e-30
 _DESCENT_SWEEPS = 30
+_GEOMETRY = Invertible(log_det_weight=1.0)
 
 
 class JointMethod:
@@ -87,7 +88,7 @@ class JointMethod:
                     _optimal_term_weights(residual, curvature), _ADAPTATION
                 )
             stopping = Stopping(min(most_steps, self.data.most_steps - steps), tolerance)
-            solution = quasi_newton(self._evaluate, GEOMETRY, self._evaluate(weights), stopping)
+            solution = quasi_newton(self._evaluate, _GEOMETRY, self._evaluate(weights), stopping)
             weights = solution.weights
             steps += solution.iterations
             is_settled = solution.iterations <= 2 and (round_number or self.has_only_marginal)
@@ -125,7 +126,7 @@ class JointMethod:
         return Point(
             weights,
             values=entropies[None],
-            objective=entropies.sum() + GEOMETRY.penalty(weights),
+            objective=entropies.sum() + _GEOMETRY.penalty(weights),
             rounding=weights.new_full((1,), _ROUNDING),
             derivatives=derivatives + rest * (weights @ weights.mT),
             curvature=(curvature + rest)[None],

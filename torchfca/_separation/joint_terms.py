@@ -15,9 +15,9 @@ from torch import Tensor
 from .._core.sampling import PARTS, chunk_count, thinning_stride
 from .._core.tensors import diagonal, in_double, mix, real_view
 from .._core.tiles import real_tiles, split_tiles
-from ..embeddings import STFT, BlockDCT
-from .error_estimate import feedback, into_parts, products_by_part
-from .tile_embeddings import MIN_SIDE, MIN_SIGNAL_LENGTH
+from ..embeddings import STFT
+from .error_estimate import into_parts, products_by_part
+from .white_batch import COSINES, MIN_SIDE_FOR_COSINES, MIN_SIGNAL_LENGTH, embedded, nan_markers
 from .whitened_data import WhitenedData
 
 # The (gain, centre) of each tanh basis function of the score. Several gains fit peaked densities,
@@ -35,7 +35,9 @@ _ENERGY_FLOOR = 0.01
 _WINDOW, _HOP = 128, 64
 _FRAMES_IN_BLOCK, _BINS_IN_BAND = 8, 4
 # An 8×8 block of an image has this many cosines, besides its mean.
-_COSINES = 63
+_FREQUENCIES = 63
+# Up to this many entries of all sources in a tile, matrix products are mostly overhead.
+_FEW_ENTRIES = 16
 # A block with less than this fraction of the mean energy is blank.
 _BLANK = 1e-8
 
@@ -195,7 +197,9 @@ class NonStationaryTerm(_MeanOverChunks):
         # The energies are re-estimated as the unmixing changes, which lowers the effective
         # curvature.
         tiles = into_parts(sources.permute(0, 2, 4, 1, 3).flatten(3).flatten(1, 2), parts)
-        lost = tile_size * feedback(tiles, into_parts(precision.square().flatten(1), parts)).sum(0)
+        lost = tile_size * _curvature_lost_to_estimation(
+            tiles, into_parts(precision.square().flatten(1), parts)
+        ).sum(0)
         kept = (1 - lost / curvature).nan_to_num(1.0)
         weights, frames = _frames(precision.expand_as(sources), parts), _frames(sources, parts)
         derivatives = products_by_part(weights * frames, frames)
@@ -207,9 +211,8 @@ def _standard_entries(data: WhitenedData) -> Tensor:
     entries = data.embedded(data.embedding).transpose(1, 2).flatten(1)
     if data.embedding is None and data.valid is None and data.white.shape[1] == 1:
         return entries  # These are the white channels themselves, so no copy is made.
-    if data.valid is not None:
-        nan_markers = data.reach(data.embedding, ~data.valid)
-        entries = entries[:, nan_markers.transpose(1, 2).flatten().isfinite()]
+    if (valid := data.valid_entries(data.embedding)) is not None:
+        entries = entries[:, valid.transpose(1, 2).flatten()]
     entries = real_view(entries)
     centered = entries - entries.mean(1, keepdim=True)
     return centered / centered.square().mean().sqrt()
@@ -244,8 +247,8 @@ def band_coefficients(data: WhitenedData) -> list[Tensor]:
     energies = torch.cat([chunk.square().mean((0, 2, 3, 4)) for chunk in chunks])
     is_kept = energies > _BLANK * energies.mean()
     if data.valid is not None:
-        nan_markers = _blocks(data, data.reach(None, ~data.valid))
-        is_kept &= torch.cat([chunk[0].isfinite().flatten(1).all(1) for chunk in nan_markers])
+        marked = _blocks(data, nan_markers(data.valid[None], None))
+        is_kept &= torch.cat([chunk[0].isfinite().flatten(1).all(1) for chunk in marked])
     if not is_kept.any():
         return []
     if not is_kept.all():
@@ -257,10 +260,10 @@ def band_coefficients(data: WhitenedData) -> list[Tensor]:
 
 def _blocks(data: WhitenedData, planes: Tensor) -> list[Tensor]:
     if data.embedding is not None:
-        tiles = real_tiles(data.embedded(data.embedding, planes))
+        tiles = real_tiles(embedded(planes, data.embedding))
         return [tiles.permute(0, 3, 1, 2).flatten(1, 2)[..., None, None]]
-    if min(planes.shape[-2:]) >= MIN_SIDE:
-        images = BlockDCT()(planes).unflatten(-1, (_COSINES, -1)).transpose(-3, -2)
+    if min(planes.shape[-2:]) >= MIN_SIDE_FOR_COSINES:
+        images = COSINES(planes).unflatten(-1, (_FREQUENCIES, -1)).transpose(-3, -2)
         return [split_tiles(images).permute(0, 4, 1, 3, 2).flatten(1, 2)[..., None]]
     signals = planes.flatten(2)
     if signals.shape[-1] < MIN_SIGNAL_LENGTH:
@@ -279,3 +282,20 @@ def _spectra_in_bands(segments: Tensor) -> Tensor:
     bins = spectra.shape[-2] // _BINS_IN_BAND * _BINS_IN_BAND
     frames = spectra[..., :bins, :_FRAMES_IN_BLOCK].mT
     return real_view(frames.unflatten(-1, (-1, _BINS_IN_BAND)).contiguous())
+
+
+def _curvature_lost_to_estimation(sources: Tensor, weight: Tensor) -> Tensor:
+    """2·Σ weightᵢ·cᵢⱼ² in each part: the curvature that is lost because the energies are estimated.
+
+    (s, entries, parts, tiles), (s, parts, tiles) -> (parts, s, s).
+    """
+    count, entries = sources.shape[:2]
+    if count * entries <= _FEW_ENTRIES:
+        squares = (sources[:, None] * sources).mean(2).square_()
+        return 2 * (squares * weight[:, None]).sum(-1).movedim(-1, 0).double()
+    by_tile, weight = sources.permute(2, 3, 0, 1), weight.permute(1, 2, 0)
+    sums = [
+        ((part @ part.mT).square_() * own[..., None]).sum(0)
+        for part, own in zip(by_tile.contiguous(), weight, strict=True)
+    ]
+    return 2 * torch.stack(sums).double() / entries**2

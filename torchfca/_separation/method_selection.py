@@ -4,34 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
-import torch
-
-from .error_estimate import WEAK_CONTRAST, Fit
+from .error_estimate import Fit
 from .free_method import FreeMethod
 from .joint_method import JointMethod
-from .tiles_method import TilesMethod
+from .tiles_method import fit_one, has_weak_pair
 from .whitened_data import WhitenedData
 
 METHODS: dict[str, Callable[[WhitenedData], Fit]] = {
-    "tiles": lambda data: TilesMethod(data).fit(),
+    "tiles": lambda data: fit_one(data).single(),
     "joint": lambda data: JointMethod(data).fit(),
     "ica": lambda data: JointMethod(data, marginal_only=True).fit(),
     "free": lambda data: FreeMethod(data).fit(),
 }
-# The tiled method can hardly separate a source whose stationarity is above this.
-_STATIONARY = 0.5
-# With more signals than this, running the tiled method beside the joint one costs too much.
-_FEW = 6
-
-
-class _Screening(NamedTuple):
-    """The properties of the sources that a rough solution of the tiled method shows."""
-
-    #: Whether the tile energies of some two sources are nearly proportional.
-    has_weak_pair: bool
-    stationary_sources: int
+#: With more signals than this, running the tiled method beside the joint one costs too much.
+FEW_SIGNALS = 6
 
 
 def best_fit(data: WhitenedData) -> Fit:
@@ -40,30 +27,22 @@ def best_fit(data: WhitenedData) -> Fit:
     Independent neighbouring entries: "ica" and "free".
     Many signals, two of which have proportional energies: "joint".
     Anything else: "tiles".
-    With a stationary source or an unreliable fit: also "joint".
+    With a stationary source, or signals and an unreliable fit: also "joint".
     With two stationary images and a fit that is still unreliable: also "free".
     """
     if data.looks_independent:
         return _best_on_entries(data)
-    has_many_signals = data.is_signal and len(data.white) > _FEW
-    if has_many_signals and _screen(TilesMethod(data.excerpt())).has_weak_pair:
+    if data.is_signal and len(data.white) > FEW_SIGNALS and has_weak_pair(data.excerpt()):
         return JointMethod(data).fit()
 
     with data.untracked():
-        tiled = TilesMethod(data)
-        stationary_sources = _screen(tiled).stationary_sources
-        fit = tiled.fit()
-    if stationary_sources or fit.is_unreliable:
+        tiled = fit_one(data)
+        fit, stationary_sources = tiled.single(), int(tiled.stationary_sources)
+    if stationary_sources or (fit.is_unreliable and data.is_signal):
         fit = _better(fit, JointMethod(data).fit())
     if stationary_sources >= 2 and fit.is_unreliable and _can_be_free(data):
         fit = _better(fit, FreeMethod(data).fit())
     return fit
-
-
-def _screen(tiled: TilesMethod) -> _Screening:
-    contrasts, stationarity = tiled.fine.rough_solution.contrasts()
-    least_contrast, *each = torch.cat([contrasts.min()[None], stationarity]).tolist()
-    return _Screening(least_contrast < WEAK_CONTRAST, sum(x > _STATIONARY for x in each))
 
 
 def _best_on_entries(data: WhitenedData) -> Fit:

@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from .._core.linalg import best_matches
 from .._core.rounding import rounding_steps
 from .._core.sampling import ENOUGH_SAMPLES, thinning_stride
 from .._fca.whitening import Whitened, standard_form, whiten
@@ -15,6 +16,7 @@ from .._imaging.optics import Optics
 from .._imaging.optics_fit import fit_optics
 from ..embeddings import Embedding
 from . import inputs
+from .dominance import fit_where_dominant
 from .error_estimate import Fit
 from .method_selection import METHODS, best_fit
 from .whitened_data import USUAL_STEPS, WhitenedData
@@ -31,6 +33,18 @@ class Separation(NamedTuple):
     unmixing: Tensor  # (s, p)
     deviations: Tensor  # (p,): the channels' standard deviations
     steps: Tensor  # (p,): their quantisation steps
+    whitened: Whitened
+
+    def for_dependent_images(self) -> Separation:
+        """Refitted where each source dominates, with the sources in the same order."""
+        coloring, weights = self.whitened.coloring[0], self.fit.weights
+        # A fit to dependent sources can end at their sum and their difference. The channels are a
+        # safer start, since each stain is usually the strongest in one of them.
+        start = coloring if len(coloring) == len(weights) else weights
+        found = fit_where_dominant(self.data.for_tiles.as_batch().luma(), start[None])[0]
+        found = found[best_matches((weights @ (found / found.norm(dim=1, keepdim=True)).T).abs())]
+        mixing, unmixing = standard_form(self.whitened, found[None], self.fit.values[None])
+        return self._replace(mixing=mixing[0], unmixing=unmixing[0])
 
 
 @dataclass(frozen=True)
@@ -52,7 +66,7 @@ class Problem:
         fit = (best_fit if self.method == "auto" else METHODS[self.method])(data).in_order()
         mixing, unmixing = standard_form(whitened, fit.weights[None], fit.values[None])
         deviations = whitened.coloring[0].norm(dim=-1)
-        return Separation(fit, data, mixing[0], unmixing[0], deviations, steps)
+        return Separation(fit, data, mixing[0], unmixing[0], deviations, steps, whitened)
 
     def _gather(self) -> tuple[WhitenedData, Whitened, Tensor]:
         """The whitened data, the matrices that whitened them, and the quantisation steps."""

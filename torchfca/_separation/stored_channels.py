@@ -8,12 +8,16 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._core.fill import outside_fill
 from .._core.sampling import with_all_axes
 from .._imaging.block_spectra import SIDE
 from .._imaging.jpeg_noise import jpeg_variances
-from .._imaging.tone_curve_fit import unclipped
+from .._imaging.sensor_range import clipped_alone, has_shot_noise, unclipped
 from .._tiles.colour import RGB
 from . import inputs
+
+# A channel does not hold a source with less than this fraction of its largest weight.
+_FAINT_SOURCE = 0.05
 
 
 @dataclass(frozen=True)
@@ -43,13 +47,35 @@ class StoredChannels:
         counted = 1.0 if self.mask is None else self.mask.float().mean()
         return float(1 - self._unclipped.float().mean() / counted)
 
+    def spoiled_fraction(self, mixing: Tensor) -> float:
+        """The fraction of the pixels that show clipping, whatever it does to the fit.
+
+        A channel that holds two sources is not flat by chance where another channel varies.
+        """
+        if not self.clipped_fraction:
+            return 0.0
+        pictures = with_all_axes(self.channels).nan_to_num()[None]
+        is_spoiled = clipped_alone(pictures.flatten(2), self.counts_photons).view_as(pictures)
+        largest, second = mixing.abs().topk(2).values.T
+        is_spoiled = (is_spoiled & outside_fill(pictures))[0, second > _FAINT_SOURCE * largest].any(
+            0
+        )
+        return float((is_spoiled if self.mask is None else is_spoiled & self.mask).float().mean())
+
     def jpeg_noise(self, unmixing: Tensor) -> float:
         """The largest error that JPEG leaves in a source, √(Σₖ Wᵢₖ²·varianceₖ), or 0 if none."""
         return float((unmixing.square() @ self._jpeg_variances.to(unmixing)).max().sqrt())
 
     @cached_property
+    def counts_photons(self) -> bool:
+        if not self.are_images:
+            return False
+        known = self.channels if self.mask is None else self.channels.where(self.mask, torch.nan)
+        return all(map(has_shot_noise, known))
+
+    @cached_property
     def _unclipped(self) -> Tensor | None:
-        return unclipped(self.channels, self.mask)
+        return unclipped(self.channels, self.mask, self.counts_photons)
 
     @cached_property
     def _jpeg_variances(self) -> Tensor:

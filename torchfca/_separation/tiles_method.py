@@ -1,237 +1,223 @@
 """The "tiles" method, for sources whose energy varies with place, time or frequency.
 
-It maximises the block-Gaussian likelihood at the finest scale, and then corrects the solution with
-the coarser scales.
+It is the engine's fit. That goes on, with all tiles, for the problems that have not settled, that
+need more tiles than a sample holds, or whose tiles are flatter than its floor.
 """
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._core.newton import remove_leakage
-from .._core.quasi_newton import Solution
-from .._core.sampling import PARTS
-from .._core.tensors import mix, row_norms
-from .._core.tiles import energies, mean_covariance, stationarity, tile_whitening
-from .._tiles.likelihood import Stage, sample_tiles, solve_tiles, uniform_tile_weights
-from .._tiles.multiscale import TileSums, leakage_variance
-from .._tiles.pyramid import scale_count
-from .angle_search import scan_pair
-from .coarse_scales import combined_with_coarser_scales
-from .error_estimate import (
-    UNRELIABLE,
-    Equations,
-    Fit,
-    Variances,
-    chance_correlation,
-    feedback,
-    leaks,
-    products_by_part,
-    source_errors,
-)
-from .tile_embeddings import cut_tiles
-from .whitened_data import WhitenedData
+from .._core.tensors import identity, mix, off_diagonal
+from .._tiles.engine import NEWTON, Step, TileProblem, start_steps
+from .._tiles.errors import noisy_scales, source_errors
+from .._tiles.statistics import Statistics
+from .error_estimate import UNRELIABLE, Fit, chance_correlation
+from .white_batch import COSINES, CROSSED, MIN_SIDE_FOR_COSINES, MIN_SIGNAL_LENGTH, WhiteBatch
+from .whitened_data import USUAL_STEPS, WhitenedData
 
-# The floor is the energy of the quantisation noise, limited to these fractions of the mean energy.
-_FLOORS = (1e-10, 1e-3)
-# Below this floor, flat tiles cause narrow local minima, so the solver converges at this one first.
-_SMOOTH_FLOOR = 1e-5
-_MAX_FOR_EXACT = 3  # The most sources for which the lower floor is tried.
-# The lower floor is used if it multiplies the curvature of some pair by at least this.
-_MIN_SHARPENING = 4.0
-# The fit at the lower floor is restarted up to this often, since its tolerance tightens with the
-# curvature.
-_EXACT_ROUNDS = 3
-_ENTRIES = 16  # The entries of a tile.
-# The start uses a high floor, which removes local minima. For two sources, lower ones follow.
-_START_FLOOR, _PAIR_FLOORS = 0.03, (0.03, 1e-3, 1e-4)
-# The solver stops at a step below this fraction of the error that the Fisher information predicts.
-_FRACTION_OF_ERROR = 0.15
-_MIN_SIGNAL_LENGTH = 1024  # A shorter signal has no coarser scale.
+# Images are read whole if a source's error is above this, and the finest detail is clean. It is if
+# a tile there has the first multiple of the precision at the next scale, or the second before bias.
+_PRECISE, _CLEAN = 0.0005, (0.8, 3.0)
+# Signals are also read as differences if a source's error is above this.
+_PRECISE_SIGNAL = 0.005
+# The floor falls to the energy of the quantisation noise in this many steps, but not below this.
+_FURTHER_STEPS, _LEAST_FLOOR = 8, 1e-10
+# A fit has settled if its last step was below this multiple of its estimated error, or invisible.
+_SETTLED, _INVISIBLE = 2.0, 0.01
+# A source is stationary if ⟨e⟩·⟨1/e⟩ is below this at every scale with so many tiles.
+_STATIONARY, _TILES_FOR_STATIONARITY = 1.7, 100
+# Tiles tell two sources apart only weakly if ⟨eᵢ/eⱼ⟩·⟨eⱼ/eᵢ⟩ is below this, at this floor.
+_WEAK_CONTRAST, _CONTRAST_FLOOR = 4.0, 1e-3
+# Among more images than this, two usually share a border or a gradient. Only crossed detail cancels
+# those, but it needs clean images.
+_FEW_IMAGES = 3
+# An exact answer is tried for up to this many sources. It needs a tile that is at the floor in one
+# output, and this many times above it in another.
+_FEW_FOR_EXACT, _FLAT_BESIDE = 3, 1e4
+_ROUGH_STEPS = 25
 _SAMPLES_FOR_TONES = (1 << 14) + 1
 
 
-class SourceTiles:
-    """The tiles of the sources that some weights give, each with a mean energy of 1."""
+class TileFits(NamedTuple):
+    """The solutions of a batch."""
 
-    def __init__(self, weights: Tensor, scale: FinestScale) -> None:
-        self.weights = weights
-        self.tile_weights = scale.tile_weights[0]
-        own = weights @ scale.coloring
-        #: `own` holds the same weights for the re-whitened tiles, at length 1. `sizes` holds their
-        #: former lengths.
-        self.sizes = row_norms(own)
-        self.own = own / self.sizes
-        self.tiles = mix(self.own, scale.tiles[0])
-        self.energy = energies(self.tiles)
+    weights: Tensor  # (B, s, s), on the white channels
+    errors: Tensor  # (B, s)
+    converged: Tensor  # (B,)
+    values: Tensor  # (B, s), lowest for the most structured source
+    stationary_sources: Tensor  # (B,)
+    iterations: Tensor  # (B,)
+    problem: TileProblem
+    step: Step  # the last one that all problems took
 
-    def ratios(self, floor: float) -> Tensor:
-        """(s, s): the mean of energyⱼ / energyᵢ, which is the likelihood's curvature."""
-        energy = self.energy + floor
-        return (self.tile_weights / energy) @ energy.T
-
-    def contrasts(self) -> tuple[Tensor, Tensor]:
-        """⟨eᵢ/eⱼ⟩·⟨eⱼ/eᵢ⟩ for each pair, and each source's stationarity.
-
-        The product is about 1.3 for proportional energies.
-        """
-        energy = self.energy + _FLOORS[1]
-        precision = self.tile_weights / energy
-        ratios = precision @ energy.T
-        stationary = stationarity(energy @ self.tile_weights[0], precision.sum(-1))
-        return (ratios * ratios.T).fill_diagonal_(torch.inf), stationary
+    def single(self) -> Fit:
+        """The first problem's fit."""
+        weights = self.weights[0].double()
+        weights = weights / weights.norm(dim=1, keepdim=True)
+        summary = 0.0, 0.0, bool(self.converged[0]), int(self.iterations[0])
+        errors = self.errors[0].double()
+        return Fit("tiles", weights, self.values[0].double(), errors, *summary).with_errors(errors)
 
 
-class FinestScale:
-    """The tiled likelihood at full resolution.
+class _State(NamedTuple):
+    """Where each problem stands after a step."""
 
-    The tiles are whitened again for the solver, but all weights that go in or out apply to
-    `data.white`.
+    weights: Tensor  # (B, s, s), on the white channels
+    errors: Tensor  # (B, s)
+    converged: Tensor  # (B,)
+    has_flat_tiles: Tensor  # (B,)
+    entropies: Tensor  # (B, s): ⟨log e⟩ at variance 1
+
+    @classmethod
+    def after(cls, problem: TileProblem, step: Step, weights: Tensor) -> _State:
+        variances = weights.square().sum(-1)
+        errors = source_errors(problem, step, variances)
+        moved = (step.leakage.square() * variances[:, None] / variances[..., None]).sum((1, 2))
+        converged = moved.sqrt() < (_SETTLED * errors.norm(dim=1)).clamp(min=_INVISIBLE)
+        converged |= bool(problem.statistics.patches)  # That step is meant to move.
+        (covariance, energy), live = problem.outputs(step.weights), problem.live
+        # Where an output holds only a leak, it is either very quiet, or a multiple of another.
+        unexplained = (
+            energy[:, :, None] - problem.floor[..., None] - covariance.square() / energy[:, None]
+        )
+        least = (unexplained + identity(weights)[..., None]).amin(2)
+        is_flat = least < problem.floor * energy.mean(-1, keepdim=True).clamp(min=1) / 2
+        has_flat_tiles = (is_flat * live).flatten(1).any(1)
+        entropies = (energy.log() * live).sum(-1) / live.sum(-1).clamp(min=1) - variances.log()
+        return cls(weights, errors, converged, has_flat_tiles, entropies)
+
+
+_Refinement = Callable[[WhiteBatch, _State, Tensor], tuple[_State, Tensor]]
+
+
+def fit_tiles(
+    batch: WhiteBatch, rounding: Callable[[Tensor], Tensor], most_steps: int = USUAL_STEPS
+) -> TileFits:
+    """Fits each problem on its own.
+
+    `rounding` gives, for some problems, the standard deviation (n, s, p) that each channel's
+    quantisation adds to each white channel.
     """
+    problem = TileProblem(batch.statistics(with_patches=True), batch.valid is not None)
+    steps = min(usual := start_steps(batch.planes.shape[1]), most_steps)
+    step, has_started = problem.solve(steps)
+    state = _State.after(problem, step, step.weights.clone())
+    iterations = torch.full_like(state.converged, steps + NEWTON.steps, dtype=torch.long)
 
-    def __init__(self, data: WhitenedData) -> None:
-        tiles = cut_tiles(data)
-        self.most_steps = data.most_steps
-        self.tile_weights = uniform_tile_weights(tiles)
-        self.whitening, self.coloring = tile_whitening(mean_covariance(tiles[0], self.tile_weights))
-        self.tiles = mix(self.whitening[None], tiles)
-        rounding = (self.whitening @ data.rounding).square().sum(1).min().clamp(*_FLOORS)
-        self.floor, live_tiles = torch.stack([rounding, self.tile_weights.count_nonzero()]).tolist()
-        self.smooth_floor = max(self.floor, _SMOOTH_FLOOR)
-        self.samples = _ENTRIES * int(live_tiles)
+    def go_on(is_chosen: Tensor, count: int, refine: _Refinement) -> None:
+        if len(some := is_chosen.nonzero()[:, 0]):
+            before = _State(*(x[some] for x in state))
+            after, is_better = refine(batch.select(some).mixed(before.weights), before, some)
+            for old, new in zip(state, after, strict=True):
+                old[some[is_better]] = new[is_better]
+            iterations[some] += count
 
-    @cached_property
-    def rough_solution(self) -> SourceTiles:
-        """An approximate solution, from a sample of the tiles."""
-        count = self.tiles.shape[1]
-        if count == 2:
-            tiles, tile_weights = sample_tiles(self.tiles, self.tile_weights)
-            own = scan_pair(tiles[0], tile_weights[0], _PAIR_FLOORS)
-        else:
-            # More sources need more steps, and allow a larger tolerance.
-            steps, tolerance = 20 + count // 2, min(0.002 * count, 0.03)
-            stage = Stage(_START_FLOOR, steps, uses_sample=True)
-            own = solve_tiles(self.tiles, [stage], tol=tolerance).weights[0]
-        return self._outputs(own)
+    go_on(
+        _gains_from_more_tiles(problem, step, state.errors),
+        1,
+        lambda y, before, _: _on_all_tiles(y, before, 1),
+    )
+    go_on(
+        ~state.converged,
+        _FURTHER_STEPS,
+        lambda y, before, _: _on_all_tiles(y, before, _FURTHER_STEPS),
+    )
+    floors = torch.full_like(state.errors, torch.inf)
+    if floors.shape[1] <= _FEW_FOR_EXACT and len(flat := state.has_flat_tiles.nonzero()[:, 0]):
+        floors[flat] = (state.weights[flat] @ rounding(flat).to(floors)).square().sum(
+            -1
+        ) + _LEAST_FLOOR
+    go_on(
+        (floors < NEWTON.floor / 2).any(1),
+        _FURTHER_STEPS,
+        lambda y, before, some: _exactly(y, before, floors[some, :, None]),
+    )
 
-    def fit(self) -> Fit:
-        """Fits at the smooth floor, then at the quantisation floor if some tiles are flat."""
-        floor = self.smooth_floor
-        solution, outputs = self._solve(self.rough_solution, floor)
-        if not self._can_be_exact(outputs, floor):
-            return self._with_error_estimate(solution, outputs, floor)
-        nearer = outputs
-        for _ in range(_EXACT_ROUNDS):
-            last, nearer = self._solve(nearer, self.floor)
-            exact = self._with_error_estimate(last, nearer, self.floor)
-            if exact.converged and not exact.is_unreliable:
-                return exact._replace(variances=None)
-        # The two floors disagree and either may be wrong, so their distance counts as error.
-        fit = self._with_error_estimate(solution, outputs, floor)
-        errors = fit.errors.maximum(leaks(fit.weights, exact.weights))
-        return fit._replace(variances=None).with_errors(errors)
-
-    def _can_be_exact(self, outputs: SourceTiles, floor: float) -> bool:
-        """Whether some tiles are exactly flat in one source, which all but fixes its row."""
-        if self.floor >= floor or len(outputs.tiles) > _MAX_FOR_EXACT:
-            return False
-        return bool((outputs.ratios(self.floor) / outputs.ratios(floor)).max() > _MIN_SHARPENING)
-
-    def _outputs(self, own: Tensor) -> SourceTiles:
-        weights = own @ self.whitening
-        return SourceTiles(weights / row_norms(weights), self)
-
-    def _solve(self, start: SourceTiles, floor: float) -> tuple[Solution, SourceTiles]:
-        variance = float(start.ratios(floor).reciprocal().fill_diagonal_(0).sum()) / self.samples
-        stage = Stage(floor, self.most_steps, fits_noise=True)
-        if floor < _SMOOTH_FLOOR:
-            # Flat tiles hold no noise, and their curvature changes so fast that L-BFGS's memory
-            # misleads.
-            stage = stage._replace(fits_noise=False, remembered=0)
-        tolerance = _FRACTION_OF_ERROR * variance**0.5 + 1e-9
-        solution = solve_tiles(self.tiles, [stage], start.own[None], self.tile_weights, tolerance)
-        return solution, self._outputs(solution.weights[0])
-
-    def _with_error_estimate(self, solution: Solution, outputs: SourceTiles, floor: float) -> Fit:
-        equations = self._equations(outputs, floor)
-        curvature = equations.curvature.sum(0).clamp(min=0) * self.samples / _ENTRIES
-        variances = Variances(leakage_variance(curvature), equations.variances())
-        errors = source_errors(variances.observed)
-        # The likelihood removes most of the bias from noise, and this Newton step removes the rest.
-        leakage = equations.leakage() * (errors < UNRELIABLE)[:, None]
-        weights = remove_leakage(outputs.weights, leakage, longest=UNRELIABLE)
-        values = solution.values[0] + outputs.sizes[:, 0].log()
-        return Fit.from_solution("tiles", weights, values, errors, solution)._replace(
-            variances=variances
-        )
-
-    def _equations(self, outputs: SourceTiles, floor: float) -> Equations:
-        """The equations of `TileSums` for each jackknife part.
-
-        No covariance is formed for a single tile.
-        """
-        sources, energy, tile_weights = (
-            x.unflatten(-1, (PARTS, -1))
-            for x in (outputs.tiles, outputs.energy + floor, outputs.tile_weights)
-        )
-        precision, entries = tile_weights / energy, sources.shape[1]
-        weighted = sources * (precision / entries)[:, None]
-        exposure, own_energy, count = (
-            x.sum(-1).T.double()[..., None]
-            for x in (precision, tile_weights * energy, tile_weights)
-        )
-        sums = TileSums(
-            covariance=products_by_part(weighted, sources),
-            energy=products_by_part(precision, energy),
-            weight=exposure,
-            quiet_covariance=products_by_part(weighted, sources / energy[:, None]),
-            quiet_energy=exposure,
-            quiet_weight=products_by_part(precision, energy.reciprocal()),
-            own_energy=own_energy,
-            precision=exposure,
-            tiles=count,
-        )
-        whole, left_out = (each.less_noise()[0] for each in sums.left_out())
-        # A part's residual is the change from leaving it out, which includes its effect on the
-        # noise estimate.
-        residual = whole - left_out
-        residual = residual + (whole - residual.sum(0)) / PARTS
-        curvature = sums.energy - feedback(sources, precision / energy)
-        coupling = count.expand_as(residual)
-        # These sources have equal energy in the tiles, but errors are defined for equal variance.
-        return Equations(residual, curvature, coupling, self.samples).rescaled(outputs.sizes[:, 0])
-
-
-class TilesMethod:
-    """Fits the finest scale, and then combines that solution with the coarser scales.
-
-    Noise and lossy compression bias fine detail in ways that its own error estimate cannot see.
-    """
-
-    def __init__(self, data: WhitenedData) -> None:
-        self.data = data.for_tiles
-        self.fine = FinestScale(self.data)
-
-    def fit(self) -> Fit:
-        fit = self.fine.fit()
-        if self._can_check(fit):
-            fit = combined_with_coarser_scales(fit, self.data)
-        if not self.data.is_signal:
-            return fit
+    weights, errors, converged, _, entropies = state
+    if batch.is_signal:
         # An output that holds two tones beats, which looks like non-stationarity. Such outputs have
         # the same spectrum, so their chance correlation is large.
-        sources = mix(fit.weights, self.data.white[..., :_SAMPLES_FOR_TONES])
+        sources = mix(weights, batch.planes[..., :_SAMPLES_FOR_TONES])
         chance = chance_correlation(sources.diff()).amax(-1)
-        return fit.with_errors(fit.errors.maximum(chance * (chance > UNRELIABLE)))
+        errors = errors.maximum(chance * (chance > UNRELIABLE))
+    converged &= has_started | (steps == usual)
+    # Noise is no source, though the methods for stationary ones take it for one and are sure of it.
+    stationary = _is_stationary(problem, step).sum(1) * ~noisy_scales(problem, step)[..., 1].any(1)
+    return TileFits(weights, errors, converged, entropies, stationary, iterations, problem, step)
 
-    def _can_check(self, fine: Fit) -> bool:
-        height, width = self.data.white.shape[-2:]
-        if self.data.embedding is not None or fine.variances is None:
-            return False
-        # Compression raises a signal's error estimate, so a precise fit needs no check.
-        if self.data.is_signal:
-            return width >= _MIN_SIGNAL_LENGTH and fine.worst_error > UNRELIABLE / 10
-        return scale_count(height, width) > 1
+
+def fit_one(data: WhitenedData) -> TileFits:
+    """Fits one problem, as a batch of one."""
+    return fit_tiles(data.for_tiles.as_batch(), lambda _: data.rounding[None], data.most_steps)
+
+
+def has_weak_pair(data: WhitenedData) -> bool:
+    """Whether the tile energies of some two sources are nearly proportional, in a rough fit."""
+    problem = TileProblem(data.for_tiles.as_batch().statistics())
+    weights = problem.start(_ROUGH_STEPS)[0]
+    energy = problem.energies(weights)[0] + _CONTRAST_FLOOR
+    ratios = (problem.live[0] / energy) @ energy.T / problem.live.sum()
+    return bool((ratios * ratios.T).fill_diagonal_(torch.inf).min() < _WEAK_CONTRAST)
+
+
+def _gains_from_more_tiles(problem: TileProblem, step: Step, errors: Tensor) -> Tensor:
+    """(B,): whether reading more of the data could lower an error that still matters."""
+    statistics, finest = problem.statistics, len(problem.statistics.sizes) - 1
+    if not statistics.is_pyramid or statistics.patches or not finest:
+        return (errors.amax(1) > _PRECISE_SIGNAL) & (not statistics.is_pyramid)
+    by_tile = torch.stack([step.precision, 1 / step.scales.variance]) / problem.counts
+    gains = off_diagonal(by_tile[..., finest - 1 : finest + 1].log().diff()[..., 0])
+    pairs = max(errors.shape[1] * (errors.shape[1] - 1), 1)
+    net, raw = (gains.sum((2, 3)) / pairs).exp()
+    return ((net > _CLEAN[0]) | (raw > _CLEAN[1])) & (errors.amax(1) > _PRECISE)
+
+
+def _all_tiles(outputs: WhiteBatch, is_clean: bool) -> Statistics:
+    """They are read from the outputs, so that a tile that is flat in one keeps its precision."""
+    statistics = outputs.statistics(is_whole=True)
+    count, _, height, width = outputs.planes.shape[1:]
+    if outputs.embedding is None and outputs.is_signal and width >= MIN_SIGNAL_LENGTH:
+        # Second differences find the segments in which a waveform is flat or straight.
+        return statistics.followed_by(outputs.statistics_of(CROSSED))
+    if outputs.embedding is None and min(height, width) >= MIN_SIDE_FOR_COSINES:
+        statistics = statistics.crossed() if is_clean and count > _FEW_IMAGES else statistics
+        # The cosine transform finds textures, and the frequencies that JPEG took from a source.
+        return statistics.followed_by(outputs.statistics_of(COSINES))
+    return statistics
+
+
+def _on_all_tiles(outputs: WhiteBatch, before: _State, steps: int) -> tuple[_State, Tensor]:
+    """So many more steps, which always stand."""
+    problem = TileProblem(_all_tiles(outputs, is_clean=steps == 1))
+    change = identity(before.weights).expand_as(before.weights)
+    for _ in range(steps):
+        step = problem.step(change)
+        change = step.weights
+    return _State.after(problem, step, change @ before.weights), torch.ones_like(before.converged)
+
+
+def _exactly(outputs: WhiteBatch, before: _State, floors: Tensor) -> tuple[_State, Tensor]:
+    """Steps without noise, down to the `floors`. They stand if some tiles become that flat."""
+    problem = TileProblem(_all_tiles(outputs, is_clean=True).pooled(), fits_noise=False)
+    floors = floors.minimum(problem.floor)
+    change = identity(before.weights).expand_as(before.weights)
+    for number in range(1, _FURTHER_STEPS + 1):
+        progress = min(number / (_FURTHER_STEPS - 2), 1)
+        step = problem.step(change, floor=problem.floor ** (1 - progress) * floors**progress)
+        change = step.weights
+    after = _State.after(problem, step, change @ before.weights)
+    energy = problem.outputs(change, floors)[1]
+    is_flat = (energy < 2 * floors) & (energy.amax(1, keepdim=True) > _FLAT_BESIDE * floors)
+    is_exact = is_flat.flatten(1).any(1) & (after.errors.norm(dim=1) < before.errors.norm(dim=1))
+    return after._replace(entropies=before.entropies), is_exact
+
+
+def _is_stationary(problem: TileProblem, step: Step) -> Tensor:
+    counts = problem.counts
+    is_telling = counts >= counts.amax(-1, keepdim=True).clamp(max=_TILES_FOR_STATIONARITY)
+    return (step.sums.unevenness * is_telling).amax((2, 3)) < _STATIONARY

@@ -4,23 +4,18 @@ from __future__ import annotations
 
 import math
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._core.margins import blank_regions, interior
 from .._core.sampling import SIGNAL_PIECE, oversampling
-from .._tiles.colour import RGB, decorrelated_planes, luma_suffices
-from .._tiles.pyramid import Level, scale_count
+from .._tiles.colour import RGB, decorrelated_planes
 from ..embeddings import Embedding
-from ..errors import InputError
+from .white_batch import CHANCE, WhiteBatch, embedded, look_independent, nan_markers
 
-_SAMPLES_FOR_NEIGHBOURS = 4096
-# A statistic within this many standard errors of 0 is not significant.
-_CHANCE = 4
 _EXCERPT_ENTRIES = 1 << 21
 #: The default step limit. Further steps mostly rotate sources that are not identifiable.
 USUAL_STEPS = 60
@@ -43,10 +38,6 @@ class WhitenedData:
     shows_progress: bool = False
     #: The number of colour planes. Those of one piece of an image are adjacent in `white`.
     colours: int = 1
-    #: The chroma planes of a colour image, if `white` holds only its luma.
-    chroma: WhitenedData | None = None
-    #: A cache of tiles and downsampled copies, which the fit and the diagnostics share.
-    memo: dict[object, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def gather(cls, white: Tensor, rounding: Tensor, valid: Tensor | None) -> WhitenedData:
@@ -73,12 +64,7 @@ class WhitenedData:
     def looks_independent(self) -> bool:
         """Whether neighbouring entries are uncorrelated, both in value and in magnitude."""
         entries = self.white.flatten(1) if self.valid is None else self.white[:, self.valid]
-        stride = max(entries.shape[1] // _SAMPLES_FOR_NEIGHBOURS, 1)
-        pairs = entries.unfold(1, 2, stride).mT.contiguous()
-        pairs = torch.cat([pairs, pairs.abs()])
-        first, second = (pairs - pairs.mean(-1, keepdim=True)).unbind(1)
-        correlations = (first * second).sum(-1) / first.square().sum(-1)
-        return bool(correlations.abs().max() < _CHANCE / math.sqrt(first.shape[1]))
+        return bool(look_independent(entries))
 
     @property
     def gaussian_sources(self) -> int:
@@ -91,24 +77,29 @@ class WhitenedData:
         moments = (entries * entries.square().sum(0)) @ entries.T / samples
         kurtoses = torch.linalg.eigvalsh(moments.double()) - (count + 2)
         standard_error = math.sqrt((16 + 8 * count) / samples)
-        return int((kurtoses.abs() < _CHANCE * standard_error).sum())
+        return int((kurtoses.abs() < CHANCE * standard_error).sum())
 
     @cached_property
     def for_tiles(self) -> WhitenedData:
         """The part that tiles are cut from, which is no longer exactly white.
 
         Margins are cut off and blank regions are masked, since their outline is an edge that all
-        sources share. Of a colour image, the chroma is set apart from the luma.
+        sources share.
         """
-        has_own_embedding = self.embedding is not None
-        inner = self if self.is_signal or has_own_embedding else self._inside_margin()
+        inner = self if self.is_signal or self.embedding is not None else self._inside_margin()
         if inner.valid is None and (blank := blank_regions(inner.white)) is not None:
-            inner = replace(inner, valid=~blank)
-        is_colour = self.colours == RGB and scale_count(*inner.white.shape[-2:]) > 1
-        if has_own_embedding or not (is_colour and luma_suffices(inner.white[None])):
-            return inner
-        is_luma = torch.arange(self.white.shape[1], device=self.white.device) % RGB == 0
-        return replace(_planes(inner, is_luma), chroma=_planes(inner, ~is_luma))
+            return replace(inner, white=inner.white * ~blank, valid=~blank)
+        return inner
+
+    def as_batch(self) -> WhiteBatch:
+        """A batch of one problem, with the first plane of every piece first."""
+
+        def by_colour(x: Tensor) -> Tensor:
+            return x.unflatten(1, (-1, self.colours)).transpose(1, 2).flatten(1, 2)[None]
+
+        valid = None if self.valid is None else by_colour(self.valid[None])
+        has_chroma = self.colours == RGB and self.embedding is None
+        return WhiteBatch(by_colour(self.white), valid, has_chroma, self.embedding)
 
     def untracked(self) -> AbstractContextManager[object]:
         """A context without autograd's bookkeeping, which is a tenth of a small fit's time.
@@ -141,38 +132,10 @@ class WhitenedData:
         stride = min(math.ceil(pieces.numel() / _EXCERPT_ENTRIES), pieces.shape[1])
         return replace(self, white=pieces[:, stride // 2 :: stride, None].contiguous())
 
-    def coarser(self, factor: int) -> WhitenedData:
-        """The data downsampled by the means of `factor` neighbours along each axis."""
-        if factor > 1 and factor not in self.memo:
-            self.memo[factor] = self._downsample(factor)
-        return self.memo.get(factor, self)
+    def embedded(self, embedding: Embedding | None) -> Tensor:
+        """The embedding (s, planes, N, M) of the white channels."""
+        return embedded(self.white, embedding)
 
-    def _downsample(self, factor: int) -> WhitenedData:
-        counted = self.white if self.valid is None else self.white * self.valid
-        white, valid = Level(counted, self.valid).pooled(factor)
-        rounding = self.rounding / (math.sqrt(factor) if self.is_signal else factor)
-        return replace(self, white=white, rounding=rounding, valid=valid)
-
-    def embedded(self, embedding: Embedding | None, planes: Tensor | None = None) -> Tensor:
-        """The embedding (s, planes, N, M) of the white channels, or of similar `planes`."""
-        planes = self.white if planes is None else planes
-        if embedding is None:
-            return planes
-        if embedding.input_dims == (2 if self.is_signal else 1):
-            raise InputError(f"the embedding {embedding} does not take this kind of z; drop it")
-        if self.is_signal:
-            matrices = embedding(planes.flatten(0, 2)).unflatten(0, planes.shape[:2])
-        else:
-            matrices = embedding(planes)
-        # A stack of matrices becomes one tall matrix.
-        return matrices.flatten(2, -2) if matrices.ndim > 4 else matrices
-
-    def reach(self, embedding: Embedding | None, samples: Tensor) -> Tensor:
-        """(1, planes, N, M): NaN at the embedded entries that depend on these samples."""
-        marked = self.white.new_zeros(1, *samples.shape).masked_fill_(samples, torch.nan)
-        return self.embedded(embedding, marked)
-
-
-def _planes(data: WhitenedData, chosen: Tensor) -> WhitenedData:
-    valid = None if data.valid is None else data.valid[chosen]
-    return replace(data, white=data.white[:, chosen], valid=valid, colours=1)
+    def valid_entries(self, embedding: Embedding | None) -> Tensor | None:
+        """(1, planes, N, M): the embedded entries that no masked sample reaches."""
+        return None if self.valid is None else nan_markers(self.valid[None], embedding).isfinite()

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import torch
 from torch import Tensor
 
 from .._core.checks import check_count
-from .._core.tensors import real_view
+from .._core.likelihood import Blocks
+from .._core.linalg import above_zero
+from .._core.tensors import real_view, row_norms
 from .._core.tiles import tile_view
 from ..errors import InputError
 from ._base import Contrast
@@ -52,17 +53,17 @@ class Tiles(Contrast, name="tiles"):
         return real_view(tile_view(x, self.shape).flatten(-4, -3).flatten(-2).contiguous())
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self._energies(x).log().mean(-1) / 2
+        return self._blocks(x).log_grams.mean(-1) / 2
 
     def curvature(self, sources: Tensor, scores: Tensor) -> Tensor:
-        energies = self._energies(sources).flatten(-2)
-        return energies[..., : scores.shape[-4], :].reciprocal() @ energies.mT / energies.shape[-1]
+        blocks = self._blocks(sources)
+        energies, precisions = blocks.grams.flatten(-4), blocks.inverses.flatten(-4)
+        return precisions[..., : scores.shape[-4], :] @ energies.mT / energies.shape[-1]
 
     def log_det_weight(self, rows: int, columns: int) -> float:
         return 1.0
 
-    def _energies(self, x: Tensor) -> Tensor:
+    def _blocks(self, x: Tensor) -> Blocks:
         tiles = self.split(x)
-        energies = torch.linalg.vector_norm(tiles, dim=-1).square() / tiles.shape[-1]
-        tiny = torch.finfo(energies.dtype).tiny ** 0.5
-        return energies + (self.floor * energies.mean(-1, keepdim=True) + tiny)
+        mean_energy = row_norms(tiles.flatten(-2)).square() / tiles.shape[-2:].numel()
+        return Blocks.raised(tiles.unsqueeze(-2), 0.0, above_zero(self.floor * mean_energy))

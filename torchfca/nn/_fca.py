@@ -16,8 +16,7 @@ from .._core.checks import inherits
 from .._core.layouts import Stack
 from .._core.linalg import polar_rotation
 from .._core.precision import full_precision, solving
-from .._core.tensors import at_least_single, diagonal, identity, in_double
-from .._fca.whitening import source_signs
+from .._core.tensors import at_least_single, diagonal, identity, in_double, source_signs
 from .._result import Result
 from ..contrasts import Contrast, LogDet, Tiles
 from ..contrasts._base import for_layout

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -10,41 +11,59 @@ from torch import Tensor, nn
 
 from .. import embeddings
 from .._core.checks import check_count, inherits
+from .._core.parts import in_parts
 from .._core.precision import full_precision
 from .._core.tensors import in_double
-from .._fca.whitening import source_signs
-from .._tiles.colour import RGB, decorrelated_planes, luma_suffices
-from .._tiles.pyramid import Level, TileCovariances, scale_count
-from .._tiles.smooth_likelihood import default_steps
+from .._tiles.colour import RGB, decorrelated_planes
+from .._tiles.engine import Step, TileProblem, start_steps
+from .._tiles.errors import source_errors
+from .._tiles.pyramid import Level
+from .._tiles.statistics import Reading, Statistics
+from .._tiles.white_samples import WhiteSamples, whiten_samples
 from ..errors import InputError
-from ._batches import check_batch, embedded, in_working_precision, masked, mix_batch, styled_like
-from ._instance_whitening import WhiteSamples, whiten_samples
+from ._batches import check_batch, embedded, in_working_precision, masked, styled_like
+from ._implicit_gradient import minimize_differentiably
 from ._masks import checked_mask, padding_at_the_end, valid_entries
 from ._scale import Scale, channel_order, check_scale_name, rescaled, unexplained_mean
 from ._source_model import check_source_model, query_source_model
-from ._tile_problem import TileProblem
 
 _MIN_LENGTH_FOR_STFT = 64
-_REFINEMENTS = 2
+_STEPS_WITH_A_MODEL = 2
+_STEPS_IN_DOUBLE = 10  # A factor on the start's steps.
+_PART = 1 << 23
 
 _DIFFERENCES, _SPECTRA = embeddings.Differences(), embeddings.default_stft()
 
 
-class _Tensors(NamedTuple):
-    sources: Tensor  # shaped like the input: unmixing @ (x − mean)
-    mixing: Tensor  # (B, p, p)
-    unmixing: Tensor  # (B, p, p)
-    mean: Tensor  # (B, p)
+class _Fields(NamedTuple):
+    sources: Tensor
+    mixing: Tensor
+    unmixing: Tensor
+    mean: Tensor
+    converged: Tensor | None = None
+    error_estimate: Tensor | None = None
 
 
-class Unmixed(_Tensors):
-    """The result of `InstanceFCA.unmix`: the named tuple (sources, mixing, unmixing, mean).
+class Unmixed(_Fields):
+    """The named tuple that `InstanceFCA.unmix` returns, for p channels and s sources.
 
-    It has one more attribute, `converged`, which is not part of the tuple.
+    Attributes:
+        sources: shaped like the input, with s in place of p: ``unmixing @ (x − mean)``.
+        mixing: ``(B, p, s)``.
+        unmixing: ``(B, s, p)``.
+        mean: ``(B, p)``.
+        converged: ``(B,)``, whether the solver reached a minimum, which makes the gradient exact.
+        error_estimate: ``(B,)``, the expected `unmixing_error`. Above 0.05, doubt the sample.
     """
 
-    #: (B,). None where the tuple was rebuilt from its four tensors, as `vmap` does.
-    converged: Tensor | None = None
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier releases pickled `converged` beside a tuple, which can no longer take it in."""
+        vars(self).update(state)
+        self.__class__ = _StoredUnmixed
+
+
+class _StoredUnmixed(Unmixed):
+    converged = None  # This hides the field, so the pickled attribute shows.
 
 
 class InstanceFCA(nn.Module):
@@ -55,26 +74,28 @@ class InstanceFCA(nn.Module):
     .. math:: \min_W \sum_i \tfrac12 \langle \log e_i \rangle - \log\lvert\det W\rvert ,
 
     where :math:`e_i` is the energy of output i in a tile, and :math:`\langle\cdot\rangle` the mean
-    over tiles (Pham and Cardoso, 2001). Two Newton steps then allow for noise. The gradient is
-    implicit. Where a sample has fewer sources than channels, the rest are 0. The mixing has no
-    delays, so for microphones in a room use `ConvolutiveFCA`.
+    over the coarsest tiles (Pham and Cardoso, 2001). Three Newton steps then allow for noise, and
+    combine all scales. Output k is the source that is strongest in channel k. Where a sample has
+    fewer sources than outputs, the rest are 0. The mixing has no delays, so for microphones in a
+    room use `ConvolutiveFCA`.
 
     Args:
         n_channels: the number of input channels, p.
+        n_components: s, to keep only that many principal components of each sample.
         embedding: an `Embedding`, its name, or a linear function. By default it is the STFT of
-            signals, and the differences of images at several scales.
-        steps: the solver's iterations; by default 5p, up to 150, and twice that in float64.
+            signals, and the Haar wavelet of images at several scales.
+        steps: the iterations of the start; by default 2s + 3, up to 60, and ten times that in
+            float64.
         eps: a ridge on the channels' correlation matrix.
         source_model: a `SourceModel`, or a module with its contract, that learns how to weigh the
             tiles. With None, the layer has no parameters.
-        scale: "variance" gives centred sources of variance 1, with the order and the signs of a
-            `Result`. With "sum" they keep the input's units and their means, and the absolute
-            values in each column of the mixing sum to 1. With "blend" each row sums to 1 instead.
-            With those two, output k is the source that is strongest in channel k.
+        scale: "variance" gives centred sources of variance 1. With "sum" they keep the input's
+            units and their means, and the absolute values in each column of the mixing sum to 1.
+            With "blend" each row sums to 1 instead.
 
     Shape:
         - Input: ``(B, p, T)``, ``(B, p, H, W)`` or ``(B, p, D, H, W)``.
-        - Output: the same.
+        - Output: the same, with s in place of p.
 
     >>> layer = InstanceFCA(2)
     >>> x = torch.rand(8, 2, 32, 32)
@@ -82,12 +103,11 @@ class InstanceFCA(nn.Module):
     (torch.Size([8, 2, 32, 32]), torch.Size([8, 2, 2]))
     """
 
-    scale: Scale = "variance"  # Layers that were pickled before `scale` existed get this one.
-
     def __init__(
         self,
         n_channels: int,
         *,
+        n_components: int | None = None,
         embedding: str | Callable[[Tensor], Tensor] | None = None,
         steps: int | None = None,
         eps: float = 1e-6,
@@ -96,6 +116,8 @@ class InstanceFCA(nn.Module):
     ) -> None:
         super().__init__()
         check_count(n_channels, "n_channels")
+        if n_components is not None:
+            check_count(n_components, "n_components", most=n_channels)
         if steps is not None:
             check_count(steps, "steps", least=5)
         if not eps > 0:
@@ -103,61 +125,67 @@ class InstanceFCA(nn.Module):
         check_source_model(source_model)
         check_scale_name(scale)
         self.n_channels = n_channels
+        self.n_components = n_components or n_channels
         self.steps = steps
         self.eps = eps
         self.embedding = None if embedding is None else embeddings.resolve(embedding)
         self.source_model = source_model
-        self.scale = scale
+        self.scale: Scale = scale
 
     def forward(self, x: Tensor, *, mask: Tensor | None = None) -> Tensor:
-        return self.unmix(x, mask=mask).sources
+        return self._unmix(x, mask, estimates_error=False).sources
 
     def unmix(self, x: Tensor, *, mask: Tensor | None = None) -> Unmixed:
-        """The `sources`, with each sample's `mixing`, `unmixing` and `mean`; all differentiable.
+        """The `sources`, with each sample's matrices and the estimate of their error.
 
-        The result's `converged` tells, for each sample, whether the solver reached a minimum. If
-        not, that sample's gradient is bounded but only approximate.
+        The `sources`, `mixing`, `unmixing` and `mean` are differentiable.
 
         Args:
             x: the mixtures.
             mask: ``(B, T)`` or ``(B, H, W)``, True where a sample counts. Elsewhere x may hold
                 anything, and the sources are 0.
         """
+        sources, mixing, unmixing, mean, converged, errors = self._unmix(
+            x, mask, estimates_error=True
+        )
+        real = x.real.dtype
+        return Unmixed(
+            sources, mixing.to(real), unmixing.to(real), mean.to(x.dtype), converged, errors
+        )
+
+    def _unmix(self, x: Tensor, mask: Tensor | None, estimates_error: bool) -> Unmixed:
         self._check(x)
         valid = None if mask is None else checked_mask(mask, x)
         if x.shape[0] == 0:
-            matrices = x.real.new_zeros(0, self.n_channels, self.n_channels)
-            result = Unmixed(x.clone(), matrices, matrices, x.new_zeros(0, self.n_channels))
-            result.converged = x.new_zeros(0, dtype=torch.bool)
-            return result
+            mixing, none = x.real.new_zeros(0, x.shape[1], self.n_components), x.real.new_zeros(0)
+            sources, mean = x[:, : self.n_components].clone(), x.new_zeros(0, x.shape[1])
+            return Unmixed(sources, mixing, mixing.mT, mean, none.bool(), none)
+        fit = partial(self._fit, estimates_error=estimates_error)
         with full_precision(x.device):
-            flat_valid = None if valid is None else valid.flatten(2)
-            white = whiten_samples(x.flatten(2), flat_valid, self.eps)
-            channels, uses_luma = white.channels.view(x.shape), None
-            if self._reads_luma_and_chroma(x, mask):
-                decorrelated = decorrelated_planes(channels)
-                uses_luma = luma_suffices(decorrelated)
-                channels = decorrelated.where(uses_luma.view(-1, 1, 1, 1, 1), channels)
-            tiles = self._tiles(channels, valid)
-            problem = TileProblem(tiles, white.is_live, self.eps, uses_luma)
-            weights, converged = problem.start(self._steps(x.dtype), _tolerance(x.dtype))
-            for _ in range(_REFINEMENTS):
-                weights = problem.refinement.step(weights)
-            if self.source_model is not None:
-                weights = _refined_by_model(self.source_model, weights, problem, white, tiles)
-            result = _standard_form(weights, problem, white, like=x)
-            if self.scale != "variance":
-                result = _in_input_units(result, x, valid, self.scale)
-            result = _styled_like(result, x)
-        result.converged = converged
-        return result
+            # A source model may pool statistics over the batch, so it gets the batch whole.
+            found = (
+                fit(x, valid) if self.source_model is not None else in_parts(fit, x, valid, _PART)
+            )
+            mixing, unmixing, mean, converged, *errors = found
+            channels = masked(in_working_precision(x), valid).flatten(2)
+            if self.scale == "variance":
+                offset = -unmixing.to(mean.dtype).bmm(mean[..., None]).to(channels.dtype)
+                sources = offset.baddbmm(unmixing.to(channels.dtype), channels)
+            else:
+                unmixing, mixing = rescaled(unmixing, mixing, self.scale)
+                mean = unexplained_mean(mean, unmixing, mixing)
+                sources = unmixing.to(channels.dtype).bmm(channels)
+            sources = styled_like(masked(sources.unflatten(2, x.shape[2:]), valid), x)
+        return Unmixed(sources, mixing, unmixing, mean, converged, *errors)
 
     def extra_repr(self) -> str:
-        return f"{self.n_channels}, steps={self.steps}, eps={self.eps}, scale={self.scale!r}"
+        options = f"steps={self.steps}, eps={self.eps}, scale={self.scale!r}"
+        return f"{self.n_channels}, {self.n_components}, {options}"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if not hasattr(self, "source_model"):  # The layer was pickled before source models existed.
+        """A layer from an earlier release gets the defaults of the options added since."""
+        super().__setstate__({"scale": "variance", "n_components": state["n_channels"]} | state)
+        if not hasattr(self, "source_model"):
             self.source_model = None
 
     def _check(self, x: Tensor) -> None:
@@ -168,57 +196,78 @@ class InstanceFCA(nn.Module):
                 "signals or images, or use FCA, which learns one mixing from the whole batch"
             )
 
-    def _steps(self, dtype: torch.dtype) -> int:
-        in_single = default_steps(self.n_channels)
-        return self.steps or (2 * in_single if _is_double(dtype) else in_single)
+    def _fit(self, x: Tensor, valid: Tensor | None, estimates_error: bool) -> list[Tensor]:
+        """The fields of `Unmixed` after the sources, at variance 1 and in double precision."""
+        flat_valid = None if valid is None else valid.flatten(2)
+        channels = in_working_precision(x).flatten(2)
+        white = whiten_samples(channels, flat_valid, x.dtype, self.eps, self.n_components)
+        statistics = self._statistics(white.channels.unflatten(2, x.shape[2:]), valid)
+        are_live = white.is_live[:, None] & white.is_live[..., None]
+        statistics = statistics._replace(
+            covariances=statistics.covariances * are_live[..., None, None]
+        )
+        problem = TileProblem(statistics, is_masked=valid is not None)
+        factor = _STEPS_IN_DOUBLE if x.real.dtype == torch.float64 else 1
+        steps = self.steps or factor * start_steps(self.n_components)
+        step, converged = problem.solve(steps, minimize_differentiably)
+        if self.source_model is not None:
+            step = _refined_by_model(self.source_model, step.weights, problem, white)
 
-    @property
-    def _has_default_embedding(self) -> bool:
+        variances = white.variances(step.weights)
+        mixing, unmixing = white.matrices(step.weights, variances)
+        order = channel_order(mixing)
+        if self.scale == "variance":  # The empty outputs come last.
+            places = torch.arange(self.n_components, device=x.device)
+            order = order.gather(
+                1, places.add(white.is_live.gather(1, order), alpha=-len(places)).argsort(1)
+            )
+        mixing = mixing.gather(2, order[:, None].expand_as(mixing))
+        unmixing = unmixing.gather(1, order[..., None].expand_as(unmixing))
+        found = [mixing, unmixing, in_double(white.mean), converged]
+        if estimates_error:
+            with torch.no_grad():
+                errors = source_errors(problem, step, variances * white.is_live)
+                found.append((errors * white.is_live).norm(dim=-1).detach().to(x.real.dtype))
+        return found
+
+    def _statistics(self, white: Tensor, valid: Tensor | None) -> Statistics:
         embedding = self.embedding
         is_plain = inherits(embedding, embeddings.Differences, "forward") and not embedding.crossed
-        return embedding is None or is_plain
-
-    def _reads_luma_and_chroma(self, x: Tensor, mask: Tensor | None) -> bool:
-        """The planes stay as they are for a source model, or if each has a mask of its own."""
-        is_colour = x.ndim == 5 and x.shape[2] == RGB and not x.is_complex()
-        is_blind = self.source_model is None and self._has_default_embedding
-        has_one_mask = mask is None or mask.ndim == 3
-        return is_colour and is_blind and has_one_mask and scale_count(*x.shape[-2:]) > 1
-
-    def _tiles(self, white: Tensor, valid: Tensor | None) -> TileCovariances:
-        embedding = self.embedding
         if valid is not None:  # The tiles then lie as they would without the padding.
+            shares_mask = valid.ndim < 5 or valid.stride(2) == 0
             white, valid = padding_at_the_end(white, valid)
-        if self._has_default_embedding and white.ndim >= 4 and min(white.shape[-2:]) > 1:
-            return TileCovariances.of_images(_as_level(white, valid))
+        if (embedding is None or is_plain) and white.ndim >= 4 and min(white.shape[-2:]) > 1:
+            is_colour = white.ndim == 5 and white.shape[2] == RGB and not white.is_complex()
+            is_colour = is_colour and self.source_model is None and (valid is None or shares_mask)
+            images = _as_level(decorrelated_planes(white) if is_colour else white, valid)
+            # A mask may leave any part, and a source model reads neighbouring tiles.
+            is_whole = valid is not None or self.source_model is not None
+            reading = Reading() if is_whole else Reading.sampled(*images.planes.shape[1:3])
+            return Statistics.of_images(images, reading, is_colour)
         if embedding is None:
             is_long = white.ndim == 3 and white.shape[2] >= _MIN_LENGTH_FOR_STFT
             embedding = _SPECTRA if is_long and not white.is_complex() else _DIFFERENCES
         # Masked samples are 0 in all channels, which satisfies any mixing.
-        if valid is None or white.ndim > 3:
-            return TileCovariances.of_matrices(embedded(white, embedding))
-        return _tiles_without_padding(white, valid, embedding)
+        statistics = Statistics.of_matrices(matrices := embedded(white, embedding))
+        if valid is not None and white.ndim == 3:
+            is_kept = _tiles_before_padding(valid, embedding, matrices.dtype)
+            statistics = statistics._replace(covariances=statistics.covariances * is_kept)
+        return statistics.in_octaves() if embedding is _SPECTRA else statistics
 
 
-def _tiles_without_padding(
-    signals: Tensor, valid: Tensor, embedding: embeddings.Embedding
-) -> TileCovariances:
-    """The tiles that each signal (B, p, T) has without its padding. The others are blank."""
+def _tiles_before_padding(
+    valid: Tensor, embedding: embeddings.Embedding, dtype: torch.dtype
+) -> Tensor:
+    """The tiles that each signal has without its padding; or all, if it is too short for one."""
     times = torch.arange(valid.shape[-1], device=valid.device)
     is_inside = times <= times.where(valid, -1).amax(-1, keepdim=True)
-    matrices = embedded(signals, embedding)
-    tiles = TileCovariances.of_matrices(matrices)
-    gaps = (~valid_entries(is_inside, embedding)).to(matrices.dtype)
-    is_whole = TileCovariances.of_matrices(gaps).values == 0
-    is_too_short = ~is_whole.any(-1, keepdim=True)
-    return tiles._replace(values=tiles.values * (is_whole | is_too_short))
+    gaps = (~valid_entries(is_inside, embedding)).to(dtype)
+    is_whole = Statistics.of_matrices(gaps).covariances == 0
+    return is_whole | ~is_whole.any(-1, keepdim=True)
 
 
 def _as_level(images: Tensor, valid: Tensor | None) -> Level:
-    """Converts images (B, p, [D], H, W) to real planes.
-
-    Real and imaginary parts share the mixing.
-    """
+    """Images (B, p, [D], H, W) as real planes. Real and imaginary parts share the mixing."""
     if images.ndim == 4:
         images, valid = images[:, :, None], None if valid is None else valid[:, :, None]
     if images.is_complex():
@@ -227,77 +276,14 @@ def _as_level(images: Tensor, valid: Tensor | None) -> Level:
     return Level(images, valid)
 
 
-def _is_double(dtype: torch.dtype) -> bool:
-    return dtype in (torch.float64, torch.complex128)
-
-
-def _tolerance(dtype: torch.dtype) -> float:
-    """The tolerance for convergence: the square root of the machine epsilon."""
-    return torch.finfo(torch.float64 if _is_double(dtype) else torch.float32).eps ** 0.5
-
-
-def _mixing(weights: Tensor, problem: TileProblem, white: WhiteSamples) -> tuple[Tensor, Tensor]:
-    """The mixing into the input's channels (B, p, s), and each source's sign (B, 1, s)."""
-    mixing = white.coloring @ problem.coloring @ torch.linalg.inv_ex(weights.double()).inverse
-    return mixing, source_signs(mixing.detach() / white.deviations)
-
-
 def _refined_by_model(
-    model: nn.Module,
-    weights: Tensor,
-    problem: TileProblem,
-    white: WhiteSamples,
-    tiles: TileCovariances,
-) -> Tensor:
-    """Refines the weights with the source model's corrections.
-
-    It sees signs, so they are fixed first.
-    """
-    signs = _mixing(weights.detach(), problem, white)[1]
-    weights = weights * signs.mT.to(weights.dtype)
-    covariance, energy = problem.refinement.sources(weights)
+    model: nn.Module, weights: Tensor, problem: TileProblem, white: WhiteSamples
+) -> Step:
+    """Newton steps with a source model's corrections. It sees signs, so they are fixed first."""
+    weights = weights * white.signs(weights.detach()).mT.to(weights.dtype)
     counts = problem.live * white.is_live[..., None]
-    corrections = query_source_model(model, covariance, energy, counts, tiles.grids)
-    for _ in range(_REFINEMENTS):
-        weights = problem.refinement.step(weights, corrections)
-    return weights
-
-
-def _standard_form(
-    weights: Tensor, problem: TileProblem, white: WhiteSamples, like: Tensor
-) -> Unmixed:
-    """Scales the sources to variance 1, fixes their signs, and sorts them by entropy.
-
-    The empty ones come last.
-    """
-    mixing, signs = _mixing(weights, problem, white)
-    is_live = white.is_live[:, None]
-    rows = weights.double() @ problem.whitening * (is_live & is_live.mT)
-    variances = (rows @ white.covariance * rows).sum(-1)
-    deviations = variances.where(white.is_live, 1.0).sqrt()
-    entropies = problem.entropies(weights) - deviations.detach().log()
-    order = entropies.where(white.is_live, torch.inf).argsort(stable=True)
-
-    columns = order[:, None].expand_as(mixing)
-    scales = signs * deviations[:, None]
-    mixing = (mixing * scales * is_live).gather(2, columns)
-    rows = (rows / scales.mT).gather(1, columns.mT)
-    sources = mix_batch(rows, white.channels).view(like.shape)
-    return Unmixed(sources, mixing, rows @ white.whitening, white.mean)
-
-
-def _in_input_units(found: Unmixed, x: Tensor, valid: Tensor | None, scale: Scale) -> Unmixed:
-    """Rescales the sources, gives them their means, and sorts them by their strongest channel."""
-    columns = channel_order(found.mixing)[:, None].expand_as(found.mixing)
-    unmixing, mixing = rescaled(
-        found.unmixing.gather(1, columns.mT), found.mixing.gather(2, columns), scale
-    )
-    sources = mix_batch(unmixing, masked(in_working_precision(x), valid))
-    offset = unexplained_mean(in_double(found.mean), unmixing, mixing)
-    return Unmixed(sources, mixing, unmixing, offset)
-
-
-def _styled_like(found: Unmixed, x: Tensor) -> Unmixed:
-    """The result in the precision and the memory format of x."""
-    mixing, unmixing = found.mixing.to(x.real.dtype), found.unmixing.to(x.real.dtype)
-    return Unmixed(styled_like(found.sources, x), mixing, unmixing, found.mean.to(x.dtype))
+    corrections = query_source_model(model, *problem.outputs(weights), counts, problem.statistics)
+    for _ in range(_STEPS_WITH_A_MODEL):
+        step = problem.step(weights, corrections)
+        weights = step.weights
+    return step

@@ -9,16 +9,15 @@ import torch
 from torch import Tensor
 
 from .._core.checks import inherits, warn
-from .._core.layouts import Stack
-from .._core.tensors import diagonal
-from .._core.tiles import real_tiles
+from .._core.layouts import STACK_FLOOR, Stack
+from .._core.likelihood import TILE_NOISE_WEIGHT, Blocks, Moments
+from .._core.tensors import diagonal, row_norms
 from ..contrasts import Contrast, LogDet, Tiles
 from ..contrasts._base import for_stacks
 from ..contrasts._classical import EntryEntropy
 from ..embeddings import Embedding, Patches
 from ..errors import FCAWarning
-from ._batches import embedded_stacks, entries_of, masked, mean_products
-from ._likelihoods import RaisedGrams, patch_log_det, raised_grams, tiled_entropy
+from ._batches import batch_mean, embedded_stacks, entries_of, masked, mean_products
 from ._losses import contrast_values
 from ._masks import fill_small_holes, share_of_whole_patches, valid_entries, valid_part
 
@@ -26,6 +25,8 @@ from ._masks import fill_small_holes, share_of_whole_patches, valid_entries, val
 _RIDGE = 1e-6
 # A warning is given if the loss can use less than this share of what a mask leaves.
 _MIN_USABLE_SHARE = 0.1
+# This keeps the variance of an empty output above 0. A block with less of the variance is blank.
+_BLANK = 1e-12
 
 
 def default_contrast(is_orthogonal: bool, is_embedded: bool) -> str:
@@ -83,7 +84,7 @@ def standardized(matrices: Matrices, pooled: bool) -> Matrices:
 
 
 def is_tiled_likelihood(contrast: Contrast, is_orthogonal: bool) -> TypeGuard[Tiles]:
-    """Whether the loss is that of the tiles with their noise term, which has its own solver."""
+    """Whether the loss is that of the tiles with their noise term."""
     return not is_orthogonal and inherits(contrast, Tiles, "__call__", "split")
 
 
@@ -91,10 +92,8 @@ def loss(matrices: Matrices, is_orthogonal: bool, noise_weight: float, pooled: b
     """The mean contrast. Without the orthogonality constraint, minus its log-determinant term."""
     values, valid, contrast = matrices
     volume = 0.0 if is_orthogonal else log_volume(matrices, pooled)
-    if is_tiled_likelihood(contrast, is_orthogonal):
-        return tiled_entropy(*valid_tiles(matrices, contrast), contrast.floor, pooled) - volume
-    if noise_weight:
-        return patch_log_det(patch_grams(matrices, pooled), noise_weight, pooled) - volume
+    if noise_weight or is_tiled_likelihood(contrast, is_orthogonal):
+        return likelihood(matrices, noise_weight, pooled).value - volume
 
     def terms(part: Tensor) -> Tensor:
         weight = 0.0 if is_orthogonal else contrast.log_det_weight(*part.shape[-2:])
@@ -125,22 +124,46 @@ def log_volume(matrices: Matrices, pooled: bool) -> Tensor:
     return torch.linalg.slogdet(covariance + ridge).logabsdet / (2 * len(covariance))
 
 
-def patch_grams(matrices: Matrices, pooled: bool) -> RaisedGrams:
-    """The raised Gram matrices of the patch matrices. A masked one is blank."""
+class Likelihood(NamedTuple):
+    value: Tensor  # for each source, without the log-determinant
+    blocks: Blocks  # of the outputs at variance 1; 0 where blank or masked
+    live_blocks: Tensor  # the number of the others, in each output
+
+
+def likelihood(matrices: Matrices, noise_weight: float, pooled: bool) -> Likelihood:
+    """The block-Gaussian likelihood of tiles, or of patch matrices with this `noise_weight`."""
     values, valid, contrast = matrices
-    assert isinstance(contrast, LogDet)
-    count = values.shape[0] * values.shape[2] if valid is None else valid[..., 0, 0].sum()
-    return raised_grams(values, count, contrast.ridge, pooled)
+    count: Tensor | int
+    if isinstance(contrast, Tiles):
+        tiles, count = valid_tiles(matrices, contrast)
+        values, ridge, floor = tiles.unsqueeze(-2), 0.0, contrast.floor
+        noise_weight = TILE_NOISE_WEIGHT
+    else:
+        assert isinstance(contrast, LogDet)
+        count = values.shape[0] * values.shape[2] if valid is None else valid[..., 0, 0].sum()
+        values = values.mT if values.shape[-2] > values.shape[-1] else values
+        ridge, floor = contrast.ridge, STACK_FLOOR
+    energy = row_norms(values.flatten(-2))[..., 0].square() / values.shape[-2:].numel()
+    variances = batch_mean(energy.sum((0, 2)), count, pooled) + _BLANK
+    units = variances.to(energy.dtype)[:, None]
+    live = ((energy / units).detach().mean(1, keepdim=True) >= _BLANK).to(energy.dtype)
+    blocks = Blocks.raised(values * units.rsqrt()[..., None, None], ridge, floor).only(live)
+
+    means = [batch_mean(total.sum(0), live.sum(), pooled) for total in blocks.sums()]
+    is_blank = (means[1] == 0).all()  # A wholly blank batch counts as one block of energy 1.
+    moments = Moments(*(x + is_blank * one for x, one in zip(means, (0, 1, 1, 0, 1), strict=True)))
+    standardized = moments.negative_log_likelihood(noise_weight) / len(variances)
+    return Likelihood(standardized + variances.log().mean() / 2, blocks, live.sum())
 
 
 def valid_tiles(matrices: Matrices, contrast: Tiles) -> tuple[Tensor, Tensor | int]:
-    """The tiles (B, s, entries, tiles) and their number. One with a masked entry is made blank."""
+    """The tiles (B, s, tiles, entries) and their number. One with a masked entry is made blank."""
     values, valid, _ = matrices
-    tiles = real_tiles(values, contrast.shape)
+    tiles = contrast.split(values).flatten(2, -2)
     if valid is None:
-        return tiles, tiles.shape[0] * tiles.shape[3]
-    gaps = real_tiles((~valid).to(values.dtype), contrast.shape)
-    is_whole = gaps.sum(2, keepdim=True) == 0
+        return tiles, tiles.shape[0] * tiles.shape[2]
+    gaps = contrast.split((~valid).to(values.dtype)).flatten(2, -2)
+    is_whole = gaps.sum(3, keepdim=True) == 0
     return tiles * is_whole, is_whole.sum()
 
 
@@ -150,7 +173,7 @@ def warn_if_little_is_left(valid: Tensor, embedding: Embedding | None, contrast:
         share = float(share_of_whole_patches(valid, embedding))
     elif isinstance(contrast, Tiles) and valid.ndim > 2:
         tiles, whole = valid_tiles(as_matrices(valid.float(), valid, embedding, contrast), contrast)
-        share = float(whole) / (tiles.shape[0] * tiles.shape[3])
+        share = float(whole) / (tiles.shape[0] * tiles.shape[2])
     else:
         return
     if share < _MIN_USABLE_SHARE * valid.float().mean():

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from typing import Literal, get_args
 
-import torch
 from torch import Tensor
 
 from .._core.checks import check_choice, warn
 from .._core.linalg import greedy_pairing
-from .._fca.whitening import source_signs
+from .._core.tensors import source_signs
 from ..errors import FCAWarning
 
 Scale = Literal["variance", "sum", "blend"]
@@ -19,8 +18,8 @@ _MIN_BLEND_WEIGHT = 0.02
 # The estimate of a weighted mean may have weights this far below 0, and sums this far from 1.
 _BLEND_TOLERANCE = 0.05
 _SINKHORN_STEPS = 12
-# Added to the squared weights, relative to the largest, so that a zero column can be matched too.
-_MIN_SIMILARITY = 1e-24
+# Added to the squared weights, so that a column of zeros can be matched too.
+_EMPTY_COLUMN = 1e-300
 
 
 def check_scale_name(scale: object) -> None:
@@ -70,13 +69,10 @@ def match_columns(matrix: Tensor) -> Tensor:
     Sinkhorn's iteration first makes the squared weights doubly stochastic, so the scales of the
     rows and columns do not matter. The pairs are then taken greedily.
     """
-    matrix = matrix.detach().double().nan_to_num()
-    peak = matrix.abs().amax((-2, -1), keepdim=True).clamp(min=torch.finfo(matrix.dtype).tiny)
-    shares = (matrix / peak).square() + _MIN_SIMILARITY
-    for _ in range(_SINKHORN_STEPS):
-        shares = shares / shares.sum(-2, keepdim=True)
-        shares = shares / shares.sum(-1, keepdim=True)
-    return greedy_pairing(shares).long().argmax(-1)
+    log_shares = (matrix.detach().double().square().nan_to_num() + _EMPTY_COLUMN).log()
+    for _ in range(_SINKHORN_STEPS if matrix.shape[-1] > 2 else 1):  # One settles two columns.
+        log_shares = log_shares.log_softmax(-2).log_softmax(-1)
+    return greedy_pairing(log_shares).long().argmax(-1)
 
 
 def channel_order(mixing: Tensor) -> Tensor:

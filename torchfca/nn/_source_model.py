@@ -10,7 +10,8 @@ from torch.nn.functional import interpolate
 
 from .._core.checks import check_count
 from .._core.precision import exact_convolutions
-from .._tiles.multiscale import TileCorrections
+from .._tiles.engine import TileCorrections
+from .._tiles.statistics import Statistics
 from ..errors import InputError
 from ._base import Device, Versioned
 
@@ -19,6 +20,8 @@ _LOG_UNIT, _TYPICAL_LOG_ENERGY, _CORRELATION_UNIT = 3.0, -3.0, 0.5
 # These bound the model's output, so that no weight can overflow or vanish.
 _MAX_LOG_FACTOR = 6.0
 _CORRELATION_GAIN = 0.3
+# Stored models have seen no higher number for a scale.
+_COARSEST_NUMBER = 3
 
 
 class SourceModel(Versioned):
@@ -40,7 +43,7 @@ class SourceModel(Versioned):
                   twice the correlation
     4 to 7        the mean of maps 0 to 3 over the planes
     8 to 11       maps 0 to 3 at the next coarser scale, or at this one if it is the last
-    12            the scale, from 0 for the finest
+    12            the scale, from 0 for the finest up to 3
     13            1; but maps 0 to 3, 12 and 13 are 0 for a blank or masked tile
     ============  =================================================================================
 
@@ -51,8 +54,8 @@ class SourceModel(Versioned):
 
     Shape:
         - Input: ``(N, 14, h, w)``, where N counts samples × sources × planes. An image has a plane
-          of differences across and one of those down. The h×w tiles lie as in the image, or by
-          frequency and time.
+          of detail across, one of detail down, and a crossed one. The h×w tiles lie as in the
+          image, or by frequency and time.
         - Output: ``(N, 3, h, w)``.
 
     >>> SourceModel()(torch.randn(4, SourceModel.in_channels, 8, 8)).shape
@@ -93,24 +96,25 @@ def query_source_model(
     covariance: Tensor,
     energy: Tensor,
     counts: Tensor,
-    grids: list[tuple[int, int, int]],
+    statistics: Statistics,
 ) -> TileCorrections:
     """Runs the source model on the feature maps of each scale, and returns its corrections.
 
     `covariance` is (B, s, s, tiles), `energy` (B, s, tiles), and `counts` (B, s, tiles) is 1 where
     the source is not empty and the tile not blank.
     """
-    sizes = [planes * rows * columns for planes, rows, columns in grids]
-    statistics = _tile_statistics(covariance, energy, counts).flatten(0, 1)
-    scales = [  # each (B·s, planes, 5, h, w)
-        part.unflatten(-1, grid).transpose(1, 2)
-        for part, grid in zip(statistics.split(sizes, -1), grids, strict=True)
-    ]
-    outputs = []
-    for number, (scale, coarser) in enumerate(zip(scales, [*scales[1:], scales[-1]], strict=True)):
-        output = call_source_model(model, _maps(scale, coarser, number), SourceModel.out_channels)
-        outputs.append(output.unflatten(0, scale.shape[:2]).transpose(1, 2).flatten(2))
-    output = torch.cat(outputs, -1).unflatten(0, energy.shape[:2])
+    planes, grids = statistics.covariances.shape[3], statistics.grids
+    features = _tile_statistics(covariance, energy, counts).flatten(0, 1).unflatten(2, (planes, -1))
+    parts = features.transpose(1, 2).split([rows * columns for rows, columns in grids], -1)
+    # Each is (B·s, planes, 5, h, w), the coarsest first.
+    scales = [part.unflatten(-1, grid) for part, grid in zip(parts, grids, strict=True)]
+    outputs: list[Tensor] = []
+    for index, scale in reversed(list(enumerate(scales))):
+        number = min(len(scales) - 1 - index, _COARSEST_NUMBER)
+        maps = _maps(scale, scales[max(index - 1, 0)], number)
+        output = call_source_model(model, maps, SourceModel.out_channels)
+        outputs.insert(0, output.unflatten(0, scale.shape[:2]).transpose(1, 2).flatten(3))
+    output = torch.cat(outputs, -1).flatten(2).unflatten(0, energy.shape[:2])
     log_factors = _MAX_LOG_FACTOR * (output[:, :, :2] / _MAX_LOG_FACTOR).tanh()
     weight, noise_weight = log_factors.exp().unbind(2)
     return TileCorrections(

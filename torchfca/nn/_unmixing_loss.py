@@ -10,9 +10,9 @@ from .._core.linalg import greedy_pairing
 from .._core.precision import full_precision
 from .._core.stft import OVERLAP, spectrogram
 from .._core.tensors import diagonal, identity, in_double, squared
+from .._tiles.white_samples import centered_samples
 from ..errors import InputError
 from ._batches import check_batch, in_working_precision
-from ._instance_whitening import centered_samples
 from ._losses import REDUCTIONS
 from ._masks import checked_mask
 

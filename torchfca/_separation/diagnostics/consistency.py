@@ -13,21 +13,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.tensors import mix, off_diagonal
-from ..._tiles.pyramid import Level, scale_count
-from ..coarse_scales import CoarseScales
+from ..._core.tensors import identity
+from ..._tiles.colour import RGB
+from ..._tiles.engine import Estimates, TileProblem
 from ..problem import Correction
-from ..whitened_data import WhitenedData
 from . import limits
 
 # A view with fewer tiles than this for each source is ignored, since its standard error is too low.
-_TILES_FOR_A_SOURCE = 24
+_TILES_FOR_A_SOURCE = 36
 # Each source gives a bright and a dark view, so only this many sources are used.
 _MAX_SPLITS = 4
+# A view's estimate may be off by this fraction of its correction for noise.
+_UNCERTAIN_NOISE = 0.5
 
 
 class Disagreement(NamedTuple):
-    """The largest significant leakage into each source (s,) that any view shows, or 0."""
+    """The largest significant leakage into each source ([B], s) that any view shows, or 0."""
 
     across_scales: Tensor
     across_tones: Tensor
@@ -40,34 +41,38 @@ class Disagreement(NamedTuple):
         return self.across_scales.maximum(self.across_tones)
 
 
-def disagreement(data: WhitenedData, weights: Tensor) -> Disagreement:
-    count = len(weights)
-    if count < 2 or scale_count(*data.white.shape[-2:]) < 2 or data.looks_independent:
-        return Disagreement(*weights.new_zeros(2, count))
-    coarse = CoarseScales.for_data(data, weights)
-    scales = coarse.refinement.membership[0]  # (tiles, scales)
-    # Noise and JPEG also differ between bright and dark tiles, so those views skip a scale if they
-    # can.
-    first_scale = 1 if len(coarse.grids) > 2 else 0
-    is_counted = scales[:, first_scale:].sum(1, keepdim=True)
-    is_bright = _tile_means(data, weights[:_MAX_SPLITS], coarse.grids) > 0
-    views = torch.cat([scales, is_counted * is_bright, is_counted * ~is_bright], 1)
+def disagreement(problem: TileProblem, weights: Tensor, scales: Estimates) -> Disagreement:
+    """The views of each problem, for the `weights` (B, s, s) at which its `scales` were read."""
+    statistics, count = problem.statistics, weights.shape[1]
+    if count < 2 or statistics.brightness is None or len(statistics.sizes) < 3:
+        return Disagreement(*weights.new_zeros(2, *weights.shape[:2]))
+    sizes = statistics.sizes[:-1]
+    coarser = Estimates(*(x[..., : len(sizes)] for x in scales))
 
-    leakage, variance = coarse.estimate(weights, views)
-    pairs = count * (count - 1) / 2
-    significant = math.sqrt(limits.VIEW_SIGNIFICANCE**2 + 4 * math.log(pairs))
-    excess = (off_diagonal(leakage).abs() - significant * variance.sqrt()).amax(-1)
-    is_large = views.sum(0)[:, None] >= _TILES_FOR_A_SOURCE * count
-    excess = excess.where(is_large & (excess > limits.VIEW_LEAK), 0).to(weights.dtype)
-    of_scales, of_tones = excess.tensor_split([len(coarse.grids)])
-    return Disagreement(of_scales.amax(0), of_tones.amax(0))
+    # Noise and JPEG also differ between bright and dark tiles, so those views skip a further scale
+    # if they can.
+    scale = len(sizes) - (2 if len(sizes) > 3 else 1)
+    positions = slice(sum(sizes[:scale]), sum(sizes[: scale + 1]))
+    is_bright = weights[:, :_MAX_SPLITS] @ statistics.brightness[..., positions] > 0
+    tones = torch.cat([is_bright, ~is_bright], 1)
+    planes = statistics.covariances.shape[3] // (RGB if statistics.has_chroma else 1)
+    luma = statistics.covariances[:, :, :, :planes, None, positions]
+    by_tone = (luma * tones[:, None, None, None]).flatten(-2)
+    views = TileProblem(
+        statistics._replace(
+            covariances=by_tone, sizes=[sizes[scale]] * tones.shape[1], has_chroma=False
+        )
+    )
+    return Disagreement(
+        _beyond_chance(coarser, problem.counts[..., : len(sizes)]),
+        _beyond_chance(views.step(weights).scales, views.counts),
+    )
 
 
-def _tile_means(data: WhitenedData, weights: Tensor, grids: list[tuple[int, int, int]]) -> Tensor:
-    """(tiles, s): each source's mean in each tile, in the order of `CoarseScales`."""
-    # The first plane of a colour image is its luma.
-    means, scales = mix(weights, data.coarser(2).white[:, 0]), []
-    for number, (planes, rows, columns) in enumerate(grids):
-        means = Level(means, None).pooled(2 if number else 4).planes
-        scales.append(means[:, :rows, :columns].flatten(1).repeat(1, planes))
-    return torch.cat(scales, 1).T
+def _beyond_chance(views: Estimates, tiles: Tensor) -> Tensor:
+    leakage, variance, noise = views
+    count = leakage.shape[1]
+    significant = math.sqrt(limits.VIEW_SIGNIFICANCE**2 + 4 * math.log(count * (count - 1) / 2))
+    beyond = leakage.abs() - significant * variance.sqrt() - _UNCERTAIN_NOISE * noise.abs()
+    counts = (tiles >= _TILES_FOR_A_SOURCE * count) & (beyond > limits.VIEW_LEAK)
+    return (beyond * (1 - identity(leakage[..., 0]))[..., None]).where(counts, 0).amax((2, 3))

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._result import Result
 from ...errors import ConvergenceWarning, FCAWarning, IdentifiabilityWarning, ModelMismatchWarning
+from ..dominance import DEPENDENT_ERROR
 from ..error_estimate import UNRELIABLE, Fit
 from ..problem import Correction
 from . import limits
@@ -16,8 +17,8 @@ from .remedies import find_remedy
 from .trial import Damage, Trial
 
 _Kind = Literal[
-    "copy", "curves and blur", "curves", "blur", "unchanged", "shared edges", "extra source",
-    "views", "alike", "unconverged", "compression", "clipping",
+    "copy", "noise", "curves and blur", "curves", "blur", "unchanged", "shared edges",
+    "extra source", "views", "alike", "unconverged", "compression", "clipping",
 ]  # fmt: skip
 # From this many sources on, the limit for a reliable source doubles, since many small leaks add up.
 _MANY = 8
@@ -53,7 +54,11 @@ class Diagnosis(NamedTuple):
     clipped: float = 0.0
 
     def warning(self, result: Result, wording: Wording = PYTHON_WORDING) -> FCAWarning:
-        categories = {"alike": IdentifiabilityWarning, "unconverged": ConvergenceWarning}
+        categories = {
+            "alike": IdentifiabilityWarning,
+            "noise": IdentifiabilityWarning,
+            "unconverged": ConvergenceWarning,
+        }
         message = self._cause(result, wording)
         if self.clipped and self.kind != "clipping":
             message += (
@@ -75,6 +80,9 @@ class Diagnosis(NamedTuple):
             remedy = "no shift, rotation or change of scale was found that registers the images"
         return {
             "copy": f"one source holds a copy of another, shifted by {self.detail}; {remedy}",
+            "noise": "noise outweighs the fine detail, and the estimated unmixing error is "
+            f"{result.error_estimate:.2g}; expose for longer, or ask for fewer components if there "
+            "are fewer sources than channels",
             "curves": "bright and dark parts give different unmixings, as under a camera's tone "
             f"curve, and fitting one helps; {wording.curves}",
             "blur": "fine and coarse detail give different unmixings, as when a leak arrives "
@@ -110,9 +118,13 @@ def diagnose(trial: Trial, damage: Damage, tried: set[Correction]) -> tuple[Fit,
     if trial.has_one_source:
         return fit, None if fit.converged else Diagnosis("unconverged", is_signal)
     statistics, is_deblurred = trial.statistics, trial.optics.blur is not None
-    is_overexposed, jpeg_noise, is_compressed = damage
-    # Compression removes the fine detail of a leak, so a blur would always seem to help.
-    remedy = find_remedy(trial, tried | {"blur"} if is_compressed else tried)
+    is_overexposed, jpeg_noise, is_compressed, is_noisy = damage
+    is_suspect = bool(statistics.table().any())
+    counts_photons = is_suspect and trial.stored.counts_photons
+    # Compression removes the fine detail of a leak, so a blur would always seem to help. Noise
+    # makes both scales and tones disagree.
+    ruled_out: set[Correction] = tried | {"blur"} if is_compressed else tried
+    remedy = None if is_noisy or counts_photons else find_remedy(trial, ruled_out)
     if jpeg_noise:
         statistics = statistics.beyond_jpeg(trial.separation)
     adjusted, table = statistics.added_to(fit), statistics.table()
@@ -129,17 +141,20 @@ def diagnose(trial: Trial, damage: Damage, tried: set[Correction]) -> tuple[Fit,
     by_severity: dict[_Kind, object] = {
         # JPEG's blocks repeat in all the sources, so they can look like a faint copy.
         "copy": is_copy > (jpeg_noise if is_compressed else 0),
+        "noise": is_noisy and adjusted.is_unreliable,
         "curves and blur": len(helpful) == 2,
         "curves": "curves" in helpful,
         "blur": "blur" in helpful,
         "unchanged": is_unchanged and is_informative,
-        "shared edges": shares_edges and is_informative,
+        # A photon counter is linear and sharp, which leaves dependence as the cause.
+        "shared edges": (shares_edges and is_informative)
+        or (counts_photons and adjusted.error > DEPENDENT_ERROR),
         "compression": is_compressed and adjusted.is_unreliable,
         "extra source": is_coherent and is_informative,
         "views": views_differ >= UNRELIABLE and is_informative,
         "alike": adjusted.is_unreliable,
         "unconverged": not fit.converged,
-        "clipping": is_overexposed,
+        "clipping": is_overexposed and "curves" not in tried,  # That option asks for it.
     }
     kind = next((kind for kind, applies in by_severity.items() if applies), None)
     if kind is None:

@@ -17,7 +17,7 @@ COPY_SIGNIFICANCE = 5.0
 #: The mean fourth power of two outputs' correlation in loud tiles, beyond that of controls.
 COHERENCE = 0.004
 #: The correlation between the positions of two sources' edges.
-SHARED_EDGES = 0.35
+SHARED_EDGES = 0.25
 #: Both must be significant at this many standard errors. Images need more, as their tiles are
 #: correlated.
 SIGNIFICANCE_IN_SIGNALS = 2.5
@@ -28,7 +28,7 @@ SIGNIFICANCE_AT_HALF_SIZE = 3.0
 FADING = 2.5
 
 #: The leakage in a view counts only beyond this many standard errors.
-VIEW_SIGNIFICANCE = 3.0
+VIEW_SIGNIFICANCE = 2.5
 #: A smaller leakage is invisible, and noise or JPEG cause as much.
 VIEW_LEAK = 0.005
 #: A correction is recommended if it lowers the estimated error below this fraction.

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._core.tensors import squared
-from ..tile_embeddings import CROSSED
+from ..white_batch import CROSSED
 from ..whitened_data import WhitenedData
 from . import limits
 
@@ -46,14 +46,22 @@ def find_copy(sources: WhitenedData) -> Copy:
     return _copy_at_one_shift(detail) or _copy_at_varying_shifts(detail) or nothing
 
 
+def holds_delayed_copy(signals: Tensor) -> Tensor:
+    """(B, s, 1, T) -> (B,): whether `find_copy` finds one."""
+    return _recurring(_segments(signals.transpose(0, 1))).amax((0, 2)) > limits.COPY_IN_SIGNALS
+
+
+def _recurring(segments: Tensor) -> Tensor:
+    """(s, ..., segments, h, w) -> (s or 1, ..., shifts): the correlations that several show."""
+    correlations = _significant_correlations(segments)
+    needed = max(segments.shape[-3] // 2, _SEGMENTS)
+    return correlations.amax(-2) * (correlations.sign().sum(-2) >= needed)
+
+
 def _copy_at_one_shift(detail: Tensor) -> Copy | None:
     segments = _segments(detail)
-    count, height, width = segments.shape[1:]
-    correlations = _significant_correlations(segments)
-    needed = max(count // 2, _SEGMENTS)
-    recurs = (correlations > 0).sum(1) >= needed
-    copies = correlations.amax(1) * recurs  # (s or 1, shifts)
-
+    height, width = segments.shape[2:]
+    copies = _recurring(segments)
     strongest, index = copies.amax(0).max(0)
     least = limits.COPY_IN_SIGNALS if height == 1 else limits.COPY_IN_IMAGES
     if not strongest > least:
@@ -86,23 +94,23 @@ def _detail(sources: WhitenedData) -> Tensor:
     if min(plane.shape[1:]) <= 2 * _NOISE_REACH:
         return plane
     edges = CROSSED(plane)
-    if sources.valid is not None:
-        edges = edges * sources.reach(CROSSED, ~sources.valid)[:, best].isfinite()
+    if (valid := sources.valid_entries(CROSSED)) is not None:
+        edges = edges * valid[:, best]
     edges = pad(edges, (0, 1, 0, 1))
     # The square root keeps one strong edge from dominating.
     return edges.abs().sqrt_().copysign_(edges)
 
 
 def _segments(plane: Tensor) -> Tensor:
-    """The centres (s, segments, h, w) of equal segments that lie side by side in (s, H, W)."""
-    height, length = plane.shape[1:]
+    """The centres (..., segments, h, w) of equal segments that lie side by side in (..., H, W)."""
+    height, length = plane.shape[-2:]
     count = _SEGMENTS_IF_LONG if height == 1 and length >= _LONG_SIGNAL else _SEGMENTS
     width = length // count
     longest = _MAX_SIGNAL_LENGTH if height == 1 else _MAX_SIDE
     down = _quick_fft_size(min(height, longest))
     across = _quick_fft_size(min(width, longest))
     top, left = (height - down) // 2, (width - across) // 2
-    parts = plane[:, top : top + down].unfold(2, width, width).transpose(1, 2)
+    parts = plane[..., top : top + down, :].unfold(-1, width, width).transpose(-3, -2)
     return parts[..., left : left + across]
 
 
@@ -112,7 +120,7 @@ def _quick_fft_size(most: int) -> int:
 
 
 def _significant_correlations(segments: Tensor) -> Tensor:
-    """The absolute cross-correlations (s or 1, segments, shifts), or 0 where not significant."""
+    """The absolute cross-correlations (s or 1, ..., shifts), or 0 where not significant."""
     height, width = segments.shape[-2:]
     is_signal = height == 1
     if is_signal:  # Without a taper, the ends would be a click that all sources share.

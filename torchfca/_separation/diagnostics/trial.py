@@ -11,8 +11,7 @@ from ..error_estimate import Fit
 from ..problem import Correction, Problem, Separation
 from ..stored_channels import StoredChannels
 from . import limits
-from .consistency import disagreement
-from .statistics import DiagnosticStatistics
+from .statistics import DiagnosticStatistics, is_mostly_noise, views_of
 
 
 @dataclass(frozen=True)
@@ -75,31 +74,35 @@ class Damage(NamedTuple):
     jpeg_noise: float = 0.0
     #: Whether that error is large enough to explain what looks like a blurred leak.
     is_compressed: bool = False
+    #: Whether the finest detail is mostly noise, which the diagnostics can take for anything.
+    is_noisy: bool = False
 
 
 def assess_damage(plain: Trial) -> tuple[Trial, Damage]:
     """Also returns the trial to go on with, which leaves out the clipped pixels if that helps."""
     if plain.has_one_source or not plain.stored.are_images:
         return plain, Damage()
-    trial = plain.unclipped if plain.is_suspect else plain
+    is_spoiled = plain.stored.spoiled_fraction(plain.separation.mixing) >= limits.MUCH_CLIPPING
+    is_spoiled = is_spoiled and not plain.separation.data.looks_independent
+    trial = plain.unclipped if is_spoiled or plain.is_suspect else plain
     keeps_sources = len(trial.separation.unmixing) == len(plain.separation.unmixing)
-    is_overexposed = keeps_sources and trial.improves_on(plain)
+    does_no_harm = plain.is_suspect or not trial.is_suspect
+    is_overexposed = keeps_sources and (trial.improves_on(plain) or (is_spoiled and does_no_harm))
     trial = trial if is_overexposed else plain
     apparent_blur = float(trial.statistics.views.across_scales.max())
     if not (trial.is_suspect or apparent_blur):
         return trial, Damage(is_overexposed)
     noise = trial.stored.jpeg_noise(trial.separation.unmixing)
     explains_blur = 0 < apparent_blur < limits.BLUR_FROM_JPEG * noise
-    return trial, Damage(is_overexposed, noise, explains_blur or noise > limits.HEAVY_COMPRESSION)
+    is_compressed = explains_blur or noise > limits.HEAVY_COMPRESSION
+    return trial, Damage(is_overexposed, noise, is_compressed, is_mostly_noise(trial.separation))
 
 
 def with_corrections(plain: Trial, wanted: set[Correction]) -> Trial:
     """The trial with the corrections that the user asked for, unless they do harm."""
     start = plain.unclipped if "curves" in wanted else plain
     if "blur" in wanted:
-        separation = start.separation
-        views = disagreement(separation.data.for_tiles, separation.fit.weights)
-        wanted = views.worth_fitting(wanted)
+        wanted = views_of(start.separation).worth_fitting(wanted)
     if (trial := start.corrected(wanted)) is None:
         return start
     # The diagnostics are too rough to rank two nearly equal results, so only a clear loss counts.
