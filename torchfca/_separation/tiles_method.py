@@ -40,7 +40,7 @@ _FEW_IMAGES = 3
 # output, and this many times above it in another.
 _FEW_FOR_EXACT, _FLAT_BESIDE = 3, 1e4
 _ROUGH_STEPS = 25
-_SAMPLES_FOR_TONES = (1 << 14) + 1
+_SAMPLES_FOR_TONES = (1 << 14) + 2
 
 
 class TileFits(NamedTuple):
@@ -143,7 +143,7 @@ def fit_tiles(
         # An output that holds two tones beats, which looks like non-stationarity. Such outputs have
         # the same spectrum, so their chance correlation is large.
         sources = mix(weights, batch.planes[..., :_SAMPLES_FOR_TONES])
-        chance = chance_correlation(sources.diff()).amax(-1)
+        chance = chance_correlation(sources.diff(n=2)).amax(-1)
         errors = errors.maximum(chance * (chance > UNRELIABLE))
     converged &= has_started | (steps == usual)
     # Noise is no source, though the methods for stationary ones take it for one and are sure of it.

@@ -218,7 +218,8 @@ class TileProblem:
         self.covariances = values.flatten(3)
         total = values.detach().diagonal(0, 1, 2).sum(-1)
         live = (total > _BLANK * total.mean((1, 2), keepdim=True)).to(values.dtype)
-        #: (B, 1, tiles): 1 for a tile that is not blank.
+        live = live if statistics.trust is None else live * statistics.trust
+        #: (B, 1, tiles): how much each tile counts, which is 0 for a blank one.
         self.live = live.flatten(1)[:, None]
         self._is_masked = is_masked
         self._groups = statistics.groups(statistics.sizes, values.shape[3])

@@ -18,6 +18,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._core.fill import outside_fill
+from .._core.loud_bands import TRUST, band_weights, may_interfere
 from .._core.parts import in_parts
 from .._core.patches import patch_matrices
 from .._core.tensors import gram
@@ -91,6 +92,8 @@ class Statistics(NamedTuple):
     has_chroma: bool = False
     #: The patch matrices (B, p, planes, blocks, N, M) of each of the coarsest scales.
     patches: tuple[Tensor, ...] = ()
+    #: (B, 1, positions): how much each tile counts, if not fully.
+    trust: Tensor | None = None
 
     @classmethod
     def of_images(cls, images: Level, reading: Reading, has_chroma: bool = False) -> Statistics:
@@ -120,10 +123,15 @@ class Statistics(NamedTuple):
         return self.brightness is not None
 
     def in_octaves(self) -> Statistics:
-        """Splits the one scale of a spectrogram into bands of frequency."""
+        """Splits the one scale of a spectrogram into octaves, and tames its loudest bands."""
         rows, columns = self.grids[0]
+        by_band = self.covariances.unflatten(-1, (rows, columns))
+        interferes = may_interfere(by_band.diagonal(0, 1, 2).sum((1, 4)))
+        weights = band_weights(by_band.sum((3, 5)).movedim(3, 1), interferes)
+        covariances = (by_band * weights[:, None, None, None, :, None]).flatten(-2)
+        trust = torch.ones_like(by_band[:, 0, 0, :1]).masked_fill(interferes[:, None, :, None], TRUST).flatten(2)
         edges = [0] + [rows >> octave for octave in reversed(range(_OCTAVES))]
-        return self._replace(sizes=[(b - a) * columns for a, b in pairwise(edges) if b > a])
+        return self._replace(covariances=covariances, trust=trust, sizes=[(b - a) * columns for a, b in pairwise(edges) if b > a])
 
     def pooled(self) -> Statistics:
         """All the tiles as one scale."""
@@ -139,7 +147,8 @@ class Statistics(NamedTuple):
         size = finer.sizes[0] // bands
         dealt = finer.covariances[..., : bands * size].unflatten(-1, (bands, size)).flatten(3, 4)
         covariances = torch.cat([self.covariances, dealt], -1)
-        return self._replace(covariances=covariances, sizes=[*self.sizes, size])
+        trust = None if self.trust is None else pad(self.trust, (0, size), value=1)
+        return self._replace(covariances=covariances, sizes=[*self.sizes, size], trust=trust)
 
     def groups(self, sizes: list[int], planes: int) -> Tensor:
         """(groups, planes·positions): 1 where a tile belongs to a scale of these sizes.
