@@ -60,7 +60,10 @@ class Embedding(nn.Module):
             _NAMED[name] = cls
 
     def sample_dims(self, x: Tensor) -> int:
-        """How many trailing axes of `x` belong to one channel."""
+        """How many trailing axes of `x` belong to one channel.
+
+        :meta private:
+        """
         return self.input_dims or (1 if x.ndim <= 2 else 2)
 
 
@@ -288,7 +291,10 @@ class Patches(Embedding, name="patches"):
         return patch_matrices(windows, patch).flatten(-5, -3)
 
     def windows(self, x: Tensor) -> tuple[Tensor, tuple[int, int]]:
-        """The samples under each block as a view (..., D, down, across, h, w); a patch's shape."""
+        """The samples under each block as a view (..., D, down, across, h, w); a patch's shape.
+
+        :meta private:
+        """
         sample_dims = self.sample_dims(x)
         is_signal = sample_dims == 1
         size, block = _size_and_block(self, is_signal)

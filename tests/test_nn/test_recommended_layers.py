@@ -10,6 +10,7 @@ from torchfca import FCA, Trainer
 from torchfca.contrasts import LogDet
 from torchfca.embeddings import Patches
 from torchfca.errors import FCAWarning, InputError
+from torchfca.nn._unmixer import is_fitted
 
 
 def crops(photos):
@@ -91,7 +92,7 @@ def test_measuring_the_statistics_again_keeps_the_unmixing(photos):
     layer = FCA.for_images(2).initialize(x)
     layer.whitening.num_batches_tracked.zero_()
     layer(x[:1])
-    assert layer.is_fitted and error(BLEND, layer.eval().mixing) < 0.01
+    assert is_fitted(layer) and error(BLEND, layer.eval().mixing) < 0.01
 
 
 def test_colours_count_as_their_mean():

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from torchfca import FCA, Trainer, separate
 from torchfca.errors import FCAWarning, InputError
 from torchfca.nn import InstanceFCA
+from torchfca.nn._fitting import orient
 from torchfca.nn._scale import match_columns
 
 FORMS = [
@@ -139,7 +140,7 @@ def test_a_second_fit_keeps_the_order_and_the_signs(has_own_signs, scale, pictur
 def test_a_second_fit_of_a_rotation_keeps_them_too(voices):
     (mixing, z), layer = mixed(voices), FCA(2, embedding="stft")
     Trainer(layer).fit(z)
-    layer.orient(like=-layer.unmixing.flip(0))
+    orient(layer, like=-layer.unmixing.flip(0))
     before = layer.unmixing @ mixing.float()
     Trainer(layer).fit(mixed(voices.flip(0))[1])
     torch.testing.assert_close(layer.unmixing @ mixing.float(), before, atol=0.15, rtol=0)
@@ -148,7 +149,7 @@ def test_a_second_fit_of_a_rotation_keeps_them_too(voices):
 def test_signs_outlast_weight_decay(pictures):
     x = blend(BLEND, pictures[:, :2]).float()
     layer = FCA.for_images(2).initialize(x).eval()
-    layer.orient(like=-layer.unmixing)
+    orient(layer, like=-layer.unmixing)
     expected = layer(x)
     layer.parametrizations.rotation.original.data.diagonal().mul_(-0.01)
     torch.testing.assert_close(layer(x), expected)

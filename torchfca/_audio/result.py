@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any
 
@@ -33,7 +33,7 @@ _MIN_AT_REFERENCE = 0.01
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SoundFilter:
+class _Fields:
     #: "room" for a convolutive mixture, or "instantaneous".
     model: str
     #: The STFT's window length in samples, or None if a single matrix applies.
@@ -61,6 +61,9 @@ class SoundFilter:
     #: about 64 ms.
     noise: Tensor | None = field(default=None, repr=False)
 
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SoundFilter(_Fields):
     @property
     def n_sources(self) -> int:
         if self.covariances is not None:
@@ -202,7 +205,7 @@ class SoundFilter:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SoundResult(SoundFilter):
+class SoundResult(_Fields):
     """The result of `separate_sound`: s sources from p channels.
 
     Attributes:
@@ -227,11 +230,14 @@ class SoundResult(SoundFilter):
 
     def apply(self, z: Any) -> Tensor:
         """The sources of new sound (p, T) from the same places and microphones."""
-        return torch.cat(list(self.source_blocks(self._check_input(z))), 1)
+        return torch.cat(list(self._filter().source_blocks(self._check_input(z))), 1)
 
     def rebuild(self, z: Any, *, without: Iterable[int] = ()) -> Tensor:
         """All channels of z, without the sources at these indices."""
-        return torch.cat(list(self.rebuilt_blocks(self._check_input(z), without)), 1)
+        return torch.cat(list(self._filter().rebuilt_blocks(self._check_input(z), without)), 1)
+
+    def _filter(self) -> SoundFilter:
+        return SoundFilter(**{each.name: getattr(self, each.name) for each in fields(_Fields)})
 
     def _check_input(self, z: Any) -> Stream:
         sound, channels = as_float_tensor(z, "z"), len(self.offsets)

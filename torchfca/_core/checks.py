@@ -5,7 +5,8 @@ from __future__ import annotations
 import difflib
 import inspect
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 from numbers import Integral
 from typing import Any, TypeGuard, TypeVar
 
@@ -176,3 +177,18 @@ def build(
 def look_up(name: str, choices: Mapping[str, _Choice], kind: str) -> _Choice:
     check_choice(name, choices, kind)
     return choices[name]
+
+
+@contextmanager
+def shown_and_recorded() -> Iterator[list[str]]:
+    """Yields a list that gets the text of each warning that is shown."""
+    texts: list[str] = []
+    show = warnings.showwarning
+
+    def record(message: Warning | str, *place: Any, **options: Any) -> None:
+        texts.append(str(message))
+        show(message, *place, **options)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = record
+        yield texts

@@ -13,6 +13,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 _RUN = 4
+# Of more planes than this, a sample is compared. So many are not all flat by chance.
+_MOST_PLANES = 9
 # The value around an image, which continues no run.
 _BEYOND = -1.2345e30
 
@@ -26,7 +28,8 @@ def outside_fill(images: Tensor) -> Tensor:
     if min(images.shape[-2:]) < _RUN:
         return torch.ones_like(images[:, :1, :1], dtype=torch.bool)
     # The sum with irrational weights is constant only where all its terms are.
-    total, *others = images.detach().flatten(1, 2).unbind(1)
+    planes = images.detach().flatten(1, 2)
+    total, *others = planes[:, :: math.ceil(planes.shape[1] / _MOST_PLANES)].unbind(1)
     for number, plane in enumerate(others):
         total = total.add(plane, alpha=(number + math.pi) ** -0.5)
     padded, inner = pad(total, (_RUN - 1,) * 4, value=_BEYOND), slice(_RUN - 1, 1 - _RUN)

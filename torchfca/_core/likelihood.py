@@ -16,13 +16,16 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
+from torch.nn.functional import threshold
 
-from .tensors import diagonal, gram, identity, off_diagonal, real_view, row_norms
+from .linalg import inverse_and_log_det
+from .tensors import diagonal, gram, identity, real_view, row_norms
 
 #: The k of tiles. With energies from only 16 entries, the noise term is too small by this factor.
 TILE_NOISE_WEIGHT = 1.5
+# This gives a wholly blank batch a term of 0.
+_NO_BLOCKS = 1e-12
 
 
 class Moments(NamedTuple):
@@ -36,12 +39,10 @@ class Moments(NamedTuple):
 
     def noise_term(self, weight: float) -> Tensor:
         """The likelihood's second term, for k = `weight`. These must be means."""
-        varying = 1 - (self.gram * self.inverse).clamp(min=1) ** -2
-        pairs = off_diagonal(varying[..., None] * varying[..., None, :])
-        # Each pair is counted twice in this sum.
-        return (
-            weight / 4 * (pairs * self.quiet_covariance.square() / self.quiet_weight).sum((-2, -1))
-        )
+        varying = 1 - threshold(self.gram * self.inverse, 1, 1) ** -2
+        pairs = (varying[..., None] * varying[..., None, :]).triu(1)
+        gains = self.quiet_covariance.square() / (self.quiet_weight + _NO_BLOCKS)
+        return weight / 2 * (pairs * gains).sum((-2, -1))
 
     def negative_log_likelihood(self, noise_weight: float) -> Tensor:
         return self.log_gram.sum(-1) / 2 - self.noise_term(noise_weight)
@@ -63,11 +64,9 @@ class Blocks(NamedTuple):
             energy = row_norms(matrices)[..., 0, 0].square() * ((1 + ridge) / columns) + floor
             return cls(matrices, energy[..., None, None], 1 / energy[..., None, None], energy.log())
         grams = gram(matrices) / columns
-        eye = identity(grams)
-        grams = grams + (ridge * _trace(grams) + floor)[..., None, None] * eye
-        roots = torch.linalg.cholesky_ex(grams).L
-        inverses = gram(torch.linalg.solve_triangular(roots, eye, upper=False).mH)
-        return cls(matrices, grams, inverses, 2 * diagonal(roots).real.log().mean(-1))
+        grams = grams.addcmul((ridge * _trace(grams) + floor)[..., None, None], identity(grams))
+        inverses, log_dets = inverse_and_log_det(grams)
+        return cls(matrices, grams, inverses, log_dets / rows)
 
     def only(self, live: Tensor) -> Blocks:
         """Makes the blocks count as 0 where `live` (..., 1, K) is 0."""

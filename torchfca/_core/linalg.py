@@ -6,7 +6,7 @@ Where a function reads the eigenvalues of XXᴴ, X is N × M with N ≤ M.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -115,6 +115,49 @@ def cholesky_whitening(
         return _cholesky_by_elimination(covariance)
     root = torch.linalg.cholesky_ex(covariance).L
     return torch.linalg.solve_triangular(root, eye, upper=False), root
+
+
+class _InverseAndLogDet(torch.autograd.Function):
+    """The gradient takes two products, where autograd would go back through the factorisation."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(matrix: Tensor) -> tuple[Tensor, Tensor]:
+        root = torch.linalg.cholesky_ex(matrix, upper=True).L  # The upper factor is the faster one.
+        half = torch.linalg.solve_triangular(root, identity(root), upper=True)
+        return half @ half.mH, 2 * diagonal(root).real.log().sum(-1)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: tuple[Tensor, Tensor]) -> None:
+        ctx.save_for_backward(output[0])
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor | None) -> Tensor:
+        (inverted,), (by_inverse, by_log_det) = ctx.saved_tensors, gradients
+        gradient: Tensor = inverted * (0 if by_log_det is None else by_log_det[..., None, None])
+        return gradient if by_inverse is None else gradient - inverted @ by_inverse @ inverted
+
+
+class _InverseAndLogDetWithTangent(_InverseAndLogDet):
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: tuple[Tensor, Tensor]) -> None:
+        ctx.save_for_backward(output[0])
+        ctx.save_for_forward(output[0])
+        ctx.set_materialize_grads(False)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> tuple[Tensor, Tensor]:
+        moved = ctx.saved_tensors[0] @ tangents[0]
+        return -moved @ ctx.saved_tensors[0], diagonal(moved).real.sum(-1)
+
+
+def inverse_and_log_det(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """G⁻¹ and log det G, for positive definite matrices."""
+    # torch.compile refuses a function that has a forward-mode rule.
+    function = _InverseAndLogDet if torch.compiler.is_compiling() else _InverseAndLogDetWithTangent
+    inverted, log_det = function.apply(matrix)
+    return inverted, log_det
 
 
 def inverse(matrix: Tensor) -> Tensor:

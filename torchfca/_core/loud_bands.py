@@ -29,7 +29,12 @@ _RIDGE = 1e-12
 
 def may_interfere(power: Tensor) -> Tensor:
     """(B, bands, times) -> (B, bands): whether a band is loud, and either steady or the lowest."""
-    mean, steady = power.detach().mean(-1), power.detach().reciprocal().mean(-1).reciprocal()
+    power = power.detach()
+    times = power.sign().sum(-1).clamp(min=1)  # Padding does not count.
+    mean, steady = (
+        power.sum(-1) / times,
+        times / power.where(power > 0, torch.inf).reciprocal().sum(-1),
+    )
     typical = steady.sort().values[:, power.shape[1] // 2, None]
     is_lowest = torch.arange(power.shape[1], device=power.device) == 0
     return (is_lowest | (mean < _STEADY * steady)) & (mean > _LOUD * typical)

@@ -1,7 +1,7 @@
-"""Finds where no channel varies: a plain margin around images, a blank region, or silence.
+"""Finds a plain margin around images. Noise or JPEG hide such a margin from `outside_fill`.
 
-Such a part says nothing of the mixing, and its outline lies in the same place in every source. That
-shared edge makes the sources dependent, so the fit must leave it out.
+Its outline lies in the same place in every source. That shared edge makes the sources dependent, so
+the fit must leave it out.
 """
 
 from __future__ import annotations
@@ -10,7 +10,6 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .linalg import regularized_whitening
 
@@ -22,37 +21,8 @@ _EDGE_WIDTH = 8
 _AVERAGED = 16
 # Cutting a margin must leave this many lines.
 _MIN_INTERIOR = 32
-# A blank region is flat over a block of this shape, in a signal and in an image.
-_SIGNAL_BLOCK, _IMAGE_BLOCK = (1, 32), (8, 8)
-# If a smaller fraction of the blocks may be flat, the search for them is skipped.
-_RARE = 0.01
-# Whitened samples that differ by less than this are equal up to single-precision rounding.
-_EQUAL = 1e-6
 # The margin of a larger image is sought in a thinned copy with about this many pixels.
 _MAX_PIXELS = 1 << 19
-
-
-def blank_regions(white: Tensor) -> Tensor | None:
-    """(p, planes, H, W) -> (planes, H, W): True in and beside blocks where no channel varies.
-
-    It is None if such blocks are rare, or if most of the detail lies beside them, as in a drawing.
-    """
-    down, across = _SIGNAL_BLOCK if white.shape[-2] == 1 else _IMAGE_BLOCK
-    height, width = white.shape[-2:]
-    if height < down or width < 2 * across:
-        return None
-    corners = white[..., ::down, ::across]
-    equals_the_next = corners.diff().abs_().amax(0) < _EQUAL
-    if equals_the_next.float().mean() < _RARE:
-        return None
-    blocks = white.unfold(2, down, down).unfold(3, across, across).flatten(-2)
-    is_flat = (blocks.amax(-1) - blocks.amin(-1)).amax(0) < _EQUAL
-    # A region need not end where a block does, so the neighbouring blocks count as blank too.
-    is_blank = torch.max_pool2d(is_flat.float(), 3, 1, 1)
-    if not is_flat.any() or 2 * (1 - is_blank).sum() <= (~is_flat).sum():
-        return None
-    samples = is_blank.repeat_interleave(down, 1).repeat_interleave(across, 2)
-    return pad(samples, (0, width % across, 0, height % down), mode="replicate").bool()
 
 
 def margin_masks(mixtures: Tensor) -> Tensor | None:

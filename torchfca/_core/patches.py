@@ -44,7 +44,8 @@ def patch_matrices(windows: Tensor, patch: tuple[int, int]) -> Tensor:
     places = places.flatten(0, 1).flatten(1).T  # (samples of a patch, patches)
     samples = precise.flatten(-2)
     columns = samples.gather(-1, places.flatten().expand(*samples.shape[:-1], -1))
-    cosines = torch.kron(cosine_basis(height, precise), cosine_basis(width, precise))
+    across = cosine_basis(width, precise)
+    cosines = torch.kron(across if height == width else cosine_basis(height, precise), across)
     with full_precision(windows.device):
         matrices = cosines[1:] @ columns.unflatten(-1, places.shape)
     return matrices.to(windows.dtype) if windows.is_floating_point() else matrices

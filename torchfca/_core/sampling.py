@@ -27,6 +27,9 @@ _EMPTY = 0.01
 _FILL = 0.6
 # Decimating a shorter signal saves no time.
 _MIN_KEPT = 4096
+_SAMPLES_FOR_NEIGHBOURS = 4096
+#: A statistic within this many standard errors of 0 is not significant.
+CHANCE = 4
 
 
 def with_all_axes(mixtures: Tensor) -> Tensor:
@@ -108,3 +111,13 @@ def oversampling(white: Tensor) -> int:
     while used > 1 and (above := above + power[used - 1]) < allowed:
         used -= 1
     return max(min(int(_FILL * len(power) / used), length // _MIN_KEPT), 1)
+
+
+def look_independent(entries: Tensor) -> Tensor:
+    """Whether the neighbours in (..., s, n) are uncorrelated, both in value and in magnitude."""
+    stride = max(entries.shape[-1] // _SAMPLES_FOR_NEIGHBOURS, 1)
+    pairs = entries.unfold(-1, 2, stride).mT.contiguous()
+    pairs = torch.cat([pairs, pairs.abs()], -3)
+    first, second = (pairs - pairs.mean(-1, keepdim=True)).unbind(-2)
+    correlations = (first * second).sum(-1) / first.square().sum(-1)
+    return correlations.abs().amax(-1) < CHANCE / first.shape[-1] ** 0.5

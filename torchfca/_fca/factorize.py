@@ -18,12 +18,13 @@ from .._core import checks
 from .._core.margins import margin_masks
 from .._core.patches import patch_matrices
 from .._core.precision import solving
-from .._core.quasi_newton import Stopping
+from .._core.quasi_newton import Solution, Stopping
 from .._core.tensors import at_least_single, last_axes, mix
 from .._result import Result
 from ..contrasts._base import for_stacks, warn_if_blind
 from ..errors import ConvergenceWarning, InputError
 from .leverage_sampling import sample_windows
+from .photographs import solve_on_tiles
 from .solvers import SOLVERS
 from .whitening import standard_form, whiten
 
@@ -33,8 +34,8 @@ _BLOCKS_PER_CHANNEL, _MAX_BLOCKS = 200, 2000
 
 def factorize(
     z: Any,
-    contrast: str | contrasts.Contrast = "kurtosis",
-    self_adjoint: bool = False,
+    contrast: str | contrasts.Contrast | None = None,
+    self_adjoint: bool | None = None,
     embedding: str | Callable[[Tensor], Tensor] | None = None,
     n_components: int | None = None,
     *,
@@ -45,8 +46,9 @@ def factorize(
 ) -> Result:
     """Unmixes matrices by a free contrast: the paper's Algorithm 2.
 
-    For images and sounds, pass ``"entropy", embedding="patches", solver="unconstrained"``. Unlike
-    `separate`, it has no noise model and does not estimate its error.
+    If no contrast, embedding, solver or `self_adjoint` is named, it chooses for each problem. Where
+    neighbouring entries are related, as in a photograph, it uses the "tiles" of `separate`, with
+    their noise term. Otherwise it uses the "kurtosis". It does not check its answer.
 
     Sources have the paper's scale: centred and embedded, ``tr(XXᴴ)/N = 1`` with N ≤ M. For
     patches, that is the mean over the blocks that were fitted, which are the busier ones.
@@ -55,7 +57,8 @@ def factorize(
         z: mixtures ``(..., p, N, M)``, or ``(..., p, T)`` for an embedding of signals. Leading
             axes are independent problems, solved together.
         contrast: "kurtosis", "entropy", "log-det", "spectral", "cumulant", "tiles",
-            "ica-kurtosis", "ica-negentropy", or a `contrasts.Contrast`.
+            "ica-kurtosis", "ica-negentropy", or a `contrasts.Contrast`. If only other options
+            are named, it is "kurtosis".
         self_adjoint: whether the matrices, after any embedding, are self-adjoint.
         embedding: "patches", "stft", "differences", "dct", "rectangular", "symmetric", an
             `embeddings.Embedding`, or a linear function of the last axes.
@@ -75,7 +78,8 @@ def factorize(
     """
     given = checks.as_float_tensor(z, "z").detach()
     embed = embeddings.resolve(embedding)
-    objective = contrasts.resolve(contrast, self_adjoint or embed.self_adjoint)
+    chooses = all(option is None for option in (contrast, self_adjoint, embedding, solver))
+    objective = contrasts.resolve(contrast or "kurtosis", self_adjoint or embed.self_adjoint)
     solve = checks.look_up(solver or objective.solver, SOLVERS, "solver")
     stopping = Stopping(max_iter, tol)
     sample_dims = embed.sample_dims(given)
@@ -94,7 +98,13 @@ def factorize(
         channels = matrices.shape[len(batch)]
         problems = matrices.reshape(math.prod(batch), channels, -1, *matrices.shape[-2:])
         whitened = whiten(problems, n_components, objective.self_adjoint)
-        solution = solve(whitened.data.to(problems.dtype), objective, stopping)
+        white, method = whitened.data.to(problems.dtype), objective.name
+        if chooses and (on_tiles := solve_on_tiles(white)) and on_tiles[1].any():
+            solution, method = _with_the_rest(
+                *on_tiles, white, lambda rest: solve(rest, objective, stopping)
+            )
+        else:
+            solution = solve(white, objective, stopping)
 
         mixing, unmixing = standard_form(whitened, solution.weights, solution.values)
         mixing = (mixing * scale).reshape(*batch, *mixing.shape[1:])
@@ -113,9 +123,23 @@ def factorize(
         mixing=mixing.to(given.real.dtype),
         unmixing=unmixing.to(given.real.dtype),
         converged=solution.converged.reshape(batch) if batch else not unfinished,
-        method=objective.name,
+        method=method,
         n_iter=solution.iterations,
     )
+
+
+def _with_the_rest(
+    on_tiles: Solution, suits: Tensor, white: Tensor, solve: Callable[[Tensor], Solution]
+) -> tuple[Solution, str]:
+    """Replaces the solutions of the problems that tiles do not suit, and names the methods."""
+    if suits.all():
+        return on_tiles, "tiles"
+    others = solve(white[~suits])
+    for kept, new in zip(on_tiles[:3], others[:3], strict=True):
+        kept[~suits] = new.to(kept)
+    return on_tiles._replace(
+        iterations=max(on_tiles.iterations, others.iterations)
+    ), "kurtosis, tiles"
 
 
 def _checked_batch_shape(mixtures: Tensor, sample_dims: int) -> tuple[int, ...]:

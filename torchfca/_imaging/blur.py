@@ -40,19 +40,28 @@ class Blur:
     error: float = 0.0
 
     def mixing(self, frequencies: Tensor | None = None) -> Tensor:
-        """A(ω) as (n, p, p), at these |ω| in radians per pixel, or at all the tabulated ones."""
+        """A(ω) as (n, p, p), at these |ω| in radians per pixel, or at all the tabulated ones.
+
+        :meta private:
+        """
         leaks = self.leaks.double().cpu()
         frequencies = tabulated_frequencies() if frequencies is None else frequencies
         responses = gaussians(frequencies, self.widths)
         return identity(leaks[..., 0]) + torch.einsum("kjm,mn->nkj", leaks, responses)
 
     def sharpened(self, images: Tensor) -> Tensor:
-        """Filters images (p, ..., H, W) by A(0)·A(ω)⁻¹, which removes the blur from the leakage."""
+        """Filters images (p, ..., H, W) by A(0)·A(ω)⁻¹, which removes the blur from the leakage.
+
+        :meta private:
+        """
         mixing = self.mixing()
         return filtered(mixing[0] @ mixing.inverse(), images)
 
     def restored(self, images: Tensor) -> Tensor:
-        """The inverse of `sharpened`."""
+        """The inverse of `sharpened`.
+
+        :meta private:
+        """
         mixing = self.mixing()
         return filtered(mixing @ mixing[0].inverse(), images)
 

@@ -9,7 +9,7 @@ from typing import Any, Literal
 from .._core.checks import check_count
 from .._imaging.degradation import Recorder
 from ..errors import InputError
-from ..nn._objective import default_contrast
+from ..nn._fca import default_contrast
 from ..nn._scale import Scale
 
 #: The keys that say where the data come from. A config sets exactly one.
@@ -73,8 +73,8 @@ class TrainConfig:
     embedding_options: dict[str, Any] = field(default_factory=dict)
     contrast: str | None = None
     contrast_options: dict[str, Any] = field(default_factory=dict)
-    self_adjoint: bool = False
-    orthogonal: bool = True
+    self_adjoint: bool | None = None
+    orthogonal: bool | None = None
     n_components: int | None = None
     optimizer: OptimizerConfig = field(default_factory=OptimizerConfig)
     schedule: Literal["plateau", "cosine", "constant"] = "plateau"
@@ -94,14 +94,23 @@ class TrainConfig:
     def __post_init__(self) -> None:
         if self.data.sources_folder:
             self._check_no_options_of_fca()
-        # The default is filled in here, so that a stored config records it.
-        elif self.contrast is None:
-            default = default_contrast(self.orthogonal, bool(self.embedding))
+        # The defaults of named options are filled in here, so that a stored config records them.
+        if self.names_a_method or self.data.sources_folder:
+            object.__setattr__(self, "self_adjoint", bool(self.self_adjoint))
+            object.__setattr__(self, "orthogonal", self.orthogonal is not False)
+        if self.names_a_method and self.contrast is None and not self.data.sources_folder:
+            default = default_contrast(bool(self.orthogonal), bool(self.embedding))
             object.__setattr__(self, "contrast", default)
         check_count(self.epochs, "epochs")
         if self.steps_per_epoch is not None:
             check_count(self.steps_per_epoch, "steps_per_epoch")
         check_count(self.seed, "seed", least=0, most=2**32)
+
+    @property
+    def names_a_method(self) -> bool:
+        """If not, the layer is `FCA(p)` with its default loss."""
+        has_flags = self.self_adjoint is not None or self.orthogonal is not None
+        return has_flags or bool(self.contrast or self.contrast_options or self.embedding)
 
     def _check_no_options_of_fca(self) -> None:
         names = ("embedding", "contrast", "self_adjoint", "n_components", "scale", "noise_weight")

@@ -22,6 +22,7 @@ from .._separation.separate import Options, unmix
 from ..errors import FCAWarning, InputError
 from ..nn import FCA, InstanceFCA, SourceModel, UnmixingLoss
 from ..nn._batches import embedded_stacks
+from ..nn._fitting import checks_its_answer
 from ..training._trainer import Trainer
 from .config import TrainConfig
 from .examples import CleanFiles, Examples, Steps
@@ -40,7 +41,7 @@ class MixingJob:
 
     def model(self, device: torch.device) -> nn.Module:
         config, embedding = self.config, self._embedding()
-        contrast: str | contrasts.Contrast = str(config.contrast)
+        contrast: str | contrasts.Contrast | None = config.contrast
         if config.contrast_options:
             contrast = contrasts.named(str(config.contrast), config.contrast_options)
         # Stored orthogonal runs have the embedding in front of the layer, so it stays there. An
@@ -53,7 +54,7 @@ class MixingJob:
             self.samples.shape[0],
             config.n_components,
             contrast,
-            config.self_adjoint or any(each.self_adjoint for each in front),
+            any(each.self_adjoint for each in front) or config.self_adjoint,
             embedding=None if front else embedding,
             orthogonal=config.orthogonal,
             scale=config.scale,
@@ -81,25 +82,26 @@ class MixingJob:
 
     def report(self, trainer: Trainer) -> Report:
         layer = trainer.layer
+        if not checks_its_answer(layer):
+            self._check_against_separate(layer)
         return Report(
             mixing=layer.mixing.tolist(),
             unmixing=layer.unmixing.tolist(),
-            method=layer.criterion.contrast.name,
+            method="default" if layer.criterion is None else layer.criterion.contrast.name,
             converged=trainer.stopped,
-            warnings=self._check_against_separate(layer),
         )
 
-    def _check_against_separate(self, layer: FCA) -> list[str]:
+    def _check_against_separate(self, layer: FCA) -> None:
         """Warns if `separate` disagrees, since the layer has no error estimate."""
         z = self.samples.first_recording()
         if z is None:
-            return []
+            return
         try:
             with warnings.catch_warnings(action="ignore", category=FCAWarning):
                 result, diagnosis = unmix(z, Options(layer.n_components))
             distance = float(unmixing_error(result.mixing, layer.mixing))
         except InputError:  # This happens for a constant channel, which the layer tolerates.
-            return []
+            return
         if diagnosis is not None:
             message = (
                 "`torchfca separate` gives a warning for these files, so the trained "
@@ -111,9 +113,8 @@ class MixingJob:
                 "use that command, or the settings of configs/patches.yaml"
             )
         else:
-            return []
+            return
         warn(FCAWarning(message))
-        return [message]
 
     def _embedding(self) -> embeddings.Embedding | None:
         if not self.config.embedding:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import optim
 
+from .._core.checks import shown_and_recorded
 from .._core.devices import barrier, process_group, rank, resolve_device
 from .._io.atomic import check_folder
 from ..errors import DivergenceError
@@ -25,6 +26,27 @@ _DATA = "the data"
 
 def train(
     config: TrainConfig, out: Path, resume: bool, force: bool, config_file: Path | None = None
+) -> Trainer:
+    with shown_and_recorded() as caught:
+        return _train(
+            _as_begun(config, out) if resume else config, out, resume, force, config_file, caught
+        )
+
+
+def _as_begun(config: TrainConfig, out: Path) -> TrainConfig:
+    """Earlier releases began a config with no options as the paper's layer."""
+    begun_with = saved_settings(out / "checkpoint.pt").get("contrast")
+    is_former_default = begun_with == "kurtosis" and not config.names_a_method
+    return replace(config, contrast=begun_with) if is_former_default else config
+
+
+def _train(
+    config: TrainConfig,
+    out: Path,
+    resume: bool,
+    force: bool,
+    config_file: Path | None,
+    caught: list[str],
 ) -> Trainer:
     device = resolve_device(config.device)
     check_folder(out)
@@ -50,7 +72,8 @@ def train(
                 kept.insert(0, f"epoch {len(trainer.history)} is in {checkpoint.path}")
             raise DivergenceError(f"{error}; {'; '.join(kept) or 'nothing was written'}") from error
         if rank() == 0:
-            folder.finish(trainer.layer, job.report(trainer))
+            report = job.report(trainer)
+            folder.finish(trainer.layer, replace(report, warnings=list(caught)))
     return trainer
 
 

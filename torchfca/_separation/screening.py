@@ -14,7 +14,7 @@ from torch import Tensor
 from .._core.parts import in_parts
 from .._core.precision import solving
 from .._core.rounding import rounding_steps
-from .._core.sampling import ENOUGH_SAMPLES, thinning_stride
+from .._core.sampling import ENOUGH_SAMPLES, look_independent, thinning_stride
 from .._core.tensors import at_least_single, diagonal
 from .._imaging.sensor_range import clipped_alone
 from .._tiles.colour import RGB, decorrelated_planes
@@ -27,7 +27,7 @@ from .diagnostics.statistics import off_diagonal_size
 from .error_estimate import UNRELIABLE
 from .method_selection import FEW_SIGNALS
 from .tiles_method import fit_tiles
-from .white_batch import WhiteBatch, look_independent
+from .white_batch import WhiteBatch
 
 # Below this length or side, the cheap tests have too few tiles.
 _MIN_LENGTH, _MIN_SIDE = 2048, 32

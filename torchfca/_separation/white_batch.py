@@ -20,10 +20,7 @@ PLAIN, CROSSED = Differences(), Differences(crossed=True)
 SPECTRA, COSINES = default_stft(), BlockDCT()
 #: Smaller data have too few frames for the STFT, or too few blocks for the cosine transform.
 MIN_SIGNAL_LENGTH, MIN_SIDE_FOR_COSINES = 64, 32
-_SAMPLES_FOR_NEIGHBOURS = 4096
 _SMALL_IMAGE, _PATCH_PIXELS = 200 * 200, 80 * 80
-#: A statistic within this many standard errors of 0 is not significant.
-CHANCE = 4
 
 
 class WhiteBatch(NamedTuple):
@@ -110,13 +107,3 @@ def nan_markers(valid: Tensor, embedding: Embedding | None) -> Tensor:
     return embedded(
         torch.zeros_like(valid, dtype=torch.float32).masked_fill_(~valid, torch.nan), embedding
     )
-
-
-def look_independent(entries: Tensor) -> Tensor:
-    """Whether the neighbours in (..., s, n) are uncorrelated, both in value and in magnitude."""
-    stride = max(entries.shape[-1] // _SAMPLES_FOR_NEIGHBOURS, 1)
-    pairs = entries.unfold(-1, 2, stride).mT.contiguous()
-    pairs = torch.cat([pairs, pairs.abs()], -3)
-    first, second = (pairs - pairs.mean(-1, keepdim=True)).unbind(-2)
-    correlations = (first * second).sum(-1) / first.square().sum(-1)
-    return correlations.abs().amax(-1) < CHANCE / first.shape[-1] ** 0.5

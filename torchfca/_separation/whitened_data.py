@@ -10,13 +10,16 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._core.margins import blank_regions, interior
-from .._core.sampling import SIGNAL_PIECE, oversampling
+from .._core.fill import outside_fill
+from .._core.margins import interior
+from .._core.sampling import CHANCE, SIGNAL_PIECE, look_independent, oversampling
 from .._tiles.colour import RGB, decorrelated_planes
 from ..embeddings import Embedding
-from .white_batch import CHANCE, WhiteBatch, embedded, look_independent, nan_markers
+from .white_batch import WhiteBatch, embedded, nan_markers
 
 _EXCERPT_ENTRIES = 1 << 21
+# Less fill than this fraction does not mislead the diagnostics, which are faster without a mask.
+_RARE_FILL = 0.01
 #: The default step limit. Further steps mostly rotate sources that are not identifiable.
 USUAL_STEPS = 60
 
@@ -83,13 +86,17 @@ class WhitenedData:
     def for_tiles(self) -> WhitenedData:
         """The part that tiles are cut from, which is no longer exactly white.
 
-        Margins are cut off and blank regions are masked, since their outline is an edge that all
-        sources share.
+        Margins are cut off and fill is masked, since their outline is an edge in all sources.
         """
-        inner = self if self.is_signal or self.embedding is not None else self._inside_margin()
-        if inner.valid is None and (blank := blank_regions(inner.white)) is not None:
-            return replace(inner, white=inner.white * ~blank, valid=~blank)
-        return inner
+        if self.is_signal or self.embedding is not None:
+            return self
+        inner = self._inside_margin()
+        outside = outside_fill(inner.white[None])[0, 0].expand(inner.white.shape[1:])
+        valid = outside if inner.valid is None else outside & inner.valid
+        is_rare = (
+            outside if inner.valid is None else outside | ~inner.valid
+        ).float().mean() > 1 - _RARE_FILL
+        return inner if is_rare else replace(inner, white=inner.white * valid, valid=valid)
 
     def as_batch(self) -> WhiteBatch:
         """A batch of one problem, with the first plane of every piece first."""

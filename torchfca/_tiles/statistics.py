@@ -129,9 +129,17 @@ class Statistics(NamedTuple):
         interferes = may_interfere(by_band.diagonal(0, 1, 2).sum((1, 4)))
         weights = band_weights(by_band.sum((3, 5)).movedim(3, 1), interferes)
         covariances = (by_band * weights[:, None, None, None, :, None]).flatten(-2)
-        trust = torch.ones_like(by_band[:, 0, 0, :1]).masked_fill(interferes[:, None, :, None], TRUST).flatten(2)
+        trust = (
+            torch.ones_like(by_band[:, 0, 0, :1])
+            .masked_fill(interferes[:, None, :, None], TRUST)
+            .flatten(2)
+        )
         edges = [0] + [rows >> octave for octave in reversed(range(_OCTAVES))]
-        return self._replace(covariances=covariances, trust=trust, sizes=[(b - a) * columns for a, b in pairwise(edges) if b > a])
+        return self._replace(
+            covariances=covariances,
+            trust=trust,
+            sizes=[(b - a) * columns for a, b in pairwise(edges) if b > a],
+        )
 
     def pooled(self) -> Statistics:
         """All the tiles as one scale."""

@@ -102,11 +102,17 @@ class Contrast(ABC):
         return None
 
     def is_blind_to(self, rows: int, columns: int) -> bool:
-        """Whether the contrast cannot tell a source from a mixture in matrices of this shape."""
+        """Whether the contrast cannot tell a source from a mixture in matrices of this shape.
+
+        :meta private:
+        """
         return rows * columns == 1
 
     def gram_form(self) -> GramForm | None:
-        """The contrast as a function of XXᴴ, which replaces `value_and_score` and `curvature`."""
+        """The contrast as a function of XXᴴ, which replaces `value_and_score` and `curvature`.
+
+        :meta private:
+        """
         return None
 
 

@@ -16,6 +16,7 @@ from .._core.linalg import (
     GramScores,
     above_zero,
     eigenvalues,
+    inverse_and_log_det,
     through_eigenvalues,
 )
 from .._core.precision import full_precision
@@ -190,15 +191,20 @@ class LogDet(Spectral, name="log-det"):
         return GramForm(self._of_grams, needs_double=False, has_curvature=True)
 
     def value_of_grams(self, grams: Tensor, columns: int) -> Tensor:
-        return self._value(self._root(grams, columns), columns)
+        if not grams.requires_grad:  # Only a gradient needs the inverse.
+            return self._value(self._root(grams, columns), columns)
+        log_det = inverse_and_log_det(self._raised(grams, columns))[1]
+        return (log_det / grams.shape[-1] - math.log(columns)) / 2
 
-    def _root(self, grams: Tensor, columns: int) -> Tensor:
+    def _raised(self, grams: Tensor, columns: int) -> Tensor:
         rounding = grams.shape[-1] * torch.finfo(grams.dtype).eps
         ridge = above_zero(max(self.ridge, rounding) * diagonal(grams).real.mean(-1, keepdim=True))
         ridge = ridge + self.layout.floor * columns
-        ridged = grams.diagonal_scatter(diagonal(grams) + ridge, 0, -2, -1)
+        return grams.diagonal_scatter(diagonal(grams) + ridge, 0, -2, -1)
+
+    def _root(self, grams: Tensor, columns: int) -> Tensor:
         # The upper factor is faster than the lower one.
-        return torch.linalg.cholesky_ex(ridged, upper=True).L
+        return torch.linalg.cholesky_ex(self._raised(grams, columns), upper=True).L
 
     def _value(self, root: Tensor, columns: int) -> Tensor:
         return diagonal(root).real.log().mean(-1) - math.log(columns) / 2

@@ -12,6 +12,8 @@ from .._core.tiles import tile_view
 from ..errors import InputError
 from ._base import Contrast
 
+_FLOOR = 1e-6
+
 
 class Tiles(Contrast, name="tiles"):
     r"""The mean log energy of small tiles. Use it with an embedding.
@@ -24,7 +26,8 @@ class Tiles(Contrast, name="tiles"):
 
     Args:
         shape: the rows and columns of a tile.
-        floor: a fraction of the mean energy. It keeps flat tiles from dominating.
+        floor: a fraction of the mean energy. It keeps flat tiles from dominating. By default it is
+            1e-6, and 5e-4 in an unconstrained `FCA` layer.
 
     Shape:
         - Input: centred matrices ``(..., N, M)``, with entries of variance 1.
@@ -39,17 +42,22 @@ class Tiles(Contrast, name="tiles"):
 
     solver = "unconstrained"
     joins_stacks = True
+    has_own_floor = True  # Earlier releases pickled none.
 
-    def __init__(self, shape: tuple[int, int] = (4, 4), floor: float = 1e-6) -> None:
+    def __init__(self, shape: tuple[int, int] = (4, 4), floor: float | None = None) -> None:
         for side in shape:
             check_count(side, "a tile's side")
-        if not floor > 0:
+        if floor is not None and not floor > 0:
             raise InputError(f"floor must be positive, not {floor}")
         self.shape = shape
-        self.floor = floor
+        self.floor = floor or _FLOOR
+        self.has_own_floor = floor is not None
 
     def split(self, x: Tensor) -> Tensor:
-        """(..., N, M) -> (..., tiles, real entries), row by row. Ragged edges are left out."""
+        """(..., N, M) -> (..., tiles, real entries), row by row. Ragged edges are left out.
+
+        :meta private:
+        """
         return real_view(tile_view(x, self.shape).flatten(-4, -3).flatten(-2).contiguous())
 
     def __call__(self, x: Tensor) -> Tensor:

@@ -22,6 +22,7 @@ from ._entries import Entry, Methods, check_protocol, entries_for
 from ._journal import Journal
 from ._measure import measure
 from ._methods import installed_methods
+from ._pair_images import count_trained_on
 from ._pairs import ImagePairs, Pair
 from ._protocol import MixingKind
 from ._settings import begun_run, continued_run
@@ -117,7 +118,7 @@ def evaluate(
             batch_size=None,
             sampler=mine,
             num_workers=workers,
-            collate_fn=_keep_pair,
+            collate_fn=_unchanged,
             generator=torch.Generator(),
         )
         for pair in progress(loader, "pairs", len(mine), shown=rank() == 0):
@@ -127,7 +128,7 @@ def evaluate(
         barrier()
         if rank() > 0:
             return None
-        seen = None if trained is None else pairs.count_trained_on(trained.trained_on)
+        seen = None if trained is None else count_trained_on(pairs, trained.trained_on)
         summary = summarize(journal, run, baseline, seen, out)
         if summary["evaluated"]:
             worst.draw(journal, rerun)
@@ -136,8 +137,7 @@ def evaluate(
     return summary
 
 
-def _keep_pair(pair: Any) -> Any:
-    """The loader's default would rebuild the tuple, and so lose its `sources`."""
+def _unchanged(pair: Any) -> Any:
     return pair
 
 

@@ -17,6 +17,7 @@ from .._io.versions import check_same_settings, check_stamp, stamp
 from ..errors import FCAWarning, InputError
 from ._entries import Entry, is_built_in
 from ._images import RATIOS, SHEETS, ImageDirectory
+from ._pair_images import content_digest, settings_of
 from ._pairs import ImagePairs
 from ._protocol import Protocol
 
@@ -97,7 +98,7 @@ def continued_run(
     is_of_0_3 = begun is not None and _CONTENT not in begun.settings
     if is_of_0_3 and isinstance(pairs.images, ImageDirectory):
         pairs.images.list_files(as_in_0_3=True)
-    settings = pairs.settings() | ({} if is_of_0_3 else {_CONTENT: pairs.content_digest()})
+    settings = settings_of(pairs) | ({} if is_of_0_3 else {_CONTENT: content_digest(pairs)})
     settings |= {"methods": list(entries), "layer": layer_digest}
     definitions = {name: entry.definition for name, entry in entries.items()}
     if begun is None:
@@ -105,7 +106,7 @@ def continued_run(
 
     as_begun = dict(settings)
     if (count := begun.settings["pairs"]) < len(pairs):
-        as_begun |= {"pairs": count, _CONTENT: None if is_of_0_3 else pairs.content_digest(count)}
+        as_begun |= {"pairs": count, _CONTENT: None if is_of_0_3 else content_digest(pairs, count)}
     # The content is compared last, since most other changes alter it too.
     saved = dict(sorted(begun.settings.items(), key=lambda item: item[0] == _CONTENT))
     check_same_settings(saved, as_begun, out)

@@ -129,10 +129,9 @@ def _wins(is_win: np.ndarray | None) -> dict[str, Any]:
 
 
 def _write_pairs(journal: Journal, methods: Sequence[str], has_others: bool, path: Path) -> None:
-    """Columns that later releases added come last, so that the earlier ones keep their places."""
-    measures = [f"{name}_{what}" for name in methods for what in ("error", "seconds")]
-    columns = ["pair", "first", "second", *measures, "warnings", "skipped"]
-    columns += [*(f"{name}_snr" for name in methods), "crashes", *["others"] * has_others]
+    measures = [f"{name}_{what}" for name in methods for what in ("error", "snr", "seconds")]
+    images = ["first", "second", *["others"] * has_others]
+    columns = ["pair", *images, *measures, "warnings", "crashes", "skipped"]
     with atomic_file(path) as file:
         text = io.TextIOWrapper(file, "utf-8", "backslashreplace", newline="")
         writer = csv.writer(text)

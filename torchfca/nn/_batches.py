@@ -66,9 +66,10 @@ def subtract_channel_means(x: Tensor, means: Tensor, self_adjoint: bool) -> Tens
 def batch_mean(total: Tensor, count: Tensor | int, pooled: bool) -> Tensor:
     """Divides a sum by its count. If `pooled`, both are first summed over all processes."""
     total = total.double()
-    both = torch.stack([total, torch.zeros_like(total) + count])
-    total, counted = sum_over_ranks(both) if pooled else both
-    return total / counted.clamp(min=1)
+    if pooled:
+        both = sum_over_ranks(torch.cat([total.flatten(), total.new_zeros(1) + count]))
+        total, count = both[:-1].view_as(total), both[-1].detach()
+    return total / (count.clamp(min=1) if isinstance(count, Tensor) else max(count, 1))
 
 
 def masked(x: Tensor, valid: Tensor | None) -> Tensor:

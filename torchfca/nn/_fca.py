@@ -13,69 +13,57 @@ from torch import Tensor, nn
 
 from .. import embeddings
 from .._core.checks import inherits
+from .._core.devices import sum_over_ranks
 from .._core.layouts import Stack
-from .._core.linalg import polar_rotation
 from .._core.precision import full_precision, solving
-from .._core.tensors import at_least_single, diagonal, identity, in_double, source_signs
+from .._core.tensors import at_least_single
 from .._result import Result
 from ..contrasts import Contrast, LogDet, Tiles
 from ..contrasts._base import for_layout
 from ..errors import InputError
-from . import _objective, _solver
+from . import _fitting, _objective, _unmixer
 from ._base import Device, Memo
-from ._batches import (
-    center_batch,
-    check_batch,
-    embedded,
-    masked,
-    mean_products,
-    mix_batch,
-    remix,
-    sample_means,
-    styled_like,
-    subtract_channel_means,
+from ._batches import center_batch, check_batch, masked, mix_batch, remix, styled_like
+from ._default_loss import (
+    DOWNSAMPLING,
+    NOISE_WEIGHT,
+    PATCH_RIDGE,
+    TILE_FLOOR,
+    are_unrelated,
+    neighbour_sums,
 )
 from ._frozen import FrozenFCA
 from ._losses import ContrastLoss, record_loss
 from ._masks import checked_mask
-from ._pretrained import SelfInitializing
-from ._rotation import (
-    as_untrained,
-    gathered,
-    is_untrained,
-    nearest_rotation,
-    reachable,
-    register_rotation,
-)
-from ._scale import (
-    Scale,
-    channel_order,
-    check_scale_name,
-    match_columns,
-    rescaled,
-    unexplained_mean,
-    warn_unless_weighted_mean,
-)
-from ._whitening import Factors, Moments, Whitening
-
-# With a lower floor, tiles that quantisation has made flat dominate in 8-bit images.
-_TILE_FLOOR = 5e-4
-_MIN_SIGNAL_LENGTH = 32
+from ._objective import SteadySTFT
+from ._rotation import as_untrained, nearest_rotation, reachable, register_rotation
+from ._scale import Scale, check_scale_name
+from ._tracker import Tracker
+from ._unmixer import Unmixer, coordinates
+from ._whitening import Whitening
 
 
-class FCA(SelfInitializing):
+class FCA(Unmixer):
     r"""Unmixes a batch with one learnt matrix: the paper's Algorithm 2 as a trainable layer.
 
-    `for_images` and `for_signals` build the recommended forms. With the default scale,
+    With the default scale,
 
     .. math::
         y = T\,Q\,L^{-1}(x - \mu), \qquad
         \text{loss} = \frac1s \sum_i f(y_i) - \frac cs \log\lvert\det (T Q L^{-1})\rvert .
 
     :math:`\mu` and :math:`LL^T` are the channels' mean and covariance, Q is a learnt rotation, and
-    f is the contrast. With ``orthogonal=False``, T is a learnt triangular matrix with rows of
-    length 1; otherwise T = I and c = 0. Minimising `loss` turns the outputs into the sources. The
-    mixing has no delays, so for microphones in a room use `ConvolutiveFCA`.
+    f is the contrast. T is a learnt triangular matrix, whose rows are scaled to give outputs of
+    variance 1; in an orthogonal layer, T = I and c = 0. Minimising `loss` turns the outputs into
+    the sources. The mixing has no delays, so for microphones in a room use `ConvolutiveFCA`.
+
+    Unless `contrast`, `self_adjoint`, `embedding` or `orthogonal` is given, the loss is
+
+    .. math:: \text{loss}_\text{local} + [\lvert\rho\rvert < 0.3] \, \text{loss}_\text{global} ,
+
+    where ρ is the correlation of neighbouring entries. The local loss is that of `for_images` or
+    `for_signals`. The global one has the "log-det" of whole matrices, or the classical entropy of a
+    signal's values. Scalars, and samples that are too small for the first, get the second alone.
 
     The log-determinant is read from the outputs, so `loss` also holds a term of the input alone.
 
@@ -83,20 +71,24 @@ class FCA(SelfInitializing):
         n_channels: the number of input channels, p.
         n_components: s, to keep only that many principal components. By default it is p.
         contrast: "kurtosis", "entropy", "log-det", "spectral", "cumulant", "tiles", "ica-kurtosis",
-            "ica-negentropy", or a `Contrast`. By default it is "kurtosis"; with
-            ``orthogonal=False``, "tiles" if there is an embedding and "entropy" if not. On scalars,
-            and on signals with no embedding, the classical entropy replaces the free contrasts.
+            "ica-negentropy", or a `Contrast`. If only other options are named, it is "kurtosis";
+            with ``orthogonal=False``, "tiles" if there is an embedding and "entropy" if not. On
+            scalars, and on signals with no embedding, the classical entropy replaces a free one.
         self_adjoint: whether the samples are self-adjoint matrices, which are centred by the trace.
         embedding: "patches", "stft", "differences", "dct", "rectangular", "symmetric", an
             `Embedding`, or a linear function. It serves the whitening and the loss; the output
             stays in the input's domain.
-        orthogonal: False also learns correlated sources, such as photographs.
+        orthogonal: False also learns correlated sources, such as photographs. A named contrast or
+            embedding is orthogonal by default, as in the paper.
         scale: "variance" gives centred outputs of variance 1. With "sum" they keep the input's
             units and their means, and the absolute values in each column of `mixing` sum to 1.
             With "blend" each row sums to 1 instead, so a weighted mean of pictures gives back the
             very pictures. With those two, output k is the source that is strongest in channel k.
         noise_weight: the weight of `stack_noise_term` in the loss, or 0 for none. It needs the
             "log-det" contrast, the "patches" embedding and ``orthogonal=False``.
+        hold_statistics: keep L once the weights have first moved, and only centre and scale the
+            outputs anew. A small batch's chance correlations then stay out of the unmixing. By
+            default, a layer does so unless it is orthogonal.
         momentum: the weight of each batch in the running statistics; None averages them all.
         eps: a ridge on the channels' correlation matrix.
         sync: pool the statistics of all distributed processes, as `SyncBatchNorm` does.
@@ -114,22 +106,18 @@ class FCA(SelfInitializing):
     torch.Size([8, 3, 16, 16])
     """
 
-    rotation: Tensor
-    #: With ``orthogonal=False``: the entries below the diagonal of a unit lower triangular factor.
-    shear: Tensor | None
-    parametrizations: Any
-
     def __init__(
         self,
         n_channels: int,
         n_components: int | None = None,
         contrast: str | Contrast | None = None,
-        self_adjoint: bool = False,
+        self_adjoint: bool | None = None,
         *,
         embedding: str | Callable[[Tensor], Tensor] | None = None,
-        orthogonal: bool = True,
+        orthogonal: bool | None = None,
         scale: Scale = "variance",
         noise_weight: float = 0.0,
+        hold_statistics: bool | None = None,
         momentum: float | None = 0.1,
         eps: float = 1e-6,
         sync: bool = False,
@@ -137,51 +125,40 @@ class FCA(SelfInitializing):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self.embedding = None if embedding is None else embeddings.resolve(embedding)
         check_scale_name(scale)
-        self.orthogonal = orthogonal
-        self.scale: Scale = scale
+        is_default = all(x is None for x in (contrast, self_adjoint, embedding, orthogonal))
+        self.embedding = None if embedding is None else embeddings.resolve(embedding)
+        self.orthogonal = not is_default if orthogonal is None else orthogonal
+        self.criterion = None if is_default else self._named_loss(contrast, bool(self_adjoint))
+        self.self_adjoint = (
+            embedding is None
+            and self.criterion is not None
+            and self.criterion.contrast.self_adjoint
+        )
+        self.scale = scale
         self.noise_weight = noise_weight
+        self._check_noise_weight()
+        self.hold_statistics = not self.orthogonal if hold_statistics is None else hold_statistics
         self._memo = Memo()
         #: The lists of the `record_losses` blocks that are open.
         self.loss_records: list[list[Tensor]] = []
-        self_adjoint = self_adjoint or (self.embedding is not None and self.embedding.self_adjoint)
-        if contrast is None:
-            contrast = _objective.default_contrast(orthogonal, embedding is not None)
-        if contrast == "tiles" and not orthogonal:
-            contrast = Tiles(floor=_TILE_FLOOR)
-        # The output is white already, and its matrices must keep their relative sizes.
-        self.criterion = ContrastLoss(contrast, self_adjoint, standardize=False)
-        has_patches = isinstance(self.embedding, embeddings.Patches)
-        if has_patches and not self.criterion.contrast.joins_stacks:
-            # The loss would otherwise make this copy, which torch 2.6 cannot compile.
-            self.criterion.contrast = for_layout(self.criterion.contrast, Stack())
-        if not orthogonal:
-            # This raises an error if the contrast needs the orthogonality constraint.
-            self.criterion.contrast.log_det_weight(2, 2)
-        self._check_noise_weight()
-        #: Whether the input is self-adjoint.
-        self.self_adjoint = self.criterion.contrast.self_adjoint and embedding is None
+
         device = torch.get_default_device() if device is None else device
         factory: dict[str, Any] = {"device": device, "dtype": dtype or torch.get_default_dtype()}
-        self.whitening = Whitening(
-            n_channels,
-            n_components,
-            self.self_adjoint,
-            momentum=momentum,
-            eps=eps,
-            sync=sync,
-            **factory,
-        )
-        self.n_channels = n_channels
-        self.n_components = self.whitening.n_components
+        options: dict[str, Any] = {"momentum": momentum, "eps": eps, "sync": sync, **factory}
+        self.whitening = Whitening(n_channels, n_components, self.self_adjoint, **options)
+        self.n_channels, self.n_components = n_channels, self.whitening.n_components
+        if self.hold_statistics:
+            self.register_buffer("held_whitening", self.whitening.basis.T.contiguous().clone())
+            self.register_buffer("held_coloring", self.whitening.basis.clone())
         size = (self.n_components, self.n_components)
-        shear = None if orthogonal else nn.Parameter(torch.zeros(size, **factory))
-        self.register_parameter("shear", shear)
+        self.register_parameter(
+            "shear", None if self.orthogonal else nn.Parameter(torch.zeros(size, **factory))
+        )
         register_rotation(self, self.n_components)
         # accelerate's init_empty_weights has moved the parameter to meta, where it must stay.
         self.parametrizations.rotation[0].to(**factory)
-        self.parametrizations.to(None if self._coordinates.is_meta else device, factory["dtype"])
+        self.parametrizations.to(None if coordinates(self).is_meta else device, factory["dtype"])
         self._mark_as_untrained()
         self._note_meta_tensors()
 
@@ -212,10 +189,12 @@ class FCA(SelfInitializing):
         torch.Size([8, 2, 3, 32, 32])
         """
         recommended: dict[str, Any] = {
-            "contrast": LogDet(ridge=0.003),
-            "embedding": embeddings.Patches(downsample=3, input_dims=3, average_planes=True),
+            "contrast": LogDet(PATCH_RIDGE),
+            "embedding": embeddings.Patches(
+                downsample=DOWNSAMPLING, input_dims=3, average_planes=True
+            ),
             "orthogonal": False,
-            "noise_weight": 2.0,
+            "noise_weight": NOISE_WEIGHT,
         }
         return cls(n_channels, scale=scale, **(recommended | options))
 
@@ -223,8 +202,8 @@ class FCA(SelfInitializing):
     def for_signals(cls, n_channels: int, *, scale: Scale = "sum", **options: Any) -> Self:
         """The recommended layer for signals ``(B, p, T)``.
 
-        It is short for ``FCA(n_channels, embedding="stft", orthogonal=False, scale=scale)``, whose
-        contrast is "tiles", with its own noise term.
+        It is ``FCA(n_channels, embedding="stft", orthogonal=False, scale=scale)``, whose contrast
+        is "tiles", but with a Hann window and a loss that a drift or mains hum does not mislead.
 
         Args:
             n_channels: the number of mixtures, p.
@@ -237,41 +216,8 @@ class FCA(SelfInitializing):
         >>> FCA.for_signals(2)(torch.randn(8, 2, 4000)).shape
         torch.Size([8, 2, 4000])
         """
-        recommended: dict[str, Any] = {"embedding": "stft", "orthogonal": False}
+        recommended: dict[str, Any] = {"embedding": SteadySTFT(), "orthogonal": False}
         return cls(n_channels, scale=scale, **(recommended | options))
-
-    def _check_noise_weight(self) -> None:
-        weight = self.noise_weight
-        if not (isinstance(weight, Real) and 0 <= weight < math.inf):
-            raise InputError(f"noise_weight must be a number of at least 0, not {weight!r}")
-        is_log_det = inherits(self.criterion.contrast, LogDet, "__call__")
-        has_patches = isinstance(self.embedding, embeddings.Patches)
-        if weight and (self.orthogonal or not is_log_det or not has_patches):
-            raise InputError(
-                "the noise term needs contrast='log-det', embedding='patches' and "
-                "orthogonal=False; pass those, or noise_weight=0"
-            )
-
-    def reset_parameters(self) -> None:
-        self.whitening.reset_parameters()
-        size = (self.n_components, self.n_components)
-        draw = torch.randn(size, dtype=torch.float32, device="cpu")
-        self._set_rotation(reachable(nearest_rotation(draw)))
-        self._mark_as_untrained()
-        super().reset_parameters()
-
-    def _mark_as_untrained(self) -> None:
-        """Marks the random start as one, or replaces it by the identity, which keeps the signs."""
-        keeps_random_start = self.scale == "variance" and not self.noise_weight
-        with torch.no_grad():
-            start = as_untrained(self._coordinates)
-            self._coordinates.copy_(start if keeps_random_start else 0 * start)
-
-    @property
-    def is_fitted(self) -> bool:
-        """Whether the layer has seen data and has left its initial weights."""
-        has_seen_data = bool(self.whitening.num_batches_tracked)
-        return has_seen_data and not is_untrained(self._coordinates)
 
     def forward(self, x: Tensor, *, mask: Tensor | None = None) -> Tensor:
         """The components of a batch.
@@ -282,99 +228,46 @@ class FCA(SelfInitializing):
                 anything, and the output is 0. Pass the same mask to `loss`.
         """
         with full_precision(x.device):
-            whitening = self.whitening
-            if not whitening.training:
-                unmixing = self._memo.get(self, (whitening.eps, self.scale), self._running_unmixing)
-            elif self.holds_statistics:
-                unmixing = self._held_unmixing(x, mask)
-            else:
-                self._check_size(x)
-                channels, factors = whitening.center_and_factor(x, self.embedding, mask)
-                unmixing = self._unmixing(factors)
-            if self.scale != "variance":
-                channels = whitening.checked(x, mask)[0]
-            elif not whitening.training:
-                channels = whitening.centered_as_in_eval(x, mask)
-            y = styled_like(mix_batch(unmixing, channels), x)
+            step = self._in_training if self.whitening.training else self._in_eval
+            unmixing, centered = step(x, mask)
+            y = styled_like(mix_batch(unmixing, centered), x)
         if self.loss_records:
             record_loss(self.loss_records, partial(self.loss, mask=mask), y)
         return y
 
-    @property
-    def holds_statistics(self) -> bool:
-        """Whether training keeps one whitening, as the outputs need none of their own.
-
-        Whitening each batch anew would add its chance correlations to the unmixing.
-        """
-        keeps_all_channels = self.n_components == self.n_channels
-        return self.scale != "variance" and not self.orthogonal and keeps_all_channels
-
-    def _held_unmixing(self, x: Tensor, mask: Tensor | None) -> Tensor:
-        """The unmixing in training. Until the weights first move, it is the symmetric whitening.
-
-        From there, gradient descent takes each output to the source that is strongest in its own
-        channel, and keeps its sign.
-        """
-        self._check_size(x)
-        is_start = is_untrained(self._coordinates)
-        factors = self.whitening.hold(x, self.embedding, mask, may_change=is_start)
-        if self.whitening.can_track():
-            base = self.parametrizations.rotation[0].base
-            base.copy_(polar_rotation(factors.coloring).where(is_start, base))
-        return self._unmixing(factors)
-
     def loss(self, y: Tensor, *, mask: Tensor | None = None) -> Tensor:
-        """The mean contrast of the output y, over the entries where `mask` is True.
+        """The loss of a whole output y, over the entries where `mask` is True.
 
-        With ``orthogonal=False``, it subtracts the log-determinant of the unmixing. It does not
-        depend on `scale`.
+        It does not depend on `scale`.
         """
-        is_white = self.scale == "variance"
-        if is_white and mask is None and self._are_bare_matrices(y):
-            return self.criterion(y)
-        if not (self.orthogonal and is_white):  # The log-determinant needs all the outputs.
-            check_batch(y, self.n_components)
-        self._check_size(y)
+        check_batch(y, self.n_components)
+        _fitting.check_size(self, y)
         with full_precision(y.device):
-            y = at_least_single(y)
-            pooled = self.training and self.whitening.is_pooled()
-            if is_white:
-                matrices = self._as_matrices(y, mask)
-            else:
-                valid = None if mask is None else checked_mask(mask, y)
-                centered = center_batch(masked(y, valid), valid, self.self_adjoint, pooled)[0]
-                matrices = _objective.standardized(self._as_matrices(centered, mask), pooled)
-            value = _objective.loss(matrices, self.orthogonal, self.noise_weight, pooled)
+            y, valid = at_least_single(y), None if mask is None else checked_mask(mask, y)
+            pooled = self.training and Tracker(self.whitening).is_pooled()
+            if self.scale != "variance" and not isinstance(self.embedding, embeddings.Patches):
+                y = center_batch(masked(y, valid), valid, self.self_adjoint, pooled)[0]
+            value, *others = (
+                self._term(term, y, valid, pooled) for term in _unmixer.terms(self, y)
+            )
+            for other in others:
+                sums = neighbour_sums(masked(y, valid))
+                value = value + are_unrelated(sum_over_ranks(sums) if pooled else sums) * other
             return value.to(y.real.dtype)
-
-    def _check_size(self, x: Tensor) -> None:
-        """The noise term needs whole blocks, since smaller matrices are nearly singular."""
-        if self.noise_weight and isinstance(self.embedding, embeddings.Patches):
-            embeddings.check_whole_blocks(self.embedding, x.shape[2:])
-
-    def _are_bare_matrices(self, y: Tensor) -> bool:
-        """Whether y holds matrices picked from an output, such as y[0], and is not a batch.
-
-        A batch has the components on its second axis. The shape (s, s, M) could be either, and is
-        taken for matrices only if M is too short for a signal.
-        """
-        if not self.orthogonal or self.embedding is not None or y.ndim >= 4:
-            return False
-        count = self.n_components
-        if self.self_adjoint or y.ndim < 2 or y.shape[1] > count:
-            return True
-        has_a_matrix_for_each = y.ndim == 3 and y.shape[0] == count
-        return has_a_matrix_for_each and y.shape[2] < _MIN_SIGNAL_LENGTH
 
     @property
     def unmixing(self) -> Tensor:
         """(s, p): by the latest batch's statistics in training, or else by the running ones."""
-        return self._matrices(self.whitening.current()[1])[0].to(self._coordinates.dtype)
+        return _unmixer.matrices(self, Tracker(self.whitening).current())[0].to(
+            coordinates(self).dtype
+        )
 
     @property
     def mixing(self) -> Tensor:
         """(p, s), the inverse of `unmixing`."""
-        return self._matrices(self.whitening.current()[1])[1].to(self._coordinates.dtype)
+        return _unmixer.matrices(self, Tracker(self.whitening).current())[1].to(
+            coordinates(self).dtype
+        )
 
     def inverse(self, y: Tensor) -> Tensor:
         """Mixes components back into channels, and restores their means."""
@@ -384,79 +277,40 @@ class FCA(SelfInitializing):
                 "the layer ran in a reentrant checkpoint, which hides its batch statistics from "
                 "the gradient of `inverse`; pass use_reentrant=False to checkpoint"
             )
-        mean, factors = self.whitening.current(attached=True)
-        unmixing, mixing = self._matrices(factors)
-        return remix(y, mixing, self._offset(mean, unmixing, mixing), self.self_adjoint)
+        factors = Tracker(self.whitening).current(attached=True)
+        unmixing, mixing = _unmixer.matrices(self, factors)
+        offset = _unmixer.offset(self, factors.moments.mean, unmixing, mixing)
+        return remix(y, mixing, offset, self.self_adjoint)
 
     def initialize(self, start: Tensor | Result, *, mask: Tensor | None = None) -> FCA:
         """Sets the weights from a `Result`, or by solving on one batch. Returns the layer."""
-        with solving(self._coordinates.device):
+        with solving(coordinates(self).device):
             if isinstance(start, Result):
-                self._adopt_result(start)
-                self.orient()
+                _fitting.adopt_result(self, start)
             else:
-                self.check_data(start, mask)
-                self.solve(start, mask=mask)
-            self.check_blend()
+                _fitting.check_data(self, start, mask)
+                _fitting.solve(self, start, mask)
+                _fitting.check_answer(self, start, mask)
+            _fitting.check_blend(self)
         return self
-
-    def check_data(self, x: Tensor, mask: Tensor | None) -> None:
-        """Refuses a batch that cannot be fitted, and warns of a mask that leaves too little."""
-        self._check_size(x)
-        self.whitening.check_scale(x, self.embedding, mask)
-        if mask is not None:
-            valid = checked_mask(mask, x)
-            _objective.warn_if_little_is_left(valid, self.embedding, self.criterion.contrast)
-
-    def check_blend(self) -> None:
-        """Warns if the scale is "blend" and the mixing is no weighted mean."""
-        if self.scale == "blend":
-            warn_unless_weighted_mean(self.freeze().mixing)
-
-    def solve(self, x: Tensor, roughly: bool = False, *, mask: Tensor | None = None) -> None:
-        """Runs the solver on a checked batch. With `roughly`, it may use a cheaper contrast."""
-        moments, centered = self.whitening.moments(x, self.embedding, mask)
-        white = mix_batch(self.whitening.adopt(moments).whitening, centered)
-        matrices = self._as_matrices(white, mask)
-        if roughly and self.orthogonal:
-            matrices = matrices._replace(contrast=matrices.contrast.starter() or matrices.contrast)
-        self._set_weights(_solver.solve(matrices, self.orthogonal, self.noise_weight))
-        self.orient()
-
-    def orient(self, like: Tensor | None = None) -> None:
-        """Gives the outputs the signs of a `Result`, and the order that the scale asks for.
-
-        With an earlier unmixing `like` (s, p), they take the order and the signs of its outputs.
-        """
-        with solving(self._coordinates.device):
-            weights = self._weights()
-            coloring = self.whitening.running_factors().coloring
-            mixing = coloring @ torch.linalg.inv(weights)
-            if like is not None:
-                transfer = like.to(mixing) @ mixing
-                order = match_columns(transfer)
-                is_negative = diagonal(transfer[:, order]) < 0
-            else:
-                unchanged = torch.arange(len(weights), device=weights.device)
-                order = unchanged if self.scale == "variance" else channel_order(mixing)
-                deviations = coloring.norm(dim=1, keepdim=True)
-                is_negative = source_signs((mixing / deviations).nan_to_num())[0, order] < 0
-            self._set_weights(torch.where(is_negative[:, None], -weights[order], weights[order]))
-
-    def adopt(self, moments: Moments, keep_unmixing: bool) -> None:
-        """Replaces the whitening statistics. With `keep_unmixing`, the weights compensate."""
-        with solving(self._coordinates.device):
-            unmixing = self._weights() @ self.whitening.running_factors().whitening
-            self.whitening.adopt(moments)
-            if keep_unmixing:
-                self._set_weights(unmixing @ self.whitening.running_factors().coloring)
 
     def freeze(self) -> FrozenFCA:
         """The layer's `eval()` transform as a `FrozenFCA`, which can be pickled and exported."""
         mean = self.whitening.running_mean
-        unmixing, mixing = self._matrices(self.whitening.running_factors())
-        offset = self._offset(mean, unmixing, mixing)
+        unmixing, mixing = _unmixer.matrices(self, Tracker(self.whitening).running_factors())
+        offset = _unmixer.offset(self, mean, unmixing, mixing)
         return FrozenFCA(unmixing.to(mean.dtype), mixing.to(mean.dtype), offset, self.self_adjoint)
+
+    def reset_parameters(self) -> None:
+        self.whitening.reset_parameters()
+        if self.hold_statistics:
+            self.held_whitening.copy_(self.whitening.basis.T)
+            self.held_coloring.copy_(self.whitening.basis)
+        size = (self.n_components, self.n_components)
+        draw = torch.randn(size, dtype=torch.float32, device="cpu")
+        _unmixer.set_rotation(self, reachable(nearest_rotation(draw)))
+        self._mark_as_untrained()
+        super().reset_parameters()
 
     def extra_repr(self) -> str:
         options = f"orthogonal={self.orthogonal}, scale={self.scale!r}"
@@ -464,83 +318,76 @@ class FCA(SelfInitializing):
             f"{self.n_channels}, {self.n_components}, {options}, noise_weight={self.noise_weight}"
         )
 
-    @property
-    def _coordinates(self) -> Tensor:
-        coordinates: Tensor = self.parametrizations.rotation.original
-        return coordinates
+    def _in_training(self, x: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The unmixing, and the channels that it applies to. It tracks the statistics it needs."""
+        _fitting.check_size(self, x)
+        tracker, factors = Tracker(self.whitening), None
+        needs_whitening = not (self.hold_statistics and self.has_started)
+        if needs_whitening or self.scale == "variance":
+            centered, factors = tracker.center_and_factor(x, self.embedding, mask)
+            if self.hold_statistics and needs_whitening:
+                _unmixer.hold_until_trained(self, factors)
+            if self.scale == "variance":
+                return _unmixer.unmixing_at_variance_1(self, factors), centered
+        return _unmixer.matrices(self, factors)[0], tracker.checked(x, mask)[0]
 
-    def _weights(self) -> Tensor:
-        """The weights (s, s) in double precision.
-
-        Rows of length 1 keep the outputs' variance at 1.
-        """
-        rotation = self.rotation.double()
-        if self.shear is None:
-            return rotation
-        triangle = identity(rotation) + gathered(self.shear).double().tril(-1)
-        return triangle / triangle.norm(dim=1, keepdim=True) @ rotation
+    def _in_eval(self, x: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
+        tracker, settings = Tracker(self.whitening), (self.whitening.eps, self.scale)
+        unmixing = self._memo.get(self, settings, self._running_unmixing)
+        if self.scale == "variance":
+            return unmixing, tracker.centered_as_in_eval(x, mask)
+        return unmixing, tracker.checked(x, mask)[0]
 
     def _running_unmixing(self) -> Tensor:
-        return self._unmixing(self.whitening.running_factors())
-
-    def _unmixing(self, factors: Factors) -> Tensor:
+        factors = Tracker(self.whitening).running_factors()
         if self.scale == "variance":  # This scale needs no inverse.
-            return self._weights() @ factors.whitening
-        return self._matrices(factors)[0]
+            return _unmixer.unmixing_at_variance_1(self, factors)
+        return _unmixer.matrices(self, factors)[0]
 
-    def _matrices(self, factors: Factors) -> tuple[Tensor, Tensor]:
-        """The unmixing and the mixing, at the layer's scale."""
-        weights = self._weights()
-        mixing = factors.coloring @ torch.linalg.inv_ex(weights).inverse
-        return rescaled(weights @ factors.whitening, mixing, self.scale)
+    def _term(self, term: _objective.Term, y: Tensor, valid: Tensor | None, pooled: bool) -> Tensor:
+        matrices = _objective.as_matrices(y, valid, term)
+        # A likelihood standardises its matrices itself.
+        if self.scale != "variance" and not _objective.is_likelihood(matrices, term):
+            matrices = _objective.standardized(matrices, pooled)
+        return _objective.loss(matrices, term, pooled)
 
-    def _offset(self, mean: Tensor, unmixing: Tensor, mixing: Tensor) -> Tensor:
-        """The part of the channels' means that the outputs do not carry."""
-        if self.scale == "variance":
-            return mean
-        return unexplained_mean(mean.double(), unmixing, mixing).to(mean.dtype)
+    def _named_loss(self, name: str | Contrast | None, self_adjoint: bool) -> ContrastLoss:
+        self_adjoint = self_adjoint or (self.embedding is not None and self.embedding.self_adjoint)
+        name = name or default_contrast(self.orthogonal, self.embedding is not None)
+        # The output is white already, and its matrices must keep their relative sizes.
+        criterion = ContrastLoss(name, self_adjoint, standardize=False)
+        contrast = criterion.contrast
+        if isinstance(self.embedding, embeddings.Patches) and not contrast.joins_stacks:
+            # The loss would otherwise make this copy, which torch 2.6 cannot compile.
+            criterion.contrast = for_layout(contrast, Stack())
+        if not self.orthogonal:
+            contrast.log_det_weight(2, 2)  # This raises an error if it needs the constraint.
+            if isinstance(contrast, Tiles) and not contrast.has_own_floor:
+                contrast.floor = TILE_FLOOR
+        return criterion
 
-    def _as_matrices(self, y: Tensor, mask: Tensor | None) -> _objective.Matrices:
-        valid = None if mask is None else checked_mask(mask, y)
-        return _objective.as_matrices(y, valid, self.embedding, self.criterion.contrast)
-
-    def _adopt_result(self, result: Result) -> None:
-        expected = (self.n_channels, self.n_components)
-        if result.mixing.shape != expected:
+    def _check_noise_weight(self) -> None:
+        weight = self.noise_weight
+        if not (isinstance(weight, Real) and 0 <= weight < math.inf):
+            raise InputError(f"noise_weight must be a number of at least 0, not {weight!r}")
+        is_log_det = self.criterion is not None and inherits(
+            self.criterion.contrast, LogDet, "__call__"
+        )
+        has_patches = isinstance(self.embedding, embeddings.Patches)
+        if weight and (self.orthogonal or not is_log_det or not has_patches):
             raise InputError(
-                f"the result has a mixing of shape {tuple(result.mixing.shape)}, but the layer "
-                f"needs {expected}; build it with the result's numbers of channels and sources"
+                "the noise term needs contrast='log-det', embedding='patches' and "
+                "orthogonal=False; pass those, or noise_weight=0"
             )
-        sources = in_double(result.sources).to(self._coordinates.device)[None]
-        is_matrix = self.self_adjoint and sources.shape[-2] == sources.shape[-1]
-        means = sample_means(sources, is_matrix)[0]
-        centered = subtract_channel_means(sources, means, is_matrix)
-        covariance = mean_products(embedded(centered, self.embedding), pooled=False)
-        # A rotation can reproduce the sources only if they are treated as uncorrelated.
-        if self.orthogonal:
-            covariance = covariance * identity(covariance)
-        mixing, entries = result.mixing.to(means), means.new_tensor(sources[0, 0].numel())
-        moments = Moments(mixing @ means, mixing @ covariance @ mixing.T, entries)
-        whitened = self.whitening.adopt(moments).whitening @ mixing * diagonal(covariance).sqrt()
-        self._set_weights(torch.linalg.inv(whitened))
 
-    def _factor_weights(self, weights: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The rotation and the shear that give these weights."""
-        if self.shear is None:
-            return nearest_rotation(weights), None
-        rotation, upper = torch.linalg.qr(weights.double().T)
-        signs = diagonal(upper).sign()
-        triangle = upper.T * signs
-        return (rotation * signs).T, (triangle / diagonal(triangle)[:, None]).tril(-1)
-
-    def _set_weights(self, weights: Tensor) -> None:
-        self._set_rotation(*self._factor_weights(weights))
-
-    def _set_rotation(self, rotation: Tensor, shear: Tensor | None = None) -> None:
-        """Sets the parameters in place, so that an existing optimizer stays valid."""
+    def _mark_as_untrained(self) -> None:
+        """Marks the random start as one, or replaces it by the identity, which keeps the signs."""
+        self.has_started = False
         with torch.no_grad():
-            self._coordinates.copy_(
-                self.parametrizations.rotation[0].right_inverse(rotation, False)
-            )
-            if self.shear is not None:
-                self.shear.copy_(torch.zeros_like(rotation) if shear is None else shear)
+            start = as_untrained(coordinates(self))
+            coordinates(self).copy_(0 * start if _unmixer.starts_from_identity(self) else start)
+
+
+def default_contrast(is_orthogonal: bool, is_embedded: bool) -> str:
+    """The contrast of a layer that names other options, but none."""
+    return "kurtosis" if is_orthogonal else "tiles" if is_embedded else "entropy"

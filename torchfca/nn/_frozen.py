@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor
 
 from ..errors import InputError
 from ._base import PreciseBuffers, Versioned
 from ._batches import remix, unmix
+
+torch.fx.wrap("unmix")  # Its checks read the shape, which a symbolic trace does not have.
 
 
 class FrozenFCA(Versioned, PreciseBuffers):
@@ -43,6 +46,15 @@ class FrozenFCA(Versioned, PreciseBuffers):
             self.register_buffer(name, value.detach().clone())
 
     def forward(self, x: Tensor) -> Tensor:
+        if torch.jit.is_scripting():  # TorchScript cannot compile the checks of the other branch.
+            precise = x.to(torch.promote_types(x.dtype, self.mean.dtype)).movedim(1, -1)
+            means = self.mean.to(precise.dtype)
+            if self.self_adjoint:
+                means = (
+                    torch.eye(x.shape[-1], dtype=means.dtype, device=x.device)[..., None] * means
+                )
+            y = (precise - means) @ self.unmixing.to(precise.dtype).T
+            return y.movedim(-1, 1).to(x.dtype)
         return unmix(x, self.unmixing, self.mean, self.self_adjoint)
 
     def inverse(self, y: Tensor) -> Tensor:

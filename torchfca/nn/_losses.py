@@ -102,11 +102,7 @@ class ContrastLoss(nn.Module):
         self.eps = eps
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.with_contrast(self.contrast, x)
-
-    def with_contrast(self, contrast: contrasts.Contrast, x: Tensor) -> Tensor:
-        """Computes the loss with another contrast than its own."""
-        values = contrast_values(contrast, x, self.eps if self.standardize else None)
+        values = contrast_values(self.contrast, x, self.eps if self.standardize else None)
         return REDUCTIONS[self.reduction](values)
 
     def extra_repr(self) -> str:

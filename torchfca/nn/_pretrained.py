@@ -31,6 +31,9 @@ class SelfInitializing(nn.Module):
     def _initialize_missing(self) -> None:
         self.reset_parameters()
 
+    def _complete(self) -> None:
+        """Sets the tensors that a checkpoint of an earlier release lacks."""
+
     def _tensors(self) -> list[Tensor]:
         return list(chain(self.parameters(), self.buffers()))
 
@@ -43,6 +46,12 @@ class SelfInitializing(nn.Module):
         super().__setattr__(name, value)
         if name != _DONE or not value:
             return
-        is_loaded = any(each.is_meta or getattr(each, _DONE, False) for each in self._tensors())
-        if not is_loaded and self._is_uninitialized():
+        if not all(map(lacks_value, self._tensors())):
+            if self._lacks_values:
+                self._complete()
+        elif self._is_uninitialized():
             self._initialize_missing()
+
+
+def lacks_value(tensor: Tensor) -> bool:
+    return not (tensor.is_meta or getattr(tensor, _DONE, False))

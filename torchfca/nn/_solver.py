@@ -8,39 +8,50 @@ import torch
 from torch import Tensor
 
 from .._core.geometry import Invertible
+from .._core.linalg import cholesky_whitening
 from .._core.quasi_newton import Point, Solution, Stopping, quasi_newton
-from .._core.tensors import identity, inner_products, row_norms
+from .._core.tensors import diagonal, identity, inner_products, row_norms
 from .._fca.solvers import orthogonal, unconstrained
 from .._fca.whitening import center
 from .._tiles.engine import TileProblem, start_steps
 from .._tiles.statistics import Statistics
-from ._batches import mix_batch
+from ..contrasts import Tiles
+from ._batches import mean_products, mix_batch
 from ._masks import valid_part
-from ._objective import Matrices, is_tiled_likelihood, likelihood, valid_tiles
+from ._objective import Matrices, Term, is_likelihood, likelihood, tile_trust, valid_tiles
 
 _STOPPING = Stopping(500, 1e-5)
 # The rounding error of the loss is about this many machine epsilons.
 _ROUNDING = 8
+_RIDGE = 1e-6
 
 
-def solve(white: Matrices, is_orthogonal: bool, noise_weight: float) -> Tensor:
-    """The weights (s, s) that minimise the loss, the most structured source first."""
-    values, valid, contrast = white
-    if is_tiled_likelihood(contrast, is_orthogonal):
-        tiles = valid_tiles(white, contrast)[0].permute(1, 3, 0, 2).flatten(2)[None]
-        start = (
-            TileProblem(Statistics.of_tiles(tiles)).solve(start_steps(values.shape[1]))[0].weights
-        )
-        solution = _with_noise_term(white, noise_weight, start / row_norms(start))
+def solve(matrices: Matrices, term: Term) -> Tensor:
+    """The weights (s, s) that minimise a term of the loss, the most structured source first."""
+    whitening = torch.eye(
+        matrices.values.shape[1], dtype=torch.float64, device=matrices.values.device
+    )
+    if term.is_likelihood:  # These matrices leave out fill and hum, so they are not yet white.
+        covariance = mean_products(matrices.values, False, matrices.valid)
+        whitening = cholesky_whitening(covariance, _RIDGE * diagonal(covariance).amax() + 1e-30)[0]
+        matrices = matrices._replace(values=mix_batch(whitening, matrices.values))
+    values, valid, contrast, trust = matrices
+    if is_likelihood(matrices, term) and isinstance(contrast, Tiles):
+        tiles = valid_tiles(matrices, contrast)[0].permute(1, 3, 0, 2).flatten(2)[None]
+        statistics = Statistics.of_tiles(tiles)
+        if trust is not None:
+            statistics = statistics._replace(trust=tile_trust(matrices, contrast).reshape(1, 1, -1))
+        start = TileProblem(statistics).solve(start_steps(values.shape[1]))[0].weights
+        solution = _with_noise_term(matrices, term.noise_weight, start / row_norms(start))
     else:
         planes = values.transpose(0, 1).flatten(1, -3)
         if valid is not None:
             planes = valid_part(planes, valid.transpose(0, 1).flatten(1, -3))
-        solver = orthogonal if is_orthogonal else unconstrained
+        solver = orthogonal if term.is_orthogonal else unconstrained
         solution = solver(center(planes, contrast.self_adjoint)[None], contrast, _STOPPING)
-        if noise_weight:
-            solution = _with_noise_term(white, noise_weight, solution.weights)
-    return solution.weights[0, solution.values[0].argsort(stable=True)]
+        if term.noise_weight:
+            solution = _with_noise_term(matrices, term.noise_weight, solution.weights)
+    return solution.weights[0, solution.values[0].argsort(stable=True)].double() @ whitening
 
 
 def _with_noise_term(white: Matrices, noise_weight: float, start: Tensor) -> Solution:

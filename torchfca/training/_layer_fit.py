@@ -16,8 +16,9 @@ from .._core.precision import solving
 from ..contrasts import Tiles
 from ..embeddings import Patches
 from ..errors import InputError
-from ..nn import FCA
-from ..nn._whitening import Moments
+from ..nn import FCA, _fitting
+from ..nn._tracker import Moments, Tracker
+from ..nn._unmixer import is_fitted
 from ._batches import Batch, Batches
 
 _ENTRIES_FOR_START = 1 << 22
@@ -33,7 +34,6 @@ class LayerFit:
     def __init__(self, model: nn.Module, layer: FCA) -> None:
         self.model = model
         self.layer = layer
-        self._learns_in_front = False
 
     @property
     def is_first(self) -> bool:
@@ -44,7 +44,7 @@ class LayerFit:
     def parameter_group(self, warm_start: bool) -> dict[str, Any]:
         """The layer's parameters, with their default settings for Adam."""
         layer = self.layer
-        has_tiles = isinstance(layer.criterion.contrast, Tiles)
+        has_tiles = layer.criterion is None or isinstance(layer.criterion.contrast, Tiles)
         is_local = has_tiles or isinstance(layer.embedding, Patches)
         # On tiles or patches the initial solution is accurate, so a high learning rate would only
         # move away from it.
@@ -56,75 +56,50 @@ class LayerFit:
         """Checks the data, and sets the weights and the statistics for a new run."""
         layer = self.layer
         first = batches.first(0 if layer.orthogonal else _ENTRIES_FOR_START)
-        self._prepare(first)
+        layer.whitening.sync |= is_distributed()
         with solving(batches.device):
-            features = self._input(first)
-            layer.check_data(features.mixtures, features.mask)
+            x, _, mask, _ = self._input(first)
+            _fitting.check_data(layer, x, mask)
             if layer.self_adjoint:
-                check_self_adjoint(features.mixtures)
-            was_fitted = layer.is_fitted
-            if warm_start and was_fitted:
-                self._keep_the_better_start(batches, features)
+                check_self_adjoint(x)
+            if warm_start and is_fitted(layer):
+                self._keep_the_better_start(batches, x, mask)
             else:
                 if warm_start:
-                    layer.solve(features.mixtures, roughly=True, mask=features.mask)
-                elif layer.holds_statistics and not was_fitted:
-                    layer(features.mixtures, mask=features.mask)  # This sets the symmetric start.
-                if self._keeps_statistics:
-                    keep_unmixing = warm_start or was_fitted or layer.holds_statistics
-                    layer.adopt(self._measure(batches), keep_unmixing)
-        self._hold_statistics()
+                    _fitting.solve(layer, x, mask, roughly=True)
+                elif layer.hold_statistics:
+                    layer(x, mask=mask)  # This sets the start of an untrained layer.
+                if layer.hold_statistics:
+                    _fitting.adopt(layer, self._measure(batches), keep_unmixing=True)
+            if self.is_first:  # Features are no mixtures, so `separate` would doubt them all.
+                _fitting.check_answer(layer, x, mask, is_solved=warm_start)
 
-    def resume(self, batches: Batches, is_same_data: bool) -> None:
-        self._prepare(None if self.is_first else batches.first())
-        if self._keeps_statistics and not is_same_data:
-            self.layer.adopt(self._measure(batches), keep_unmixing=True)
-        self._hold_statistics()
+    def resume(self) -> None:
+        self.layer.whitening.sync |= is_distributed()
 
     def finish(self, batches: Batches, orient: bool) -> None:
         """Replaces running statistics, which lag, with exact ones of all the data."""
         layer = self.layer
-        if not (self.is_first and self._keeps_statistics):
-            layer.adopt(self._measure(batches), keep_unmixing=layer.holds_statistics)
+        if layer.scale == "variance" or not layer.hold_statistics:
+            with solving(batches.device):
+                Tracker(layer.whitening).adopt(self._measure(batches))
         if orient:
-            layer.orient()
-        layer.check_blend()
+            _fitting.orient(layer)
+        _fitting.check_blend(layer)
 
-    def _prepare(self, batch: Batch | None) -> None:
-        self.layer.whitening.sync |= is_distributed()
-        if batch is not None and not self.is_first:
-            with evaluating(self.model), torch.enable_grad():
-                one_sample = batch.first_sample()
-                self._learns_in_front = self._input(one_sample).mixtures.requires_grad
-
-    @property
-    def _keeps_statistics(self) -> bool:
-        """Whether to whiten every batch by the statistics of all the data.
-
-        Each batch's own would add its chance correlations to the unmixing, and a rotation is no
-        more accurate than those anyway. Layers in front that learn would make the statistics stale,
-        which matters only if the outputs must have variance 1.
-        """
-        layer = self.layer
-        return layer.holds_statistics or not (layer.orthogonal or self._learns_in_front)
-
-    def _hold_statistics(self) -> None:
-        if self._keeps_statistics:
-            self.layer.whitening.eval()
-
-    def _keep_the_better_start(self, batches: Batches, features: Batch) -> None:
+    def _keep_the_better_start(self, batches: Batches, x: Tensor, mask: Tensor | None) -> None:
         """Takes the solver's solution if it is better, with the layer's present order and signs."""
         layer = self.layer
         earlier_unmixing = layer.freeze().unmixing
         with evaluating(self.model):
             moments, keep_unmixing = self._measure(batches), not layer.orthogonal
-            layer.adopt(moments, keep_unmixing)
+            _fitting.adopt(layer, moments, keep_unmixing)
             loss, state = self._total_loss(batches), copy.deepcopy(layer.state_dict())
-            layer.solve(features.mixtures, roughly=True, mask=features.mask)
-            layer.adopt(moments, keep_unmixing)
+            _fitting.solve(layer, x, mask, roughly=True)
+            _fitting.adopt(layer, moments, keep_unmixing)
             if loss < self._total_loss(batches):
                 layer.load_state_dict(state)
-        layer.orient(like=earlier_unmixing)
+        _fitting.orient(layer, like=earlier_unmixing)
 
     def _total_loss(self, batches: Batches) -> float:
         total = torch.zeros((), dtype=torch.float64, device=batches.device)
@@ -136,7 +111,7 @@ class LayerFit:
     def _measure(self, batches: Batches) -> Moments:
         with solving(batches.device):
             features = ((batch.mixtures, batch.mask) for batch in map(self._input, batches))
-            return self.layer.whitening.measure(features, self.layer.embedding)
+            return Tracker(self.layer.whitening).measure(features, self.layer.embedding)
 
     def _input(self, batch: Batch) -> Batch:
         """Runs the model as far as the layer, and returns what the layer is given."""

@@ -76,10 +76,10 @@ class Task(ABC):
         for fit in self.fits:
             fit.start(batches, warm_start)
 
-    def resume(self, batches: Batches, is_same_data: bool) -> None:
+    def resume(self) -> None:
         """Runs before an unfinished run continues."""
         for fit in self.fits:
-            fit.resume(batches, is_same_data)
+            fit.resume()
 
     def after_backward(self) -> None:  # noqa: B027, as this is optional
         """Runs before each step of the optimizer."""

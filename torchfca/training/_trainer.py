@@ -21,7 +21,9 @@ from .._core.devices import is_distributed, rank, sum_over_ranks, world_size
 from .._core.precision import exact_convolutions, full_precision
 from .._core.progress import progress
 from ..errors import ConvergenceWarning, DivergenceError, FCAWarning, InputError
+from ..nn._unmixer import is_fitted
 from ._batches import NO_BATCH, Batch, Batches, as_loader
+from ._migration import with_shears
 from ._modes import train_unless_frozen, without_autocast_cache
 from ._tasks import TaskLoss, task_for
 
@@ -220,7 +222,9 @@ class Trainer:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Restores a `state_dict`, so that `fit` continues its run."""
         self.model.load_state_dict(state["model"])
-        self._load_optimizer_state(state)
+        self._load_optimizer_state(
+            state | {"optimizer": with_shears(state, self.model, self.optimizer)}
+        )
         self.history = list(state["history"])
         self.stopped = state["stopped"]
         self.earlier_epochs = state.get("earlier_epochs", 0)
@@ -251,10 +255,10 @@ class Trainer:
             self.stopped = False
         self._has_returned = False
         if len(self.history) == self.earlier_epochs:
-            self._is_first_fit = not any(fit.layer.is_fitted for fit in self._task.fits)
+            self._is_first_fit = not any(is_fitted(fit.layer) for fit in self._task.fits)
             self._task.start(batches, self.warm_start)
         else:
-            self._task.resume(batches, is_same)
+            self._task.resume()
 
     def _run_epoch(self, model: nn.Module, batches: Batches, epoch: int) -> dict[str, float]:
         before = self._flat_parameters()

@@ -1,0 +1,3 @@
+data: {synthetic: matrices, size: [20, 30]}
+epochs: 3
+tol: 0
