@@ -1,12 +1,12 @@
 import gc
 import os
+import re
 
 import pytest
 import torch
 from hypothesis import settings
 from matplotlib.figure import Figure
 
-from torchfca._cli.entry import main
 from torchfca._io import demo_data as samples
 from torchfca._io import plotting
 
@@ -24,7 +24,20 @@ if workers := int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 0)):
     )  # for the commands that tests start
 
 
-@pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])
+def pytest_ignore_collect(collection_path, config):
+    """`-m cuda` imports only the modules that use a card, so it needs no library for files."""
+    if config.getoption("markexpr") != "cuda" or not collection_path.match("test_*.py"):
+        return None
+    uses_a_card = r"mark\.cuda|def test_\w+\([^)]*\bdevice\b"
+    return not re.search(uses_a_card, collection_path.read_text(encoding="utf-8")) or None
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+        pytest.skip("it needs a CUDA card")
+
+
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
 def device(request):
     return torch.device(request.param)
 
@@ -73,6 +86,8 @@ def real_overview():
 @pytest.fixture
 def cli(capfd, monkeypatch):
     """Runs a command that must succeed, or, given `fails`, end with one line that holds it."""
+    from torchfca._cli.entry import main  # The tests on a card run without its file libraries.
+
     monkeypatch.setattr(plotting, "gallery", gallery_once)
 
     def run(*arguments, fails=None):

@@ -72,12 +72,20 @@ def correlation(a, b):
     return float(pair.corrcoef()[0, 1])
 
 
+# Two processes cannot share one card, so they run on the CPU wherever the tests do.
+NO_CARD = {"CUDA_VISIBLE_DEVICES": ""}
+
+
 def torchrun(*arguments):
     """Two gloo processes on loopback."""
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     rendezvous = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
     done = subprocess.run(
-        [*launcher, *rendezvous, *map(str, arguments)], capture_output=True, text=True, timeout=200
+        [*launcher, *rendezvous, *map(str, arguments)],
+        env=os.environ | NO_CARD,
+        capture_output=True,
+        text=True,
+        timeout=200,
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
@@ -87,7 +95,7 @@ def two_ranks(*arguments):
     """As `torchrun`, without the seconds that its launcher takes to start."""
     with socket.create_server(("127.0.0.1", 0)) as free:
         meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1])}
-    shared = os.environ | meeting | {"WORLD_SIZE": "2", "OMP_NUM_THREADS": "1"}
+    shared = os.environ | NO_CARD | meeting | {"WORLD_SIZE": "2", "OMP_NUM_THREADS": "1"}
 
     def run(rank):
         command, own = [sys.executable, *map(str, arguments)], {"RANK": rank, "LOCAL_RANK": rank}

@@ -6,7 +6,6 @@ import warnings
 
 import numpy as np
 import pytest
-import soundfile
 import torch
 from helpers import BLEND, correlation, report
 from hypothesis import given
@@ -95,6 +94,8 @@ def test_clipped_samples_are_left_out(light):
 
 
 def test_a_saturating_amplifier(voices, cli, tmp_path):
+    import soundfile  # The tests on a card run without it.
+
     z = (0.35 * BLEND @ voices).tanh() / 2
     result = quietly(z, curves=True)
     assert decibels(voices, result.sources) > decibels(voices, quietly(z).sources) + 10

@@ -6,7 +6,6 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-import torchfca
 from torchfca._core.linalg import eigh
 from torchfca.nn import FCA, ConvolutiveFCA, InstanceFCA
 
@@ -28,20 +27,17 @@ def layer_loss(layer, x):
     return layer.loss(layer(x))
 
 
-@pytest.mark.parametrize(
-    ("function", "shape"),
-    [
-        (ConvolutiveFCA(2, 2000), (1, 2, 3000)),
-        (InstanceFCA(2), (1, 2, 3, 64, 64)),
-        (lambda x: layer_loss(FCA.for_images(2), x), (2, 2, 3, 32, 32)),
-        (lambda x: torchfca.denoise(x, torch.eye(2)), (2, 32, 32)),
-    ],
-)
-def test_no_padded_average_pooling_is_differentiated(function, shape):
-    with Calls("avg_pool2d_backward") as calls:
-        function(torch.rand(shape, requires_grad=True)).square().mean().backward()
-    paddings = [arguments[4] for arguments in calls.arguments]
-    assert not any(map(any, paddings))
+def test_no_padded_average_pooling_is_differentiated():
+    """The meta device takes the branches of a GPU, where the CPU pools by sums of slices."""
+    images, sound = (torch.rand(each, device="meta") for each in [(2, 2, 3, 64, 64), (1, 2, 3000)])
+    for layer, x in [(InstanceFCA(2), images), (ConvolutiveFCA(2, 2000), sound)]:
+        with Calls("avg_pool2d_backward") as calls:
+            layer(x.requires_grad_()).square().mean().backward()
+        paddings = [arguments[4] for arguments in calls.arguments]
+        assert paddings and not any(map(any, paddings))
+    with Calls("avg_pool2d") as calls:  # The loss of this layer pools nothing.
+        layer_loss(FCA.for_images(2).to("meta"), images).backward()
+    assert not calls.arguments
 
 
 @pytest.mark.parametrize(("count", "side"), [(16_384, 3), (300, 128)])

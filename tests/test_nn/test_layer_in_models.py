@@ -164,6 +164,7 @@ from torch import distributed, nn
 from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 
 distributed.init_process_group("gloo")
+mesh = distributed.init_device_mesh("cpu", (2,))
 torch.manual_seed(0)
 x = torch.randn(6, 2, 13, 13) ** 3
 share = x[distributed.get_rank() :: 2]
@@ -173,7 +174,7 @@ for own in ({}, options):
     model = nn.Sequential(nn.Conv2d(2, 2, 1), torchfca.FCA(2, sync=True, **own))
     expected = copy.deepcopy(model)(share)
     for part in (model[1], model):
-        fully_shard(part, mp_policy=MixedPrecisionPolicy(param_dtype=torch.bfloat16))
+        fully_shard(part, mesh=mesh, mp_policy=MixedPrecisionPolicy(param_dtype=torch.bfloat16))
     y = model(share)
     model[1].loss(y).backward()
     torch.testing.assert_close(y.float(), expected, atol=0.1, rtol=0.05)

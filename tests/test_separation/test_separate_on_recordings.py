@@ -45,7 +45,7 @@ def test_sources_of_mixed_kinds(voices, device):
     mixing, z = mixed([*voices, hum(-0.8, length), hum(0.3, length), *torch.rand(2, length)])
     result = separate(z.to(device))
     assert result.method == "joint" and error(mixing, result) < 0.04
-    assert result.source_errors.norm() == pytest.approx(result.error_estimate)
+    assert float(result.source_errors.norm()) == pytest.approx(result.error_estimate)
     assert 1 / 3 < result.error_estimate / error(mixing, result) < 3
     for method in ("tiles", "ica"):
         with pytest.warns(IdentifiabilityWarning):

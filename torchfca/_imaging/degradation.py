@@ -14,7 +14,7 @@ from torch import Tensor
 from .._core.checks import check_count
 from ..errors import InputError
 
-_WHITE = 255
+WHITE = 255
 # The mixtures stay this many noise deviations away from black and white, to avoid clipping.
 _MARGIN = 3.0
 _MAX_NOISE = 32.0
@@ -49,8 +49,8 @@ class Recorder(NamedTuple):
         values = mixtures.numpy()
         axes = tuple(range(1, values.ndim))
         low, high = values.min(axes, keepdims=True), values.max(axes, keepdims=True)
-        gain = min(_WHITE, (_WHITE - 2 * _MARGIN * self.noise) / (high - low).max())
-        levels = gain * (values - (low + high) / 2) + _WHITE / 2
+        gain = min(WHITE, (WHITE - 2 * _MARGIN * self.noise) / (high - low).max())
+        levels = gain * (values - (low + high) / 2) + WHITE / 2
         return self.save(torch.from_numpy(levels), generator)
 
     def save(self, levels: Tensor, generator: np.random.Generator) -> Tensor:
@@ -59,7 +59,7 @@ class Recorder(NamedTuple):
         noisy += self.noise * generator.standard_normal(noisy.shape)
         if noisy.ndim == 2:
             return torch.from_numpy(noisy)
-        pixels = noisy.round().clip(0, _WHITE).astype(np.uint8)
+        pixels = noisy.round().clip(0, WHITE).astype(np.uint8)
         if self.jpeg is not None:
             pixels = np.stack([_through_jpeg(image, self.jpeg) for image in pixels])
         return torch.from_numpy(pixels).to(levels.dtype)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Literal, NamedTuple, get_args
+from typing import NamedTuple, get_args
 
 import numpy as np
 import torch
@@ -10,16 +10,10 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from .._core.checks import check_choice, check_count
-from .._core.tensors import cosine_basis
 from .._io.demo_data import ROTATION, random_mixing
 from ..errors import InputError
+from ..nn._random_mixing import OTHER_PROPORTION, OWN_WEIGHT, MixingKind, rotation
 
-MixingKind = Literal["rotation", "blend", "random"]
-
-# In a blend, a channel's own source has a weight in this range.
-_OWN_WEIGHT = (0.6, 0.8)
-# The other sources share the rest, in proportions from this range.
-_OTHER_PROPORTION = (0.5, 1.0)
 _MIN_SIZE, _MAX_SIZE = 4, 16_384
 
 
@@ -40,12 +34,12 @@ class Protocol(NamedTuple):
     def draw_mixing(self, generator: np.random.Generator) -> Tensor:
         count = self.n_sources
         if self.mixing == "rotation":
-            return ROTATION if count == 2 else cosine_basis(count, ROTATION).T
+            return rotation(count, ROTATION)
         if self.mixing == "random":
             seed = int(generator.integers(1 << 62))
             return random_mixing(count, count, torch.Generator().manual_seed(seed))
-        own = generator.uniform(*_OWN_WEIGHT, count)
-        others = generator.uniform(*_OTHER_PROPORTION, (count, count)) * (1 - np.eye(count))
+        own = generator.uniform(*OWN_WEIGHT, count)
+        others = generator.uniform(*OTHER_PROPORTION, (count, count)) * (1 - np.eye(count))
         others *= ((1 - own) / others.sum(1))[:, None]
         return torch.from_numpy(np.diag(own) + others)
 

@@ -7,6 +7,7 @@ from ._frozen import FrozenFCA
 from ._instance import InstanceFCA
 from ._instance import Unmixed as Unmixed
 from ._losses import ContrastLoss, FreeEntropyLoss, FreeKurtosisLoss
+from ._random_mixing import RandomMixing
 from ._recording import record_losses
 from ._source_model import SourceModel
 from ._unmixing_loss import UnmixingLoss
@@ -20,6 +21,7 @@ __all__ = [
     "FreeKurtosisLoss",
     "FrozenFCA",
     "InstanceFCA",
+    "RandomMixing",
     "SourceModel",
     "UnmixingLoss",
     "Whitening",

@@ -103,7 +103,7 @@ class Batches:
         if self.has_masks:
             if not rest:
                 raise InputError("mask=True needs batches of (mixtures, mask); add the masks")
-            mask = torch.as_tensor(rest[-1], device=self.device)
+            mask = on_device(torch.as_tensor(rest[-1]), self.device)
             return Batch(mixtures, tuple(rest[:-1]), mask, item)
         if self.has_masks is None and rest and _looks_like_a_mask(rest[-1], mixtures):
             self.has_masks = False  # One warning is enough.
@@ -165,15 +165,19 @@ class Batches:
                 raise InputError(ran_out if isinstance(self.loader, Iterator) else NO_BATCH)
 
 
-def moved(data: Any, device: torch.device) -> Tensor:
+def on_device(x: Tensor, device: torch.device) -> Tensor:
     # A non-blocking copy to the CPU could be read before it has arrived.
-    return as_float_tensor(data, "a batch").to(device, non_blocking=device.type == "cuda")
+    return x.to(device, non_blocking=device.type == "cuda")
+
+
+def moved(data: Any, device: torch.device) -> Tensor:
+    return on_device(as_float_tensor(data, "a batch"), device)
 
 
 def _all_moved(item: Any, device: torch.device) -> Any:
     """Moves the tensors in a nest of dictionaries, lists and tuples, and keeps their types."""
     if isinstance(item, Tensor):
-        return item.to(device, non_blocking=device.type == "cuda")
+        return on_device(item, device)
     if isinstance(item, MutableMapping):
         copied = copy.copy(item)
         copied.update({key: _all_moved(value, device) for key, value in item.items()})

@@ -16,7 +16,7 @@ from .._core.checks import inherits
 from ..errors import InputError
 from ..nn import FCA, ConvolutiveFCA, InstanceFCA, UnmixingLoss, record_losses
 from ..nn._losses import loss_or_nan
-from ._batches import Batch, Batches, moved
+from ._batches import Batch, Batches, moved, on_device
 from ._layer_fit import LayerFit
 
 TaskLoss = Callable[[Any, Any], Tensor]
@@ -143,7 +143,7 @@ class FromExamples(Task):
         if len(batch.others) < 2:
             return {}
         self._check_takes_mask()
-        return {"mask": torch.as_tensor(batch.others[1], device=self.device)}
+        return {"mask": on_device(torch.as_tensor(batch.others[1]), self.device)}
 
 
 class OneMixing(Task):

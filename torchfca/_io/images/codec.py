@@ -12,7 +12,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import imagecodecs
 import numpy as np
 from PIL import Image
 
@@ -52,6 +51,8 @@ def encode(pixels: np.ndarray, stack: Stack, path: Path) -> None:
     page = np.ascontiguousarray(pixels[0, 0, ..., 0] if pixels.shape[-1] == 1 else pixels[0, 0])
     dpi, profile = _dots_per_inch(stack), stack.profile_for(pixels.shape[-1])
     if path.suffix == ".png":
+        import imagecodecs
+
         png = bytes(imagecodecs.png_encode(page, level=2))
         chunks = _png_chunks(dpi, profile, stack.exif) + stack.colour_chunks
         path.write_bytes(png[:_PNG_HEADER_BYTES] + chunks + png[_PNG_HEADER_BYTES:])
@@ -89,6 +90,8 @@ def _single_page(path: Path, head: bytes, options: ReadOptions) -> tuple[np.ndar
         if image.format != "MPO" and getattr(image, "n_frames", 1) > 1:
             raise InputError(f"{path} is an animation; save its frames as files, or as one TIFF")
         if image.format == "PNG" and head[_PNG_DEPTH_BYTE] == 16:
+            import imagecodecs
+
             pixels = imagecodecs.png_decode(path.read_bytes())
         elif _shows_intensities(image):
             pixels = np.asarray(image)
