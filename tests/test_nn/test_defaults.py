@@ -126,9 +126,10 @@ def test_drift_and_hum_are_left_out(kind, call, voices):
 
 
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
-def test_a_tone_that_is_a_source_is_kept(call, voices):
-    mixing, z = mixed([voices[0], (torch.arange(voices.shape[1]) * 0.04).sin()])
-    assert error(mixing, call((z + 0.01 * torch.randn_like(z))[None].float())) < 0.01
+@pytest.mark.parametrize(("frequency", "noise"), [(0.04, 0.001), (0.04, 0.01), (2, 0.01)])
+def test_a_tone_that_is_a_source_is_kept(frequency, noise, call, voices):
+    mixing, z = mixed([voices[0], (torch.arange(voices.shape[1]) * frequency).sin()])
+    assert error(mixing, call((z + noise * torch.randn_like(z))[None].float())) < 0.01
 
 
 @pytest.mark.parametrize(
@@ -178,7 +179,8 @@ def test_the_frozen_layer_can_be_scripted_and_traced(shape):
     ],
 )
 def test_no_internal_method_is_public(kind, methods):
-    names = set(dir(kind)) - set(dir(torch.nn.Module)) - {"reset_parameters"}
+    base = torch.nn.Module if issubclass(kind, torch.nn.Module) else object
+    names = set(dir(kind)) - set(dir(base)) - {"reset_parameters"}
     members = {name: getattr(kind, name) for name in names if not name.startswith("_")}
     found = [name for name, x in members.items() if callable(x) or isinstance(x, property)]
     assert sorted(found) == methods.split()
@@ -221,3 +223,11 @@ def test_a_run_of_the_former_default_config_resumes_as_the_papers_layer(cli, tmp
         "train", folder / "plain.yaml", "epochs=5", "--out", tmp_path, "--resume"
     )
     assert "shear" not in torch.load(tmp_path / "layer.pt")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_free_matrices_whose_neighbours_are_related_by_chance(seed):
+    sources = samples.free_matrices(2, 60, 80, torch.Generator().manual_seed(seed))
+    mixing, z = mixed(sources, channels=3)
+    assert error(mixing, torchfca.separate(z, 2)) < 0.015
+    assert torchfca.factorize(z, n_components=2).method == "kurtosis"

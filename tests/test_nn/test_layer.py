@@ -143,7 +143,7 @@ def test_starting_from_a_result_or_a_batch_keeps_the_optimizer(generator):
     z = mixed(samples.free_matrices(2, 60, 80, generator), channels=3)[1]
     result = factorize(z, n_components=2)
     for start in (result, z[None]):
-        layer = FCA(3, 2).double()
+        layer = FCA(3, 2, "kurtosis").double()
         optimizer = torch.optim.SGD(layer.parameters(), lr=0.1)
         assert error(result.mixing, layer.initialize(start).eval().mixing) < 1e-5
         torch.testing.assert_close(

@@ -36,8 +36,9 @@ def test_eval_agrees_with_training_in_half_precision(module, is_cast, dtype, sca
 
 
 @pytest.mark.parametrize("steps", [5, 30])
-def test_eval_agrees_with_training_after_a_layer_of_low_rank(steps):
-    model = nn.Sequential(nn.Conv2d(3, 64, 3), FCA(64))
+@pytest.mark.parametrize(("contrast", "variance"), [("kurtosis", 27 / 64), (None, 1)])
+def test_eval_agrees_with_training_after_a_layer_of_low_rank(contrast, variance, steps):
+    model = nn.Sequential(nn.Conv2d(3, 64, 3), FCA(64, contrast=contrast))
     optimizer = torch.optim.Adam(model.parameters(), 0.001)
     for _ in range(steps):
         optimizer.zero_grad()
@@ -45,8 +46,8 @@ def test_eval_agrees_with_training_after_a_layer_of_low_rank(steps):
         optimizer.step()
     x = torch.randn(8, 3, 12, 12)
     running, batch = model.eval()(x), model.train()(x)
-    assert mean_variance(batch) == pytest.approx(27 / 64, abs=0.02)
-    assert mean_variance(running) == pytest.approx(27 / 64, rel=0.3)
+    assert mean_variance(batch) == pytest.approx(variance, abs=0.02)
+    assert mean_variance(running) == pytest.approx(variance, rel=0.3)
 
 
 @pytest.mark.parametrize("batches", [1, 30])
@@ -132,6 +133,9 @@ def test_function_transforms(options, training):
     layer = FCA(3, dtype=torch.float64, **options)
     x, probe = torch.randn(2, 2, 3, 5, 5).double()
     layer(x)
+    with torch.no_grad():  # Until its weights move, a layer takes its start from every batch.
+        for parameter in layer.parameters():
+            parameter += 0.1 * torch.randn_like(parameter)
     layer.train(training)
     state = copy.deepcopy(layer.state_dict())
 
@@ -194,7 +198,7 @@ def test_fsdp2_with_bfloat16_parameters(tmp_path):
 @each_kind
 @pytest.mark.parametrize("is_initialized", [False, True])
 def test_equal_parameters_mean_an_equal_layer(options, is_initialized):
-    first, second = FCA(5, **options), FCA(5, **options)
+    first, second = (FCA(5, **options, hold_statistics=False) for _ in range(2))
     if is_initialized:
         for layer in (first, second):
             layer.initialize(torch.randn(4, 5, 12, 12) ** 3)

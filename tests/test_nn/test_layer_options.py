@@ -156,10 +156,9 @@ def test_it_says_so_outside_the_layer_too():
         factorize(torch.randn(2, 500), embedding="differences")
 
 
-def test_the_loss_takes_matrices_picked_from_the_output():
-    layer = FCA(3)
-    y = layer(torch.randn(1, 3, 3, 9))
-    torch.testing.assert_close(layer.loss(y[0]), layer.loss(y))
+def test_the_loss_refuses_another_number_of_channels():
+    with pytest.raises(InputError, match="add a batch axis"):
+        FCA(2).loss(torch.randn(2, 5, 31))
 
 
 def test_a_batch_of_p_signals_reads_two_ways():

@@ -10,7 +10,9 @@ from torchfca.errors import FCAWarning, InputError
 from torchfca.nn import FrozenFCA, InstanceFCA, SourceModel, Whitening
 
 
-@pytest.mark.parametrize("shape", [(50, 2), (2, 2, 200), (5, 2, 200), (2, 12, 12), (3, 2, 12, 12)])
+@pytest.mark.parametrize(
+    "shape", [(50, 2), (2, 2, 200), (5, 2, 200), (1, 2, 12, 12), (3, 2, 12, 12)]
+)
 def test_the_loss_ignores_the_previous_call(shape):
     layer, y = FCA(2), torch.randn(shape) ** 3
     first = layer.loss(y)
@@ -102,7 +104,7 @@ def test_layers_added_to_a_pretrained_model(host, tmp_path):
 
 
 def test_a_trained_layer_survives_the_construction_of_a_model(host, tmp_path):
-    layer = FCA(2).initialize(bursts(3, 2, 16, 16).float())
+    layer = FCA(2).initialize(bursts(1, 2, 8000).float())
     expected = layer.unmixing.clone()
     model = host(lambda: [layer])
     assert torch.equal(model(model.config_class()).layers[0].unmixing, expected)

@@ -22,7 +22,9 @@ def padded(x, amounts, value=torch.nan):
 @pytest.mark.parametrize(
     ("shape", "options"),
     [
-        ((600,), {}),
+        ((1500,), {}),
+        ((30, 36), {"n_components": 2}),
+        ((600,), {"contrast": "kurtosis"}),
         ((600,), {"contrast": "tiles", "orthogonal": False}),
         ((1500,), {"embedding": "stft"}),
         ((1500,), {"embedding": "stft", "orthogonal": False}),
@@ -31,7 +33,7 @@ def padded(x, amounts, value=torch.nan):
         ((600,), {"embedding": "patches"}),
         ((600,), {"embedding": "patches", "contrast": "ica-kurtosis"}),
         ((21, 28), {"embedding": "patches", "contrast": "entropy", "orthogonal": False}),
-        ((12, 16), {"n_components": 2}),
+        ((12, 16), {"n_components": 2, "contrast": "kurtosis"}),
         ((12, 16), {"contrast": "entropy", "orthogonal": False}),
     ],
 )

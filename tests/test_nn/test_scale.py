@@ -126,7 +126,7 @@ def test_a_second_fit_keeps_the_order_and_the_signs(has_own_signs, scale, pictur
     first, layer = FCA.for_images(2, scale=scale), FCA.for_images(2, scale=scale)
     Trainer(first).fit(blend(BLEND, pictures[:, :2]).float())
     if has_own_signs:  # Training in a loop of one's own can leave any order and signs.
-        first.orient(like=-first.unmixing.flip(0))
+        orient(first, like=-first.unmixing.flip(0))
     layer.load_state_dict(first.state_dict())
     drifted = BLEND + torch.tensor([[-0.08, 0.08], [0.05, -0.05]])
     Trainer(layer).fit(blend(drifted, pictures[:, [1, 0]]).float())

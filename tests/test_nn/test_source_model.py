@@ -142,8 +142,9 @@ distributed.init_process_group("gloo")
 torch.manual_seed(distributed.get_rank())
 x = torch.randn(4, 3, 32, 32) ** 3
 layers = [
-    torchfca.FCA(3),
-    torchfca.FCA(3, embedding="differences", orthogonal=False).initialize(x),
+    torchfca.FCA(3, contrast="kurtosis"),
+    torchfca.FCA(3, sync=True),
+    torchfca.FCA(3, embedding="differences", orthogonal=False, hold_statistics=False).initialize(x),
     torchfca.nn.InstanceFCA(3, source_model=torchfca.nn.SourceModel(4)),
 ]
 probe = torch.randn(4, 3, 32, 32, generator=torch.Generator().manual_seed(9)) ** 3

@@ -76,9 +76,12 @@ def test_a_second_fit_learns_new_data(orthogonal, is_restored, voices):
 def test_stopping_rules_and_other_optimizers():
     x = torch.randn(2, 2, 9, 9)
     with pytest.warns(ConvergenceWarning):
-        assert len(Trainer(FCA(2), max_epochs=2).fit(x)) == 2
-    assert len(Trainer(FCA(2), callbacks=[EarlyStopping(4, min_delta=9)]).fit(x)) == 5
-    layer = FCA(2)
+        assert len(Trainer(FCA(2, contrast="kurtosis"), max_epochs=2).fit(x)) == 2
+    assert (
+        len(Trainer(FCA(2, contrast="kurtosis"), callbacks=[EarlyStopping(4, min_delta=9)]).fit(x))
+        == 5
+    )
+    layer = FCA(2, contrast="kurtosis")
     optimizer = torch.optim.LBFGS(layer.parameters(), line_search_fn="strong_wolfe")
     history = Trainer(layer, optimizer=optimizer, warm_start=False).fit(x)
     assert history[-1]["loss"] < history[0]["loss"]
@@ -247,7 +250,7 @@ def test_steps_do_not_read_from_the_device():
 
     counts = []
     for steps in (2, 12):
-        layer = FCA(2)
+        layer = FCA(2, contrast="kurtosis")
         optimizer = torch.optim.SGD(layer.parameters(), 0.01)
         trainer = Trainer(layer, optimizer=optimizer, max_epochs=1, tol=0, warm_start=False)
         trainer.callbacks.append(lambda _: counts.append(reads.count))
@@ -265,4 +268,6 @@ def test_a_late_nan_leaves_the_parameters_finite():
 
 def test_batches_of_one_value_are_refused():
     with pytest.raises(InputError, match="larger batches"):
-        Trainer(FCA(3)).fit(list(torch.randn(20, 1, 3)))
+        Trainer(FCA(3, contrast="kurtosis")).fit(list(torch.randn(20, 1, 3)))
+    with pytest.warns(FCAWarning, match="larger batches"):
+        Trainer(FCA(3), max_epochs=1, tol=0).fit(list(torch.randn(20, 1, 3)))

@@ -18,6 +18,8 @@ _WHITENING_RIDGE = 1e-10
 # CUDA's eigh was reported to take 0.27 MB of workspace for each matrix, even of 3×3. So this many
 # take about 280 MB. Larger matrices are also limited by their entries.
 _MAX_EIGH_BATCH, _MAX_EIGH_ENTRIES = 1 << 10, 1 << 22
+# For a batch of larger matrices, LU on CUDA waits and cannot be captured in a graph.
+_MAX_LU_SIDE = 16
 _POLAR_STEPS = 16  # These suffice for a condition number of 4000.
 
 
@@ -161,11 +163,13 @@ def inverse_and_log_det(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def inverse(matrix: Tensor) -> Tensor:
-    """The inverse, without waiting for the device. In ONNX it is Mᵀ·(M·Mᵀ)⁻¹."""
-    if not is_exported_to_onnx():
+    """The inverse, without waiting for the device. Where LU cannot serve, it is Mᵀ·(M·Mᵀ)⁻¹."""
+    is_large_on_cuda = matrix.is_cuda and matrix.shape[-1] > _MAX_LU_SIDE
+    if not (is_large_on_cuda or is_exported_to_onnx()):
         return torch.linalg.inv_ex(matrix).inverse
-    whitening = _cholesky_by_elimination(matrix @ matrix.mT)[0]
-    return (whitening @ matrix).mT @ whitening
+    precise = matrix.double()
+    whitening = cholesky_whitening(precise @ precise.mT)[0]
+    return ((whitening @ precise).mT @ whitening).to(matrix.dtype)
 
 
 def is_exported_to_onnx() -> bool:

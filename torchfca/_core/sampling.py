@@ -27,6 +27,8 @@ _EMPTY = 0.01
 _FILL = 0.6
 # Decimating a shorter signal saves no time.
 _MIN_KEPT = 4096
+#: Neighbours are related if their correlation is above this.
+RELATED = 0.3
 _SAMPLES_FOR_NEIGHBOURS = 4096
 #: A statistic within this many standard errors of 0 is not significant.
 CHANCE = 4
@@ -115,9 +117,21 @@ def oversampling(white: Tensor) -> int:
 
 def look_independent(entries: Tensor) -> Tensor:
     """Whether the neighbours in (..., s, n) are uncorrelated, both in value and in magnitude."""
+    pairs = _neighbours(entries)
+    return _correlation(torch.cat([pairs, pairs.abs()], -3)) < CHANCE / pairs.shape[-1] ** 0.5
+
+
+def look_smooth(entries: Tensor) -> Tensor:
+    """Whether the neighbours in (..., s, n) are alike, as in a photograph and no random matrix."""
+    return _correlation(_neighbours(entries)) > RELATED
+
+
+def _neighbours(entries: Tensor) -> Tensor:
     stride = max(entries.shape[-1] // _SAMPLES_FOR_NEIGHBOURS, 1)
-    pairs = entries.unfold(-1, 2, stride).mT.contiguous()
-    pairs = torch.cat([pairs, pairs.abs()], -3)
+    return entries.unfold(-1, 2, stride).mT.contiguous()
+
+
+def _correlation(pairs: Tensor) -> Tensor:
+    """(..., s, 2, n) -> (...): the largest among the channels."""
     first, second = (pairs - pairs.mean(-1, keepdim=True)).unbind(-2)
-    correlations = (first * second).sum(-1) / first.square().sum(-1)
-    return correlations.abs().amax(-1) < CHANCE / first.shape[-1] ** 0.5
+    return ((first * second).sum(-1) / first.square().sum(-1)).abs().amax(-1)

@@ -11,6 +11,8 @@ from torch import Tensor
 
 from .precision import full_precision
 
+_FEW_ROWS = 3
+
 
 def at_least_single(x: Tensor) -> Tensor:
     return x if x.dtype == torch.float32 else x.to(torch.promote_types(x.dtype, torch.float32))
@@ -48,6 +50,17 @@ def outer_rows(first: Tensor, second: Tensor) -> Tensor:
     return (first[..., None] * second[..., None, :]).flatten(-2)
 
 
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """A·B. For the few rows of a mixing, sums of multiples are faster on CUDA, and can be fused."""
+    rows, inner, columns = *a.shape[-2:], b.shape[-1]
+    if a.is_cuda and rows <= _FEW_ROWS and inner <= _FEW_ROWS:
+        terms = [a[..., k, None] * b[..., k, None, :] for k in range(inner)]
+        return sum(terms[1:], terms[0])
+    if a.is_cuda and rows <= _FEW_ROWS and columns <= _FEW_ROWS:
+        return (a[..., None, :] * b.mT[..., None, :, :]).sum(-1)
+    return a.bmm(b) if a.ndim == b.ndim == 3 and a.shape[0] == b.shape[0] else a @ b
+
+
 class _Gram(torch.autograd.Function):
     """XXᴴ, with one product in the backward pass where autograd would take two."""
 
@@ -55,8 +68,8 @@ class _Gram(torch.autograd.Function):
 
     @staticmethod
     def forward(x: Tensor, summed: bool) -> Tensor:
-        product = x.bmm(x.mH) if x.ndim == 3 else x @ x.mH  # The first is one operation less.
-        return product.sum(0) if summed else product
+        grams = product(x, x.mH)
+        return grams.sum(0) if summed else grams
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, bool], output: Tensor) -> None:
@@ -65,7 +78,7 @@ class _Gram(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None]:
         (x,), (gradient,) = ctx.saved_tensors, gradients
-        return (gradient + gradient.mH).expand(*x.shape[:-1], -1) @ x, None
+        return product((gradient + gradient.mH).expand(*x.shape[:-1], -1), x), None
 
 
 class _GramWithTangent(_Gram):
@@ -92,7 +105,7 @@ def mix(matrix: Tensor, channels: Tensor) -> Tensor:
     """Combines channels: (*batch, s, p), (*batch, p, ...) -> (*batch, s, ...)."""
     axis = matrix.ndim - 2
     with full_precision(channels.device):
-        mixed = matrix.to(channels.dtype) @ channels.flatten(axis + 1)
+        mixed = product(matrix.to(channels.dtype), channels.flatten(axis + 1))
     return mixed.unflatten(-1, channels.shape[axis + 1 :])
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core.quasi_newton import Solution
-from .._core.sampling import look_independent
+from .._core.sampling import look_smooth
 from .._tiles.engine import NEWTON, TileProblem, start_steps
 from .._tiles.errors import source_errors
 from .._tiles.pyramid import Level
@@ -25,7 +25,7 @@ def solve_on_tiles(white: Tensor) -> tuple[Solution, Tensor] | None:
     count = white.shape[1]
     if white.is_complex() or min(white.shape[-2:]) < _MIN_SIDE or count < 2:
         return None
-    suits = ~look_independent(white.flatten(2))
+    suits = look_smooth(white.flatten(2))
     if not suits.any():
         return None
     problem = TileProblem(

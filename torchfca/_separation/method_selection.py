@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+from .._core.sampling import look_smooth
 from .error_estimate import Fit
 from .free_method import FreeMethod
 from .joint_method import JointMethod
@@ -19,6 +20,8 @@ METHODS: dict[str, Callable[[WhitenedData], Fit]] = {
 }
 #: With more signals than this, running the tiled method beside the joint one costs too much.
 FEW_SIGNALS = 6
+#: A smaller error needs neither another method nor a remedy.
+PRECISE = 0.01
 
 
 def best_fit(data: WhitenedData) -> Fit:
@@ -28,7 +31,7 @@ def best_fit(data: WhitenedData) -> Fit:
     Many signals, two of which have proportional energies: "joint".
     Anything else: "tiles".
     With a stationary source, or signals and an unreliable fit: also "joint".
-    With two stationary images and a fit that is still unreliable: also "free".
+    With rough images, or two stationary ones and a fit that is still unreliable: also "free".
     """
     if data.looks_independent:
         return _best_on_entries(data)
@@ -40,7 +43,8 @@ def best_fit(data: WhitenedData) -> Fit:
         fit, stationary_sources = tiled.single(), int(tiled.stationary_sources)
     if stationary_sources or (fit.is_unreliable and data.is_signal):
         fit = _better(fit, JointMethod(data).fit())
-    if stationary_sources >= 2 and fit.is_unreliable and _can_be_free(data):
+    is_rough = fit.error > PRECISE and not look_smooth(data.white.flatten(1))
+    if (is_rough or (stationary_sources >= 2 and fit.is_unreliable)) and _can_be_free(data):
         fit = _better(fit, FreeMethod(data).fit())
     return fit
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from .._core.parts import in_parts
 from .._core.precision import solving
 from .._core.rounding import rounding_steps
-from .._core.sampling import ENOUGH_SAMPLES, look_independent, thinning_stride
+from .._core.sampling import ENOUGH_SAMPLES, look_independent, look_smooth, thinning_stride
 from .._core.tensors import at_least_single, diagonal
 from .._imaging.sensor_range import clipped_alone
 from .._tiles.colour import RGB, decorrelated_planes
@@ -25,7 +25,7 @@ from .diagnostics.dependence import may_be_dependent
 from .diagnostics.shifted_copies import holds_delayed_copy
 from .diagnostics.statistics import off_diagonal_size
 from .error_estimate import UNRELIABLE
-from .method_selection import FEW_SIGNALS
+from .method_selection import FEW_SIGNALS, PRECISE
 from .tiles_method import fit_tiles
 from .white_batch import WhiteBatch
 
@@ -101,4 +101,5 @@ def _screen(z: Tensor) -> Screened:
         sample = channels[..., :: thinning_stride(channels.shape[-1], _SAMPLES_FOR_CLIPPING)]
         clipped = clipped_alone(sample.contiguous()).float().mean(2).amax(1)
         doubts.append(clipped > limits.MUCH_CLIPPING / 3)
+        doubts.append(~look_smooth(white.channels) & (errors.norm(dim=1) > PRECISE))
     return Screened(mixing, unmixing, errors, fits.iterations, ~torch.stack(doubts).any(0))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from .._core.tensors import cosine_basis
+from .._core.tensors import cosine_basis, product
 
 #: Images with this many planes are read as colour images.
 RGB = 3
@@ -18,5 +18,5 @@ LUMA_WEIGHTS = (0.299, 0.587, 0.114)
 
 def decorrelated_planes(images: Tensor) -> Tensor:
     """(..., C, H, W) -> its cosine transform along C. For RGB, the first plane is the luma."""
-    planes = cosine_basis(images.shape[-3], images) @ images.flatten(-2)
+    planes = product(cosine_basis(images.shape[-3], images), images.flatten(-2))
     return planes.view(images.shape)

@@ -408,6 +408,9 @@ class TileProblem:
         by_chance = variance[..., 1:] + variance[..., :-1]
         excess = leakage.diff().square().add(by_chance, alpha=-COMBINATION.chance)
         excess = (excess + _swapped(excess)).relu()  # Such a bias affects both leakages of a pair.
+        if not self.statistics.is_pyramid:  # A higher octave is noisier only if the leak is weaker.
+            energy = self._by_scale(_swapped(sums.energy) / self.counts) + _NO_TILES
+            excess = excess * (energy[..., :-1] / energy[..., 1:]).clamp(max=1).square()
         variance = (self._repetition * variance).flatten(1, 3)
         squared_error = variance.baddbmm(excess.flatten(1, 3), self._blame)
         precision = squared_error.reciprocal().view_as(scales.leakage)

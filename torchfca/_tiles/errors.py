@@ -63,7 +63,8 @@ def source_errors(problem: TileProblem, step: Step, variances: Tensor) -> Tensor
     scatter = (shares * step.remaining().leakage.square()).sum(-1)
     squared_leakage = (squared_leakage + CALIBRATION.scatter * scatter) * (1 - identity(scatter))
     if problem.statistics.trust is not None:  # Hum and drift are no part of the sources.
-        variances = step.sums.energy.sum((2, 3)) * (variances > 0)
+        is_tamed = problem.statistics.trust.amin(2) < 1
+        variances = (step.sums.energy.sum((2, 3)) * (variances > 0)).where(is_tamed, variances)
     leaked = (squared_leakage * variances[:, None]).sum(-1) / variances.clamp(min=_NO_VARIANCE)
     leaked = leaked.add(noisy_scales(problem, step).all(-1), alpha=CALIBRATION.in_deep_noise**2)
     return (1 + 1 / leaked).rsqrt()

@@ -126,8 +126,9 @@ class Statistics(NamedTuple):
         """Splits the one scale of a spectrogram into octaves, and tames its loudest bands."""
         rows, columns = self.grids[0]
         by_band = self.covariances.unflatten(-1, (rows, columns))
-        interferes = may_interfere(by_band.diagonal(0, 1, 2).sum((1, 4)))
-        weights = band_weights(by_band.sum((3, 5)).movedim(3, 1), interferes)
+        of_bands = by_band.sum((3, 5)).movedim(3, 1)
+        interferes = may_interfere(by_band.diagonal(0, 1, 2).sum((1, 4)), of_bands)
+        weights = band_weights(of_bands, interferes)
         covariances = (by_band * weights[:, None, None, None, :, None]).flatten(-2)
         trust = (
             torch.ones_like(by_band[:, 0, 0, :1])

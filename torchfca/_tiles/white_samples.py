@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core.linalg import cholesky_whitening, inverse
-from .._core.tensors import diagonal, gram, identity, real_view, source_signs
+from .._core.tensors import diagonal, gram, identity, product, real_view, source_signs
 
 # After whitening with a ridge, a direction with less variance than this counts as empty.
 _EMPTY = 1e-4
@@ -78,7 +78,7 @@ def whiten_samples(
     whitening, coloring = _principal_whitening(ridge.addcmul(gains * covariance, gains.mT), count)
     white_rounding = whitening.detach().square().bmm(rounding)[..., 0]
     whitening = whitening * gains.mT
-    white = whitening.to(x.dtype).bmm(centered)
+    white = product(whitening.to(x.dtype), centered)
     white_covariance = gram(real_view(white)).double() / entries
     is_live = diagonal(white_covariance) > white_rounding.clamp(min=_EMPTY)
     deviations = deviations * unit

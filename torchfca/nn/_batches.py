@@ -10,7 +10,7 @@ from torch import Tensor
 from .._core.checks import check_matrices
 from .._core.devices import sum_over_ranks
 from .._core.precision import are_products_rounded, full_precision
-from .._core.tensors import at_least_single, gram, in_double, real_view
+from .._core.tensors import at_least_single, gram, in_double, product, real_view
 from .._fca.whitening import matrix_mean, subtract_mean
 from ..embeddings import Embedding
 from ..errors import InputError
@@ -144,7 +144,7 @@ def mix_batch(matrix: Tensor, x: Tensor) -> Tensor:
     matrix = matrix.to(x.dtype)
     if x.ndim == 2:
         return x @ matrix.T
-    return (matrix.expand(x.shape[0], -1, -1) @ x.flatten(2)).unflatten(2, x.shape[2:])
+    return product(matrix.expand(x.shape[0], -1, -1), x.flatten(2)).unflatten(2, x.shape[2:])
 
 
 def unmix(x: Tensor, unmixing: Tensor, mean: Tensor, self_adjoint: bool) -> Tensor:

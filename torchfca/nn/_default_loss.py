@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._core.layouts import Stack
+from .._core.sampling import RELATED
 from .._core.tensors import squared
 from .._tiles.colour import RGB
 from ..contrasts import LogDet, Tiles
@@ -23,8 +24,6 @@ from ._objective import SteadySTFT, Term
 TILE_FLOOR = 5e-4
 PATCH_RIDGE, NOISE_WEIGHT, DOWNSAMPLING = 0.003, 2.0, 3
 _BLOCK_SIDE, _MIN_SIGNAL_LENGTH = 8, 128
-# Neighbours are unrelated if their correlation is below this.
-_RELATED = 0.3
 
 _SPECTRA = Term(SteadySTFT(), Tiles(floor=TILE_FLOOR))
 _PATCHES = {
@@ -58,4 +57,4 @@ def neighbour_sums(centered: Tensor) -> Tensor:
 
 
 def are_unrelated(sums: Tensor) -> Tensor:
-    return sums[0].abs() < _RELATED * sums[1]
+    return sums[0].abs() < RELATED * sums[1]

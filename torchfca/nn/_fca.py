@@ -324,7 +324,9 @@ class FCA(Unmixer):
         tracker, factors = Tracker(self.whitening), None
         needs_whitening = not (self.hold_statistics and self.has_started)
         if needs_whitening or self.scale == "variance":
-            centered, factors = tracker.center_and_factor(x, self.embedding, mask)
+            centered, factors = tracker.center_and_factor(
+                x, self.embedding, mask, whitens=not self.hold_statistics
+            )
             if self.hold_statistics and needs_whitening:
                 _unmixer.hold_until_trained(self, factors)
             if self.scale == "variance":

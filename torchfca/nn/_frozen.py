@@ -1,7 +1,5 @@
 """A fitted layer, reduced to its matrices. Older pickles name this module, so it must stay."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

@@ -13,7 +13,7 @@ from .. import embeddings
 from .._core.checks import check_count, inherits
 from .._core.parts import in_parts
 from .._core.precision import full_precision
-from .._core.tensors import in_double
+from .._core.tensors import in_double, product
 from .._tiles.colour import RGB, decorrelated_planes
 from .._tiles.engine import Step, TileProblem, start_steps
 from .._tiles.errors import source_errors
@@ -170,11 +170,11 @@ class InstanceFCA(nn.Module):
             channels = masked(in_working_precision(x), valid).flatten(2)
             if self.scale == "variance":
                 offset = -unmixing.to(mean.dtype).bmm(mean[..., None]).to(channels.dtype)
-                sources = offset.baddbmm(unmixing.to(channels.dtype), channels)
+                sources = product(unmixing.to(channels.dtype), channels).add_(offset)
             else:
                 unmixing, mixing = rescaled(unmixing, mixing, self.scale)
                 mean = unexplained_mean(mean, unmixing, mixing)
-                sources = unmixing.to(channels.dtype).bmm(channels)
+                sources = product(unmixing.to(channels.dtype), channels)
             sources = styled_like(masked(sources.unflatten(2, x.shape[2:]), valid), x)
         return Unmixed(sources, mixing, unmixing, mean, converged, *errors)
 

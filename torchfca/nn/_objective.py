@@ -113,8 +113,9 @@ def _with_tamed_bands(spectra: Matrices) -> Matrices:
     if values.ndim != 4 or not rows:
         return spectra
     bands = values[:, :, :rows].unflatten(2, (-1, TILE_SIDE))
-    interferes = may_interfere(squared(bands.detach()).sum((1, 3)))
-    weights = band_weights(gram(real_view(bands.transpose(1, 2).flatten(3))), interferes)
+    covariances = gram(real_view(bands.transpose(1, 2).flatten(3)))
+    interferes = may_interfere(squared(bands.detach()).sum((1, 3)), covariances)
+    weights = band_weights(covariances, interferes)
     trust = torch.ones_like(weights).masked_fill(interferes, TRUST).repeat_interleave(TILE_SIDE, 1)
     tamed = (bands * weights.sqrt()[:, None, :, None, None]).flatten(2, 3)
     return Matrices(

@@ -66,15 +66,20 @@ class Tracker:
     module: Any  # a `Whitening`
 
     def center_and_factor(
-        self, x: Tensor, embedding: Embedding | None, mask: Tensor | None
+        self, x: Tensor, embedding: Embedding | None, mask: Tensor | None, whitens: bool = True
     ) -> tuple[Tensor, Factors]:
-        """The centred batch, and the factors of its covariance. In training it tracks them."""
+        """The centred batch, and the factors of its covariance. In training it tracks them.
+
+        An output can be empty only if the caller `whitens` by these factors.
+        """
         if not self.module.training or self._is_too_small(x):
             return self.centered_as_in_eval(x, mask), self.running_factors()
         moments, centered = self.moments(x, embedding, mask)
         factors = self.factors(moments, follow=self.can_track())
         if self.can_track():
-            self._track(moments, factors.variances)
+            self._track(
+                moments, factors.variances if whitens else torch.ones_like(factors.variances)
+            )
         self._attach(moments)
         return centered, factors
 

@@ -80,16 +80,13 @@ def _add_held_whitening(like: Whitening, state_dict: dict[str, Any], prefix: str
         like.n_channels, like.n_components, eps=like.eps, device=mean.device, dtype=mean.dtype
     )
     module.load_state_dict(stored, strict=False)
-    whitening, coloring, _, moments = Tracker(module).running_factors()
+    whitening, coloring, *_ = Tracker(module).running_factors()
     state_dict.update(
         {
             prefix + name: x.to(mean.dtype)
             for name, x in zip(_HELD, (whitening, coloring), strict=True)
         }
     )
-    # Data of low rank gave outputs of less variance, which must not be scaled up now.
-    if not mean.is_meta and (_variances(whitening, moments.covariance) < 0.999).any():
-        state_dict[f"{inner}running_covariance"] = (coloring @ coloring.T).to(mean.dtype)
 
 
 def terms(layer: Unmixer, y: Tensor) -> list[Term]:
@@ -107,7 +104,8 @@ def coordinates(layer: Unmixer) -> Tensor:
 
 def is_fitted(layer: Unmixer) -> bool:
     """Whether the layer has seen data and has left its initial weights."""
-    return bool(layer.whitening.num_batches_tracked) and not is_untrained(coordinates(layer))
+    has_seen_data = layer.has_started or bool(layer.whitening.num_batches_tracked)
+    return has_seen_data and not is_untrained(coordinates(layer))
 
 
 def weights(layer: Unmixer) -> Tensor:
@@ -152,7 +150,12 @@ def unmixing_at_variance_1(layer: Unmixer, factors: Factors) -> Tensor:
     unmixing = weights(layer) @ frame(layer, factors)[0]
     if not layer.hold_statistics:
         return unmixing
-    variances = _variances(unmixing, factors.moments.covariance)
+    # The coloring includes the ridge, so an output that the data leave empty is not amplified.
+    in_white = unmixing @ factors.coloring
+    variances = in_white.square().sum(1)
+    if layer.n_components < layer.n_channels:
+        outside = unmixing - in_white @ factors.whitening
+        variances = variances + (outside @ factors.moments.covariance.double() * outside).sum(1)
     return unmixing * variances.clamp(min=_LEAST_VARIANCE).rsqrt()[:, None]
 
 
@@ -201,7 +204,3 @@ def hold_until_trained(layer: Unmixer, factors: Factors) -> None:
 
 def starts_from_identity(layer: Unmixer) -> bool:
     return layer.scale != "variance" or bool(layer.noise_weight) or layer.criterion is None
-
-
-def _variances(unmixing: Tensor, covariance: Tensor) -> Tensor:
-    return (unmixing @ covariance.double() * unmixing).sum(1)

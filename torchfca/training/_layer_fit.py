@@ -41,6 +41,11 @@ class LayerFit:
         is_sequence = inherits(self.model, nn.Sequential, "forward")
         return self.layer is (next(self.model.children()) if is_sequence else self.model)
 
+    @property
+    def _tracks_statistics(self) -> bool:
+        """Whether the steps update running statistics: to whiten, or to keep the variance 1."""
+        return self.layer.scale == "variance" or not self.layer.hold_statistics
+
     def parameter_group(self, warm_start: bool) -> dict[str, Any]:
         """The layer's parameters, with their default settings for Adam."""
         layer = self.layer
@@ -69,7 +74,7 @@ class LayerFit:
                     _fitting.solve(layer, x, mask, roughly=True)
                 elif layer.hold_statistics:
                     layer(x, mask=mask)  # This sets the start of an untrained layer.
-                if layer.hold_statistics:
+                if not self._tracks_statistics:
                     _fitting.adopt(layer, self._measure(batches), keep_unmixing=True)
             if self.is_first:  # Features are no mixtures, so `separate` would doubt them all.
                 _fitting.check_answer(layer, x, mask, is_solved=warm_start)
@@ -80,7 +85,7 @@ class LayerFit:
     def finish(self, batches: Batches, orient: bool) -> None:
         """Replaces running statistics, which lag, with exact ones of all the data."""
         layer = self.layer
-        if layer.scale == "variance" or not layer.hold_statistics:
+        if self._tracks_statistics:
             with solving(batches.device):
                 Tracker(layer.whitening).adopt(self._measure(batches))
         if orient:

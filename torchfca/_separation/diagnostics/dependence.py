@@ -14,6 +14,7 @@ from torch.nn.functional import avg_pool2d, normalize
 
 from ..._core.loud_bands import may_interfere
 from ..._core.sampling import thinning_stride
+from ..._core.tensors import gram
 from ..._core.tiles import TILE_SIDE, energies, pair_sums
 from ..white_batch import CROSSED, PLAIN, SPECTRA, WhiteBatch
 from . import limits
@@ -135,8 +136,10 @@ def _coherence_of_signals(tiles: Tensor) -> _Measure:
     power = energies(tiles)
     energy = _relative(power)
     # Mains hum is an extra source, but one that the fit has left out.
-    by_band = energy.unflatten(-1, (SPECTRA.n_fft // TILE_SIDE, -1))
-    energy = _relative((by_band * ~may_interfere(by_band.mean(1))[:, None, :, None]).flatten(2))
+    bands = SPECTRA.n_fft // TILE_SIDE
+    by_band = tiles.unflatten(-1, (bands, -1)).movedim(3, 1)
+    interferes = may_interfere(by_band.square().sum((2, 3)), gram(by_band.flatten(3)))
+    energy = (energy.unflatten(-1, (bands, -1)) * ~interferes[:, None, :, None]).flatten(2)
     # Any two slow drifts are correlated in the lowest bands, so those are left out.
     lowest = tiles.shape[-1] // _BANDS
     tiles, power, energy = (x[..., lowest:] for x in (tiles, power, energy))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..inputs import can_have_optics
+from ..method_selection import PRECISE
 from ..problem import Correction
 from .consistency import Disagreement
 from .trial import Trial
@@ -23,7 +24,7 @@ class Remedy(NamedTuple):
 def find_remedy(plain: Trial, ruled_out: set[Correction]) -> Remedy | None:
     """The first correction that helps, among those that are not `ruled_out`."""
     statistics, problem = plain.statistics, plain.problem
-    is_suspect = statistics.views.largest().any() or statistics.coherence.any()
+    is_suspect = (statistics.views.largest() > PRECISE).any() or statistics.coherence.any()
     is_out_of_line = statistics.copies.any() or statistics.unchanged.any()
     if (
         plain.separation.data.is_signal

@@ -80,10 +80,14 @@ class Damage(NamedTuple):
 
 def assess_damage(plain: Trial) -> tuple[Trial, Damage]:
     """Also returns the trial to go on with, which leaves out the clipped pixels if that helps."""
-    if plain.has_one_source or not plain.stored.are_images:
+    # Independent discrete values pile up at the ends of their range without any clipping.
+    if (
+        plain.has_one_source
+        or not plain.stored.are_images
+        or plain.separation.data.looks_independent
+    ):
         return plain, Damage()
     is_spoiled = plain.stored.spoiled_fraction(plain.separation.mixing) >= limits.MUCH_CLIPPING
-    is_spoiled = is_spoiled and not plain.separation.data.looks_independent
     trial = plain.unclipped if is_spoiled or plain.is_suspect else plain
     keeps_sources = len(trial.separation.unmixing) == len(plain.separation.unmixing)
     does_no_harm = plain.is_suspect or not trial.is_suspect
