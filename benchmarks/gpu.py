@@ -3,9 +3,10 @@
     python benchmarks/gpu.py                                  # 64 colour pairs of 224×224
     python benchmarks/gpu.py --batch 2 --size 32 --problems 2 --repeats 1 --modes eager   # on a CPU
 
-Each layer's row is a forward and backward pass on blends of scikit-image's photographs, beside a
-training step of ResNet-18 under bfloat16 on the same pictures. Each row has its own process, so
-that they compile at the same time; they are then timed one after another.
+Each row is what a layer in front of a network adds to a step, on blends of scikit-image's
+photographs: its forward pass, and for an FCA also its loss and gradient. Beside them is a training
+step of ResNet-18 under bfloat16 on the same pictures. Each row has its own process, so that they
+compile at the same time; they are then timed one after another.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ import warnings
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from typing import Any
 
@@ -29,7 +31,8 @@ from torchvision.transforms.v2 import RandomResizedCrop
 
 from torchfca import FCA, separate
 from torchfca._core.devices import resolve_device
-from torchfca.nn import InstanceFCA, RandomMixing
+from torchfca._separation.screening import screened_fit
+from torchfca.nn import Denoise, InstanceFCA, RandomMixing
 
 RESNET = "ResNet-18, training step"
 MODULES: dict[str, Callable[[], nn.Module]] = {
@@ -38,6 +41,8 @@ MODULES: dict[str, Callable[[], nn.Module]] = {
     "FCA": lambda: FCA(2),
     "FCA.for_images": lambda: FCA.for_images(2),
     "InstanceFCA": lambda: InstanceFCA(2),
+    "Denoise": Denoise,
+    "InstanceFCA, denoise=True": lambda: InstanceFCA(2, denoise=True),
 }
 MODES = ("eager", "graph", "compiled", "compiled+graph")
 Work = Callable[[], object]
@@ -54,7 +59,7 @@ def photographs(count: int, size: int, device: torch.device) -> Tensor:
 
 def work_of(name: str, is_compiled: bool, arguments: Namespace) -> Work:
     sources = photographs(arguments.batch, arguments.size, arguments.device)
-    x, _ = RandomMixing("blend", noise=2)(sources)
+    x, mixing = RandomMixing("blend", noise=2)(sources)
     module: Any = MODULES[name]().to(arguments.device)
     prepared = torch.compile if is_compiled else lambda function: function
     if name == RESNET:
@@ -64,7 +69,8 @@ def work_of(name: str, is_compiled: bool, arguments: Namespace) -> Work:
         loss = prepared(lambda x: module.loss(module(x)))
         return lambda: torch.autograd.grad(loss(x), list(module.parameters()))
     forward = prepared(module)
-    return lambda: forward(sources if isinstance(module, RandomMixing) else x)
+    inputs = {RandomMixing: [sources], Denoise: [x, mixing]}.get(type(module), [x])
+    return lambda: forward(*inputs)
 
 
 def network_step(network: nn.Module, forward: Callable[[Tensor], Tensor], x: Tensor) -> Work:
@@ -141,11 +147,18 @@ def separate_table(arguments: Namespace) -> None:
     z, _ = RandomMixing("blend", noise=2)(0.05 + 0.9 * sources)
     arguments = Namespace(**vars(arguments) | {"repeats": min(arguments.repeats, 3)})
     header(f"{len(z)} grey pairs of {side}×{side}", "pairs a second")
-    for name, work in {
-        "separate(batched=True)": lambda: separate(z, batched=True),
-        "InstanceFCA.unmix": lambda: InstanceFCA(2).unmix(z),
-    }.items():
-        row(name, f"{1e3 * len(z) / milliseconds(work, arguments):,.0f}")
+    clear = z[screened_fit(z).is_clear]
+    for name, function, x in [
+        ("separate", partial(separate, batched=True), z),
+        (
+            f"separate, on the {len(clear)} that pass its screening",
+            partial(separate, batched=True),
+            clear,
+        ),
+        ("InstanceFCA.unmix", InstanceFCA(2).unmix, z),
+    ]:
+        if len(x):
+            row(name, f"{1e3 * len(x) / milliseconds(partial(function, x), arguments):,.0f}")
 
 
 def main() -> None:

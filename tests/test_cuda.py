@@ -8,7 +8,7 @@ import torch
 from helpers import BLEND, bursts, error
 
 from torchfca import FCA, Trainer, separate
-from torchfca.nn import ConvolutiveFCA, InstanceFCA, RandomMixing, SourceModel
+from torchfca.nn import ConvolutiveFCA, Denoise, InstanceFCA, RandomMixing, SourceModel
 
 pytestmark = pytest.mark.cuda
 
@@ -23,6 +23,12 @@ IMAGE_LAYERS = {
     "instance, colour": (lambda: InstanceFCA(2, scale="blend"), COLOUR),
     "instance, 4 of 5": (lambda: InstanceFCA(5, n_components=4), (4, 5, 64, 64)),
     "instance, 20": (lambda: InstanceFCA(20), (20, 20, 64, 64)),
+    "instance, denoised": (lambda: InstanceFCA(2, denoise=True), COLOUR),
+    "instance, 2 of 3, denoised": (
+        lambda: InstanceFCA(3, n_components=2, denoise=True),
+        (4, 3, 64, 64),
+    ),
+    "denoise": (Denoise, COLOUR),
     "source model": (lambda: InstanceFCA(2, source_model=SourceModel()), GREY),
 }
 LAYERS = IMAGE_LAYERS | {

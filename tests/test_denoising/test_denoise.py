@@ -9,11 +9,12 @@ from helpers import BLEND
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
+from scipy import ndimage
 from skimage import data
 
 from torchfca import FCA, denoise
-from torchfca._denoising import denoise as module
-from torchfca._denoising import wiener
+from torchfca._denoising import batches, wiener
+from torchfca._denoising.denoise import measure_noise
 from torchfca._imaging.jpeg_noise import jpeg_variances
 from torchfca.errors import InputError
 
@@ -45,9 +46,9 @@ def gain(sources, z, mixing=BLEND, **options):
 
 
 def measured(z, mixing=BLEND):
-    pictures = module.as_pictures(z)
-    noise = module.measure_noise(pictures, mixing)
-    return noise, noise.levels(pictures)
+    pictures = batches.as_pictures(z[None])
+    noise = measure_noise(pictures, mixing[None])
+    return noise, noise.levels(pictures)[0]
 
 
 CAMERAS = {
@@ -77,7 +78,7 @@ def test_it_finds_how_shot_noise_grows(sources):
     z = torch.poisson(2 * blended(sources)) / 2
     noise = measured(z)[0]
     expected = torch.stack(z.flatten(1).aminmax(dim=1), 1) / 2
-    found = noise.sensor[0] * noise.ranges[:, None] ** 2
+    found = noise.sensor[0, 0] * noise.ranges[0, :, None] ** 2
     torch.testing.assert_close(found, expected, atol=10, rtol=0.25)
 
 
@@ -126,38 +127,45 @@ def test_a_noisy_spare_channel_does_no_harm(sources):
     assert (denoise(z, mixing) - sources).norm() < 1.03 * (denoise(z[:2], BLEND) - sources).norm()
 
 
-def test_the_filter_is_its_formula():
-    """The centre of a cell gets nine patches from that cell, each filtered in four blocks."""
-    y, noise = (
-        torch.randn(2, 11, 11).double().cumsum(2),
-        torch.tensor([[2.0, -1], [-1, 3]]).double(),
+@pytest.mark.parametrize("count", [1, 2, 5])
+def test_the_elimination_solves_the_filters_equations(count):
+    roots, signal, y = torch.randn(7, count, count), *torch.rand(2, 7, count).double()
+    noise = roots.double() @ roots.double().mT
+    expected = torch.linalg.solve(noise + signal.diag_embed(), y)
+    torch.testing.assert_close(wiener._solve(noise, signal, y), expected)
+
+
+def test_a_ramp_keeps_its_values_and_pure_noise_goes():
+    ramp = torch.linspace(0, 100, 64).expand(1, 64, 64)
+    assert (denoise(ramp, noise=0.1) - ramp).abs().max() < 0.05
+    assert denoise(torch.randn(1, 64, 64)).std() < 0.2
+
+
+def test_faint_counts_above_a_black_level(sources):
+    light = (sources[:1] - 60).relu() / 40
+    z = 4 + 10 * torch.poisson(light) + 0.3 * torch.randn_like(light)
+    assert gain(4 + 10 * light, z, torch.eye(1).double()) > 7
+
+
+def test_the_correlated_noise_of_a_camera_is_found():
+    photo = torch.from_numpy(data.astronaut()[:256, 100:356]).movedim(2, 0).double()[None]
+    z = (
+        photo
+        + 6
+        * torch.from_numpy(ndimage.gaussian_filter(torch.randn_like(photo), (0, 0, 0.8, 0.8)))
+        / 0.35
     )
-    blocks = wiener._blocks(y)
-    found = wiener._wiener(blocks, blocks.grams, noise.expand(2, 2, 2, 2))[:, 0, 0]
-    estimates, spread = [], torch.kron(noise, torch.eye(9))
-    for top, left in ((0, 0), (0, 3), (3, 0), (3, 3)):
-        patches = torch.nn.functional.unfold(y[None, :, top : top + 8, left : left + 8], 3)[0]
-        centered = patches - patches.mean(1, keepdim=True)
-        grams = torch.block_diag(*(rows @ rows.T / 36 for rows in centered.split(9)))
-        clean = (patches - spread @ torch.linalg.solve(grams + spread, centered)).view(
-            2, 3, 3, 6, 6
-        )
-        estimates += [clean[:, i, j, 5 - top - i, 5 - left - j] for i in range(3) for j in range(3)]
-    torch.testing.assert_close(found, torch.stack(estimates).mean(0))
+    assert gain(photo, z, torch.eye(1).double()) > 2
 
 
-def test_eigenvalues_below_the_marchenko_pastur_edge_are_dropped():
-    basis = torch.linalg.qr(torch.randn(9, 9).double()).Q
-    values = torch.tensor([0, 0.3, 0.6, 1, 1.2, 12, 30, 1e3, 1e6]).double()
-    kept = wiener._signal_grams(basis * values @ basis.T, torch.ones(()).double())
-    expected = basis * values.where(values > 2.7, 0) @ basis.T
-    torch.testing.assert_close(kept, expected, atol=0.5, rtol=0)
+def test_clean_mixtures_of_16_bits_lose_nothing(sources):
+    assert gain(sources, (257 * blended(sources)).round() / 257) > -1
 
 
 def test_tiles_leave_no_seams(sources, monkeypatch):
     z = (blended(sources) + 4 * torch.randn_like(sources))[:, :101]
     whole = denoise(z, BLEND)
-    monkeypatch.setattr(module, "_TILE_EXTENT", 100)
+    monkeypatch.setattr(batches, "_TILE_EXTENT", 100)
     torch.testing.assert_close(denoise(z, BLEND), whole)
 
 

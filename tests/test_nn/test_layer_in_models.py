@@ -36,9 +36,9 @@ def test_eval_agrees_with_training_in_half_precision(module, is_cast, dtype, sca
 
 
 @pytest.mark.parametrize("steps", [5, 30])
-@pytest.mark.parametrize(("contrast", "variance"), [("kurtosis", 27 / 64), (None, 1)])
-def test_eval_agrees_with_training_after_a_layer_of_low_rank(contrast, variance, steps):
-    model = nn.Sequential(nn.Conv2d(3, 64, 3), FCA(64, contrast=contrast))
+@pytest.mark.parametrize("options", [{"contrast": "kurtosis"}, {"hold_statistics": False}, {}])
+def test_eval_agrees_with_training_after_a_layer_of_low_rank(options, steps):
+    model = nn.Sequential(nn.Conv2d(3, 64, 3), FCA(64, **options))
     optimizer = torch.optim.Adam(model.parameters(), 0.001)
     for _ in range(steps):
         optimizer.zero_grad()
@@ -46,8 +46,12 @@ def test_eval_agrees_with_training_after_a_layer_of_low_rank(contrast, variance,
         optimizer.step()
     x = torch.randn(8, 3, 12, 12)
     running, batch = model.eval()(x), model.train()(x)
-    assert mean_variance(batch) == pytest.approx(variance, abs=0.02)
-    assert mean_variance(running) == pytest.approx(variance, rel=0.3)
+    if options:
+        assert mean_variance(batch) == pytest.approx(27 / 64, abs=0.02)
+        assert mean_variance(running) == pytest.approx(27 / 64, rel=0.3)
+    else:  # A held whitening fills every output, and its running variances lag as BatchNorm's do.
+        assert mean_variance(batch) == pytest.approx(1, abs=0.02)
+        assert 1 / 3 < mean_variance(running) < 3
 
 
 @pytest.mark.parametrize("batches", [1, 30])

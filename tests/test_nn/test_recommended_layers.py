@@ -8,7 +8,7 @@ from helpers import BLEND, WAITING, Operations, error
 
 from torchfca import FCA, Trainer
 from torchfca.contrasts import LogDet
-from torchfca.embeddings import Patches
+from torchfca.embeddings import Patches, default_stft
 from torchfca.errors import FCAWarning, InputError
 from torchfca.nn._unmixer import is_fitted
 
@@ -103,7 +103,7 @@ def test_colours_count_as_their_mean():
 @pytest.mark.parametrize("noise", [0, 0.02])
 def test_for_signals_is_as_accurate_as_the_other_forms(noise, voices):
     x = (BLEND @ voices + noise * voices.std() * torch.randn(2, 24_000)).float()[None]
-    forms = [{"embedding": "stft"}, {"embedding": "patches", "contrast": "entropy"}]
+    forms = [{"embedding": default_stft()}, {"embedding": "patches", "contrast": "entropy"}]
     others = [FCA(2, orthogonal=False, **form).initialize(x).mixing for form in forms]
     found = FCA.for_signals(2, scale="blend").initialize(x).mixing
     assert error(BLEND, found) < 1e-5 + min(error(BLEND, other) for other in others)

@@ -8,8 +8,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._denoising.denoise import as_pictures, denoised_sources, measure_noise
-from .._denoising.wiener import BLOCK_SIDE
+from .._denoising.batches import as_pictures, denoised_sources
+from .._denoising.denoise import measure_noise
+from .._imaging.block_spectra import SIDE
 from .._io.mixtures import Mixtures
 from .._io.report import Report
 from ..errors import InputError
@@ -49,8 +50,8 @@ def _obstacle(mixtures: Mixtures) -> str | None:
     whole = mixtures.load()
     if whole.ndim < 3 or whole.is_complex():
         return f"is for images and stacks, but {path} holds signals or complex values"
-    if min(whole.shape[-2:]) < BLOCK_SIDE:
-        return f"needs images of at least {BLOCK_SIDE}×{BLOCK_SIDE} pixels"
+    if min(whole.shape[-2:]) < SIDE:
+        return f"needs images of at least {SIDE}×{SIDE} pixels"
     if not all(torch.stack(channel.aminmax()).isfinite().all() for channel in whole):
         return "needs every pixel, but some are missing"
     return None
@@ -65,12 +66,12 @@ def with_noise(
     """
     if not (removes_noise or _can_advise(report, mixtures)):
         return report
-    pictures = as_pictures(mixtures.corrected, mixtures.colours).to(device)
+    pictures = as_pictures(mixtures.corrected[None], mixtures.colours).to(device)
     mixing, unmixing = (matrix.to(device) for matrix in report.matrices())
-    noise = measure_noise(pictures, mixing)
-    levels = noise.levels(pictures)
+    noise = measure_noise(pictures, mixing[None].double())
+    levels = noise.levels(pictures)[0]
     if removes_noise:
-        sources = denoised_sources(pictures, unmixing, noise, shows_progress=True)
+        sources = denoised_sources(pictures, unmixing[None].double(), noise, shows_progress=True)
         mixtures.denoised = sources.view(-1, *mixtures.corrected.shape[1:]).cpu()
     else:
         _advise(mixtures, unmixing.cpu(), levels.cpu())

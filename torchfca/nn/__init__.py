@@ -2,6 +2,7 @@
 
 from .._moved import allow_public_names
 from ._convolutive import ConvolutiveFCA
+from ._denoise import Denoise
 from ._fca import FCA
 from ._frozen import FrozenFCA
 from ._instance import InstanceFCA
@@ -17,6 +18,7 @@ __all__ = [
     "FCA",
     "ContrastLoss",
     "ConvolutiveFCA",
+    "Denoise",
     "FreeEntropyLoss",
     "FreeKurtosisLoss",
     "FrozenFCA",

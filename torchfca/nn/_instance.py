@@ -22,6 +22,7 @@ from .._tiles.statistics import Reading, Statistics
 from .._tiles.white_samples import WhiteSamples, whiten_samples
 from ..errors import InputError
 from ._batches import check_batch, embedded, in_working_precision, masked, styled_like
+from ._denoise import Denoise
 from ._implicit_gradient import minimize_differentiably
 from ._masks import checked_mask, padding_at_the_end, valid_entries
 from ._scale import Scale, channel_order, check_scale_name, rescaled, unexplained_mean
@@ -48,7 +49,8 @@ class Unmixed(_Fields):
     """The named tuple that `InstanceFCA.unmix` returns, for p channels and s sources.
 
     Attributes:
-        sources: shaped like the input, with s in place of p: ``unmixing @ (x − mean)``.
+        sources: shaped like the input, with s in place of p: ``unmixing @ (x − mean)``,
+            less the noise if the layer removes it.
         mixing: ``(B, p, s)``.
         unmixing: ``(B, s, p)``.
         mean: ``(B, p)``.
@@ -92,6 +94,7 @@ class InstanceFCA(nn.Module):
         scale: "variance" gives centred sources of variance 1. With "sum" they keep the input's
             units and their means, and the absolute values in each column of the mixing sum to 1.
             With "blend" each row sums to 1 instead.
+        denoise: pass images through `Denoise`, which removes the noise that unmixing amplifies.
 
     Shape:
         - Input: ``(B, p, T)``, ``(B, p, H, W)`` or ``(B, p, D, H, W)``.
@@ -113,6 +116,7 @@ class InstanceFCA(nn.Module):
         eps: float = 1e-6,
         source_model: nn.Module | None = None,
         scale: Scale = "variance",
+        denoise: bool = False,
     ) -> None:
         super().__init__()
         check_count(n_channels, "n_channels")
@@ -131,6 +135,7 @@ class InstanceFCA(nn.Module):
         self.embedding = None if embedding is None else embeddings.resolve(embedding)
         self.source_model = source_model
         self.scale: Scale = scale
+        self.denoise = Denoise() if denoise else None
 
     def forward(self, x: Tensor, *, mask: Tensor | None = None) -> Tensor:
         return self._unmix(x, mask, estimates_error=False).sources
@@ -168,13 +173,16 @@ class InstanceFCA(nn.Module):
             )
             mixing, unmixing, mean, converged, *errors = found
             channels = masked(in_working_precision(x), valid).flatten(2)
-            if self.scale == "variance":
-                offset = -unmixing.to(mean.dtype).bmm(mean[..., None]).to(channels.dtype)
-                sources = product(unmixing.to(channels.dtype), channels).add_(offset)
-            else:
+            if self.scale != "variance":
                 unmixing, mixing = rescaled(unmixing, mixing, self.scale)
                 mean = unexplained_mean(mean, unmixing, mixing)
+            if self.denoise is not None:
+                centered = (channels - mean.to(channels.dtype)[..., None]).view(x.shape)
+                sources = self.denoise(masked(centered, valid), mixing).flatten(2)
+            else:
                 sources = product(unmixing.to(channels.dtype), channels)
+                if self.scale == "variance":
+                    sources -= unmixing.to(mean.dtype).bmm(mean[..., None]).to(channels.dtype)
             sources = styled_like(masked(sources.unflatten(2, x.shape[2:]), valid), x)
         return Unmixed(sources, mixing, unmixing, mean, converged, *errors)
 
@@ -185,8 +193,9 @@ class InstanceFCA(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A layer from an earlier release gets the defaults of the options added since."""
         super().__setstate__({"scale": "variance", "n_components": state["n_channels"]} | state)
-        if not hasattr(self, "source_model"):
-            self.source_model = None
+        for name in ("source_model", "denoise"):
+            if not hasattr(self, name):
+                setattr(self, name, None)
 
     def _check(self, x: Tensor) -> None:
         check_batch(x, self.n_channels)

@@ -65,7 +65,7 @@ class DiagnosticStatistics(NamedTuple):
 
 def views_of(separation: Separation) -> Disagreement:
     data, weights = separation.data.for_tiles, separation.fit.weights
-    if data.is_signal or data.looks_independent:
+    if data.is_signal or separation.data.looks_independent:
         return Disagreement(*weights.new_zeros(2, len(weights)))
     problem = _on_luma(data)
     start = weights[None].to(problem.covariances)
@@ -77,7 +77,7 @@ def views_of(separation: Separation) -> Disagreement:
 def is_mostly_noise(separation: Separation) -> bool:
     """Whether noise outweighs the finest detail of images."""
     data = separation.data.for_tiles
-    if data.is_signal or data.looks_independent:
+    if data.is_signal or separation.data.looks_independent:
         return False
     coarser, finest = _on_luma(data).scale_energies[0, 0, -2:].expand(2)
     return bool(finest > COMBINATION.noisy_growth * coarser)
