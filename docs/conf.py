@@ -27,7 +27,8 @@ sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "gallery",
     "filename_pattern": r"\.py",
-    "ignore_pattern": "classify_mixtures|transcribe_two_readers",  # They need data sets.
+    # These need data sets.
+    "ignore_pattern": "classify_mixtures|train_on_gpu|transcribe_two_readers",
     "download_all_examples": False,
     "write_computation_times": False,
 }

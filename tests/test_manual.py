@@ -6,6 +6,7 @@ import inspect
 import itertools
 import re
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 from unittest import mock
@@ -71,6 +72,26 @@ EXAMPLES = {
 
 TRANSCRIBING = ROOT / "examples/transcribe_two_readers.py"
 CLASSIFYING = ROOT / "examples/in_front_of_resnet.py"
+FINE_TUNING = ROOT / "examples/train_on_gpu.py"
+
+
+def test_the_script_for_a_gpu_learns_and_resumes(capsys, monkeypatch, tmp_path, photos):
+    """The classes are two photographs' crops in two tints, and the network is a linear one."""
+    for number, tint in enumerate([(1, 0.5, 0.5), (0.5, 0.5, 1)] * 20):
+        crop = photos[number % 4, 5 * number :, 7 * number :][:64, :64, None]
+        (folder := tmp_path / str(number % 2)).mkdir(exist_ok=True)
+        pixels = (128 + 50 * crop).clamp(0, 255) * torch.tensor(tint)
+        matplotlib.pyplot.imsave(folder / f"{number}.png", pixels.byte().numpy())
+    network = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(3 * 32 * 32, 2))
+    monkeypatch.setitem(sys.modules, "timm", mock.Mock(create_model=lambda *_, **__: network))
+    out = tmp_path.with_name("fine-tuned")
+    options = [f"--out={out}", "--epochs=3", "--pairs=2", "--size=32", "--workers=0"]
+    monkeypatch.setattr(sys, "argv", ["", str(tmp_path), *options])
+    runpy.run_path(str(FINE_TUNING), run_name="__main__")
+    first = capsys.readouterr().out
+    assert float(re.search(r"clean: (\S+)%", first)[1]) > 85
+    runpy.run_path(str(FINE_TUNING), run_name="__main__")
+    assert re.search(r"loss \S+", first)[0] in capsys.readouterr().out
 
 
 def test_the_network_gets_the_pictures_back(capsys, monkeypatch):
@@ -107,7 +128,7 @@ def test_the_recogniser_gets_one_reader_at_a_time(capsys, monkeypatch, tmp_path,
 
 @pytest.mark.parametrize(
     "path",
-    sorted({*(ROOT / "examples").glob("*.py")} - {TRANSCRIBING, CLASSIFYING}),
+    sorted({*(ROOT / "examples").glob("*.py")} - {TRANSCRIBING, CLASSIFYING, FINE_TUNING}),
     ids=lambda path: path.name,
 )
 def test_examples(path, capsys, monkeypatch, tmp_path):
@@ -169,3 +190,17 @@ def test_the_examples_in_the_docstrings_run(module):
         known = {"torch": torch, "np": np, "Path": Path, **names}
         runner.run(doctest.DocTestParser().get_doctest(member.__doc__, known, name, None, None))
     assert runner.tries >= len(names) and not runner.failures
+
+
+def test_the_benchmark_for_a_gpu_runs_on_a_cpu():
+    tiny = [
+        "--batch=2",
+        "--size=32",
+        "--problems=2",
+        "--repeats=1",
+        "--modes=eager",
+        "--device=cpu",
+    ]
+    command = [sys.executable, ROOT / "benchmarks/gpu.py", *tiny]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "| InstanceFCA, denoise=True |" in done.stdout and "| separate |" in done.stdout

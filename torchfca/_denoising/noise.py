@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,7 +34,8 @@ class ChannelNoise(NamedTuple):
     jpeg: Tensor | None = None  # (B, p, down, across): the luma's error in each 8×8 block
 
     def of(self, samples: slice) -> ChannelNoise:
-        return self._make(None if field is None else field[samples] for field in self)
+        fields: list[Any] = [None if field is None else field[samples] for field in self]
+        return ChannelNoise(*fields)
 
     def normalized(self, pixels: Tensor) -> Tensor:
         """Brings pixels (B, p, ...) to the range from 0 to 1."""

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, conv2d, conv_transpose2d
+from torch.nn.functional import avg_pool2d, conv2d, pixel_shuffle, pixel_unshuffle
 
 from .._core.precision import exact_convolutions, full_precision
 from .._core.tensors import cosine_basis
@@ -66,13 +66,18 @@ def _one_pass(settings: _Pass, outputs: Tensor, noise: Tensor, pilot: Tensor | N
     cosines = cosine_basis(side, outputs)
     basis = torch.kron(cosines, cosines)[1:].view(-1, 1, side, side)  # A block keeps its mean.
 
+    # Strided convolutions of one channel are slow, so each phase of the stride becomes a channel.
     def spectra(images: Tensor) -> Tensor:
         """(n, s, h, w) -> (n, s, frequencies, down, across)."""
-        return conv2d(images.flatten(0, 1)[:, None], basis, stride=stride).unflatten(0, (-1, count))
+        phases = pixel_unshuffle(images.flatten(0, 1)[:, None], stride)
+        return conv2d(phases, pixel_unshuffle(basis, stride)).unflatten(0, (-1, count))
 
     def overlapped(blocks: Tensor, shapes: Tensor) -> Tensor:
-        images = conv_transpose2d(blocks.flatten(0, 1), shapes, stride=stride, padding=_LOST)
-        return images[:, 0].unflatten(0, (-1, count))
+        """The sum of the blocks' shapes with these weights, wherever all of them overlap."""
+        phases = conv2d(
+            blocks.flatten(0, 1), pixel_unshuffle(shapes, stride).flip(2, 3).transpose(0, 1)
+        )
+        return pixel_shuffle(phases, stride)[:, 0].unflatten(0, (-1, count))
 
     count, variances = outputs.shape[1], noise.diagonal(0, 1, 2).movedim(-1, 1)
     observed = spectra(outputs)

@@ -90,6 +90,10 @@ class TrainConfig:
     steps_per_epoch: int | None = None
     scale: Scale = "variance"
     noise_weight: float = 0.0
+    autocast: Literal["bfloat16", "float16"] | None = None
+    max_grad_norm: float | None = None
+    accumulate: int = 1
+    compile: bool = False
 
     def __post_init__(self) -> None:
         if self.data.sources_folder:

@@ -16,7 +16,6 @@ from torch.utils.data import Dataset, Sampler
 
 from .._core.checks import warn
 from .._core.devices import rank, world_size
-from .._core.tensors import mix
 from .._imaging.degradation import Recorder
 from .._io.folders import check_data_folder, files_under, is_readable, remedy_for
 from .._io.images.files import ImageFiles, read_grey
@@ -26,6 +25,7 @@ from .._io.sound.container import SUFFIXES as CONTAINERS
 from .._io.sound.files import SoundFiles
 from .._io.trained_model import file_fingerprint
 from ..errors import InputError
+from ..nn import RandomMixing
 
 _DEFAULT_PATCHES = {"images": [128, 128], "sound": [16_000]}
 _MIN_PATCHES = {"images": 8, "sound": 256}
@@ -34,9 +34,6 @@ _PATCHES_OF_A_FILE = 2
 # A patch whose standard deviation is below this fraction of the full scale counts as blank.
 _MIN_DEVIATIONS = {"images": 0.02, "sound": 1e-4}
 _MAX_TRIES = 200
-# The range of the off-diagonal entries of a random mixing.
-_LEAKS = (0.2, 0.7)
-_WORST_CONDITION = 10.0
 
 
 @dataclass(frozen=True)
@@ -153,8 +150,8 @@ def _readable(paths: list[Path]) -> list[Path]:
     return sorted(set(paths) - set(lost))
 
 
-class Examples(Dataset[tuple[Tensor, Tensor]]):
-    """Maps (epoch, step) to this process's share of a batch of (mixtures, sources).
+class Examples(Dataset[tuple[Tensor, int]]):
+    """Maps (epoch, step) to this process's share of a batch of sources, and a seed to mix them.
 
     A batch depends on these and the seed alone, so a run resumes, and is shared, exactly.
     """
@@ -171,7 +168,7 @@ class Examples(Dataset[tuple[Tensor, Tensor]]):
         self.files = files
         self.sources = sources
         self.batch_size = batch_size
-        self.recorder = recorder
+        self.mixing = RandomMixing("blend", noise=recorder.noise, jpeg=recorder.jpeg)
         self.seed = seed
         self.dtype = dtype
         #: The slice of each batch that this process takes.
@@ -185,28 +182,35 @@ class Examples(Dataset[tuple[Tensor, Tensor]]):
         size, processes = self.batch_size, world_size()
         self.shard = slice(size * rank() // processes, size * (rank() + 1) // processes)
 
-    def __getitem__(self, key: tuple[int, int]) -> tuple[Tensor, Tensor]:
+    def __getitem__(self, key: tuple[int, int]) -> tuple[Tensor, int]:
         first, last = self.shard.start, self.shard.stop
         groups = range(first // _PATCHES_OF_A_FILE, (last - 1) // _PATCHES_OF_A_FILE + 1)
-        mixtures, sources = zip(*(self._group(*key, group) for group in groups), strict=True)
+        sources = torch.cat([self._group(*key, group) for group in groups])
         own = slice(first % _PATCHES_OF_A_FILE, first % _PATCHES_OF_A_FILE + last - first)
-        return torch.cat(mixtures)[own].to(self.dtype), torch.cat(sources)[own].to(self.dtype)
+        seed = int(np.random.default_rng([self.seed, *key]).integers(1 << 62))
+        return sources[own].to(self.dtype), seed
 
-    def _group(self, epoch: int, step: int, group: int) -> tuple[Tensor, Tensor]:
-        """A few mixtures and their sources, all cut from the same files."""
+    def mixed(self, item: tuple[Tensor, int], device: torch.device) -> tuple[Tensor, Tensor]:
+        """The mixtures and the sources of an item, on the device."""
+        sources = item[0].to(device, non_blocking=device.type == "cuda")
+        # The whole batch is drawn, so that a sample's mixing does not depend on who has it.
+        whole = sources.new_zeros(self.batch_size, *sources.shape[1:])
+        whole[self.shard] = sources
+        generator = torch.Generator(device).manual_seed(item[1])
+        return self.mixing(whole, generator=generator)[0][self.shard], sources
+
+    def _group(self, epoch: int, step: int, group: int) -> Tensor:
+        """The sources of a few samples, all cut from the same files."""
         generator, taken = np.random.default_rng([self.seed, epoch, step, group]), set[Path]()
         patches = [
             self.files.patches(_PATCHES_OF_A_FILE, generator, taken) for _ in range(self.sources)
         ]
         sources = torch.stack(patches, 1)
-        # The levels of sound files depend on the recorder, so they are normalised.
-        if self.files.kind == "sound":
-            sources = sources / sources.std(-1, keepdim=True)
-        mixtures = [
-            self.recorder.record(mix(_mixing(self.sources, generator), sample), generator)
-            for sample in sources
-        ]
-        return torch.stack(mixtures), sources
+        if self.files.kind == "images":
+            return sources
+        # The levels of sound files depend on the recorder, so each sample is brought to full range.
+        sources = sources / sources.std(-1, keepdim=True)
+        return sources / (2 * sources.abs().amax((1, 2), keepdim=True))
 
 
 class Steps(Sampler[tuple[int, int]]):
@@ -222,17 +226,3 @@ class Steps(Sampler[tuple[int, int]]):
 
     def __iter__(self) -> Iterator[tuple[int, int]]:
         return ((self.epoch, step) for step in range(self.count))
-
-
-def _mixing(count: int, generator: Generator) -> Tensor:
-    """A random mixing.
-
-    Half have positive entries, as light does, and the others have either sign.
-    """
-    while True:
-        leaks = generator.uniform(*_LEAKS, (count, count)) / np.sqrt(count - 1)
-        if generator.random() < 0.5:
-            leaks *= generator.choice([-1, 1], leaks.shape)
-        np.fill_diagonal(leaks, 1)
-        if np.linalg.cond(leaks) < _WORST_CONDITION * np.sqrt(count):
-            return torch.from_numpy(leaks / np.abs(leaks).sum(1, keepdims=True))

@@ -185,7 +185,7 @@ class SourceModelJob:
         errors = torch.zeros(batches, self.batch_size, dtype=torch.float64, device=device)
         with torch.no_grad():
             for number, row in enumerate(errors):
-                mixtures, sources = (x.to(device) for x in self.validation[0, number])
+                mixtures, sources = self.validation.mixed(self.validation[0, number], device)
                 row[self.validation.shard] = (
                     UnmixingLoss().errors(layer(mixtures), sources).double()
                 )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -111,6 +112,13 @@ def _build_trainer(config: TrainConfig, job: Job, device: torch.device) -> Train
         max_epochs=config.epochs,
         tol=config.tol,
         warm_start=config.warm_start,
+        autocast=getattr(torch, config.autocast) if config.autocast else None,
+        max_grad_norm=config.max_grad_norm,
+        accumulate=config.accumulate,
+        compile=config.compile,
+        inputs=partial(job.training.mixed, device=device)
+        if isinstance(job, SourceModelJob)
+        else None,
     )
 
 
@@ -135,7 +143,7 @@ def _settings(config: TrainConfig, job: Job) -> dict[str, Any]:
     settings |= {f"data.{key}": value for key, value in settings.pop("data").items()}
     if not config.data.synthetic:
         settings[_DATA] = job.digest()
-    free = {"device", "out", "tensorboard", "data.workers"}
+    free = {"device", "out", "tensorboard", "data.workers", "compile"}
     free |= {"data.files", "data.folder", "data.pair_from", "data.sources_folder"}
     if config.schedule != "cosine":
         free.add("epochs")

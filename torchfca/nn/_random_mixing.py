@@ -10,7 +10,7 @@ from torch import Generator, Tensor, nn
 
 from .._core.checks import check_choice
 from .._core.precision import full_precision
-from .._core.tensors import at_least_single, cosine_basis, mix
+from .._core.tensors import at_least_single, cosine_basis, mix, off_diagonal
 from .._imaging.degradation import WHITE, Recorder
 from .._imaging.jpeg import Jpeg
 from ..errors import InputError
@@ -93,9 +93,10 @@ class RandomMixing(nn.Module):
             left, right = torch.linalg.solve_triangular(root, gaussian, upper=False)
             gains = torch.linspace(1, _SMALLEST_GAIN, count, dtype=left.dtype, device=left.device)
             return left * gains @ right
-        own = draws[0, :, 0].uniform_(*OWN_WEIGHT, generator=generator)
-        others = draws[1].uniform_(*OTHER_PROPORTION, generator=generator)
-        others.diagonal(0, 1, 2).zero_()
+        own = draws.new_empty(batch, count).uniform_(*OWN_WEIGHT, generator=generator)
+        others = off_diagonal(
+            draws.new_empty(draws.shape[1:]).uniform_(*OTHER_PROPORTION, generator=generator)
+        )
         return own.diag_embed() + others * ((1 - own) / others.sum(2))[..., None]
 
     def _check(self, sources: Tensor) -> None:

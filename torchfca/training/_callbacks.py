@@ -16,6 +16,8 @@ from ._trainer import Trainer
 class EarlyStopping:
     """Stops when the loss has not fallen by `min_delta` in `patience` epochs.
 
+    It reads the validation loss, if there is one.
+
     Args:
         patience: a number of epochs.
         min_delta: the least fall that counts.
@@ -33,7 +35,8 @@ class EarlyStopping:
         self.min_delta = min_delta
 
     def __call__(self, trainer: Trainer) -> None:
-        losses = [record["loss"] for record in trainer.history[trainer.earlier_epochs :]]
+        name = "validation_loss" if "validation_loss" in trainer.history[-1] else "loss"
+        losses = [each[name] for each in trainer.history[trainer.earlier_epochs :] if name in each]
         earlier, recent = losses[: -self.patience], losses[-self.patience :]
         if earlier and min(recent) >= min(earlier) - self.min_delta:
             trainer.stop()

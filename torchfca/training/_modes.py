@@ -10,22 +10,34 @@ import torch
 from torch import nn
 
 from ..nn import FCA
+from ._batches import Batches
 
 # `fit` leaves the whole model in `eval()`, which would hide the user's choice from the next fit.
 _LEFT_IN_EVAL: WeakSet[nn.Module] = WeakSet()
 
 
-def train_unless_frozen(model: nn.Module) -> None:
-    """Calls `train()`, but keeps the frozen modules in `eval()`.
-
-    A module is frozen if the user put it in `eval()` while the model was training, or if it lies
-    in a module none of whose parameters requires a gradient. An `FCA` that can learn always trains.
-    """
+def note_frozen(model: nn.Module) -> None:
+    """Remembers the modules that the user has put in `eval()` while the model was training."""
     for module in model.modules():
         if module.training:
             _LEFT_IN_EVAL.discard(module)
         elif model.training:
             _LEFT_IN_EVAL.add(module)
+
+
+def materialize(model: nn.Module, batches: Batches) -> None:
+    """Gives lazy modules their shapes, by a forward pass that changes no statistics."""
+    if any(map(nn.parameter.is_lazy, model.parameters())):
+        with torch.no_grad():
+            batches.first().through(model.eval())
+
+
+def train_unless_frozen(model: nn.Module) -> None:
+    """Calls `train()`, but keeps the frozen modules in `eval()`.
+
+    A module is frozen if `note_frozen` found it so, or if it lies in a module none of whose
+    parameters requires a gradient. An `FCA` that can learn always trains.
+    """
     frozen = {module for module in model.modules() if module in _LEFT_IN_EVAL}
     for module in model.modules():
         learns = [parameter.requires_grad for parameter in module.parameters()]

@@ -14,15 +14,12 @@ from torch.optim import Adam, Optimizer
 
 from .._core.checks import inherits
 from ..errors import InputError
-from ..nn import FCA, ConvolutiveFCA, InstanceFCA, UnmixingLoss, record_losses
+from ..nn import FCA, ConvolutiveFCA, Denoise, InstanceFCA, UnmixingLoss, record_losses
 from ..nn._losses import loss_or_nan
 from ._batches import Batch, Batches, moved, on_device
 from ._layer_fit import LayerFit
 
 TaskLoss = Callable[[Any, Any], Tensor]
-
-# Gradients are clipped to this norm, since a badly separated sample can have a very large one.
-_MAX_GRADIENT_NORM = 1.0
 
 
 class Task(ABC):
@@ -33,6 +30,9 @@ class Task(ABC):
     fits: Sequence[LayerFit] = ()
     #: Whether no module reads the layer's outputs, so that their order and signs may still change.
     ends_in_layer = True
+    #: Whether the loss reads more of a batch than its mixtures.
+    reads_targets = True
+    max_grad_norm: float | None = None
 
     def __init__(self, model: nn.Module) -> None:
         self.model = model
@@ -81,9 +81,6 @@ class Task(ABC):
         for fit in self.fits:
             fit.resume()
 
-    def after_backward(self) -> None:  # noqa: B027, as this is optional
-        """Runs before each step of the optimizer."""
-
     def finish(self, batches: Batches, is_first_fit: bool) -> None:
         """Runs at the end of every call to `fit`, in `eval()`."""
         for fit in self.fits:
@@ -108,6 +105,7 @@ class FromExamples(Task):
     """Trains a source model, from mixtures and their true sources."""
 
     can_converge = False
+    max_grad_norm = 1.0  # A badly separated sample can have a very large gradient.
 
     def __init__(self, model: nn.Module, layer: InstanceFCA) -> None:
         super().__init__(model)
@@ -136,9 +134,6 @@ class FromExamples(Task):
         loss: Tensor = self.criterion(output, sources, **self._mask(batch))
         return loss
 
-    def after_backward(self) -> None:
-        nn.utils.clip_grad_norm_(self.model.parameters(), _MAX_GRADIENT_NORM)
-
     def _mask(self, batch: Batch) -> dict[str, Tensor]:
         if len(batch.others) < 2:
             return {}
@@ -151,6 +146,7 @@ class OneMixing(Task):
 
     layer: FCA
     can_converge = True
+    reads_targets = False
 
     def __init__(self, model: nn.Module, layer: FCA) -> None:
         super().__init__(model)
@@ -175,7 +171,7 @@ class WithTaskLoss(Task):
 
     def __init__(self, model: nn.Module, task_loss: TaskLoss, layer_weight: float) -> None:
         super().__init__(model)
-        kinds = (FCA, InstanceFCA, ConvolutiveFCA)
+        kinds = (FCA, InstanceFCA, ConvolutiveFCA, Denoise)
         layers = [module for module in model.modules() if isinstance(module, kinds)]
         if not layers:
             raise InputError("the model holds no layer of torchfca; add one, such as an FCA layer")

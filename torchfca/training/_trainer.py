@@ -6,33 +6,31 @@ import copy
 import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import ExitStack
+from itertools import islice
 from numbers import Real
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
+from torch.amp import GradScaler
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, OneCycleLR, ReduceLROnPlateau
 
 from .._core.checks import check_choice, check_count, warn
-from .._core.devices import is_distributed, rank, sum_over_ranks, world_size
-from .._core.precision import exact_convolutions, full_precision
+from .._core.devices import is_distributed, rank
 from .._core.progress import progress
 from ..errors import ConvergenceWarning, DivergenceError, FCAWarning, InputError
 from ..nn._unmixer import is_fitted
-from ._batches import NO_BATCH, Batch, Batches, as_loader
+from ._batches import NO_BATCH, Batches, as_loader
 from ._migration import with_shears
-from ._modes import train_unless_frozen, without_autocast_cache
+from ._modes import materialize, note_frozen, train_unless_frozen, without_autocast_cache
 from ._tasks import TaskLoss, task_for
+from ._update import COUNT, SKIPPED, Updater
 
 _STILL_EPOCHS = 3
 # In a long epoch, the loss is read from the device this often, to stop a run that has diverged.
 _STEPS_BETWEEN_CHECKS = 100
-# This keeps the loss of a wholly masked batch at 0.
-_MIN_COUNT = 1e-12
-_COUNT = "samples"
 
 
 def plateau_schedule(optimizer: Optimizer) -> LRScheduler:
@@ -70,12 +68,19 @@ class Trainer:
         tol: training ends when no parameter has moved further for three epochs; 0 never ends it.
         warm_start: start from the solver's solution on the first batch, unless the layer is better.
             From a random start, gradient descent can end in a wrong minimum.
+        autocast: ``torch.bfloat16``, or ``torch.float16``, which gets a `GradScaler`. The layers of
+            this package keep their full precision.
+        max_grad_norm: clips the gradient to this length. For a source model it is 1 by default.
+        accumulate: the number of batches in each step of the optimizer.
+        compile: train the model through `torch.compile`.
         callbacks: each is called with the trainer after every epoch, and may call `stop`.
         progress: whether to show a progress bar.
 
     Attributes:
         history: a dict for each epoch, with its "epoch", "loss", "lr" and the parameters' largest
-            "movement". With a `task_loss`, it also has "task_loss" and the unweighted "layer_loss".
+            "movement". With a `task_loss`, it also has "task_loss" and the unweighted "layer_loss",
+            and with validation data "validation_loss". A step whose gradient is not finite is
+            skipped, and "skipped" is then the share of the samples in such steps.
 
     >>> from torchfca import FCA
     >>> history = Trainer(FCA(2)).fit(torch.rand(1, 2, 20, 20))
@@ -87,6 +92,11 @@ class Trainer:
     inputs: Callable[[Any], Any] | None = None
     task_loss: TaskLoss | None = None
     scheduler_interval = "epoch"
+    autocast: torch.dtype | None = None
+    max_grad_norm: float | None = None
+    accumulate = 1
+    compile = False
+    _scaler = GradScaler(enabled=False)
     _is_first_fit = False
 
     def __init__(
@@ -103,6 +113,10 @@ class Trainer:
         steps_per_epoch: int | None = None,
         tol: float = 2e-5,
         warm_start: bool = True,
+        autocast: torch.dtype | None = None,
+        max_grad_norm: float | None = None,
+        accumulate: int = 1,
+        compile: bool = False,
         callbacks: Sequence[Callable[[Trainer], None]] = (),
         progress: bool = True,
     ) -> None:
@@ -110,6 +124,7 @@ class Trainer:
         self._task = task_for(model, task_loss, layer_weight)
         check_choice(scheduler_interval, ("epoch", "step"), "scheduler_interval")
         check_count(max_epochs, "max_epochs")
+        check_count(accumulate, "accumulate")
         if steps_per_epoch is not None:
             check_count(steps_per_epoch, "steps_per_epoch")
         if optimizer is None and scheduler is not None:
@@ -122,7 +137,13 @@ class Trainer:
         if optimizer is None:
             optimizer = self._task.default_optimizer(warm_start)
             scheduler = plateau_schedule(optimizer)
+        _check_update(autocast, max_grad_norm, optimizer)
         self.model = model
+        self.autocast = autocast
+        self.max_grad_norm = max_grad_norm
+        self.accumulate = accumulate
+        self.compile = compile
+        self._scaler = GradScaler(self._task.device.type, enabled=autocast == torch.float16)
         self.steps_per_epoch = steps_per_epoch
         self.layer: Any = self._task.layer
         self.inputs = inputs
@@ -144,7 +165,11 @@ class Trainer:
         self._fresh = copy.deepcopy(self._optimizer_state())
 
     def fit(
-        self, data: Tensor | Iterable[Any], *, mask: Tensor | bool | None = None
+        self,
+        data: Tensor | Iterable[Any],
+        *,
+        mask: Tensor | bool | None = None,
+        validation: Tensor | Iterable[Any] | None = None,
     ) -> list[dict[str, float]]:
         """Trains on one batch, or on a DataLoader of batches or of (batch, label) pairs.
 
@@ -152,24 +177,22 @@ class Trainer:
         with the optimizer as it first was, and adds to `history`.
 
         Args:
-            data: the mixtures.
+            data: the mixtures. With a `task_loss` or a source model, a tuple of tensors is one
+                batch.
             mask: for an `FCA` and padded data. With one batch, it is that batch's mask. With a
                 loader, True says that each batch is a tuple that ends in its mask.
+            validation: data of the same form, whose loss in `eval()` is measured after each epoch.
+                With a `mask`, each of its batches must end in its own.
         """
-        task = self._task
-        loader = as_loader(data, mask, task.first_layer if self.inputs is None else None)
-        batches = Batches(
-            loader,
-            task.device,
-            self.steps_per_epoch,
-            task.has_masks(mask),
-            self.inputs,
-            has_task_loss=self.task_loss is not None,
-        )
+        task, batches = self._task, self._batches(data, mask, self.steps_per_epoch)
+        is_masked = True if isinstance(mask, Tensor) else mask
+        held_out = None if validation is None else self._batches(validation, is_masked, None)
         with without_autocast_cache():
+            note_frozen(self.model)
+            materialize(self.model, batches)
             train_unless_frozen(self.model)
             self._begin(batches)
-            self._run_epochs(batches)
+            self._run_epochs(batches, held_out)
             self.model.eval()
             task.finish(batches, self._is_first_fit)
         self._has_returned = True
@@ -179,13 +202,34 @@ class Trainer:
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return self.history
 
-    def _run_epochs(self, batches: Batches) -> None:
-        model = DistributedDataParallel(self.model) if is_distributed() else self.model
+    def _batches(self, data: Any, mask: Tensor | bool | None, steps: int | None) -> Batches:
+        task = self._task
+        if task.reads_targets and isinstance(data, tuple) and all(map(torch.is_tensor, data)):
+            data = [data]
+        loader = as_loader(data, mask, task.first_layer if self.inputs is None else None)
+        has_task_loss = self.task_loss is not None
+        return Batches(loader, task.device, steps, task.has_masks(mask), self.inputs, has_task_loss)
+
+    def _run_epochs(self, batches: Batches, held_out: Batches | None) -> None:
+        model: Any = DistributedDataParallel(self.model) if is_distributed() else self.model
+        updater = Updater(
+            self._task,
+            torch.compile(model) if self.compile else model,
+            self.optimizer,
+            self._scaler,
+            self.autocast,
+            self.max_grad_norm or self._task.max_grad_norm,
+        )
         epochs = range(len(self.history) + 1, self.earlier_epochs + self.max_epochs + 1)
         for epoch in progress(epochs, "training", shown=self.progress and rank() == 0):
             if self.stopped:
                 break
-            self.history.append(self._run_epoch(model, batches, epoch))
+            train_unless_frozen(self.model)  # A callback may have changed the modes.
+            record = self._run_epoch(updater, batches, epoch)
+            if held_out is not None:
+                record["validation_loss"] = updater.mean_loss(held_out)
+                train_unless_frozen(self.model)
+            self.history.append(record)
             self._fingerprint = batches.fingerprint()
             self.stopped |= self._is_still() or self._has_schedule_ended()
             for callback in self.callbacks:
@@ -195,7 +239,7 @@ class Trainer:
         """Whether the parameters have stopped moving, and not merely for a warm-up's low rate."""
         recent = self.history[self.earlier_epochs :][-_STILL_EPOCHS:]
         is_warming_up = recent[-1]["lr"] > recent[0]["lr"]
-        has_moved = any(past["movement"] >= self.tol for past in recent)
+        has_moved = any(past["movement"] >= self.tol or SKIPPED in past for past in recent)
         return len(recent) == _STILL_EPOCHS and not (has_moved or is_warming_up)
 
     def _has_schedule_ended(self) -> bool:
@@ -212,6 +256,7 @@ class Trainer:
         return {
             "model": self.model.state_dict(),
             **self._optimizer_state(),
+            "scaler": self._scaler.state_dict(),
             "history": self.history,
             "stopped": self.stopped,
             "earlier_epochs": self.earlier_epochs,
@@ -225,6 +270,8 @@ class Trainer:
         self._load_optimizer_state(
             state | {"optimizer": with_shears(state, self.model, self.optimizer)}
         )
+        if state.get("scaler"):
+            self._scaler.load_state_dict(state["scaler"])
         self.history = list(state["history"])
         self.stopped = state["stopped"]
         self.earlier_epochs = state.get("earlier_epochs", 0)
@@ -260,26 +307,31 @@ class Trainer:
         else:
             self._task.resume()
 
-    def _run_epoch(self, model: nn.Module, batches: Batches, epoch: int) -> dict[str, float]:
+    def _run_epoch(self, updater: Updater, batches: Batches, epoch: int) -> dict[str, float]:
         before = self._flat_parameters()
         rate = float(self.optimizer.param_groups[0]["lr"])
         # The sums stay on the device, since reading them waits for it.
         sums: dict[str, Tensor] = {}
-        for steps, batch in enumerate(batches.of_epoch(epoch), 1):
-            sums = {name: sums.get(name, 0) + x for name, x in self._step(model, batch).items()}
+        stream = batches.of_epoch(epoch)
+        for steps, group in enumerate(iter(lambda: [*islice(stream, self.accumulate)], []), 1):
+            sums = {name: sums.get(name, 0) + x for name, x in updater.step(group).items()}
             self._step_scheduler("step")
             has_diverged = steps % _STEPS_BETWEEN_CHECKS == 0 and not sums["loss"].isfinite()
             if has_diverged or self._has_schedule_ended():
                 break
         if not sums:
             raise InputError(NO_BATCH)
-        count = sums.pop(_COUNT)
+        count = sums.pop(COUNT)
         largest_move = (self._flat_parameters() - before).abs().max().to(count)
         *means, movement = torch.stack([*(x / count for x in sums.values()), largest_move]).tolist()
         losses = dict(zip(sums, means, strict=True))
         for name, value in {"the loss": losses["loss"], "a parameter": movement}.items():
             if not math.isfinite(value):
                 raise _divergence(name, epoch)
+        if not losses[SKIPPED]:
+            del losses[SKIPPED]
+        elif losses[SKIPPED] == 1 and not self._scaler.is_enabled():
+            warn(FCAWarning(f"no gradient of epoch {epoch} was finite, so it learned nothing"))
         if isinstance(self.scheduler, ReduceLROnPlateau):
             self.scheduler.step(losses["loss"])
         self._step_scheduler("epoch")
@@ -294,36 +346,6 @@ class Trainer:
     def _flat_parameters(self) -> Tensor:
         return torch.cat([each.detach().flatten() for each in self.model.parameters()])
 
-    def _step(self, model: nn.Module, batch: Batch) -> dict[str, Tensor]:
-        """Takes one step. Returns each summed loss and the sample count, over all processes."""
-        evaluations: list[dict[str, Tensor]] = []
-        task = self._task
-
-        def closure() -> Any:
-            self.optimizer.zero_grad()
-            losses, size = task.losses(model, batch), batch.weight()
-            means = [loss.detach().double() for loss in losses.values()]
-            totals = sum_over_ranks(torch.stack([*means, torch.ones_like(means[0])]) * size)
-            evaluations.append(dict(zip([*losses, _COUNT], totals, strict=True)))
-            loss_sum, count = totals[0], totals[-1].clamp(min=_MIN_COUNT)
-            # DistributedDataParallel averages over processes, whose batch sizes may differ.
-            (losses["loss"] * size * world_size() / count).backward()
-            # The error is raised later, and the parameters must stay finite until then.
-            for parameter in self.model.parameters():
-                if parameter.grad is not None and not parameter.grad.is_sparse:
-                    parameter.grad.masked_fill_(~loss_sum.isfinite(), 0)
-            task.after_backward()
-            return loss_sum / count
-
-        # The layer's backward pass needs full precision too. With other modules, the caller's
-        # settings are kept.
-        with ExitStack() as settings:
-            if task.is_layer_alone:
-                settings.enter_context(full_precision(task.device))
-                settings.enter_context(exact_convolutions())
-            self.optimizer.step(closure)
-        return evaluations[0]
-
 
 def _check_losses(inputs: object, task_loss: object, layer_weight: object) -> None:
     for name, function in {"inputs": inputs, "task_loss": task_loss}.items():
@@ -333,6 +355,19 @@ def _check_losses(inputs: object, task_loss: object, layer_weight: object) -> No
         raise InputError(f"layer_weight must be a number of at least 0, not {layer_weight!r:.60}")
     if task_loss is None and layer_weight != 1:
         raise InputError("layer_weight weighs the layer's loss against a task_loss; give one")
+
+
+def _check_update(autocast: object, max_grad_norm: object, optimizer: Optimizer) -> None:
+    if autocast not in (None, torch.bfloat16, torch.float16):
+        raise InputError(
+            f"autocast must be torch.bfloat16, torch.float16 or None, not {autocast!r}"
+        )
+    if autocast == torch.float16 and isinstance(optimizer, torch.optim.LBFGS):
+        raise InputError("a GradScaler cannot step LBFGS; use autocast=torch.bfloat16")
+    if max_grad_norm is not None and not (
+        isinstance(max_grad_norm, Real) and float(max_grad_norm) > 0
+    ):
+        raise InputError(f"max_grad_norm must be None or positive, not {max_grad_norm!r:.60}")
 
 
 def _divergence(what: str, epoch: int) -> DivergenceError:
