@@ -15,7 +15,7 @@ from torch import Tensor
 
 import torchfca
 from torchfca._io import demo_data as samples
-from torchfca.evaluation._methods import find_method
+from torchfca.evaluation._methods import estimator
 
 PEERS = ("fastica", "picard", "picard-differences")
 Case = tuple[Tensor, Tensor]
@@ -83,7 +83,7 @@ def main() -> None:
             continue
         trials = max(arguments.trials // 5, 1) if name.startswith("8") else arguments.trials
         cases = [(mixing, z.to(arguments.device)) for mixing, z in (draw() for _ in range(trials))]
-        methods = [find_method(each) for each in ("separate", *PEERS)]
+        methods = [estimator(each) for each in ("separate", *PEERS)]
         races = [race(*(partial(method, z) for method in methods)) for _, z in cases]
         (errors, ours), *peers = (score(runs, cases) for runs in zip(*races, strict=True))
         ratios = torch.tensor([torchfca.separate(z).error_estimate for _, z in cases]) / errors

@@ -14,7 +14,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.signal import find_peaks
 from scipy.stats import differential_entropy
 
-from torchfca.evaluation._methods import find_method
+from torchfca.evaluation._methods import estimator
 
 Unmix = Callable[[np.ndarray], np.ndarray]
 CSV_RATE = 128
@@ -51,7 +51,7 @@ def blink_left(unmixing: np.ndarray, fitted: np.ndarray, held_out: np.ndarray) -
 
 
 def unmixer(name: str) -> Unmix:
-    return lambda x: np.linalg.inv(find_method(name)(torch.from_numpy(x.copy())).numpy())
+    return lambda x: np.linalg.inv(estimator(name)(torch.from_numpy(x.copy())).numpy())
 
 
 def dependence(unmixing: np.ndarray, x: np.ndarray) -> float:

@@ -13,14 +13,14 @@ from torch import Tensor
 
 import torchfca
 from torchfca._io import demo_data as samples
-from torchfca.evaluation._methods import find_method
+from torchfca.evaluation._methods import estimator
 
 
 def measure(name: str, path: Path, device: torch.device) -> tuple[float, float, int]:
     """The error, the seconds, and the megabytes beyond the input."""
     warnings.simplefilter("ignore")
     mixing, z = torch.load(path)
-    method, z = find_method(name), z.to(device)
+    method, z = estimator(name), z.to(device)
     method(z[:2, ..., :200])  # imports whatever the method needs
     before, start = peak_megabytes(), time.perf_counter()
     estimate = method(z).cpu()

@@ -65,6 +65,7 @@ def test_the_gradient_by_the_mixing_matches_finite_differences():
 def test_it_never_waits_and_is_one_graph(sources):
     x = torch.rand(2, 3, 3, 24, 24, device="meta", requires_grad=True)
     mixing = sources and torch.rand(3, sources, device="meta")
+    Denoise()(x, mixing)  # The first checkpoint imports modules, which run operations of their own.
     with Operations() as seen:
         Denoise()(x, mixing).sum().backward()
     assert not seen.names & WAITING and seen.devices == {"meta"}

@@ -86,7 +86,7 @@ def test_outputs_and_skipped_images(root, cli, tmp_path):
         name: np.array([float(r[f"{name}_error"]) for r in table if not r["skipped"]])
         for name in summary["methods"]
     }
-    assert len(errors) == 14 and summary["evaluated"] == len(errors["separate"])
+    assert len(errors) == 17 and summary["evaluated"] == len(errors["separate"])
     assert summary["methods"]["separate"]["median"] == pytest.approx(
         np.median(errors["separate"]), rel=1e-3
     )

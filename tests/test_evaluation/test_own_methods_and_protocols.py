@@ -16,7 +16,7 @@ from scipy import stats
 from skimage import data
 
 import torchfca
-from torchfca.errors import FCAWarning, InputError
+from torchfca.errors import InputError
 from torchfca.evaluation import ImagePairs, evaluate
 from torchfca.evaluation._summary import _median_interval
 
@@ -147,7 +147,8 @@ def test_a_fault_of_the_device_is_tried_again(fault, tmp_path):
     assert summary["skipped"] == 1 and summary["methods"]["method"]["failure_rate"] == 0
     assert "tries again" in rows(tmp_path)[1]["skipped"]
     assert evaluate(ImagePairs(PICTURES, 3), tmp_path, methods=[method])["evaluated"] == 3
-    assert len(calls) == 4 and torch.equal(calls[1], calls[3])
+    # The two finished pairs are checked again first.
+    assert len(calls) == 6 and torch.equal(calls[1], calls[5])
 
 
 def test_a_name_is_only_a_label(tmp_path):
@@ -163,7 +164,7 @@ def test_a_name_is_only_a_label(tmp_path):
         evaluate(pairs, tmp_path)
     with pytest.raises(InputError, match="begun with separate = "):
         evaluate(pairs, tmp_path, methods=methods | {"separate": "separate", "best": "separate"})
-    with pytest.warns(FCAWarning, match="finished pairs are kept"):
+    with pytest.raises(InputError, match="separate has changed"):
         evaluate(pairs, tmp_path, methods=methods | {"separate": vandal, "best": "separate"})
 
 
@@ -216,7 +217,8 @@ def test_more_pairs_compute_only_the_new_ones(root, tmp_path):
         methods = {"mine": lambda z: calls.append(1) or z}
         return evaluate(ImagePairs(root, count, mixing="blend"), tmp_path / "out", methods=methods)
 
-    assert [(run(count)["evaluated"], len(calls)) for count in (6, 9)] == [(6, 6), (9, 9)]
+    # Three of the finished pairs are checked again.
+    assert [(run(count)["evaluated"], len(calls)) for count in (6, 9)] == [(6, 6), (9, 12)]
     Image.fromarray(PICTURES[0][::-1]).save(root / ImagePairs(root, 1)[0].names[0])
     with pytest.raises(InputError, match="image_content"):
         run(12)

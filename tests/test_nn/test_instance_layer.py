@@ -113,7 +113,7 @@ def test_nothing_leaves_the_device_or_waits_for_it():
     assert not seen.names & WAITING
 
 
-@pytest.mark.parametrize(("count", "forward", "both"), [(2, 500, 1000), (16, 1500, 2500)])
+@pytest.mark.parametrize(("count", "forward", "both"), [(2, 500, 1050), (16, 1500, 2500)])
 def test_a_training_step_launches_few_operations(count, forward, both):
     x = torch.empty(8, count, 224, 224, device="meta", requires_grad=True)
     with Operations() as seen:

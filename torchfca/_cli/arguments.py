@@ -21,7 +21,8 @@ EXPERIMENTS = (
 METHODS = (
     "fca-kurtosis", "ica-kurtosis", "fca-entropy", "fca-log-det", "ica-negentropy",
     "patch-kurtosis", "patch-entropy", "patch-log-det",
-    "fca-layer", "separate", "separate-denoised", "fastica", "picard", "picard-differences",
+    "fca-layer", "separate", "separate-denoised", "instance",
+    "fastica", "fastica-binned", "picard", "picard-differences", "picard-binned",
 )  # fmt: skip
 
 
@@ -193,7 +194,12 @@ def _evaluate(parser: ArgumentParser) -> None:
         help="where to write; a run there is resumed, or extended to more pairs",
     )
     add("--config", type=Path, help="a YAML file with the settings below")
-    add("--pairs", type=int, help="how many pairs to draw; default: 1000")
+    add(
+        "--pairs",
+        type=count_or_all,
+        help="how many to draw, or all: each image once; default: 1000",
+    )
+    add("--batch-size", type=int, help="pairs that are solved together; default: 32 with --size")
     add(
         "--methods",
         nargs="+",
@@ -232,6 +238,10 @@ def _evaluate(parser: ArgumentParser) -> None:
     add("--device", help="where to compute: auto (the default), cpu, cuda or cuda:N")
     add("--workers", type=int, help="processes that load images; default: 0")
     add("--download", action="store_true", help="fetch Caltech-256 (1.2 GB) into the root")
+
+
+def count_or_all(text: str) -> int | str:
+    return text if text == "all" else int(text)
 
 
 def _reproduce(parser: ArgumentParser) -> None:

@@ -50,12 +50,15 @@ def run(arguments: Namespace) -> None:
             workers=config.workers,
             layer=config.layer,
             baseline=config.baseline,
+            batch_size=config.batch_size,
         )
     if summary is None:
         return
     table = arguments.out / "pairs.csv"
     if not summary["evaluated"]:
         raise InputError(f"no pair could be used; {table} says why")
+    if summary["passed_over"]:
+        say("note", f"passed over {summary['passed_over']} file(s) of no image type")
     if summary["skipped"]:
         say("warning", f"skipped {summary['skipped']} pair(s); {table} says why")
     for name, scores in summary["methods"].items():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torch import Tensor
 from .precision import full_precision
 
 _FEW_ROWS = 3
+_Named = TypeVar("_Named", bound=NamedTuple)
 
 
 def at_least_single(x: Tensor) -> Tensor:
@@ -53,11 +54,12 @@ def outer_rows(first: Tensor, second: Tensor) -> Tensor:
 def product(a: Tensor, b: Tensor) -> Tensor:
     """A·B. For the few rows of a mixing, sums of multiples are faster on CUDA, and can be fused."""
     rows, inner, columns = *a.shape[-2:], b.shape[-1]
-    if a.is_cuda and rows <= _FEW_ROWS and inner <= _FEW_ROWS:
-        terms = [a[..., k, None] * b[..., k, None, :] for k in range(inner)]
+    is_thin = a.device.type == "cuda" and rows <= _FEW_ROWS
+    if is_thin and inner <= _FEW_ROWS:
+        terms = [a.narrow(-1, k, 1) * b.narrow(-2, k, 1) for k in range(inner)]
         return sum(terms[1:], terms[0])
-    if a.is_cuda and rows <= _FEW_ROWS and columns <= _FEW_ROWS:
-        return (a[..., None, :] * b.mT[..., None, :, :]).sum(-1)
+    if is_thin and columns <= _FEW_ROWS:
+        return (a.unsqueeze(-2) * b.mT.unsqueeze(-3)).sum(-1)
     return a.bmm(b) if a.ndim == b.ndim == 3 and a.shape[0] == b.shape[0] else a @ b
 
 
@@ -107,6 +109,12 @@ def mix(matrix: Tensor, channels: Tensor) -> Tensor:
     with full_precision(channels.device):
         mixed = product(matrix.to(channels.dtype), channels.flatten(axis + 1))
     return mixed.unflatten(-1, channels.shape[axis + 1 :])
+
+
+def replaced(fields: _Named, **changes: Any) -> _Named:
+    """`fields._replace(**changes)` for a named tuple, in a form that torch 2.6 can compile."""
+    names = type(fields)._fields
+    return type(fields)(*[changes.get(name, fields[place]) for place, name in enumerate(names)])
 
 
 def last_axes(x: Tensor, slices: Iterable[slice]) -> Tensor:

@@ -62,7 +62,7 @@ def filtered(outputs: Tensor, unmixing: Tensor, white: Tensor, excess: Tensor | 
 
 
 def _one_pass(settings: _Pass, outputs: Tensor, noise: Tensor, pilot: Tensor | None) -> Tensor:
-    side, stride = settings[:2]
+    side, stride = settings.side, settings.stride
     cosines = cosine_basis(side, outputs)
     basis = torch.kron(cosines, cosines)[1:].view(-1, 1, side, side)  # A block keeps its mean.
 

@@ -83,10 +83,11 @@ def _check_size(events: Iterable[yaml.Event], origin: str) -> None:
 
 def _convert(value: Any, kind: Any, key: str) -> Any:
     origin, arguments = get_origin(kind), get_args(kind)
-    if origin in (Union, UnionType):  # Every union in our configs allows None.
+    if origin in (Union, UnionType):
         kinds = [each for each in arguments if each is not NoneType]
-        inner = next((each for each in kinds if get_origin(each) is type(value)), kinds[0])
-        return None if value is None else _convert(value, inner, key)
+        form = Literal if isinstance(value, str) else type(value)
+        inner = next((each for each in kinds if get_origin(each) is form), kinds[0])
+        return None if value is None and NoneType in arguments else _convert(value, inner, key)
     if origin is Literal:
         check_choice(value, arguments, key)
         return value

@@ -24,6 +24,10 @@ def files_under(root: Path, suffixes: Sequence[str], *, as_in_0_3: bool = False)
     return paths if as_in_0_3 else _without_copies(paths)
 
 
+def visible_files(root: Path) -> Iterator[Path]:
+    return _walk(root, set(), follows_links=True)
+
+
 def _walk(folder: Path, visited: set[Path], follows_links: bool) -> Iterator[Path]:
     """Each folder is visited once, so that a cycle of links ends."""
     if folder.resolve() in visited or not os.access(folder, os.R_OK | os.X_OK):

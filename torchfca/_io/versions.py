@@ -8,7 +8,7 @@ from typing import Any
 
 from ..errors import InputError
 
-_VERSIONS = {"report": 7, "config": 1, "checkpoint": 1, "evaluation": 2, "reproduction": 1}
+_VERSIONS = {"report": 7, "config": 1, "checkpoint": 1, "evaluation": 3, "reproduction": 1}
 
 
 def stamp(kind: str) -> dict[str, Any]:

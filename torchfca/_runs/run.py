@@ -13,7 +13,7 @@ from torch import optim
 
 from .._core.checks import shown_and_recorded
 from .._core.devices import barrier, process_group, rank, resolve_device
-from .._io.atomic import check_folder
+from .._io.lock import locked
 from ..errors import DivergenceError
 from ..training._callbacks import EarlyStopping, JsonLines, TensorBoard
 from ..training._checkpoints import Checkpoint, saved_settings
@@ -28,7 +28,8 @@ _DATA = "the data"
 def train(
     config: TrainConfig, out: Path, resume: bool, force: bool, config_file: Path | None = None
 ) -> Trainer:
-    with shown_and_recorded() as caught:
+    device = resolve_device(config.device)
+    with shown_and_recorded() as caught, process_group(device), locked(out):
         return _train(
             _as_begun(config, out) if resume else config, out, resume, force, config_file, caught
         )
@@ -50,31 +51,29 @@ def _train(
     caught: list[str],
 ) -> Trainer:
     device = resolve_device(config.device)
-    check_folder(out)
     job = _job(config, out / "checkpoint.pt" if resume else None)
     trainer = _build_trainer(config, job, device)
     checkpoint = Checkpoint(out / "checkpoint.pt", _settings(config, job))
     inputs = [*map(Path, config.data.files or ()), *filter(None, [config_file])]
     folder = RunFolder(out, config, inputs)
 
-    with process_group(device):
-        loader = job.loader(device)
-        is_resumed = resume and checkpoint.restore(trainer)
-        move_in = [] if is_resumed else [folder.claim(checkpoint, resume, force)]
-        trainer.callbacks = [*_monitors(config, job), *move_in, *_logs(config, out), checkpoint]
-        barrier()  # Every process must check the folder before the first one writes to it.
-        if rank() == 0 and is_resumed:
-            folder.record_config()
-        try:
-            trainer.fit(loader)
-        except DivergenceError as error:
-            kept = [f"the run before is in {archive}" for archive in folder.archives()]
-            if trainer.history:
-                kept.insert(0, f"epoch {len(trainer.history)} is in {checkpoint.path}")
-            raise DivergenceError(f"{error}; {'; '.join(kept) or 'nothing was written'}") from error
-        if rank() == 0:
-            report = job.report(trainer)
-            folder.finish(trainer.layer, replace(report, warnings=list(caught)))
+    loader = job.loader(device)
+    is_resumed = resume and checkpoint.restore(trainer)
+    move_in = [] if is_resumed else [folder.claim(checkpoint, resume, force)]
+    trainer.callbacks = [*_monitors(config, job), *move_in, *_logs(config, out), checkpoint]
+    barrier()  # Every process must check the folder before the first one writes to it.
+    if rank() == 0 and is_resumed:
+        folder.record_config()
+    try:
+        trainer.fit(loader)
+    except DivergenceError as error:
+        kept = [f"the run before is in {archive}" for archive in folder.archives()]
+        if trainer.history:
+            kept.insert(0, f"epoch {len(trainer.history)} is in {checkpoint.path}")
+        raise DivergenceError(f"{error}; {'; '.join(kept) or 'nothing was written'}") from error
+    if rank() == 0:
+        report = job.report(trainer)
+        folder.finish(trainer.layer, replace(report, warnings=list(caught)))
     return trainer
 
 

@@ -108,7 +108,9 @@ def _one_warning(doubts: dict[int, tuple[str, FCAWarning]], problems: int) -> Wa
         heading = f"problem {listed}" if len(indices) == 1 else f"problems {listed}; in the first"
         lines.append(f"{heading}: {doubts[indices[0]][1]}")
     categories = {type(warning) for _, warning in doubts.values()}
-    return (categories.pop() if len(categories) == 1 else FCAWarning)("\n".join(lines))
+    joined: Any = (categories.pop() if len(categories) == 1 else FCAWarning)("\n".join(lines))
+    joined.by_problem = {index: type(warning) for index, (_, warning) in doubts.items()}
+    return joined
 
 
 def _optional_fields(results: dict[int, Result], z: Tensor) -> dict[str, Any]:

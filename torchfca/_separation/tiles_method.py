@@ -168,8 +168,8 @@ def has_weak_pair(data: WhitenedData) -> bool:
 def _gains_from_more_tiles(problem: TileProblem, step: Step, errors: Tensor) -> Tensor:
     """(B,): whether reading more of the data could lower an error that still matters."""
     statistics, finest = problem.statistics, len(problem.statistics.sizes) - 1
-    if not statistics.is_pyramid or statistics.patches or not finest:
-        return (errors.amax(1) > _PRECISE_SIGNAL) & (not statistics.is_pyramid)
+    if not statistics.is_pyramid() or statistics.patches or not finest:
+        return (errors.amax(1) > _PRECISE_SIGNAL) & (not statistics.is_pyramid())
     by_tile = torch.stack([step.precision, 1 / step.scales.variance]) / problem.counts
     gains = off_diagonal(by_tile[..., finest - 1 : finest + 1].log().diff()[..., 0])
     pairs = max(errors.shape[1] * (errors.shape[1] - 1), 1)

@@ -33,7 +33,7 @@ from torch.nn.functional import hardtanh, pad, threshold
 
 from .._core.likelihood import Blocks
 from .._core.linalg import cholesky_whitening
-from .._core.tensors import diagonal, identity, mix, outer_rows
+from .._core.tensors import diagonal, identity, mix, outer_rows, replaced
 from .statistics import Statistics
 
 
@@ -203,7 +203,7 @@ class Step(NamedTuple):
 
     def remaining(self) -> Estimates:
         """What the scales show after the step, to first order."""
-        return self.scales._replace(leakage=self.scales.leakage - self.leakage[..., None])
+        return replaced(self.scales, leakage=self.scales.leakage - self.leakage[..., None])
 
 
 class TileProblem:
@@ -238,9 +238,9 @@ class TileProblem:
         energy = _total(total.flatten(1)[:, None, None], self._groups) / self.counts
         #: (B, 1, scales): the channels' mean energy at each scale, without the chroma.
         self.scale_energies = energy[:, 0, :, :scales]
-        self._blame = _blame(self.scale_energies, statistics.is_pyramid)
+        self._blame = _blame(self.scale_energies, statistics.is_pyramid())
         halvings = torch.arange(scales - 1, -1, -1, dtype=values.dtype, device=values.device)
-        self._repetition = (COMBINATION.repetition if statistics.is_pyramid else 1.0) ** halvings
+        self._repetition = (COMBINATION.repetition if statistics.is_pyramid() else 1.0) ** halvings
         self._eye = identity(self.covariances[..., 0])
         self._others = 1 - self._eye
 
@@ -274,7 +274,7 @@ class TileProblem:
         """Covariances (B, p, p, n) and weights (B, 1, n). Images add B problems of fine tiles."""
         values, sizes = self.statistics.covariances, self.statistics.sizes
         wanted = round(START.positions * values.shape[1] ** 0.5)
-        if not self.statistics.is_pyramid or sum(sizes) <= wanted:
+        if not self.statistics.is_pyramid() or sum(sizes) <= wanted:
             return self.covariances, self.live + _BLANK
         live = self.live.view(-1, *values.shape[3:])
         count = sum(sizes) if self._is_masked else min(wanted + START.spare_positions, sum(sizes))
@@ -307,7 +307,9 @@ class TileProblem:
         weight = quiet = precision[:, :, None]
         total_precision = total_weight = total_quiet = _total(weight, groups)
         if corrections is not None:
-            weight, quiet = (weight * factor[:, :, None] for factor in corrections[:2])
+            weight, quiet = (
+                weight * factor[:, :, None] for factor in (corrections[0], corrections[1])
+            )
             total_weight, total_quiet = _total(weight, groups), _total(quiet, groups)
             amplitude = energy.sqrt()
             expected = (corrections.correlation * amplitude)[:, :, None] * amplitude[:, None]
@@ -323,7 +325,7 @@ class TileProblem:
             total_energy := _total(energy[:, :, None], groups),
             total_energy * total_precision * self._by_pairs_of_tiles,
         )
-        freedom = NEWTON.freedom[0 if self.statistics.is_pyramid else 1]
+        freedom = NEWTON.freedom[0 if self.statistics.is_pyramid() else 1]
         scales = self._regress(sums, freedom / (freedom - 2), NEWTON.entries[0])
         return self._move(weights, scales, sums)
 
@@ -404,11 +406,13 @@ class TileProblem:
         The bias from noise and compression falls with each coarser scale. So if two neighbouring
         scales differ beyond chance, most of the difference is the bias of the finer one.
         """
-        leakage, variance = map(self._by_scale, scales[:2])
+        leakage, variance = self._by_scale(scales.leakage), self._by_scale(scales.variance)
         by_chance = variance[..., 1:] + variance[..., :-1]
         excess = leakage.diff().square().add(by_chance, alpha=-COMBINATION.chance)
         excess = (excess + _swapped(excess)).relu()  # Such a bias affects both leakages of a pair.
-        if not self.statistics.is_pyramid:  # A higher octave is noisier only if the leak is weaker.
+        if (
+            not self.statistics.is_pyramid()
+        ):  # A higher octave is noisier only if the leak is weaker.
             energy = self._by_scale(_swapped(sums.energy) / self.counts) + _NO_TILES
             excess = excess * (energy[..., :-1] / energy[..., 1:]).clamp(max=1).square()
         variance = (self._repetition * variance).flatten(1, 3)

@@ -45,7 +45,7 @@ def source_errors(problem: TileProblem, step: Step, variances: Tensor) -> Tensor
     """
     shares = step.shares()
     squared_leakage, finest = step.precision.sum(-1).reciprocal(), len(problem.statistics.grids) - 1
-    if problem.statistics.is_pyramid and finest:
+    if problem.statistics.is_pyramid() and finest:
         energy, unevenness = (
             step.sums.energy / problem.counts,
             step.sums.unevenness[..., finest].clamp(min=1),
@@ -55,7 +55,7 @@ def source_errors(problem: TileProblem, step: Step, variances: Tensor) -> Tensor
         detail = (unevenness - CALIBRATION.even) * growth.mT.clamp(min=CALIBRATION.least_growth)
         hidden = noisiness.square() * (CALIBRATION.hiding / detail) ** 3
         squared_leakage = squared_leakage * (CALIBRATION.variance + hidden)
-    elif not problem.statistics.is_pyramid:
+    elif not problem.statistics.is_pyramid():
         ratios = (step.sums.curvature / problem.counts).clamp(min=_NO_VARIANCE).log()
         contrast = (shares * (ratios + ratios.transpose(1, 2))).sum(-1).exp()
         beyond_chance = (1 - CALIBRATION.gaussian_contrast / contrast).clamp(min=0.01)
@@ -74,6 +74,6 @@ def noisy_scales(problem: TileProblem, step: Step) -> Tensor:
     """(B, s, 2): whether an output is mostly noise at each of the two finest scales of an image."""
     scales = len(problem.statistics.grids)
     energies = (step.sums.energy / problem.counts)[:, :, 0, :scales]
-    if not problem.statistics.is_pyramid or scales < 3:
+    if not problem.statistics.is_pyramid() or scales < 3:
         return energies.new_zeros(*energies.shape[:2], 2, dtype=torch.bool)
     return ~holds_more_than_noise(energies)[..., -2:]

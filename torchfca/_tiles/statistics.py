@@ -21,7 +21,7 @@ from .._core.fill import outside_fill
 from .._core.loud_bands import TRUST, band_weights, may_interfere
 from .._core.parts import in_parts
 from .._core.patches import patch_matrices
-from .._core.tensors import gram
+from .._core.tensors import gram, replaced
 from .._core.tiles import TILE_SIDE, real_tile_view
 from .colour import RGB
 from .pyramid import MIN_VALID, Level, block_means, without_entries
@@ -118,7 +118,6 @@ class Statistics(NamedTuple):
         positions = tiles.shape[-1]
         return cls(_tile_covariances(tiles[:, :, None]), [(1, positions)], [positions])
 
-    @property
     def is_pyramid(self) -> bool:
         return self.brightness is not None
 
@@ -136,7 +135,8 @@ class Statistics(NamedTuple):
             .flatten(2)
         )
         edges = [0] + [rows >> octave for octave in reversed(range(_OCTAVES))]
-        return self._replace(
+        return replaced(
+            self,
             covariances=covariances,
             trust=trust,
             sizes=[(b - a) * columns for a, b in pairwise(edges) if b > a],
@@ -148,7 +148,7 @@ class Statistics(NamedTuple):
 
     def crossed(self) -> Statistics:
         """Of an image's three bands of detail, only the last."""
-        return self._replace(covariances=self.covariances[:, :, :, 2::3])
+        return replaced(self, covariances=self.covariances[:, :, :, 2::3])
 
     def followed_by(self, finer: Statistics) -> Statistics:
         """These scales, and then the one of another embedding, dealt out over as many planes."""
@@ -157,7 +157,7 @@ class Statistics(NamedTuple):
         dealt = finer.covariances[..., : bands * size].unflatten(-1, (bands, size)).flatten(3, 4)
         covariances = torch.cat([self.covariances, dealt], -1)
         trust = None if self.trust is None else pad(self.trust, (0, size), value=1)
-        return self._replace(covariances=covariances, sizes=[*self.sizes, size], trust=trust)
+        return replaced(self, covariances=covariances, sizes=[*self.sizes, size], trust=trust)
 
     def groups(self, sizes: list[int], planes: int) -> Tensor:
         """(groups, planes·positions): 1 where a tile belongs to a scale of these sizes.

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import heapq
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
 from PIL import Image, ImageDraw, ImageFont, ImageOps
-from torch import Tensor
 
 from .._io.atomic import atomic_file
 from ._images import SHEETS
 from ._journal import Journal, Record
+from ._measure import Measured
 from ._pairs import Pair
 
 _ROWS = 4
@@ -33,24 +33,23 @@ class WorstPairs:
         self.thumbnails = out / SHEETS / "thumbnails"
         self._kept: dict[str, list[tuple[float, int]]] = {name: [] for name in methods}
 
-    def offer(self, record: Record, pair: Pair, outputs: Mapping[str, Tensor]) -> None:
-        """Saves the pair's thumbnails for each method whose worst pairs it now joins."""
-        if record["skipped"]:
-            return
+    def offer(self, pairs: Sequence[Pair], measured: Sequence[Measured]) -> None:
+        """Saves a pair's thumbnails for each method whose worst pairs it now joins."""
+        usable = [
+            each for each in zip(pairs, measured, strict=True) if not each[1].record["skipped"]
+        ]
         for name, kept in self._kept.items():
-            badness = _badness(record, name)
-            if len(kept) == _ROWS and badness < kept[0]:
-                continue
-            self.thumbnails.mkdir(parents=True, exist_ok=True)
-            with atomic_file(self._path(name, pair.number)) as file:
-                np.save(file, _thumbnails(pair, outputs.get(name)))
-            heapq.heappush(kept, badness)
-            if len(kept) > _ROWS:
-                self._path(name, -heapq.heappop(kept)[1]).unlink()
+            ranked = {_badness(found.record, name): (pair, found) for pair, found in usable}
+            worst = heapq.nlargest(_ROWS, [*kept, *ranked])
+            for pair, found in (ranked[badness] for badness in worst if badness in ranked):
+                self.thumbnails.mkdir(parents=True, exist_ok=True)
+                with atomic_file(self._path(name, pair.number)) as file:
+                    np.save(file, _thumbnails(pair, found, name))
+            for _, number in set(kept) - set(worst):
+                self._path(name, -number).unlink()
+            kept[:] = worst
 
-    def draw(
-        self, journal: Journal, rerun: Callable[[str, int], tuple[Pair, Tensor | None]]
-    ) -> None:
+    def draw(self, journal: Journal, rerun: Callable[[str, int], tuple[Pair, Measured]]) -> None:
         """Writes the sheets. `rerun` serves earlier releases' pairs, which have no thumbnails."""
         worst: dict[str, list[Record]] = {name: [] for name in self.methods}
         for record in journal:
@@ -64,7 +63,7 @@ class WorstPairs:
         for number, (name, records) in enumerate(worst.items(), 1):
             paths = [self._path(name, record["pair"]) for record in records]
             rows = [
-                np.load(path) if path.exists() else _thumbnails(*rerun(name, record["pair"]))
+                np.load(path) if path.exists() else _thumbnails(*rerun(name, record["pair"]), name)
                 for record, path in zip(records, paths, strict=True)
             ]
             stem = re.sub(r"[^A-Za-z0-9_-]+", "_", name)[:_MAX_FILE_NAME]
@@ -83,13 +82,14 @@ def _badness(record: Record, name: str) -> tuple[float, int]:
     return record[f"{name}_error"], -record["pair"]
 
 
-def _thumbnails(pair: Pair, outputs: Tensor | None) -> np.ndarray:
+def _thumbnails(pair: Pair, measured: Measured, name: str) -> np.ndarray:
     """(groups, p, side, side, 3). Each picture is stretched, and a missing one is white."""
     thumbnails = np.full((len(_GROUPS), len(pair.names), _SIDE, _SIDE, 3), 255, np.uint8)
+    outputs = measured.outputs.get(name)
     for group, images in zip(thumbnails, (pair.sources, pair.mixtures, outputs), strict=True):
         for index, image in enumerate(() if images is None else images):
             low, high = image.aminmax()
-            pixels = (255 * (image - low) / (high - low)).nan_to_num(0.0).to(torch.uint8)
+            pixels = (255 * (image - low) / (high - low)).nan_to_num(0.0).to("cpu", torch.uint8)
             picture = Image.fromarray(
                 (pixels.movedim(0, -1) if image.ndim == 3 else pixels).numpy()
             )

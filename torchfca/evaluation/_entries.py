@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import hashlib
 import inspect
 import pkgutil
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
@@ -19,7 +17,7 @@ from torch import Tensor, nn
 from .._core.modes import evaluating
 from .._io.trained_model import TrainedModel
 from ..errors import InputError
-from ._methods import LAYERS, find_method
+from ._methods import LAYERS, Method, find_method, on_one_pair
 from ._protocol import Protocol
 
 Given = str | Callable[[Tensor], Any]
@@ -31,9 +29,9 @@ _TRIAL_SIZE = 32
 
 @dataclass(frozen=True)
 class Entry:
-    #: A built-in method returns a mixing, and the user's an unmixing or the sources.
-    function: Callable[[Tensor], Any]
-    #: A built-in method's own name; for the user's, "module:function" and a hash of it.
+    #: A built-in method returns mixings, and the user's unmixings or the sources.
+    method: Method
+    #: A built-in method's own name; for the user's, "module:function".
     definition: str
 
     @property
@@ -80,8 +78,9 @@ def _entry(method: Given, trained: TrainedModel | None, device: torch.device) ->
             f"{method!r:.60} is no method; give a function, an instance of nn.Module, or the name "
             "of a built-in method"
         )
-    call = partial(_call_module, function) if isinstance(function, nn.Module) else function
-    return Entry(call, _definition(function))
+    if isinstance(function, nn.Module):
+        return Entry(Method(partial(_call_module, function), True), _definition(function))
+    return Entry(Method(on_one_pair(function)), _definition(function))
 
 
 def _import_method(target: str, device: torch.device) -> Any:
@@ -96,29 +95,25 @@ def _import_method(target: str, device: torch.device) -> Any:
     return found.to(device) if isinstance(found, nn.Module) else found
 
 
-def _call_module(module: nn.Module, mixtures: Tensor) -> Any:
-    """Gives a module a batch of one, on its own device and in its own precision."""
+def _call_module(module: nn.Module, batch: Tensor) -> Any:
+    """Gives a module the batch on its own device and in its own precision."""
     tensors = (x for x in chain(module.parameters(), module.buffers()) if x.is_floating_point())
-    like = next(tensors, mixtures.new_empty(0, dtype=torch.float32))
+    like = next(tensors, batch.new_empty(0, dtype=torch.float32))
     with evaluating(module), torch.no_grad():
-        output = module(mixtures.to(like)[None])
-    is_batch = isinstance(output, Tensor) and output.ndim > 2 and len(output) == 1
-    return output[0] if is_batch else output
+        output = module(batch.to(like))
+    output, count = getattr(output, "sources", output), batch.shape[1]
+    if getattr(output, "shape", None) in (batch.shape, (len(batch), count, count)):
+        return output
+    if len(batch) > 1:
+        raise InputError("it returned no batch, so each pair is given to it alone")
+    return [output]
 
 
 def _definition(function: Callable[[Tensor], Any]) -> str:
-    """Where a user's method comes from, with a hash of its source code and its weights."""
     while isinstance(function, partial):
         function = function.func
     origin: Any = function if inspect.isroutine(function) else type(function)
-    digest = hashlib.sha256()
-    with suppress(OSError, TypeError):  # Not every function has a source file.
-        digest.update(inspect.getsource(origin).encode(errors="replace"))
-    if isinstance(function, nn.Module):
-        for parameter in function.parameters():
-            stored = parameter.detach().cpu().flatten().contiguous().view(torch.uint8)
-            digest.update(stored.numpy().tobytes())
-    return f"{origin.__module__}:{origin.__qualname__} ({digest.hexdigest()[:8]})"
+    return f"{origin.__module__}:{origin.__qualname__}"
 
 
 def check_protocol(entries: Mapping[str, Entry], protocol: Protocol) -> None:
@@ -133,7 +128,7 @@ def check_protocol(entries: Mapping[str, Entry], protocol: Protocol) -> None:
             continue
         try:
             with warnings.catch_warnings(action="ignore"):
-                entry.function(noise)
+                entry.method.function(noise[None])
         except InputError as error:
             cause = str(error).partition(";")[0]
             raise InputError(

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import shutil
 from bisect import bisect_right
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 from torch.utils.data import ConcatDataset, Dataset, Subset
 
-from .._io.folders import check_data_folder, files_under, is_readable
+from .._io.folders import check_data_folder, files_under, is_readable, visible_files
 from .._io.images.files import ImageFiles, read_grey
 from .._io.trained_model import file_fingerprint
 from ..errors import InputError
@@ -21,6 +21,8 @@ _NAME, _MD5, _IMAGES = "256_ObjectCategories", "67b4f42ca05d46448c6bb8ecd2220f6d
 ADVICE = "check the path, or pass --download"
 #: The picture, and the folder of pictures, that an evaluation writes.
 RATIOS, SHEETS = "ratios.png", "worst"
+SETTINGS, JOURNAL = "settings.json", "journal"
+_SUFFIXES = (*ImageFiles.suffixes, ".ppm", ".pgm", ".jfif")
 
 
 class ImageDirectory(Dataset[Tensor]):
@@ -35,24 +37,32 @@ class ImageDirectory(Dataset[Tensor]):
     fingerprints_left_out: Container[str] = ()
 
     def __init__(self, root: Path, out: Path | None = None, left_out: Container[str] = ()) -> None:
-        """It leaves out an evaluation's pictures in `out`, and the fingerprints in `left_out`."""
+        """It leaves out the pictures of evaluations, and the fingerprints in `left_out`."""
         check_data_folder(root, ADVICE)
         self.root = root
         self.out = out
         self.fingerprints_left_out = left_out
         self.list_files()
 
-    def list_files(self, as_in_0_3: bool = False) -> None:
-        paths = files_under(self.root, ImageFiles.suffixes, as_in_0_3=as_in_0_3)
+    def list_files(self, suffixes: Sequence[str] = _SUFFIXES, as_in_0_3: bool = False) -> None:
+        paths = files_under(self.root, suffixes, as_in_0_3=as_in_0_3)
         self.paths = [path for path in paths if not self._is_left_out(path)]
+
+    def count_passed_over(self) -> int:
+        """The files that are neither images nor the output of an evaluation."""
+        others = (path for path in visible_files(self.root) if path.suffix.lower() not in _SUFFIXES)
+        return sum(not any(map(self._holds_a_run, path.parents[:3])) for path in others)
 
     def _is_left_out(self, path: Path) -> bool:
         fingerprints = self.fingerprints_left_out
         for output in (path, path.parent):
-            is_ours = output.name in (RATIOS, SHEETS)
-            if self.out is not None and is_ours and output.parent.resolve() == self.out.resolve():
+            if output.name in (RATIOS, SHEETS) and self._holds_a_run(output.parent):
                 return True
         return bool(fingerprints) and has_fingerprint(path, fingerprints)
+
+    def _holds_a_run(self, folder: Path) -> bool:
+        is_out = self.out is not None and folder.resolve() == self.out.resolve()
+        return is_out or ((folder / SETTINGS).is_file() and (folder / JOURNAL).is_dir())
 
     def __len__(self) -> int:
         return len(self.paths)

@@ -25,9 +25,9 @@ class Journal:
         self.folder = folder
         self.count = count
 
-    def append(self, record: Record, writer: int) -> None:
+    def append(self, records: list[Record], writer: int) -> None:
         with (self.folder / f"{writer}.jsonl").open("ab") as file:
-            file.write(json.dumps(record).encode() + b"\n")
+            file.writelines(json.dumps(record).encode() + b"\n" for record in records)
             file.flush()
             os.fsync(file.fileno())
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Container
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,7 @@ class PairSettings:
     seed: int
     recorder: Recorder
     protocol = Protocol()  # Data sets that were pickled before protocols existed get this one.
+    uses_each_once = False
 
 
 def settings_of(pairs: PairSettings) -> dict[str, Any]:
@@ -42,6 +44,7 @@ def settings_of(pairs: PairSettings) -> dict[str, Any]:
     digest = hashlib.sha256(names.encode(errors="backslashreplace")).hexdigest()
     images = f"{len(pairs.images)} ({digest[:12]})"
     drawing = {"pairs": pairs.count, "seed": pairs.seed, "images": images}
+    drawing["each_image_once"] = pairs.uses_each_once
     return drawing | pairs.recorder._asdict() | pairs.protocol._asdict()
 
 
@@ -79,8 +82,19 @@ def _all_pairs(pairs: PairSettings) -> list[list[int]]:
 
 def draw_images(pairs: PairSettings, number: int) -> tuple[list[int], np.random.Generator]:
     generator = np.random.default_rng([pairs.seed, number])
-    chosen = generator.choice(len(pairs.images), pairs.protocol.n_sources, replace=False)
+    total, count = len(pairs.images), pairs.protocol.n_sources
+    if pairs.uses_each_once:
+        chosen = _shuffled(total, pairs.seed)[
+            np.arange(number * count, (number + 1) * count) % total
+        ]
+    else:
+        chosen = generator.choice(total, count, replace=False)
     return chosen.tolist(), generator
+
+
+@lru_cache(maxsize=1)
+def _shuffled(count: int, seed: int) -> np.ndarray:
+    return np.random.default_rng(seed).permutation(count)
 
 
 def image_name(pairs: PairSettings, index: int) -> str:

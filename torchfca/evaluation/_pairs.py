@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -68,7 +69,8 @@ class ImagePairs(PairSettings, Dataset[Pair]):
     Args:
         images: a folder, or a data set of images or of (image, label), such as torchvision's.
             An array may have its colours first or last. In a folder, copies of a file count once.
-        count: the number of pairs.
+        count: the number of pairs, whose images are drawn with replacement. With "all", each
+            image is used once; if some are left over, others come again to complete the last pair.
         seed: a pair depends on it and on its own number alone.
         noise: in grey levels.
         jpeg: a quality, up to 100.
@@ -88,7 +90,7 @@ class ImagePairs(PairSettings, Dataset[Pair]):
     def __init__(
         self,
         images: Any,
-        count: int = 1000,
+        count: int | Literal["all"] = 1000,
         *,
         seed: int = 0,
         noise: float = 0.0,
@@ -98,14 +100,16 @@ class ImagePairs(PairSettings, Dataset[Pair]):
         color: bool = False,
         size: int | None = None,
     ) -> None:
-        check_count(count, "the number of pairs")
+        if count != "all":
+            check_count(count, 'the number of pairs, unless it is "all",')
         check_count(seed, "seed", least=0)
         self.recorder = Recorder(noise, jpeg)
         self.recorder.check()
         self.protocol = Protocol(mixing, n_sources, color, size)
         self.protocol.check()
         self.images = ImageDirectory(Path(images)) if isinstance(images, str | Path) else images
-        self.count = count
+        self.uses_each_once = count == "all"
+        self.count = math.ceil(len(self.images) / n_sources) if count == "all" else count
         self.seed = seed
         if len(self.images) < n_sources:
             place = getattr(self.images, "root", "the data set")

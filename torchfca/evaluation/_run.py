@@ -2,36 +2,41 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import torch
-from torch import Tensor
 from torch.utils.data import DataLoader
 
 from .._core.checks import check_choice, check_count, warn
 from .._core.devices import barrier, process_group, rank, resolve_device, world_size
 from .._core.progress import progress
+from .._io.lock import locked
 from .._io.report import Report
 from .._io.trained_model import TrainedModel
 from ..errors import FCAWarning, InputError
 from ._contact_sheets import WorstPairs
 from ._entries import Entry, Methods, check_protocol, entries_for
+from ._images import JOURNAL, ImageDirectory
 from ._journal import Journal
-from ._measure import measure
+from ._measure import Measured, measure
 from ._methods import installed_methods
 from ._pair_images import count_trained_on
 from ._pairs import ImagePairs, Pair
 from ._protocol import MixingKind
+from ._same_methods import check_same_results
 from ._settings import begun_run, continued_run
 from ._summary import summarize
+
+_BATCH_SIZE, _MAX_BATCHED_SIDE = 32, 512
 
 
 @dataclass(frozen=True)
 class EvaluationConfig:
-    pairs: int = 1000
+    pairs: int | Literal["all"] = 1000
     methods: list[str] | dict[str, str] | None = None
     seed: int = 0
     device: str = "auto"
@@ -45,6 +50,7 @@ class EvaluationConfig:
     color: bool = False
     size: int | None = None
     baseline: str | None = None
+    batch_size: int | None = None
 
 
 def evaluate(
@@ -56,6 +62,7 @@ def evaluate(
     workers: int = 0,
     layer: Path | str | None = None,
     baseline: str | None = None,
+    batch_size: int | None = None,
 ) -> dict[str, Any] | None:
     """Scores methods on pairs of images, and writes tables and pictures to `out`.
 
@@ -67,7 +74,7 @@ def evaluate(
         out: a folder.
         methods: a dictionary from names to methods, or a list of methods. Each is a built-in
             method's name, a function, a module, or "module:function". A function gets the mixtures
-            ``(p, [C], H, W)`` in float64, and a module a batch of one. Either returns an unmixing
+            ``(p, [C], H, W)`` in float64, and a module a batch of them. Either returns an unmixing
             matrix or the sources. By default, all installed built-in methods run, or those that a
             resumed run began with.
         device: "auto" takes a GPU if there is one.
@@ -76,6 +83,8 @@ def evaluate(
             "layer-blind", and a warning if it was trained on any of the images.
         baseline: the name of the method that the others are compared with; by default the built-in
             "separate" if it runs, and otherwise the first.
+        batch_size: how many pairs are read at a time. Those of one size are solved together. By
+            default it is 32 if the pairs have a `size` of at most 512, and otherwise 1.
 
     Returns:
         The content of summary.json. Under torchrun, all processes but the first return None.
@@ -90,6 +99,23 @@ def evaluate(
     """
     out, place = Path(out), resolve_device(device)
     check_count(workers, "workers", least=0)
+    if batch_size is None:
+        batch_size = _BATCH_SIZE if (pairs.protocol.size or math.inf) <= _MAX_BATCHED_SIDE else 1
+    check_count(batch_size, "batch_size")
+    with process_group(place), locked(out):
+        return _evaluate(pairs, out, methods, place, workers, layer, baseline, batch_size)
+
+
+def _evaluate(
+    pairs: ImagePairs,
+    out: Path,
+    methods: Methods | None,
+    place: torch.device,
+    workers: int,
+    layer: Path | str | None,
+    baseline: str | None,
+    batch_size: int,
+) -> dict[str, Any] | None:
     begun = begun_run(out)
     trained = None if layer is None else load_run(Path(layer))
     methods = methods or (installed_methods() if begun is None else begun.built_in_methods(out))
@@ -97,48 +123,51 @@ def evaluate(
     baseline = _baseline(baseline, entries)
     check_protocol(entries, pairs.protocol)
     run = continued_run(begun, pairs, entries, None if trained is None else trained.digest(), out)
-    journal, worst = Journal(out / "journal", len(pairs)), WorstPairs(out, list(entries))
+    journal, worst = Journal(out / JOURNAL, len(pairs)), WorstPairs(out, list(entries))
 
-    def rerun(name: str, number: int) -> tuple[Pair, Tensor | None]:
+    def rerun(name: str, number: int) -> tuple[Pair, Measured]:
         pair = pairs[number]
-        return pair, measure(pair, {name: entries[name]}, place, pairs.seed)[1].get(name)
+        return pair, measure([pair], {name: entries[name]}, place, pairs.seed)[0]
 
-    with process_group(place):
-        barrier()
-        if rank() == 0:
-            out.mkdir(parents=True, exist_ok=True)
-            run = run.with_present_versions()
-            run.save(out)
-            journal.mend()
-        barrier()
-        mine = journal.missing()[rank() :: world_size()]
-        barrier()  # No process may add a line before all have read the journal.
-        loader = DataLoader(
-            pairs,
-            batch_size=None,
-            sampler=mine,
-            num_workers=workers,
-            collate_fn=_unchanged,
-            generator=torch.Generator(),
-        )
-        for pair in progress(loader, "pairs", len(mine), shown=rank() == 0):
-            record, outputs = measure(pair, entries, place, pairs.seed)
-            worst.offer(record, pair, outputs)
-            journal.append(record, rank())
-        barrier()
-        if rank() > 0:
-            return None
-        seen = None if trained is None else count_trained_on(pairs, trained.trained_on)
-        summary = summarize(journal, run, baseline, seen, out)
-        if summary["evaluated"]:
-            worst.draw(journal, rerun)
+    barrier()
+    if rank() == 0 and begun is not None:
+        journal.mend()
+    barrier()
+    check_same_results(journal, entries, lambda *which: rerun(*which)[1].record, out)
+    if rank() == 0:
+        run = run.with_present_versions()
+        run.save(out)
+        journal.mend()
+    barrier()
+    mine = journal.missing()[rank() :: world_size()]
+    barrier()  # No process may add a line before all have read the journal.
+    loader = DataLoader(
+        pairs,
+        batch_size,
+        sampler=mine,
+        num_workers=workers,
+        collate_fn=list,
+        generator=torch.Generator(),
+    )
+    for batch in progress(loader, "batches", len(loader), shown=rank() == 0):
+        measured = measure(batch, entries, place, pairs.seed)
+        worst.offer(batch, measured)
+        journal.append([each.record for each in measured], rank())
+    barrier()
+    if rank() > 0:
+        return None
+    seen = None if trained is None else count_trained_on(pairs, trained.trained_on)
+    is_folder = isinstance(pairs.images, ImageDirectory)
+    counts = {
+        "trained_on": seen,
+        "passed_over": pairs.images.count_passed_over() if is_folder else 0,
+    }
+    summary = summarize(journal, run, baseline, counts, out)
+    if summary["evaluated"]:
+        worst.draw(journal, rerun)
     if trained is not None:
         _warn_if_trained_on(seen, len(pairs))
     return summary
-
-
-def _unchanged(pair: Any) -> Any:
-    return pair
 
 
 def _baseline(name: str | None, entries: Mapping[str, Entry]) -> str:

@@ -10,22 +10,28 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .. import __version__
-from .._core.checks import warn
-from .._io.atomic import check_folder, write_text
+from .._io.atomic import write_text
+from .._io.images.files import ImageFiles
 from .._io.mixtures import reading
 from .._io.versions import check_same_settings, check_stamp, stamp
-from ..errors import FCAWarning, InputError
+from ..errors import InputError
 from ._entries import Entry, is_built_in
-from ._images import RATIOS, SHEETS, ImageDirectory
+from ._images import JOURNAL, RATIOS, SETTINGS, SHEETS, ImageDirectory
 from ._pair_images import content_digest, settings_of
 from ._pairs import ImagePairs
 from ._protocol import Protocol
 
-_FILE = "settings.json"
-_OUTPUTS = ("pairs.csv", "summary.json", RATIOS, "journal")
+_OUTPUTS = ("pairs.csv", "summary.json", RATIOS, JOURNAL)
 _OUTPUTS_SINCE_VERSION_2 = ("table.md", "table.tex", SHEETS)
+_OUTPUTS_SINCE_VERSION_3 = ("classes.csv",)
 # The values of the settings that older runs did not store.
-_ONCE_IMPLIED = {"noise": 0.0, "jpeg": None, "layer": None, **Protocol()._asdict()}
+_ONCE_IMPLIED = {
+    "noise": 0.0,
+    "jpeg": None,
+    "layer": None,
+    "each_image_once": False,
+    **Protocol()._asdict(),
+}
 _CONTENT = "image_content"
 _LIBRARIES = ("torch", "numpy", "scipy", "pillow", "scikit-learn", "python-picard")
 
@@ -38,7 +44,7 @@ class Run(NamedTuple):
     versions: dict[str, list[str]]
 
     def save(self, out: Path) -> None:
-        write_text(out / _FILE, json.dumps(stamp("evaluation") | self._asdict()))
+        write_text(out / SETTINGS, json.dumps(stamp("evaluation") | self._asdict()))
 
     def built_in_methods(self, out: Path) -> dict[str, str]:
         """The run's methods. A user's are never imported by a name in a stored file."""
@@ -62,15 +68,16 @@ class Run(NamedTuple):
 
 def begun_run(out: Path) -> Run | None:
     """The run in this folder, or None if it holds none. No foreign file may be in the way."""
-    check_folder(out)
-    path = out / _FILE
+    path = out / SETTINGS
     if not path.exists():
-        _refuse_existing(out, (*_OUTPUTS, *_OUTPUTS_SINCE_VERSION_2))
+        _refuse_existing(out, (*_OUTPUTS, *_OUTPUTS_SINCE_VERSION_2, *_OUTPUTS_SINCE_VERSION_3))
         return None
     with reading(path, "settings"):
         saved = json.loads(path.read_bytes())
         check_stamp(saved, "evaluation", path)
         settings = _ONCE_IMPLIED | saved["settings"]
+        if saved["version"] < 3:
+            _refuse_existing(out, _OUTPUTS_SINCE_VERSION_3)
         if saved["version"] > 1:
             return Run(settings, saved["definitions"], saved["versions"])
         _refuse_existing(out, _OUTPUTS_SINCE_VERSION_2)
@@ -94,10 +101,12 @@ def continued_run(
     out: Path,
 ) -> Run:
     """The run with these settings. It may differ from the begun one only by more pairs."""
-    # Release 0.3 listed folders differently, and stored only the images' names.
+    # Release 0.3 listed folders differently, and stored only the images' names. Up to 0.6, fewer
+    # kinds of file counted as images.
     is_of_0_3 = begun is not None and _CONTENT not in begun.settings
-    if is_of_0_3 and isinstance(pairs.images, ImageDirectory):
-        pairs.images.list_files(as_in_0_3=True)
+    has_other_files = begun is not None and begun.settings["images"] != settings_of(pairs)["images"]
+    if (is_of_0_3 or has_other_files) and isinstance(pairs.images, ImageDirectory):
+        pairs.images.list_files(ImageFiles.suffixes, as_in_0_3=is_of_0_3)
     settings = settings_of(pairs) | ({} if is_of_0_3 else {_CONTENT: content_digest(pairs)})
     settings |= {"methods": list(entries), "layer": layer_digest}
     definitions = {name: entry.definition for name, entry in entries.items()}
@@ -111,15 +120,10 @@ def continued_run(
     saved = dict(sorted(begun.settings.items(), key=lambda item: item[0] == _CONTENT))
     check_same_settings(saved, as_begun, out)
     for name, earlier in begun.definitions.items():
-        _check_same_method(name, earlier, definitions[name], out)
+        present = definitions[name]
+        if earlier != present and (is_built_in(earlier) or is_built_in(present)):
+            raise InputError(
+                f"{out} was begun with {name} = {earlier}, not {present}; use the same methods, or "
+                "another --out"
+            )
     return Run(settings, definitions, begun.versions)
-
-
-def _check_same_method(name: str, earlier: str, present: str, out: Path) -> None:
-    if earlier == present:
-        return
-    change = f"{out} was begun with {name} = {earlier}, not {present}"
-    if is_built_in(earlier) or is_built_in(present):
-        raise InputError(f"{change}; use the same methods, or another --out")
-    # An edit may be harmless, such as one that saves memory, so the run goes on.
-    warn(FCAWarning(f"{change}, and its finished pairs are kept; to score it anew, change --out"))

@@ -5,7 +5,9 @@ from __future__ import annotations
 import csv
 import io
 import json
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterable, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,13 +16,14 @@ import numpy as np
 from .._io.atomic import atomic_file, write_text
 from .._io.tables.text import as_text
 from .._io.versions import stamp
+from ._classes import COLUMNS, FAILURE, rows_by_class
 from ._images import RATIOS
 from ._journal import Journal, Record
 from ._methods import FREE_AND_CLASSICAL
 from ._settings import Run
 from ._tables import latex, markdown, percent
 
-_FAILURE = 0.1
+_MEASURES = ("error", "snr", "psnr", "seconds")
 _COLOURS = 10  # The number of colours in matplotlib's cycle.
 _QUANTILES = (0.05, 0.25, 0.75, 0.95)
 _RESAMPLES, _RESAMPLES_AT_ONCE = 2000, 50
@@ -31,11 +34,12 @@ class _Scores(NamedTuple):
 
     errors: np.ndarray
     snrs: np.ndarray  # It is −∞ where the method gave no result, and NaN where it is unknown.
+    psnrs: np.ndarray  # Likewise.
     seconds: np.ndarray
 
 
 def summarize(
-    journal: Journal, run: Run, baseline: str, trained_on: int | None, out: Path
+    journal: Journal, run: Run, baseline: str, counts: dict[str, int | None], out: Path
 ) -> dict[str, Any]:
     methods = list(run.definitions)
     _write_pairs(journal, methods, run.settings["n_sources"] > 2, out / "pairs.csv")
@@ -52,7 +56,7 @@ def summarize(
         "versions": {name: " and ".join(used) for name, used in run.versions.items()},
         "evaluated": len(table),
         "skipped": journal.count - len(table),
-        "trained_on": trained_on,
+        **counts,
         "baseline": baseline,
         "methods": {
             name: _statistics(each, None if name == baseline else scores[baseline])
@@ -69,15 +73,19 @@ def summarize(
     }
     if len(table):
         _plot({name: each.errors for name, each in scores.items()}, ratios, out / RATIOS)
+        if by_class := list(rows_by_class((r for r in journal if not r["skipped"]), scores)):
+            _write_csv(COLUMNS, by_class, out / "classes.csv")
         write_text(out / "table.md", markdown(summary))
         write_text(out / "table.tex", latex(summary))
     write_text(out / "summary.json", json.dumps(summary, indent=2, allow_nan=False) + "\n")
     return summary
 
 
-def _row(record: Record, name: str) -> tuple[float, float, float]:
-    snr = -np.inf if name in record.get("crashes", ()) else record.get(f"{name}_snr")
-    return record[f"{name}_error"], np.nan if snr is None else snr, record[f"{name}_seconds"]
+def _row(record: Record, name: str) -> list[float]:
+    values = {what: record.get(f"{name}_{what}") for what in _MEASURES}
+    if name in record.get("crashes", ()):
+        values |= {"snr": -np.inf, "psnr": -np.inf}
+    return [np.nan if value is None else value for value in values.values()]
 
 
 def _free_over_classical(by_definition: dict[str, _Scores]) -> dict[str, np.ndarray]:
@@ -89,8 +97,8 @@ def _free_over_classical(by_definition: dict[str, _Scores]) -> dict[str, np.ndar
 
 
 def _statistics(scores: _Scores, baseline: _Scores | None) -> dict[str, Any]:
-    errors, snrs, seconds = scores
-    median_snr = float(np.median(snrs))
+    errors, snrs, psnrs, seconds = scores
+    median_snr, median_psnr = float(np.median(snrs)), float(np.median(psnrs))
     has_snr = np.isfinite(median_snr)
     return {
         "median": float(np.median(errors)),
@@ -98,10 +106,11 @@ def _statistics(scores: _Scores, baseline: _Scores | None) -> dict[str, Any]:
         "quantiles": {
             str(fraction): float(np.quantile(errors, fraction)) for fraction in _QUANTILES
         },
-        "failure_rate": float(np.mean(errors > _FAILURE)),
+        "failure_rate": float(np.mean(errors > FAILURE)),
         "median_seconds": float(np.median(seconds)),
         "median_snr": median_snr if has_snr else None,
         "snr_interval": _median_interval(snrs) if has_snr else None,
+        "median_psnr": median_psnr if np.isfinite(median_psnr) else None,
         **_wins(None if baseline is None else errors < baseline.errors),
         "crashes": int(np.isneginf(snrs).sum()),
     }
@@ -109,13 +118,20 @@ def _statistics(scores: _Scores, baseline: _Scores | None) -> dict[str, Any]:
 
 def _median_interval(values: np.ndarray) -> list[float] | None:
     """The 95% percentile bootstrap interval of the median, or None if it is unbounded."""
-    generator = np.random.default_rng(0)
-    medians = [
-        np.median(generator.choice(values, (_RESAMPLES_AT_ONCE, len(values))), axis=1)
-        for _ in range(_RESAMPLES // _RESAMPLES_AT_ONCE)
-    ]
-    bounds = np.quantile(medians, [0.025, 0.975], method="nearest")
-    return bounds.tolist() if np.isfinite(bounds).all() else None
+    from scipy.stats import bootstrap  # slow to import
+
+    if len(values) == 1:
+        return [float(values[0])] * 2
+    with warnings.catch_warnings(action="ignore"):  # It warns if the medians are equal or infinite.
+        bounds = bootstrap(
+            [values],
+            np.median,
+            n_resamples=_RESAMPLES,
+            batch=_RESAMPLES_AT_ONCE,
+            method="percentile",
+            random_state=0,
+        ).confidence_interval
+    return [float(end) for end in bounds] if np.isfinite(bounds).all() else None
 
 
 def _wins(is_win: np.ndarray | None) -> dict[str, Any]:
@@ -129,15 +145,16 @@ def _wins(is_win: np.ndarray | None) -> dict[str, Any]:
 
 
 def _write_pairs(journal: Journal, methods: Sequence[str], has_others: bool, path: Path) -> None:
-    measures = [f"{name}_{what}" for name in methods for what in ("error", "snr", "seconds")]
+    measures = [f"{name}_{what}" for name in methods for what in _MEASURES]
     images = ["first", "second", *["others"] * has_others]
     columns = ["pair", *images, *measures, "warnings", "crashes", "skipped"]
+    _write_csv(columns, (map(record.get, columns) for record in journal), path)
+
+
+def _write_csv(columns: Sequence[str], rows: Iterable[Iterable[object]], path: Path) -> None:
     with atomic_file(path) as file:
         text = io.TextIOWrapper(file, "utf-8", "backslashreplace", newline="")
-        writer = csv.writer(text)
-        writer.writerow(map(as_text, columns))
-        for record in journal:
-            writer.writerow(_cell(record.get(column)) for column in columns)
+        csv.writer(text).writerows(map(_cell, row) for row in chain([columns], rows))
         text.detach()
 
 

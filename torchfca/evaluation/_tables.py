@@ -55,16 +55,17 @@ def latex(summary: dict[str, Any]) -> str:
 
 
 def _cells(summary: dict[str, Any]) -> list[list[str]]:
-    rows = [["Method", "Median error", "Median SNR, dB", "Failures", "Wins", "ms"]]
+    rows = [["Method", "Median error", "Median SNR, dB", "PSNR, dB", "Failures", "Wins", "ms"]]
     for name, scores in summary["methods"].items():
         rows.append(
             [
                 name,
                 _with_interval(scores["median"], scores["median_interval"], "{:.2g}".format),
                 _with_interval(scores["median_snr"], scores["snr_interval"], "{:.1f}".format),
+                _with_interval(scores["median_psnr"], None, "{:.1f}".format),
                 percent(scores["failure_rate"]),
                 _with_interval(scores["win_rate"], scores["win_interval"], percent),
-                f"{1e3 * scores['median_seconds']:.0f}",
+                f"{1e3 * scores['median_seconds']:.1f}",
             ]
         )
     return rows

@@ -13,7 +13,7 @@ from .. import embeddings
 from .._core.checks import check_count, inherits
 from .._core.parts import in_parts
 from .._core.precision import full_precision
-from .._core.tensors import in_double, product
+from .._core.tensors import in_double, product, replaced
 from .._tiles.colour import RGB, decorrelated_planes
 from .._tiles.engine import Step, TileProblem, start_steps
 from .._tiles.errors import source_errors
@@ -182,7 +182,9 @@ class InstanceFCA(nn.Module):
             else:
                 sources = product(unmixing.to(channels.dtype), channels)
                 if self.scale == "variance":
-                    sources -= unmixing.to(mean.dtype).bmm(mean[..., None]).to(channels.dtype)
+                    sources = sources - unmixing.to(mean.dtype).bmm(mean[..., None]).to(
+                        channels.dtype
+                    )
             sources = styled_like(masked(sources.unflatten(2, x.shape[2:]), valid), x)
         return Unmixed(sources, mixing, unmixing, mean, converged, *errors)
 
@@ -212,8 +214,8 @@ class InstanceFCA(nn.Module):
         white = whiten_samples(channels, flat_valid, x.dtype, self.eps, self.n_components)
         statistics = self._statistics(white.channels.unflatten(2, x.shape[2:]), valid)
         are_live = white.is_live[:, None] & white.is_live[..., None]
-        statistics = statistics._replace(
-            covariances=statistics.covariances * are_live[..., None, None]
+        statistics = replaced(
+            statistics, covariances=statistics.covariances * are_live[..., None, None]
         )
         problem = TileProblem(statistics, is_masked=valid is not None)
         factor = _STEPS_IN_DOUBLE if x.real.dtype == torch.float64 else 1
@@ -260,7 +262,7 @@ class InstanceFCA(nn.Module):
         statistics = Statistics.of_matrices(matrices := embedded(white, embedding))
         if valid is not None and white.ndim == 3:
             is_kept = _tiles_before_padding(valid, embedding, matrices.dtype)
-            statistics = statistics._replace(covariances=statistics.covariances * is_kept)
+            statistics = replaced(statistics, covariances=statistics.covariances * is_kept)
         return statistics.in_octaves() if embedding is _SPECTRA else statistics
 
 

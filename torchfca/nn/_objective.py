@@ -13,7 +13,7 @@ from .._core.fill import outside_fill
 from .._core.layouts import STACK_FLOOR, Stack
 from .._core.likelihood import TILE_NOISE_WEIGHT, Blocks, Moments
 from .._core.loud_bands import TRUST, band_weights, may_interfere
-from .._core.tensors import diagonal, gram, real_view, row_norms, squared
+from .._core.tensors import diagonal, gram, real_view, replaced, row_norms, squared
 from .._core.tiles import TILE_SIDE
 from ..contrasts import Contrast, LogDet, Tiles
 from ..contrasts._base import for_stacks
@@ -49,7 +49,6 @@ class Term(NamedTuple):
     is_orthogonal: bool = False
     noise_weight: float = 0.0
 
-    @property
     def is_likelihood(self) -> bool:
         """Whether it is the likelihood of tiles or of patch matrices, with the noise term."""
         has_tiles = inherits(self.contrast, Tiles, "__call__", "split")
@@ -70,7 +69,7 @@ def as_matrices(y: Tensor, valid: Tensor | None, term: Term) -> Matrices:
     """Embeds an output (B, s, ...), and arranges it and its mask for the contrast."""
     embedding, y = term.embedding, masked(y, valid)
     outside = None
-    if term.is_likelihood and y.ndim >= 4 and embedding is not None and not y.is_complex():
+    if term.is_likelihood() and y.ndim >= 4 and embedding is not None and not y.is_complex():
         outside = outside_fill(y if y.ndim == 5 else y[:, :, None])
         outside = (outside if y.ndim == 5 else outside[:, :, 0]).expand(-1, -1, *y.shape[2:])
         if not isinstance(embedding, Patches):
@@ -88,7 +87,7 @@ def as_matrices(y: Tensor, valid: Tensor | None, term: Term) -> Matrices:
     matrices = Matrices(masked(values, valid), valid, chosen)
     return (
         _with_tamed_bands(matrices)
-        if isinstance(embedding, SteadySTFT) and term.is_likelihood
+        if isinstance(embedding, SteadySTFT) and term.is_likelihood()
         else matrices
     )
 
@@ -144,11 +143,11 @@ def _arrange_for_contrast(
 
 def standardized(matrices: Matrices, pooled: bool) -> Matrices:
     """Scales each output to variance 1. One that is empty beside the others stays near 0."""
-    values, valid = matrices[:2]
+    values, valid = matrices.values, matrices.valid
     variances = diagonal(mean_products(values, pooled, valid))
     least = _RIDGE**2 * variances.detach().amax() + torch.finfo(values.dtype).tiny
     gains = (variances + least).rsqrt().to(values.real.dtype)
-    return matrices._replace(values=values * gains.view(-1, *[1] * (values.ndim - 2)))
+    return replaced(matrices, values=values * gains.view(-1, *[1] * (values.ndim - 2)))
 
 
 def loss(matrices: Matrices, term: Term, pooled: bool) -> Tensor:
@@ -180,7 +179,7 @@ def loss(matrices: Matrices, term: Term, pooled: bool) -> Tensor:
 
 def is_likelihood(matrices: Matrices, term: Term) -> bool:
     """Scalars have no tiles, so their contrast is replaced."""
-    return term._replace(contrast=matrices.contrast).is_likelihood
+    return replaced(term, contrast=matrices.contrast).is_likelihood()
 
 
 def log_volume(matrices: Matrices, pooled: bool) -> Tensor:
@@ -230,7 +229,7 @@ def likelihood(matrices: Matrices, noise_weight: float, pooled: bool) -> Likelih
 
 def valid_tiles(matrices: Matrices, contrast: Tiles) -> tuple[Tensor, Tensor | int]:
     """The tiles (B, s, tiles, entries) and their number. One with a masked entry is made blank."""
-    values, valid = matrices[:2]
+    values, valid = matrices.values, matrices.valid
     tiles = contrast.split(values).flatten(2, -2)
     if valid is None:
         return tiles, tiles.shape[0] * tiles.shape[2]
@@ -252,7 +251,7 @@ def warn_if_little_is_left(valid: Tensor, term: Term) -> None:
         share = float(share_of_whole_patches(valid, embedding))
     elif isinstance(contrast, Tiles) and valid.ndim > 2:
         tiles, whole = valid_tiles(
-            as_matrices(valid.float(), valid, term._replace(is_orthogonal=True)), contrast
+            as_matrices(valid.float(), valid, replaced(term, is_orthogonal=True)), contrast
         )
         share = float(whole) / (tiles.shape[0] * tiles.shape[2])
     else:

@@ -31,7 +31,7 @@ def solve(matrices: Matrices, term: Term) -> Tensor:
     whitening = torch.eye(
         matrices.values.shape[1], dtype=torch.float64, device=matrices.values.device
     )
-    if term.is_likelihood:  # These matrices leave out fill and hum, so they are not yet white.
+    if term.is_likelihood():  # These matrices leave out fill and hum, so they are not yet white.
         covariance = mean_products(matrices.values, False, matrices.valid)
         whitening = cholesky_whitening(covariance, _RIDGE * diagonal(covariance).amax() + 1e-30)[0]
         matrices = matrices._replace(values=mix_batch(whitening, matrices.values))

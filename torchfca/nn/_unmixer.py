@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core.linalg import polar_rotation
-from .._core.tensors import at_least_single, diagonal, identity
+from .._core.tensors import at_least_single, diagonal, identity, replaced
 from ..embeddings import Embedding
 from ._base import PreciseBuffers
 from ._default_loss import default_terms
@@ -196,7 +196,7 @@ def hold_until_trained(layer: Unmixer, factors: Factors) -> None:
     has_none = (old == identity(old)[: len(old)]).all()
     replaces = ((is_start & is_new) | has_none) & tracker.is_usable(factors.moments)
     coloring = factors.coloring.detach().where(replaces, layer.held_coloring)
-    hold(layer, factors._replace(whitening=new.where(replaces, old), coloring=coloring))
+    hold(layer, replaced(factors, whitening=new.where(replaces, old), coloring=coloring))
     if starts_from_identity(layer) and layer.n_components == layer.n_channels:
         base = layer.parametrizations.rotation[0].base
         base.copy_(polar_rotation(coloring).where(is_start, base))

@@ -23,7 +23,14 @@ from .picture import ORIENTATION_TAG, Picture, Stack, is_display_table, upright
 from .tiff import read_tiff
 from .tiff_style import describe_tiff, write_tiff
 
-_SUFFIXES = {"PNG": ".png", "JPEG": ".jpg", "MPO": ".jpg", "BMP": ".bmp", "WEBP": ".webp"}
+_SUFFIXES = {
+    "PNG": ".png",
+    "JPEG": ".jpg",
+    "MPO": ".jpg",
+    "BMP": ".bmp",
+    "WEBP": ".webp",
+    "PPM": ".png",
+}
 _PNG_DEPTH_BYTE, _PNG_HEADER_BYTES = 24, 33
 _TIFF_MARKS = (b"II", b"MM")
 _PNG_COLOUR_CHUNKS = (b"sRGB", b"gAMA", b"cHRM")
@@ -84,7 +91,10 @@ def _own_pixel_limit() -> Iterator[None]:
 
 
 def _single_page(path: Path, head: bytes, options: ReadOptions) -> tuple[np.ndarray, str, Stack]:
-    with _own_pixel_limit(), Image.open(path, formats=["PNG", "JPEG", "BMP", "WEBP"]) as image:
+    with (
+        _own_pixel_limit(),
+        Image.open(path, formats=["PNG", "JPEG", "BMP", "WEBP", "PPM"]) as image,
+    ):
         options.check_limit("pixels", image.width * image.height, path)
         check_memory(12 * image.width * image.height * len(image.getbands()), path)
         if image.format != "MPO" and getattr(image, "n_frames", 1) > 1:
@@ -93,7 +103,9 @@ def _single_page(path: Path, head: bytes, options: ReadOptions) -> tuple[np.ndar
             import imagecodecs
 
             pixels = imagecodecs.png_decode(path.read_bytes())
-        elif _shows_intensities(image):
+        elif image.mode == "I":  # a PGM of 16 bits
+            pixels = np.asarray(image).astype(np.uint16)
+        elif image.mode == "F" or _shows_intensities(image):
             pixels = np.asarray(image)
         else:
             is_grey = image.mode in ("1", "L", "LA")

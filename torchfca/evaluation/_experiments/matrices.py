@@ -14,7 +14,7 @@ from ..._fca.factorize import factorize
 from ..._fca.metrics import unmixing_error
 from ..._io import demo_data as samples
 from ..._io import plotting
-from .._methods import FREE_AND_CLASSICAL, find_method
+from .._methods import FREE_AND_CLASSICAL, estimator
 from .setup import Outcome, Row, Setup, error, matched
 
 _SKEWED = torch.tensor([[0.5, 0.5], [-0.5, 0.6]], dtype=torch.float64)
@@ -40,7 +40,7 @@ def size(setup: Setup) -> Outcome:
     for place in progress(list(np.ndindex(len(sizes), setup.trials)), "trials"):
         mixtures = mix(samples.ROTATION, _rectangular_pair(sizes[place[0]], generator))
         for name in names:
-            errors[name][place] = unmixing_error(samples.ROTATION, find_method(name)(mixtures))
+            errors[name][place] = unmixing_error(samples.ROTATION, estimator(name)(mixtures))
 
     figure, (curves, ratios) = plotting.grid(2, 2, 4.4, 3.3)
     rows = []
