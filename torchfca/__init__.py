@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from .nn import FCA
     from .training import Trainer
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 __all__ = [
     "FCA",
     "Result",

@@ -24,6 +24,7 @@ from ._settings import Run
 from ._tables import latex, markdown, percent
 
 _MEASURES = ("error", "snr", "psnr", "seconds")
+_ROUNDING = 1e-9  # Errors that differ by this fraction are a tie.
 _COLOURS = 10  # The number of colours in matplotlib's cycle.
 _QUANTILES = (0.05, 0.25, 0.75, 0.95)
 _RESAMPLES, _RESAMPLES_AT_ONCE = 2000, 50
@@ -111,7 +112,7 @@ def _statistics(scores: _Scores, baseline: _Scores | None) -> dict[str, Any]:
         "median_snr": median_snr if has_snr else None,
         "snr_interval": _median_interval(snrs) if has_snr else None,
         "median_psnr": median_psnr if np.isfinite(median_psnr) else None,
-        **_wins(None if baseline is None else errors < baseline.errors),
+        **_wins(None if baseline is None else errors < (1 - _ROUNDING) * baseline.errors),
         "crashes": int(np.isneginf(snrs).sum()),
     }
 
