@@ -105,7 +105,8 @@ def written(folder="out"):
 )
 def test_a_spillover_matrix_gives_the_counts(text, dyes, cli, tmp_path):
     (tmp_path / "m.csv").write_text(text, encoding="utf-8")
-    said = cli("apply", "m.csv", "green.tif", "red.tif", "--out", "out")
+    rows = ["--rows", "sources"] if text.startswith("dye") else []
+    said = cli("apply", "m.csv", "green.tif", "red.tif", *rows, "--out", "out")
     np.testing.assert_allclose(written(), dyes, atol=1.5)
     assert "for each channel" in said and "warning" not in said
     assert ("source_1 is GFP" in said) == ("GFP" in text)

@@ -37,7 +37,7 @@ def run(arguments: Namespace) -> None:
     arguments.report = report_file(arguments.report)
     saved: Report | MixingTable
     if arguments.report.suffix.lower() in mixing_table.SUFFIXES:
-        saved = mixing_table.read_mixing(arguments.report)
+        saved = mixing_table.read_mixing(arguments.report, arguments.decimal)
     else:
         saved = _load_report(arguments)
     without = [number - 1 for number in arguments.without or ()]
@@ -78,9 +78,11 @@ def _report_and_files(saved: Report | MixingTable, arguments: Namespace) -> tupl
     """Opens the files, and gives the report that holds their matrices or filters."""
     options = read_options(arguments, allow_nan=False)
     if isinstance(saved, MixingTable):
-        names = [name.removeprefix("'") for name in saved.row_names]
-        mixtures = _open_expecting(arguments, options, names, len(saved.weights))
-        return report_of_table(saved, arguments.report, mixtures), mixtures
+        names = [name.removeprefix("'") for name in (*saved.row_names, *saved.column_names)]
+        mixtures = _open_expecting(
+            arguments, replace(options, min_channels=min(len(saved.weights), 2)), names, None
+        )
+        return report_of_table(saved, arguments.report, mixtures, arguments.rows), mixtures
     if saved.layer is None:
         return saved, _open(arguments, saved)
     mixtures = open_mixtures(arguments.files, replace(options, allow_unequal_lengths=False))
@@ -88,14 +90,16 @@ def _report_and_files(saved: Report | MixingTable, arguments: Namespace) -> tupl
 
 
 def _open_expecting(
-    arguments: Namespace, options: ReadOptions, names: Sequence[str], channels: int
+    arguments: Namespace, options: ReadOptions, names: Sequence[str], channels: int | None
 ) -> Mixtures:
-    """Opens the files, and takes the columns of these names if they give that many channels."""
+    """Opens the files, and takes the columns of these names if they give any, or so many."""
     try:
         mixtures = open_mixtures(arguments.files, replace(options, expected_columns=tuple(names)))
     except TooFewChannelsError:
         mixtures = None
-    if mixtures is None or (mixtures.has_named_channels and len(mixtures.names) != channels):
+    if mixtures is None or (
+        mixtures.has_named_channels and channels not in (None, len(mixtures.names))
+    ):
         return open_mixtures(arguments.files, options)
     return mixtures
 

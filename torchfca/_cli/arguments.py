@@ -143,6 +143,9 @@ def _apply(parser: ArgumentParser) -> None:
         help="the folder or the report.json of a separation or training; or a CSV file of the "
         "mixing, with a row for each channel and a column for each source",
     )
+    parser.add_argument(
+        "--rows", choices=("channels", "sources"), help="what each row of a known mixing is"
+    )
     _add_input(parser)
     _add_output(parser)
     _add_lossless(parser)

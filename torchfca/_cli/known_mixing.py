@@ -39,8 +39,15 @@ def save_mixing(report: Report, mixtures: Mixtures, folder: Path) -> None:
         )
 
 
-def report_of_table(table: MixingTable, path: Path, mixtures: Mixtures) -> Report:
-    table = _in_channel_order(table, path, mixtures)
+def report_of_table(table: MixingTable, path: Path, mixtures: Mixtures, rows: str | None) -> Report:
+    """`rows` says whether the rows are "channels" or "sources", if the user has."""
+    is_transposed = (
+        rows == "sources" if rows else _has_a_column_for_each_channel(table, path, mixtures)
+    )
+    layout = "a column for each channel" if is_transposed else LAYOUT
+    table = _in_channel_order(
+        table.transposed() if is_transposed else table, layout, path, mixtures
+    )
     check_not_singular(table.weights, f"the matrix in {path}")
     stored = table.weights
     if stored.abs().amax(0).min() > _MAX_WEIGHT:
@@ -66,13 +73,27 @@ def _with_unit_weights(mixing: Tensor) -> Tensor:
     return mixing / mixing[own_channels(mixing), range(mixing.shape[1])].abs()
 
 
-def _in_channel_order(table: MixingTable, path: Path, mixtures: Mixtures) -> MixingTable:
+def _has_a_column_for_each_channel(table: MixingTable, path: Path, mixtures: Mixtures) -> bool:
+    """If the columns' names match the channels, only the shape can tell."""
+    if all(channel is None for channel in _channels_named(table.column_names, mixtures)):
+        return False
+    rows, columns = table.weights.shape
+    if rows == columns > 1:
+        raise InputError(
+            f"the columns of {path} are named after the channels, so it can be read both ways; add "
+            "--rows sources if each row is a source, as from a cytometer, or --rows channels"
+        )
+    return columns > rows
+
+
+def _in_channel_order(
+    table: MixingTable, layout: str, path: Path, mixtures: Mixtures
+) -> MixingTable:
     """The table with row k for channel k, by the names where they match, and else as it stands."""
-    count, layout = len(mixtures.names), LAYOUT
-    by_row, by_column = (_channels_named(names, mixtures) for names in table[1:])
-    if not any(each is not None for each in by_row) and _names_all(by_column, count):
-        table, by_row = table.transposed(), by_column
-        layout = "a column for each channel, as their names show"
+    count, by_row = len(mixtures.names), _channels_named(table.row_names, mixtures)
+    named = [row for row, channel in enumerate(by_row) if channel is not None]
+    if len(by_row) > count and _names_all([by_row[row] for row in named], count):
+        table, by_row = _part(table, named, mixtures), [by_row[row] for row in named]
     rows, columns = table.weights.shape
     if rows != count or columns > rows:
         raise InputError(
@@ -96,6 +117,17 @@ def _in_channel_order(table: MixingTable, path: Path, mixtures: Mixtures) -> Mix
             "order; check that order, or give the rows the channels' names"
         )
     return table
+
+
+def _part(table: MixingTable, rows: list[int], mixtures: Mixtures) -> MixingTable:
+    """The rows of the channels that were recorded; and, if too many sources remain, theirs."""
+    sources = list(range(table.weights.shape[1]))
+    if len(rows) < len(sources) <= len(table.weights):
+        sources = [k for k, row in enumerate(own_channels(table.weights)) if row in rows]
+    absent = ", ".join(name for row, name in enumerate(table.row_names) if row not in rows)
+    mixtures.warnings.append(f"the files lack {absent}, so {len(sources)} sources are unmixed")
+    names = [table.column_names[k] for k in sources if table.column_names]
+    return MixingTable(table.weights[rows][:, sources], [table.row_names[k] for k in rows], names)
 
 
 def _names_all(channels: Sequence[int | None], count: int) -> bool:

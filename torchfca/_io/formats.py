@@ -53,12 +53,12 @@ def open_mixtures(paths: Sequence[Path], options: ReadOptions) -> Mixtures:
         warn(FCAWarning(f"--columns is for tables and archives, so all of {paths[0]} is read"))
     options.check_limit("channels", len(paths), paths[-1])
     mixtures = first(paths, options)
-    if len(mixtures.names) < 2 and mixtures.has_named_channels:
+    if len(mixtures.names) < options.min_channels and mixtures.has_named_channels:
         raise TooFewChannelsError(
             f"{'; '.join(mixtures.notes) or paths[0]}. That is one channel, and unmixing needs at "
             "least 2; name them with --columns, or give more files"
         )
-    if len(mixtures.names) < 2:
+    if len(mixtures.names) < options.min_channels:
         raise InputError(
             f"{paths[0]} holds one channel; unmixing needs at least 2 mixtures, so give more files"
         )

@@ -19,6 +19,7 @@ class ReadOptions:
     expected_columns: tuple[str, ...] = ()
     max_pixels: int = 250_000_000
     max_samples: int = 5_000_000_000
+    min_channels: int = 2
     max_channels: int = 512
     #: Whether images and arrays may hold NaN, as they may where a mask leaves it out.
     allow_nan: bool = False

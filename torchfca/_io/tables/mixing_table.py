@@ -5,8 +5,9 @@ from __future__ import annotations
 import csv
 import io
 import math
+import re
 from collections.abc import Sequence
-from itertools import chain
+from itertools import chain, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,13 +17,16 @@ from torch import Tensor
 from ...errors import InputError
 from ..atomic import write_text
 from ..mixtures import reading
-from .rows import TextRows
-from .text import as_text, is_missing, is_number, number_parser, tidy
+from .rows import SheetRows, TextRows
+from .text import as_text, decimal_mark, is_missing, is_number, number_parser, tidy
 
-SUFFIXES = (".csv", ".tsv", ".txt")
+SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 LAYOUT = "a row for each channel and a column for each source"
 # A larger file is a table of samples, which was probably given in the matrix's place.
 _MAX_BYTES = 1 << 23
+# A first column with such a heading, or with numbers this far above all weights, names the rows.
+_HEADING_OF_NAMES = re.compile(r"wave|lambda|λ|\bnm\b|^(channel|detector|band|index)s?$", re.I)
+_FAR_ABOVE = 100
 
 
 class MixingTable(NamedTuple):
@@ -42,9 +46,9 @@ def write_mixing(path: Path, weights: Sequence[Sequence[float]], channels: Seque
     write_text(path, text.getvalue())
 
 
-def read_mixing(path: Path) -> MixingTable:
+def read_mixing(path: Path, decimal: str | None = None) -> MixingTable:
     """Reads numbers or percentages, with or without a row of names and a column of names."""
-    rows, delimiter = _rows(path)
+    rows, delimiter = _rows(path, decimal)
     corner, *first_row = rows[0]
     has_named_rows = any(_is_name(row[0]) for row in rows[1:])
     has_header = any(map(_is_name, first_row)) or not corner
@@ -53,30 +57,42 @@ def read_mixing(path: Path) -> MixingTable:
     if not body or len({len(row) for row in body}) > 1:
         raise InputError(f"{path} has no matrix, or rows of unequal lengths; give {LAYOUT}")
     width = len(body[0])
-    # Names may be numbers, such as wavelengths. Then the header or the shape shows them.
-    has_named_rows |= has_header and (not header[0] or len(header) < width or width > len(body))
+    # Names may be numbers, such as wavelengths. Then the header or their size shows them.
+    has_named_rows |= has_header and (not header[0] or len(header) < width)
+    if has_header and not has_named_rows and width > 1:
+        sizes = _numbers(body, delimiter, decimal, path).abs()
+        is_far_above = bool(sizes[:, 0].min() > _FAR_ABOVE * sizes[:, 1:].max())
+        has_named_rows = is_far_above or bool(_HEADING_OF_NAMES.search(corner))
     row_names = [row[0] for row in body] if has_named_rows else []
     cells = [row[has_named_rows:] for row in body]
     column_names = header[len(header) - len(cells[0]) :]
     if not cells[0] or (has_header and len(header) not in (width, len(cells[0]))):
         raise InputError(f"{path} has {len(header)} names for {len(cells[0])} columns; correct it")
-    return MixingTable(_numbers(cells, delimiter, path), row_names, column_names)
+    return MixingTable(_numbers(cells, delimiter, decimal, path), row_names, column_names)
 
 
-def _rows(path: Path) -> tuple[list[list[str]], str]:
+def _rows(path: Path, decimal: str | None) -> tuple[list[list[str]], str]:
     """The cells without empty rows, comments and empty columns at the end; and the delimiter."""
     if not path.is_file():
         raise InputError(f"{path}: no such file; name a CSV file with {LAYOUT}")
     if path.stat().st_size > _MAX_BYTES:
         raise InputError(f"{path} is too large for a mixing; give the matrix before the files")
     with reading(path, "a matrix"):
-        text = TextRows(path, decimal=None)
+        text = SheetRows(path) if path.suffix.lower() == ".xlsx" else TextRows(path, decimal)
         rows = [list(map(tidy, row)) for block in text.blocks() for row in block.rows]
-    rows = [row for row in rows if any(row) and not row[0].startswith("#")]
+    rows = [row for row in rows if any(row) and not row[0].lower().startswith("sep=")]
+    comments = list(takewhile(lambda row: row[0].startswith("#"), rows))
+    rows = [row for row in rows if not row[0].startswith("#")]
     if not rows:
         raise InputError(f"{path} is empty; give {LAYOUT}")
     while not any(row[-1] for row in rows):
         rows = [row[:-1] for row in rows]
+    if comments and rows[0][0] and not any(map(_is_name, rows[0][1:])):  # NumPy writes a header so.
+        first, *others = comments[-1]
+        first = first.lstrip("#").strip()
+        names = [first] * bool(first or text.delimiter != " ") + others
+        if len(names) == len(rows[0]) - _is_name(rows[0][0]) > 1 or len(names) == len(rows[0]) > 1:
+            rows.insert(0, names)
     return rows, text.delimiter
 
 
@@ -84,10 +100,9 @@ def _is_name(cell: str) -> bool:
     return not (is_number(cell.removesuffix("%").strip()) or is_missing(cell))
 
 
-def _numbers(cells: list[list[str]], delimiter: str, path: Path) -> Tensor:
+def _numbers(cells: list[list[str]], delimiter: str, decimal: str | None, path: Path) -> Tensor:
     digits = [cell.removesuffix("%").strip() for cell in chain(*cells)]
-    # Weights are near 1, so a mark is always the decimal one, even before three digits.
-    parse = number_parser("," if delimiter != "," and any("," in cell for cell in digits) else ".")
+    parse = number_parser(decimal or decimal_mark(digits, delimiter, path))
     values = []
     for index, (cell, number) in enumerate(zip(chain(*cells), digits, strict=True)):
         value = parse(number)
