@@ -182,9 +182,7 @@ class InstanceFCA(nn.Module):
             else:
                 sources = product(unmixing.to(channels.dtype), channels)
                 if self.scale == "variance":
-                    sources = sources - unmixing.to(mean.dtype).bmm(mean[..., None]).to(
-                        channels.dtype
-                    )
+                    sources -= unmixing.to(mean.dtype).bmm(mean[..., None]).to(channels.dtype)
             sources = styled_like(masked(sources.unflatten(2, x.shape[2:]), valid), x)
         return Unmixed(sources, mixing, unmixing, mean, converged, *errors)
 
