@@ -26,6 +26,7 @@ from .._io.sound.files import SoundFiles
 from .._io.trained_model import file_fingerprint
 from ..errors import InputError
 from ..nn import RandomMixing
+from ..training._batches import on_device
 
 _DEFAULT_PATCHES = {"images": [128, 128], "sound": [16_000]}
 _MIN_PATCHES = {"images": 8, "sound": 256}
@@ -192,7 +193,7 @@ class Examples(Dataset[tuple[Tensor, int]]):
 
     def mixed(self, item: tuple[Tensor, int], device: torch.device) -> tuple[Tensor, Tensor]:
         """The mixtures and the sources of an item, on the device."""
-        sources = item[0].to(device, non_blocking=device.type == "cuda")
+        sources = on_device(item[0], device)
         # The whole batch is drawn, so that a sample's mixing does not depend on who has it.
         whole = sources.new_zeros(self.batch_size, *sources.shape[1:])
         whole[self.shard] = sources

@@ -30,9 +30,8 @@ def train(
 ) -> Trainer:
     device = resolve_device(config.device)
     with shown_and_recorded() as caught, process_group(device), locked(out):
-        return _train(
-            _as_begun(config, out) if resume else config, out, resume, force, config_file, caught
-        )
+        config = _as_begun(config, out) if resume else config
+        return _train(config, device, out, resume, force, config_file, caught)
 
 
 def _as_begun(config: TrainConfig, out: Path) -> TrainConfig:
@@ -44,13 +43,13 @@ def _as_begun(config: TrainConfig, out: Path) -> TrainConfig:
 
 def _train(
     config: TrainConfig,
+    device: torch.device,
     out: Path,
     resume: bool,
     force: bool,
     config_file: Path | None,
     caught: list[str],
 ) -> Trainer:
-    device = resolve_device(config.device)
     job = _job(config, out / "checkpoint.pt" if resume else None)
     trainer = _build_trainer(config, job, device)
     checkpoint = Checkpoint(out / "checkpoint.pt", _settings(config, job))

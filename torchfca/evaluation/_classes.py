@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import PurePosixPath
 
@@ -24,12 +24,14 @@ def rows_by_class(
         names = [record["first"], record["second"], *record.get("others", "").split("; ")]
         for folder in {PurePosixPath(name).parent for name in names if "/" in name}:
             members[folder].append(row)
-    for folder, rows in sorted(members.items()) if len(members) > 1 else ():
-        is_unique = sum(other.name == folder.name for other in members) == 1
+    if len(members) < 2:
+        return
+    folders_named = Counter(folder.name for folder in members)
+    for folder, rows in sorted(members.items()):
         for method, (errors, snrs, *_) in scores.items():
             snr = float(np.median(snrs[rows]))
             yield (
-                folder.name if is_unique else str(folder),
+                folder.name if folders_named[folder.name] == 1 else str(folder),
                 method,
                 len(rows),
                 float(np.median(errors[rows])),

@@ -72,7 +72,7 @@ class _Batch:
         """A pair that fails in the batch is tried alone, so a failure is always its own."""
         count = len(self.pairs)
         if count == 1:
-            return [self._together(entry)[0]]
+            return self._together(entry)
         found = self._together(entry) if entry.method.takes_batches else [None] * count
         return [
             _Batch([pair], self.mixtures.device, self.seed).outcomes(entry)[0]
