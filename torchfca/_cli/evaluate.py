@@ -4,16 +4,37 @@ from __future__ import annotations
 
 import sys
 from argparse import Namespace
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
+from typing import Literal
 
 from .._core.devices import barrier, process_group, rank, resolve_device
-from .._io.config import load_config
+from .._io.config import Number, load_config
 from ..errors import InputError
 from ..evaluation import ImagePairs, evaluate
 from ..evaluation._images import ImageDirectory, download_caltech256
-from ..evaluation._run import EvaluationConfig, load_run
+from ..evaluation._run import load_run
+from ..nn._random_mixing import MixingKind
 from .arguments import say
+
+
+@dataclass(frozen=True)
+class EvaluationConfig:
+    pairs: int | Literal["all"] = 1000
+    methods: list[str] | dict[str, str] | None = None
+    seed: int = 0
+    device: str = "auto"
+    workers: int = 0
+    noise: Number = 0.0
+    jpeg: int | None = None
+    layer: str | None = None
+    held_out: bool = False
+    mixing: MixingKind = "rotation"
+    n_sources: int = 2
+    color: bool = False
+    size: int | None = None
+    baseline: str | None = None
+    batch_size: int | None = None
 
 
 def run(arguments: Namespace) -> None:

@@ -1,16 +1,19 @@
-"""YAML files and KEY=VALUE overrides, read into typed dataclasses."""
+"""YAML files and KEY=VALUE overrides, checked by pydantic and read into dataclasses."""
 
 from __future__ import annotations
 
 import math
+import re
 import reprlib
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import is_dataclass
 from pathlib import Path
-from types import NoneType, UnionType
-from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, NoReturn, TypeVar, get_type_hints
 
 import yaml
+from pydantic import BeforeValidator, ConfigDict, TypeAdapter, ValidationError
+from pydantic_core import ErrorDetails, to_json
 
 from .._core.checks import check_choice
 from ..errors import InputError
@@ -18,6 +21,19 @@ from .versions import check_stamp, stamp
 
 _Config = TypeVar("_Config")
 _MAX_NESTING, _MAX_VALUES = 20, 100_000
+# Strict types keep `jpeg: true` from becoming the quality 1.
+_RULES = ConfigDict(extra="forbid", strict=True)
+
+
+def _as_number(value: Any) -> Any:
+    """Converts text to a number where it can, since YAML reads 1e-3 as text."""
+    with suppress(ValueError):
+        return float(value) if isinstance(value, str) else value
+    return value
+
+
+Number = Annotated[float, BeforeValidator(_as_number)]
+Keywords = dict[str, Annotated[Any, BeforeValidator(_as_number)]]
 
 
 def load_config(kind: type[_Config], path: Path | None, overrides: Iterable[str] = ()) -> _Config:
@@ -38,7 +54,13 @@ def load_config(kind: type[_Config], path: Path | None, overrides: Iterable[str]
                 raise InputError(f"{step} has no keys of its own, so {key} cannot be set")
         section[name] = _parse(text, reprlib.repr(override))
     check_stamp(stamp("config") | {"version": content.pop("version", 1)}, "config", str(path))
-    return _convert(content, kind, "")
+    # A dataclass takes its rules from an enclosing type, and is built from a dict only in JSON.
+    adapter = TypeAdapter(list[kind], config=_RULES)  # type: ignore[valid-type]
+    try:
+        return adapter.validate_json(to_json([content], bytes_mode="hex"))[0]
+    except ValidationError as error:
+        # Where a number or a word may stand, the choices make the better message.
+        _refuse(max(error.errors(), key=lambda each: each["type"] == "literal_error"), kind)
 
 
 def _parse(text: str | bytes, origin: str) -> Any:
@@ -81,41 +103,19 @@ def _check_size(events: Iterable[yaml.Event], origin: str) -> None:
             )
 
 
-def _convert(value: Any, kind: Any, key: str) -> Any:
-    origin, arguments = get_origin(kind), get_args(kind)
-    if origin in (Union, UnionType):
-        kinds = [each for each in arguments if each is not NoneType]
-        form = Literal if isinstance(value, str) else type(value)
-        inner = next((each for each in kinds if get_origin(each) is form), kinds[0])
-        return None if value is None and NoneType in arguments else _convert(value, inner, key)
-    if origin is Literal:
-        check_choice(value, arguments, key)
-        return value
-    if is_dataclass(kind) and isinstance(kind, type):
-        hints, prefix = get_type_hints(kind), f"{key}." if key else ""
-        for name in _check_type(value, dict, key):
+def _refuse(error: ErrorDetails, kind: Any) -> NoReturn:
+    """Words pydantic's error with the key as it is typed in an override, and with its choices."""
+    context, value = error.get("ctx", {}), error["input"]
+    if isinstance(context.get("error"), InputError):
+        raise context["error"] from None
+    prefix = ""
+    for name in error["loc"][1:]:
+        if is_dataclass(kind):
+            hints = get_type_hints(kind)
             check_choice(f"{prefix}{name}", [prefix + known for known in hints], "key")
-        return kind(
-            **{name: _convert(item, hints[name], prefix + name) for name, item in value.items()}
-        )
-    if origin is list:
-        return [_convert(item, arguments[0], key) for item in _check_type(value, list, key)]
-    if origin is dict:
-        return {name: _as_number(item) for name, item in _check_type(value, dict, key).items()}
-    if kind is float and type(number := _as_number(value)) in (int, float):
-        return float(number)
-    return _check_type(value, kind, key)
-
-
-def _as_number(value: Any) -> Any:
-    """Converts text to a number where it can, since YAML reads 1e-3 as text."""
-    try:
-        return float(value) if isinstance(value, str) else value
-    except ValueError:
-        return value
-
-
-def _check_type(value: Any, kind: type, key: str) -> Any:
-    if type(value) is not kind:
-        raise InputError(f"{key} must be of type {kind.__name__}, not {reprlib.repr(value):.60}")
-    return value
+            kind, prefix = hints[str(name)], f"{prefix}{name}."
+    key = prefix.removesuffix(".")
+    if error["type"] == "literal_error":
+        check_choice(value, re.findall("'(.*?)'", context["expected"]), key)
+    expected = error["type"].removesuffix("_type").replace("dataclass", "dict")
+    raise InputError(f"{key} must be of type {expected}, not {reprlib.repr(value):.60}") from None

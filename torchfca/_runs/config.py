@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Literal
 
 from .._core.checks import check_count
 from .._imaging.degradation import Recorder
+from .._io.config import Keywords, Number
 from ..errors import InputError
 from ..nn._fca import default_contrast
 from ..nn._scale import Scale
@@ -27,15 +28,12 @@ class DataConfig:
     batch_size: int | None = None
     workers: int = 0
     sources_folder: str | None = None
-    noise: float = 0.0
+    noise: Number = 0.0
     jpeg: int | None = None
-    validation: float = 0.1
+    validation: Number = 0.1
     pair_from: str | None = None
 
     def __post_init__(self) -> None:
-        if sum(bool(getattr(self, key)) for key in DATA_SOURCES) != 1:
-            keys = ", ".join(f"data.{key}" for key in DATA_SOURCES)
-            raise InputError(f"set exactly one of {keys}")
         if (self.noise or self.jpeg is not None) and not (self.sources_folder or self.pair_from):
             raise InputError(
                 "data.noise and data.jpeg need data.sources_folder or data.pair_from; drop them"
@@ -56,8 +54,8 @@ class DataConfig:
 @dataclass(frozen=True)
 class OptimizerConfig:
     name: Literal["adam", "sgd", "rmsprop"] = "adam"
-    lr: float = 0.03
-    momentum: float = 0.7
+    lr: Number = 0.03
+    momentum: Number = 0.7
 
     def __post_init__(self) -> None:
         if not (0 < self.lr < math.inf and 0 <= self.momentum < 1):
@@ -70,16 +68,16 @@ class OptimizerConfig:
 class TrainConfig:
     data: DataConfig = field(default_factory=DataConfig)
     embedding: str | None = None
-    embedding_options: dict[str, Any] = field(default_factory=dict)
+    embedding_options: Keywords = field(default_factory=dict)
     contrast: str | None = None
-    contrast_options: dict[str, Any] = field(default_factory=dict)
+    contrast_options: Keywords = field(default_factory=dict)
     self_adjoint: bool | None = None
     orthogonal: bool | None = None
     n_components: int | None = None
     optimizer: OptimizerConfig = field(default_factory=OptimizerConfig)
     schedule: Literal["plateau", "cosine", "constant"] = "plateau"
     epochs: int = 300
-    tol: float = 2e-5
+    tol: Number = 2e-5
     patience: int | None = None
     warm_start: bool = True
     seed: int = 0
@@ -89,13 +87,16 @@ class TrainConfig:
     out: str | None = None
     steps_per_epoch: int | None = None
     scale: Scale = "variance"
-    noise_weight: float = 0.0
+    noise_weight: Number = 0.0
     autocast: Literal["bfloat16", "float16"] | None = None
-    max_grad_norm: float | None = None
+    max_grad_norm: Number | None = None
     accumulate: int = 1
     compile: bool = False
 
     def __post_init__(self) -> None:
+        if sum(bool(getattr(self.data, key)) for key in DATA_SOURCES) != 1:
+            keys = ", ".join(f"data.{key}" for key in DATA_SOURCES)
+            raise InputError(f"set exactly one of {keys}")
         if self.data.sources_folder:
             self._check_no_options_of_fca()
         # The defaults of named options are filled in here, so that a stored config records them.

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch.utils.data import DataLoader
@@ -26,31 +25,11 @@ from ._measure import Measured, measure
 from ._methods import installed_methods
 from ._pair_images import count_trained_on
 from ._pairs import ImagePairs, Pair
-from ._protocol import MixingKind
 from ._same_methods import check_same_results
 from ._settings import begun_run, continued_run
 from ._summary import summarize
 
 _BATCH_SIZE, _MAX_BATCHED_SIDE = 32, 512
-
-
-@dataclass(frozen=True)
-class EvaluationConfig:
-    pairs: int | Literal["all"] = 1000
-    methods: list[str] | dict[str, str] | None = None
-    seed: int = 0
-    device: str = "auto"
-    workers: int = 0
-    noise: float = 0.0
-    jpeg: int | None = None
-    layer: str | None = None
-    held_out: bool = False
-    mixing: MixingKind = "rotation"
-    n_sources: int = 2
-    color: bool = False
-    size: int | None = None
-    baseline: str | None = None
-    batch_size: int | None = None
 
 
 def evaluate(
