@@ -1,8 +1,6 @@
 """No global setting of PyTorch changes what a call returns."""
 
-import sys
 from contextlib import contextmanager
-from unittest import mock
 
 import pytest
 import torch
@@ -10,8 +8,7 @@ from helpers import Operations, mixed
 from scipy import ndimage
 
 import torchfca
-from torchfca import FCA, Trainer, embeddings, factorize, separate
-from torchfca._core.stft import torchaudio_functional
+from torchfca import FCA, Trainer, factorize, separate
 from torchfca._io import demo_data as samples
 from torchfca.evaluation import ImagePairs
 from torchfca.nn import InstanceFCA, SourceModel
@@ -114,15 +111,6 @@ def test_a_compiled_layer_avoids_tf32():
     with products("high"):
         y = torch.compile(FCA(2), fullgraph=True, backend=watched)(torch.randn(2, 2, 5, 5))
     assert "bmm" in seen.names and not seen.precisions and y.dtype == torch.float32
-
-
-def test_the_stft_works_without_torchaudio(voices):
-    expected = embeddings.STFT()(voices)
-    torchaudio_functional.cache_clear()
-    with mock.patch.dict(sys.modules, {"torchaudio": None, "torchaudio.functional": None}):
-        torch.testing.assert_close(embeddings.STFT()(voices), expected)
-        assert torchaudio_functional() is None
-    torchaudio_functional.cache_clear()
 
 
 def test_a_source_models_convolutions_run_without_tf32():

@@ -22,7 +22,6 @@ from torch import Tensor, nn
 from ._core.checks import build, check_choice, check_count
 from ._core.patches import block_windows, downsampled, patch_matrices
 from ._core.precision import full_precision
-from ._core.stft import torchaudio_functional
 from ._core.tensors import at_least_single, cosine_basis, is_transformed, seeded_permutation
 from .errors import InputError
 
@@ -140,12 +139,7 @@ class STFT(Embedding, name="stft"):
         x = at_least_single(x)
         window = _WINDOWS[self.window](window_length, dtype=x.dtype, device=x.device)
         hop = max(1, int(self.hop_length * shrink))
-        # torchaudio's checks of its arguments break a compiled graph.
-        audio = None if torch.compiler.is_compiling() else torchaudio_functional()
-        if audio is not None:
-            return audio.spectrogram(
-                x, 0, window, n_fft, hop, window_length, power=None, normalized=True, center=False
-            )
+        # torchaudio's spectrogram makes this same call, but its checks break a compiled graph.
         flat = x.reshape(-1, length)
         frames = flat.stft(n_fft, hop, window_length, window, center=False, return_complex=True)
         return frames.reshape(*x.shape[:-1], *frames.shape[1:]) / window.norm()

@@ -1,10 +1,8 @@
-"""The STFT, which is torchaudio's where that can be imported, and its inverse."""
+"""The STFT of sound, and its inverse."""
 
 from __future__ import annotations
 
 import math
-from functools import cache
-from types import ModuleType
 
 import torch
 from torch import Tensor
@@ -12,16 +10,6 @@ from torch.nn.functional import pad
 
 #: Each sample lies in this many frames.
 OVERLAP = 4
-
-
-@cache
-def torchaudio_functional() -> ModuleType | None:
-    try:
-        import torchaudio.functional as functional  # slow to import
-    # This happens when it was built for another version of torch or CUDA.
-    except (ImportError, OSError, RuntimeError):
-        return None
-    return functional
 
 
 def window_of(seconds: float, sample_rate: float) -> int:
@@ -36,16 +24,13 @@ def window_at(spectra: Tensor) -> int:
 
 def spectrogram(sound: Tensor, window: int) -> Tensor:
     """The STFT with a Hann window: (..., p, T) -> (..., frequencies, p, frames)."""
+    from torchaudio import functional  # slow to import
+
     taper = torch.hann_window(window, dtype=sound.dtype, device=sound.device)
     hop = window // OVERLAP
-    if audio := torchaudio_functional():
-        frames = audio.spectrogram(
-            sound, 0, taper, window, hop, window, None, False, True, "constant"
-        )
-    else:
-        rows = sound.flatten(0, -2)
-        frames = rows.stft(window, hop, window=taper, pad_mode="constant", return_complex=True)
-        frames = frames.unflatten(0, sound.shape[:-1])
+    frames = functional.spectrogram(
+        sound, 0, taper, window, hop, window, power=None, normalized=False, pad_mode="constant"
+    )
     return frames.transpose(-3, -2).contiguous()
 
 
