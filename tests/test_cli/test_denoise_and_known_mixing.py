@@ -98,6 +98,12 @@ def written(folder="out"):
         "dye,red,green\nGFP,0.4,1\nmCherry,1,0.25",
         "\ufeff;GFP;mCherry\ngreen;1,000;0,250\nred;0,400;1,000",
         "# measured on Monday\n100%\t25%\n40%\t100%",
+        "Spillover\n1,0.25\n0.4,1",
+        "sep=;\n1;0,25\n0,4;1",
+        "Gain,10,10\nchannel,GFP,mCherry\n\ngreen,100%,25%\nred,40%,100%",
+        ",,,\n,,GFP,mCherry\n,green,1,0.25\n,red,0.4,1",
+        ",488,561\ngreen,1,0.25\nred,0.4,1",
+        "# GFP mCherry\n1 0.25\n0.4 1",
         "100,25\n40,100",
         "3000,200\n1200,800",
         "1.0e+00 2.5e-01\n4.0e-01 1.0e+00",
@@ -114,7 +120,15 @@ def test_a_spillover_matrix_gives_the_counts(text, dyes, cli, tmp_path):
     np.testing.assert_array_equal(written("again"), written())
 
 
-@pytest.mark.parametrize("text", [",488,561\n525,1,0.25\n610,0.4,1", "a,1,0.25\nb,0.4,1"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",488,561\n525,1,0.25\n610,0.4,1",
+        ",0,1\n0,1,0.25\n1,0.4,1",
+        "525,1,0.25\n610,0.4,1",
+        "a,1,0.25\nb,0.4,1",
+    ],
+)
 def test_names_that_match_no_channel_get_a_warning(text, dyes, cli, tmp_path):
     (tmp_path / "m.csv").write_text(text)
     assert "taken in order" in cli("apply", "m.csv", "green.tif", "red.tif", "--out", "out")
@@ -127,12 +141,13 @@ def test_names_that_match_no_channel_get_a_warning(text, dyes, cli, tmp_path):
         ("1,0,0\n0,1,0\n0,0,1", "3×3 matrix, but the files hold 2 channels"),
         ("1,0,0.5\n0,1,0.5", "no more sources than channels"),
         ("1,2\n2,4", "singular"),
-        ("1,0.2\n0.3,1,0", "unequal lengths"),
+        ("1,0.2\n0.3,1,0", "row 1 and column 3"),
         ("1,0.2\n,1", "row 2 and column 1"),
         ("1,0.2\n0.3,nan", "row 2 and column 2"),
+        ("Date,Monday\n1,0.2,0\n0.3,1,0", "fewer names than columns"),
         ("red,1,0.2\nblue,0.3,1", "only in part"),
-        ("GFP,mCherry", "no matrix"),
-        ("", "empty"),
+        ("GFP,mCherry", "no rows of numbers"),
+        ("", "no rows of numbers"),
     ],
 )
 def test_bad_matrices(text, message, dyes, cli, tmp_path):

@@ -48,6 +48,31 @@ def test_a_square_matrix_with_channels_on_its_columns_needs_rows(form, dyes, cli
     np.testing.assert_allclose(table["FSC"], 9 + dyes[:, 0] % 7, rtol=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("start", "form"),
+    [("# ", "{}"), (",", "{} :: CD3"), ("", "{0[0]}.{0[1]}"), ("Panel 1\n,", "{}")],
+)
+def test_the_columns_names_are_recognised_in_other_forms(start, form, dyes, cli, tmp_path):
+    names = [form.format(name) for name in NAMES]
+    rows = map(",".join, zip(names, BODY.split(), strict=True))
+    (tmp_path / "spill.csv").write_text("\n".join([start + ",".join(names), *rows]))
+    given = tmp_path / "spill.csv", events(tmp_path / "events.csv", dyes, NAMES[::-1])
+    cli("apply", *given, "--out", tmp_path / "out", fails="--rows sources")
+    cli("apply", *given, "--rows", "sources", "--out", tmp_path / "out")
+    np.testing.assert_allclose(sources_in(tmp_path / "out")[0], dyes, atol=0.01)
+
+
+@pytest.mark.parametrize("labels", [(1, 2, 3), (500, 520.5, 540), (540, 520, 500)])
+def test_a_column_that_may_be_names_or_a_source_is_not_guessed(labels, dyes, cli, tmp_path):
+    rows = [f"{n},{100 * a},{100 * b}" for n, (a, b, _) in zip(labels, SPILL.T, strict=True)]
+    given = tmp_path / "spectra.csv", events(tmp_path / "events.csv", dyes * [1, 1, 0])
+    given[0].write_text("\n".join(["Kanal,GFP,YFP", *rows]))
+    cli("apply", *given, "--out", tmp_path / "out", fails="head it 'channel'")
+    given[0].write_text("\n".join(["channel,GFP,YFP", *rows]))
+    cli("apply", *given, "--out", tmp_path / "out")
+    np.testing.assert_allclose(sources_in(tmp_path / "out")[0], dyes[:, :2], atol=0.01)
+
+
 @pytest.mark.parametrize("smaller", ["matrix", "panel"])
 def test_two_of_three_dyes(smaller, dyes, cli, tmp_path):
     rows, kept = (BODY.split()[:2], NAMES) if smaller == "matrix" else (BODY.split(), NAMES[:2])

@@ -41,6 +41,8 @@ TABLES = {
     "bom": PLAIN.encode("utf-8-sig"),
     "utf-16": f"µ\tb\n{PLAIN}".replace(",", "\t").encode("utf-16"),
     "bare utf-16": PLAIN.encode("utf-16-le"),
+    "utf-32": f"µ,b\n{PLAIN}".encode("utf-32"),
+    "bytes that cp1252 lacks": f"温度 (℃),電圧\n{PLAIN}".encode("shift_jis"),
     "code page": f"Größe;°C\n{EUROPEAN}".encode("cp1252"),
     "blank rows": PLAIN.replace("\n", ",\n,,\n\n").encode(),
 }

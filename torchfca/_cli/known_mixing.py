@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -32,7 +33,8 @@ def own_channels(mixing: Tensor) -> list[int]:
 def save_mixing(report: Report, mixtures: Mixtures, folder: Path) -> None:
     """Writes the mixing between stored values, with each source's own channel at the weight 1."""
     stored = report.matrices()[0] * torch.tensor(mixtures.scales, dtype=torch.float64)[:, None]
-    write_mixing(folder / MIXING_FILE, _with_unit_weights(stored).tolist(), mixtures.names)
+    weights = _with_unit_weights(stored, own_channels(stored))
+    write_mixing(folder / MIXING_FILE, weights.tolist(), mixtures.names)
     if report.srgb or report.motion or report.curves or report.blur:
         mixtures.notes.append(
             f"{MIXING_FILE} holds no motion, tone curve or blur; apply the report to repeat those"
@@ -51,7 +53,8 @@ def report_of_table(table: MixingTable, path: Path, mixtures: Mixtures, rows: st
     check_not_singular(table.weights, f"the matrix in {path}")
     stored = table.weights
     if stored.abs().amax(0).min() > _MAX_WEIGHT:
-        stored = _with_unit_weights(stored)
+        # With more channels than sources, a source may dominate only the tail of its spectrum.
+        stored = _with_unit_weights(stored, best_matches((stored.abs().T + 1e-300).log()))
         mixtures.notes.append(f"{path} is in percent or counts, so each column was scaled to 1")
     names = {f"source_{number}": name for number, name in enumerate(table.column_names, 1)}
     if list(names) != table.column_names:
@@ -69,8 +72,8 @@ def report_of_table(table: MixingTable, path: Path, mixtures: Mixtures, rows: st
     )
 
 
-def _with_unit_weights(mixing: Tensor) -> Tensor:
-    return mixing / mixing[own_channels(mixing), range(mixing.shape[1])].abs()
+def _with_unit_weights(mixing: Tensor, channels: list[int]) -> Tensor:
+    return mixing / mixing[channels, range(mixing.shape[1])].abs()
 
 
 def _has_a_column_for_each_channel(table: MixingTable, path: Path, mixtures: Mixtures) -> bool:
@@ -98,7 +101,7 @@ def _in_channel_order(
     if rows != count or columns > rows:
         raise InputError(
             f"{path} holds a {rows}×{columns} matrix, but the files hold {count} channels; give "
-            f"{LAYOUT}, and no more sources than channels"
+            f"{LAYOUT}, and no more sources than channels; or add --rows sources"
         )
     if _names_all(by_row, count):
         mixtures.notes.append(f"read {path} with {layout}, and matched the channels by name")
@@ -107,14 +110,14 @@ def _in_channel_order(
     given, found = ", ".join(table.row_names), ", ".join(mixtures.names)
     if any(channel not in (None, row) for row, channel in enumerate(by_row)):
         raise InputError(
-            f"the rows of {path} are {given}, which match the channels {found} only in part; "
+            f"{path} names the channels {given}, which match {found} only in part; "
             "correct the names, or remove them"
         )
     mixtures.notes.append(f"read {path} with {layout}, in the order {found}")
     if table.row_names:
         mixtures.warnings.append(
-            f"the rows of {path} are {given}, but the channels are {found}, so they were taken in "
-            "order; check that order, or give the rows the channels' names"
+            f"{path} names the channels {given}, but they are {found}, so they were taken in "
+            "order; check that order, or correct the names"
         )
     return table
 
@@ -136,8 +139,23 @@ def _names_all(channels: Sequence[int | None], count: int) -> bool:
 
 def _channels_named(names: Sequence[str], mixtures: Mixtures) -> list[int | None]:
     """The channel that each name stands for, or None if it names none or several."""
-    aliases = [{alias.casefold() for alias in each} for each in mixtures.aliases]
+    aliases = mixtures.aliases
+
+    def channel(name: str) -> int | None:
+        for form in (_as_typed, _detector):
+            matches = [k for k, each in enumerate(aliases) if form(name) in map(form, each)]
+            if len(matches) == 1:
+                return matches[0]
+        return None
+
+    return [channel(name) for name in names]
+
+
+def _as_typed(name: str) -> str:
     # A name that a spreadsheet would run as a formula is written with a leading apostrophe.
-    keys = [name.removeprefix("'").casefold() for name in names]
-    matches = [[k for k, known in enumerate(aliases) if key in known] for key in keys]
-    return [channels[0] if len(channels) == 1 else None for channels in matches]
+    return name.removeprefix("'").casefold()
+
+
+def _detector(name: str) -> str:
+    """R writes FITC-A as FITC.A, and FlowJo adds the marker, as in FITC-A :: CD3."""
+    return re.sub(r"[-._ /]", "", _as_typed(name).partition("::")[0])

@@ -54,19 +54,14 @@ def find_layout(
     rows = [_trim_row(row) for row in head.rows]
     with_numbers = [row for row in rows if any(map(is_number, row)) and not is_comment(row, [0])]
     with_numbers = with_numbers or [row for row in rows if any(map(is_number, row))]
-    if len(with_numbers) < 2:
-        raise InputError(f"{path} has no rows of numbers; give a table with a column to a channel")
+    if not with_numbers:
+        raise InputError(f"{path} has no rows of numbers; check that it is the right file")
     sample = with_numbers[len(with_numbers) // 2 :][:200]
     width = statistics.mode(map(len, sample))
-    if width > max(len(rows), 2):
-        raise InputError(
-            f"{path} has {width} columns of {len(with_numbers)} rows; transpose it, so that each "
-            "channel is a column"
-        )
     columns = _columns(sample, width)
     dense = [i for i, cells in enumerate(columns) if 2 * sum(map(is_number, cells)) >= len(cells)]
     if not dense:
-        raise InputError(f"{path} has no column that is mostly numbers; give one to each channel")
+        raise InputError(f"{path} has no column that is mostly numbers; fill in its gaps")
     first = _first_sample(rows, dense)
     body = [row for row in rows[first + 1 :] if row and not is_comment(row, dense)]
     columns = _columns(body or rows[first:], max(width, *map(len, rows[first:])))
@@ -88,7 +83,7 @@ def find_layout(
     headings = []
     if named is not None:
         line = lines[head.lines[named] - 1] if lines else ""
-        headings = _align_headings(rows[named], line, delimiter, width)
+        headings = _align_headings(rows[named], line, delimiter, width, 0 not in dense)
     padding = [""] * (len(columns) - len(headings))
     heading_line = head.lines[named] if named is not None and headings else None
     return Layout(first, headings + padding, numeric, mark, heading_line)
@@ -215,7 +210,9 @@ def _numbers_are_headings(
     return False
 
 
-def _align_headings(cells: list[str], line: str, delimiter: str, width: int) -> list[str]:
+def _align_headings(
+    cells: list[str], line: str, delimiter: str, width: int, has_row_names: bool
+) -> list[str]:
     """One heading for each column, or none if the row is only a remark."""
     is_remark = False
     if _COMMENT.match(cells[0]) and not (cells[0] == "#" and len(cells) == width):
@@ -231,6 +228,7 @@ def _align_headings(cells: list[str], line: str, delimiter: str, width: int) -> 
         ]
     if fitting := next((names for names in readings if len(names) == width), None):
         return fitting
-    if is_remark or (delimiter == " " and len(cells) > width) or len(cells) < width - 1:
-        return []
-    return ["", *cells] if len(cells) < width else cells  # R leaves row names without a heading
+    # R leaves row names without a heading. A single cell is more likely a title.
+    if len(cells) == width - 1 and (len(cells) > 1 or has_row_names):
+        return ["", *cells] if has_row_names or not is_remark else []
+    return cells if len(cells) > width and not is_remark and delimiter != " " else []

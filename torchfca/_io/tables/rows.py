@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
+import math
 import re
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from ...errors import InputError
-from .text import is_missing, is_number, tidy
+import charset_normalizer
 
-_BOMS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+from ...errors import InputError
+from .text import is_missing, is_number, without_percent
+
+# Latin-1 takes the bytes that cp1252 lacks. Every code page writes numbers alike.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 #: The layout is inferred from this many rows.
 HEAD = 2000
 # A block of this many rows fits in the processor's cache, which halves the time.
@@ -68,14 +67,10 @@ class TextRows:
         with self.path.open(encoding=self.encoding, errors="replace") as file:
             yield from file
 
-    def style(self) -> tuple[str, str]:
-        """The encoding and the line ending with which to write a file like this one."""
-        with self.path.open("rb") as file:
-            is_marked = file.read(3) == codecs.BOM_UTF8
-        with self.path.open(encoding=self.encoding, errors="replace", newline="") as text:
-            line = text.readline()
-        is_plain = self.encoding == "utf-8-sig" and not is_marked
-        return "utf-8" if is_plain else self.encoding, line[len(line.rstrip("\r\n")) :] or "\n"
+    def line_ending(self) -> str:
+        with self.path.open(encoding=self.encoding, errors="replace", newline="") as file:
+            line = file.readline()
+        return line[len(line.rstrip("\r\n")) :] or "\n"
 
     def _check_quotes(self, starts: list[int], ends: list[int], rows: list[list[str]]) -> None:
         """Refuses an unclosed quote, which shows as a cell that runs over lines of samples."""
@@ -124,27 +119,21 @@ class SheetRows:
                     return
 
 
+def open_rows(path: Path, decimal: str | None) -> TextRows | SheetRows:
+    return SheetRows(path) if path.suffix.lower() == ".xlsx" else TextRows(path, decimal)
+
+
 def _encoding(path: Path) -> str:
-    with path.open("rb") as file:
-        raw = file.read(200)
-    for mark, encoding in _BOMS:
-        if raw.startswith(mark):
-            return encoding
-    if raw.count(0) > len(raw) // 3:
-        return "utf-16-le" if raw[0] else "utf-16-be"
-    try:
-        with path.open(encoding="utf-8") as file_as_text:
-            while file_as_text.read(1 << 16):
-                pass
-    except UnicodeDecodeError:
-        # Every legacy code page writes numbers alike; only the headings could come out wrong.
-        return "cp1252"
-    return "utf-8-sig"
+    # No threshold is set, since numbers read alike however garbled the headings are.
+    found = charset_normalizer.from_path(path, cp_isolation=_ENCODINGS, threshold=math.inf)[0]
+    return "utf_8_sig" if found.bom and found.encoding == "utf_8" else found.encoding
 
 
 def _delimiter(lines: list[str], decimal: str | None, path: Path) -> str:
     def gives_numbers(delimiter: str) -> bool:
-        rows = [list(map(tidy, next(csv.reader([line], delimiter=delimiter)))) for line in lines]
+        rows = [
+            list(map(without_percent, next(csv.reader([x], delimiter=delimiter)))) for x in lines
+        ]
         whole = [
             row for row in rows if len(row) > 1 and not any(re.search(r"\d[;\t|]", c) for c in row)
         ]

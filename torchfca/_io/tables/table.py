@@ -17,7 +17,7 @@ from ..options import ReadOptions
 from .body import Body, Cells
 from .column_roles import CLOCK, names_time, roles
 from .layout import find_layout
-from .rows import Block, SheetRows, TextRows
+from .rows import Block, SheetRows, TextRows, open_rows
 from .text import as_text, is_missing, parse_column, tidy
 
 
@@ -113,11 +113,16 @@ def _pause_garbage_collection() -> Iterator[None]:
 
 def _read(path: Path, options: ReadOptions) -> tuple[Body, TextRows | SheetRows, list[str]]:
     """The samples, their reader, and what else the file held."""
-    source = SheetRows(path) if path.suffix.lower() == ".xlsx" else TextRows(path, options.decimal)
+    source = open_rows(path, options.decimal)
     blocks = source.blocks()
     head = next(blocks, Block([], []))
     layout = find_layout(head, source.head, source.delimiter, path, options)
-    first = layout.first
+    first, width = layout.first, len(layout.headings)
+    if width > max(len(head.rows), 2):
+        raise InputError(
+            f"{path} has {width} columns of {len(head.rows) - first} rows; transpose it, so that "
+            "each channel is a column"
+        )
     body = Body(chain([Block(head.lines[first:], head.rows[first:])], blocks), layout, path)
     above = zip(head.lines[:first], head.rows, strict=False)
     preamble = [line for line, row in above if any(row) and line != layout.heading_line]

@@ -30,6 +30,11 @@ def tidy(cell: str) -> str:
     return cell.strip().strip("\u200b\ufeff\x1a")
 
 
+def without_percent(cell: str) -> str:
+    number = tidy(cell).removesuffix("%").rstrip()
+    return number if is_number(number) else tidy(cell)
+
+
 _STYLES = {
     mark: re.compile(
         rf"[-+−]?(\d*|[1-9]\d{{0,2}}((?:[{group}]|{_GAPS})\d{{2,3}})*(?:[{group}]|{_GAPS})\d{{3}})"

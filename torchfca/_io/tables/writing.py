@@ -33,7 +33,7 @@ def write_source(table: Table, source: np.ndarray, stem: Path) -> None:
         return
     texts: list[bytes | bytearray] = [cells.raw for cells in table.body.texts]
     is_ascii = all(text.isascii() for text in (*texts, "".join(headings).encode()))
-    ending = table.rows.style()[1]
+    ending = table.rows.line_ending()
     with path.open("w", encoding="utf-8" if is_ascii else "utf-8-sig", newline="") as file:
         if headings:
             _writer(table, file, ending).writerow(headings)
@@ -46,7 +46,7 @@ def write_rebuilt(table: Table, signals: np.ndarray, stem: Path) -> list[str]:
     replaced = dict(zip(table.channels, signals, strict=True))
     if isinstance(table.rows, SheetRows):
         return _write_into_workbook(table, table.rows.title, replaced, path)
-    encoding, ending = table.rows.style()
+    encoding, ending = table.rows.encoding, table.rows.line_ending()
     columns: list[_Column] = [replaced.get(index, index) for index in range(len(table.names))]
     with path.open("w", encoding=encoding, errors="replace", newline="") as file:
         _write_preamble(table, table.rows, file, ending)
