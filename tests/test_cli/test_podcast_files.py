@@ -1,5 +1,6 @@
 """The command on close microphones, large arrays, and the files of phones and cameras."""
 
+import os
 from fractions import Fraction
 
 import av
@@ -14,6 +15,7 @@ from test_audio.test_separate_sound import RATE, room
 from test_cli.test_room_files import read, save
 from torchfca._io.formats import open_mixtures
 from torchfca._io.options import ReadOptions
+from torchfca._io.sound.codec import Recording
 
 
 def save_in_container(path, sound, codec="aac", has_video=False, rate=RATE):
@@ -177,6 +179,38 @@ def test_a_wav_whose_recorder_crashed(declared, subtype, tmp_path, voices):
     path.write_bytes(content)
     files = opened(path)
     assert torch.equal(files.load(), whole) and "not closed by its recorder" in files.notes[0]
+
+
+@pytest.mark.parametrize("declared", [0, 2**32 - 1])
+def test_an_unfinished_wav_above_4_gib_is_read_to_its_end(declared, tmp_path, voices):
+    path, sound = tmp_path / "z.wav", (BLEND @ voices / 20).float()
+    soundfile.write(path, sound.T.numpy(), RATE, "FLOAT")
+    header, samples = path.read_bytes().split(b"data", 1)
+    with path.open("wb") as file:
+        file.write(header + b"data" + declared.to_bytes(4, "little") + samples[4:])
+        file.seek(2**32, os.SEEK_CUR)  # The gap takes no room on the disk.
+        file.write(samples[4:])
+    recording, length = Recording(path, ReadOptions()), sound.shape[1]
+    assert recording.length == 2 * length + 2**32 // 8
+    assert torch.equal(recording.read(length + 2**29, recording.length, RATE, "float32"), sound)
+    with recording.create(str(tmp_path / "out"), 2, RATE) as output:
+        assert output.format == "RF64"
+
+
+@pytest.mark.parametrize(("later", "rate"), [(1, RATE), (2, 2 * RATE)])
+def test_a_stream_that_changes_its_form_is_read_whole(later, rate, tmp_path):
+    def tone(channels, rate):
+        return 0.3 * torch.sin(2 * torch.pi * 440 * torch.arange(rate) / rate).expand(channels, -1)
+
+    first = save_in_container(tmp_path / "a.aac", tone(2, RATE))
+    second = save_in_container(tmp_path / "b.aac", tone(later, rate), rate=rate)
+    (tmp_path / "z.aac").write_bytes(first.read_bytes() + second.read_bytes())
+    recording = Recording(tmp_path / "z.aac", ReadOptions())
+    assert "changes its channels or its rate at 1." in recording.notes[-1]
+    end = recording.read(recording.length - 3 * RATE // 4, recording.length, RATE, "float32")
+    end = end[:, : RATE // 2]
+    assert (2 * torch.fft.rfft(end).abs().argmax(1)).tolist() == [440, 440]
+    assert end.std(1).tolist() == pytest.approx([0.3 / 2**0.5] * 2, rel=0.05)
 
 
 @pytest.mark.parametrize(

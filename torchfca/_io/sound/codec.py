@@ -6,11 +6,9 @@ import math
 import os
 import re
 import tempfile
-import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 import soundfile
@@ -22,7 +20,7 @@ from ...errors import InputError
 from ..mixtures import reading
 from ..options import ReadOptions
 from .container import SUFFIXES, DecodedSound
-from .headers import mended_wav
+from .headers import MAX_WAV_BYTES, MendedWav, mended_wav
 
 _RESAMPLING_REACH = 64
 _MP3_RUN_UP = 8192
@@ -36,7 +34,7 @@ class Recording:
         self._decoded: np.ndarray | None = None
         self._track: DecodedSound | None = None
         self.tags: dict[str, str] = {}
-        self._mended: IO[bytes] | None = None
+        self._mended: MendedWav | None = None
         self.has_markers = False
         self.notes: list[str] = []
         if path.suffix.lower() in SUFFIXES:
@@ -66,7 +64,6 @@ class Recording:
         with reading(path, "sound"):
             self._mended = mended_wav(path)
         if self._mended is not None:
-            weakref.finalize(self, self._mended.close)
             self.notes.append(f"{path} was not closed by its recorder; read it to its true end")
         with self._open() as file:
             self.format = file.format
@@ -90,13 +87,7 @@ class Recording:
         """(channels, samples) from `start` to `stop`, which are counted at `rate`."""
         if rate == self.rate:
             return self._frames(start, stop, dtype)
-        try:
-            from torchaudio.functional import resample  # slow to import
-        except (ImportError, OSError, RuntimeError) as error:
-            raise InputError(
-                f"resampling {self.path} needs torchaudio, which cannot be imported ({error}); "
-                "install the one that matches your torch, or give files of one rate"
-            ) from error
+        from torchaudio.functional import resample  # slow to import
 
         # Blocks are resampled over whole periods of both rates, with a margin, so that they join
         # exactly.
@@ -112,7 +103,9 @@ class Recording:
         """An empty file with this one's tags, and in its format unless that is replaced."""
         if self._is_written_as_flac:
             suffix = ".flac" if channels <= _MAX_FLAC_CHANNELS else ".wav"
-            file = soundfile.SoundFile(stem + suffix, "w", rate, channels, "PCM_24")
+            is_long = suffix == ".wav" and 3 * channels * self.length > 0.99 * MAX_WAV_BYTES
+            kind = "RF64" if is_long else None
+            file = soundfile.SoundFile(stem + suffix, "w", rate, channels, "PCM_24", format=kind)
         else:
             name = stem + self.path.suffix.lower()
             # The compression level 0 is the highest quality of a lossy codec.

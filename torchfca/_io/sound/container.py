@@ -6,6 +6,7 @@ import tempfile
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import chain, groupby
 from pathlib import Path
 from typing import Any
 
@@ -45,6 +46,11 @@ class DecodedSound:
                 f"{path} lacks {sum(seconds for _, seconds in gaps):.2f} s of sound in "
                 f"{len(gaps)} gap(s), the first at {gaps[0][0]:.2f} s; silence keeps the time there"
             )
+        if changes := sorted(change for track in self._tracks for change in track.changes):
+            self.notes.append(
+                f"{path} changes its channels or its rate at {changes[0]:.2f} s, and was read "
+                "throughout as it begins; one mixing may not hold on both sides of that"
+            )
         self.rate = first.rate
         self.channels = len(self._tracks) if self._tracks[1:] else first.channels
         self.length = max(track.delay + track.length for track in self._tracks)
@@ -71,24 +77,38 @@ class _Track:
         self.is_mono = True
         #: The start and the length of each gap, in seconds.
         self.gaps: list[tuple[float, float]] = []
+        #: The times, in seconds, at which the number of channels or the rate changes.
+        self.changes: list[float] = []
         with _opened(path) as container:
             stream = container.streams.audio[index]
-            as_floats = av.AudioResampler("flt", rate=rate)
-            for decoded, missing in _with_gaps(container.decode(stream)):
-                if missing and self.rate:
-                    self.gaps.append((self.length / self.rate, missing))
-                    self.length += round(missing * self.rate)
-                for frame in as_floats.resample(decoded):
-                    self._append(frame, path, options)
-            # Raw AAC has no header, so its duration is only a guess.
-            is_declared = stream.duration and container.format.name != "aac"
+            # Raw AAC has no header and no time stamps, so FFmpeg only guesses them.
+            is_raw, frames = container.format.name == "aac", container.decode(stream)
+            timed = ((frame, 0.0) for frame in frames) if is_raw else _with_gaps(frames)
+            # A resampler takes frames of one form only.
+            for _, run in groupby(timed, lambda each: _form(each[0])):
+                self.changes += [self.length / self.rate] if self.rate else []
+                as_floats = av.AudioResampler("flt", rate=self.rate or rate)
+                for decoded, missing in chain(run, [(None, 0.0)]):  # None flushes it.
+                    if missing and self.rate:
+                        self.gaps.append((self.length / self.rate, missing))
+                        self.length += round(missing * self.rate)
+                    for frame in as_floats.resample(decoded):
+                        self._append(frame, path, options)
+            is_declared = stream.duration and not is_raw
             declared = float(stream.duration * stream.time_base) if is_declared else 0.0
         self.is_truncated = self.length < (declared - _SLACK_SECONDS) * self.rate
 
     def _append(self, frame: Any, path: Path, options: ReadOptions) -> None:
-        self.rate, self.channels = frame.sample_rate, len(frame.layout.channels)
+        samples = frame.to_ndarray().reshape(frame.samples, -1)
+        self.rate, self.channels = frame.sample_rate, self.channels or samples.shape[1]
         options.check_limit("samples", (self.length + frame.samples) * self.channels, path)
-        samples = frame.to_ndarray().reshape(-1, self.channels)
+        if samples.shape[1] != self.channels:
+            if 1 not in (samples.shape[1], self.channels):
+                raise InputError(
+                    f"{path} changes from {self.channels} channels to {samples.shape[1]} at "
+                    f"{self.length / self.rate:.2f} s; cut it there"
+                )
+            samples = samples.mean(1, keepdims=True).repeat(self.channels, 1)
         self.is_mono = self.is_mono and np.allclose(samples, samples[:, :1], atol=1e-3)
         # A seek beyond the end leaves zeros, which fill any gap.
         self._spool.seek(self.length * self.channels * _SAMPLE_BYTES)
@@ -114,6 +134,10 @@ def _opened(path: Path) -> Iterator[Any]:
         av.open(file, "r", options=formats, metadata_errors="replace") as container,
     ):
         yield container
+
+
+def _form(frame: Any) -> tuple[str, str, int]:
+    return frame.format.name, frame.layout.name, frame.sample_rate
 
 
 def _with_gaps(frames: Iterator[Any]) -> Iterator[tuple[Any, float]]:

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
+import io
 import os
 import re
-import shutil
 import struct
-import tempfile
+import weakref
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 _MATROSKA_MARK, _SEGMENT_MARK = b"\x1a\x45\xdf\xa3", b"\x18\x53\x80\x67"
 # What may follow a finished WAV's samples: a tag, or the name of another chunk.
 _TAG, _CHUNK_NAME = re.compile(b"ID3|TAG|APET"), re.compile(rb"[\w ]{4}")
 # Fewer bytes after the samples are taken for padding.
 _MIN_LOST_BYTES = 1024
-_UNKNOWN_SIZE = b"\xff" * 4
+MAX_WAV_BYTES = 2**32 - 1
 
 
 def is_cut_matroska(path: Path) -> bool:
@@ -38,19 +38,40 @@ def _element_size(file: IO[bytes]) -> int:
     return 0 if size == unknown else size
 
 
-def mended_wav(path: Path) -> IO[bytes] | None:
-    """A temporary copy of a WAV whose recorder stopped before updating the header, or else None."""
+class MendedWav(io.RawIOBase):
+    """A WAV whose recorder stopped before updating the header, seen with the true sizes."""
+
+    def __init__(self, path: Path, place: int) -> None:
+        self._file, self._start, self._position = path.open("rb"), place + 4, 0
+        weakref.finalize(self, self._file.close)
+        size = path.stat().st_size - self._start
+        chunks = self._file.read(place)[12:]
+        total = 8 + len(chunks) + size
+        if total < MAX_WAV_BYTES:
+            self._header = struct.pack("<4sI4s", b"RIFF", total, b"WAVE")
+        else:  # RF64 is WAV with sizes of 64 bits.
+            self._header = struct.pack("<4sI4s", b"RF64", MAX_WAV_BYTES, b"WAVE")
+            self._header += struct.pack("<4sIQQQI", b"ds64", 28, total + 36, size, 0, 0)
+        self._header += chunks + struct.pack("<I", min(size, MAX_WAV_BYTES))
+        self._length = len(self._header) + size
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self._length)[whence]
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        content = self._header[self._position :][: len(buffer)]
+        self._file.seek(self._start + max(self._position - len(self._header), 0))
+        content += self._file.read(len(buffer) - len(content))
+        buffer[: len(content)] = content
+        self._position += len(content)
+        return len(content)
+
+
+def mended_wav(path: Path) -> MendedWav | None:
     with path.open("rb") as file:
         place = _place_of_stale_size(file, path.stat().st_size)
-        if place is None:
-            return None
-        copy = tempfile.TemporaryFile()  # noqa: SIM115
-        file.seek(0)
-        shutil.copyfileobj(file, copy)
-    for offset in (4, place):
-        copy.seek(offset)
-        copy.write(_UNKNOWN_SIZE)
-    return copy
+    return None if place is None else MendedWav(path, place)
 
 
 def _place_of_stale_size(file: IO[bytes], total: int) -> int | None:
