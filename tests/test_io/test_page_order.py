@@ -30,15 +30,22 @@ def written_back(files, folder):
 
 
 @pytest.mark.parametrize("order", list(map("".join, permutations("czt"))))
-def test_imagejs_order_is_followed_and_kept(order, stack, tmp_path):
+def test_any_order_is_read_and_one_that_imagej_follows_is_written(order, stack, tmp_path):
     pages = np.einsum(f"ctzyx->{order[::-1]}yx", stack).reshape(-1, 64, 64)
     header = f"ImageJ=1.53\nimages=12\nchannels=2\nslices=3\nframes=2\norder={order}\n"
     tifffile.imwrite(path := tmp_path / "z.tif", pages, description=header, metadata=None)
     files = open_mixtures([path], ReadOptions())
     np.testing.assert_allclose(65535 * files.load().sum((1, 2, 3)), stack.sum((1, 2, 3, 4)), 1e-5)
     rebuilt = written_back(files, tmp_path)
-    assert np.array_equal(pages_of(rebuilt), pages)
-    assert torch.equal(open_mixtures([rebuilt], ReadOptions()).load(), files.load())
+    written = "zct" if order == "zct" else "czt"
+    expected = np.einsum(f"ctzyx->{written[::-1]}yx", stack).reshape(-1, 64, 64)
+    assert np.array_equal(pages_of(rebuilt), expected)
+    with tifffile.TiffFile(rebuilt) as tiff:
+        header = tiff.imagej_metadata
+    assert header.get("order", "czt") == written
+    assert (header["channels"], header["slices"], header["frames"]) == (2, 3, 2)
+    files.write_sources(torch.eye(2).double(), tmp_path, units=[0, 1])
+    assert np.array_equal(pages_of(tmp_path / "source_2.tif"), stack[1].reshape(-1, 64, 64))
 
 
 @pytest.mark.parametrize(

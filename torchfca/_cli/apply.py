@@ -15,6 +15,7 @@ from .._core.checks import check_count
 from .._core.sampling import representative_pieces
 from .._core.tensors import at_least_single
 from .._io.formats import TooFewChannelsError, open_mixtures
+from .._io.images.files import READ_AS_GREY
 from .._io.mixtures import Mixtures
 from .._io.options import ReadOptions
 from .._io.report import Report, report_file
@@ -112,6 +113,8 @@ def _open(arguments: Namespace, report: Report) -> Mixtures:
         decimal=options.decimal or report.reading.get("decimal"),
         interleaved=options.interleaved or report.reading.get("interleaved"),
         header=report.reading.get("header") if options.header is None else options.header,
+        # A matrix that was fitted to the luma of a colour holds only for that.
+        false_colours=READ_AS_GREY not in report.notes,
     )
     channels = report.shape()[0]
     wanted = (*report.channels, *(report.reading.get("columns") or ()))

@@ -29,6 +29,8 @@ class ReadOptions:
     lossless: bool = False
     #: The number of channels that a stack's pages show in turn, if the file does not say so.
     interleaved: int | None = None
+    #: Whether channels in false colours are read as their intensities.
+    false_colours: bool = True
 
     def check_limit(self, kind: str, count: int, path: Path) -> None:
         limit = getattr(self, f"max_{kind}")

@@ -19,6 +19,7 @@ from ...errors import InputError
 from ..mixtures import Mixtures, size_text
 from ..options import ReadOptions
 from .codec import decode, describe, encode
+from .false_colours import false_colours, intensities
 from .picture import Picture, Stack, full_scale
 from .pixels import as_pixels, as_planes, linear_light, srgb_curve, to_grey, type_range
 
@@ -29,6 +30,7 @@ _CLIPPED_RANGE = 0.02
 # The suffixes of world files, which georeference an image of the same stem.
 _WORLD_FILES = (".tfw", ".pgw", ".jgw", ".wld", ".prj")
 _IF_INTERLEAVED = "; if the pages show N channels in turn, add --interleaved N"
+READ_AS_GREY = "some images are grey, so all are read as grey"
 
 
 class _Original(NamedTuple):
@@ -40,6 +42,8 @@ class _Original(NamedTuple):
     stack: Stack
     colours: int
     alpha: np.ndarray | None
+    #: (channels, 1 or 3): the false colours of grey channels.
+    tints: Tensor | None = None
 
     @classmethod
     def from_picture(cls, picture: Picture, path: Path) -> _Original:
@@ -93,8 +97,14 @@ class ImageFiles(Mixtures):
         self.colours_are_channels = is_lone_colour_image and not is_one_channel
         if self.colours_are_channels:
             files = [files[0].transpose(0, 2)]
+        elif options.false_colours and (tints := false_colours(files)):
+            self.notes.append("the channels are in false colours, so their intensities are read")
+            files = list(map(intensities, files, tints))
+            self.originals = [
+                o._replace(tints=t) for o, t in zip(self.originals, tints, strict=True)
+            ]
         elif len({file.shape[2] for file in files}) > 1:
-            self.notes.append("some images are grey, so all are read as grey")
+            self.notes.append(READ_AS_GREY)
             files = [to_grey(file) for file in files]
         self.colours = files[0].shape[2]
         stacked = self._stack([file.flatten(1, 2) for file in files], sample_dims=2)
@@ -271,6 +281,8 @@ class ImageFiles(Mixtures):
     def _write_like(self, original: _Original, images: Tensor, stem: Path) -> None:
         planes = self._stored_planes(images)
         planes = planes.transpose(0, 2) if self.colours_are_channels else planes
+        if original.tints is not None:
+            planes = planes * original.tints[:, None, :, None, None]
         stack = self._add_mask(original.stack, images)
         if self.has_gaps and stack.nodata is None and stack.mask is None:
             stack = stack._replace(nodata=np.nan if original.dtype.kind == "f" else 0)

@@ -60,9 +60,14 @@ def write_tiff(pixels: np.ndarray, stack: Stack, path: Path) -> None:
     is_imagej = stack.kind == "imagej" and suits_imagej
     metadata = {"axes": axes, **stack.scales, **stack.display}
     if is_imagej and (declared := _as_imagej_declares(axes)) != axes:
-        # The pages keep their sequence, and `order` tells a reader how to count them.
-        array = array.reshape([array.shape[axes.index(axis)] for axis in declared])
-        metadata |= {"axes": declared, "order": _imagej_order(axes)}
+        sequence = [axes.index(axis) for axis in declared]
+        metadata["axes"] = declared
+        # ImageJ follows no other order than its usual one and zct.
+        if axes.startswith(("TCZY", "CZY")):
+            array = array.reshape([array.shape[index] for index in sequence])
+            metadata["order"] = "zct"
+        else:
+            array = array.transpose(sequence)
     if len(stack.channels) == len(pixels):
         metadata["Channel"] = list(stack.channels)
     tags = [*stack.place, *stack.bands]
@@ -119,12 +124,6 @@ def _as_imagej_declares(axes: str) -> str:
     """The axes, with those of the pages in the one order that an ImageJ header can list."""
     of_pages = "".join(axis for axis in "TZC" if axis in axes)
     return of_pages + "".join(axis for axis in axes if axis not in of_pages)
-
-
-def _imagej_order(axes: str) -> str:
-    """ImageJ's name for the sequence of the pages: all of c, z and t, the fastest first."""
-    present = [axis for axis in reversed(axes) if axis in "CZT"]
-    return "".join([*present, *(axis for axis in "CZT" if axis not in present)]).lower()
 
 
 def _copy_tags(page: Any, *codes: int) -> tuple[Tag, ...]:
