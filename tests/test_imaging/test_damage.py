@@ -9,7 +9,7 @@ from helpers import BLEND, as_saved, error
 from torchfca import separate
 from torchfca._imaging.optics import Optics
 from torchfca._imaging.tone_curves import Curves
-from torchfca.errors import ModelMismatchWarning
+from torchfca.errors import FCAWarning, ModelMismatchWarning
 
 
 @pytest.mark.parametrize("end", ["max", "min"])
@@ -21,6 +21,24 @@ def test_clipped_pixels_are_left_out_and_named(end, photos):
     with pytest.warns(ModelMismatchWarning, match="pixels are clipped, so they were left out"):
         result = separate(z)
     assert error(BLEND, result) < 0.02 and not result.mask[is_clipped].any()
+
+
+@pytest.mark.parametrize("end", ["max", "min"])
+@pytest.mark.parametrize("share", [0.1, 0.6, 0.85, 0.95])
+def test_any_amount_of_clipping_is_named(share, end, photos):
+    z = as_saved(torch.tensordot(BLEND, photos[2:], 1), noise=0.5)
+    z = z.clamp(**{end: float(z.quantile(1 - share if end == "max" else share).round())})
+    with pytest.warns(FCAWarning, match="pixels are clipped"):
+        separate(z)
+
+
+def test_the_clipped_noise_of_a_white_background_is_no_fault(photos, generator):
+    sources = (128 + 30 * photos[:2]).clamp(0, 255)
+    sources[0, :, :200] = sources[1, :150] = 255
+    z = torch.tensordot(BLEND, sources, 1)
+    z = (z + 5 * torch.randn(z.shape, generator=generator)).round().clamp(0, 255)
+    assert (z == 255).any(0).float().mean() > 0.15
+    assert error(BLEND, separate(z)) < 0.03
 
 
 @pytest.mark.parametrize("blur", [False, True])

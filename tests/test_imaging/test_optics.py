@@ -224,6 +224,10 @@ def test_faint_images_are_not_offered_as_the_reliable_ones(light):
     z = torch.tensordot(torch.rand(6, 3).double() + torch.eye(6, 3), sources, 1)
     with pytest.warns(FCAWarning, match=r"3, 4, 5 \(counted from 0\) are too faint"):
         separate(z + 0.003 * torch.randn_like(z))
+    # In a dim channel, the noise is a large part.
+    dim = torch.tensor([1, 1, 1, 1, 0.02, 0.02]).double()[:, None, None]
+    with pytest.warns(FCAWarning, match=r"3, 4, 5 \(counted from 0\) are too faint"):
+        separate(dim * z + 0.003 * torch.randn_like(z))
 
 
 @pytest.mark.parametrize(

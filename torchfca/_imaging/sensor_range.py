@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d
 
 from .._core.sampling import thinning_stride
 from .._core.tiles import split_tiles
 
 # An end of the range counts as clipped if it holds this fraction of the samples, and this many.
 _CLIPPED_FRACTION, _CLIPPED_COUNT = 1e-3, 8
-_LEAST_KEPT, _FAR_FROM_THE_ENDS = 0.1, 0.03
+# A channel is clear of an end by this fraction of its range. Noise averages out over this side.
+_CLEAR_OF_THE_ENDS, _NEIGHBOURHOOD = 0.03, 5
 # The variance of photon counts grows with their mean to the power 1, and that of photographs
 # to one below 0.3.
 _SHOT_NOISE_POWER = 0.6
@@ -32,19 +34,44 @@ def unclipped(mixtures: Tensor, mask: Tensor | None, counts_photons: bool) -> Te
         for end in values.aminmax()[counts_photons:]:
             if (values == end).sum() >= max(_CLIPPED_FRACTION * total, _CLIPPED_COUNT):
                 kept &= channel != end
-    # Data that lie nearly all at the ends of their range are a drawing or a square wave.
-    return kept if _LEAST_KEPT * total < kept.sum() < total else mask
+    return kept if kept.sum() < total else mask
 
 
-def clipped_alone(images: Tensor, counts_photons: bool = False) -> Tensor:
-    """(B, p, n) -> the same: where a channel is at an end of its range, and another is not.
+def may_be_clipped(samples: Tensor) -> Tensor:
+    """(B, p, n) -> (B, p): a quick upper estimate of `clipped_shares`, from any of the pixels."""
+    margins = _margins(samples, counts_photons=False)
+    return _share(_is_at_an_end_alone(margins), margins)
 
-    A background that is white in all channels does no harm, even if it is clipped.
+
+def clipped_shares(pictures: Tensor, mask: Tensor | None, counts_photons: bool) -> Tensor:
+    """(p, planes, H, W) -> (p,): how often a channel stays at an end while another varies.
+
+    A background that is white in all channels does no harm, even if its noise is clipped.
     """
-    low, high = images.amin(-1, keepdim=True), images.amax(-1, keepdim=True)
-    from_top = high - images
-    inside = (from_top if counts_photons else from_top.minimum(images - low)) / (high - low)
-    return (inside == 0) & (inside.amax(1, keepdim=True) > _FAR_FROM_THE_ENDS)
+    margins = _margins(pictures.flatten(1), counts_photons).view_as(pictures)
+    around = avg_pool2d(margins, _NEIGHBOURHOOD, 1, _NEIGHBOURHOOD // 2)
+    is_beyond_noise = around.amax(0) - around > _CLEAR_OF_THE_ENDS
+    changes = pictures.diff(dim=-1, append=pictures[..., -1:]) != 0
+    changes |= pictures.diff(dim=-2, append=pictures[..., -1:, :]) != 0
+    shows = is_beyond_noise & ~changes & changes.any(0)
+    shows, margins = (shows if mask is None else shows & mask).flatten(1), margins.flatten(1)
+    return _share(_is_at_an_end_alone(margins) & shows, margins)
+
+
+def _margins(channels: Tensor, counts_photons: bool) -> Tensor:
+    """(..., p, n) -> the distances from the nearer end, as fractions of each channel's range."""
+    low, high = channels.amin(-1, keepdim=True), channels.amax(-1, keepdim=True)
+    from_top = high - channels
+    return (from_top if counts_photons else from_top.minimum(channels - low)) / (high - low)
+
+
+def _is_at_an_end_alone(margins: Tensor) -> Tensor:
+    return (margins == 0) & (margins.amax(-2, keepdim=True) > _CLEAR_OF_THE_ENDS)
+
+
+def _share(is_clipped: Tensor, margins: Tensor) -> Tensor:
+    """The share among the samples that show anything, since the fit rests on those alone."""
+    return is_clipped.sum(-1) / (margins.amax(-2, keepdim=True) > 0).sum(-1).clamp(min=1)
 
 
 def has_shot_noise(image: Tensor) -> bool:

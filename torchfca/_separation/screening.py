@@ -16,7 +16,7 @@ from .._core.precision import solving
 from .._core.rounding import rounding_steps
 from .._core.sampling import ENOUGH_SAMPLES, look_independent, look_smooth, thinning_stride
 from .._core.tensors import at_least_single, diagonal
-from .._imaging.sensor_range import clipped_alone
+from .._imaging.sensor_range import may_be_clipped
 from .._tiles.colour import RGB, decorrelated_planes
 from .._tiles.white_samples import whiten_samples
 from .diagnostics import limits
@@ -99,7 +99,6 @@ def _screen(z: Tensor) -> Screened:
         doubts.append(holds_delayed_copy(batch.mixed(weights).planes[:, :, 0]))
     else:
         sample = channels[..., :: thinning_stride(channels.shape[-1], _SAMPLES_FOR_CLIPPING)]
-        clipped = clipped_alone(sample.contiguous()).float().mean(2).amax(1)
-        doubts.append(clipped > limits.MUCH_CLIPPING / 3)
+        doubts.append(may_be_clipped(sample.contiguous()).amax(1) > limits.MUCH_CLIPPING / 3)
         doubts.append(~look_smooth(white.channels) & (errors.norm(dim=1) > PRECISE))
     return Screened(mixing, unmixing, errors, fits.iterations, ~torch.stack(doubts).any(0))

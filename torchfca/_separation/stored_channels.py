@@ -8,13 +8,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._core.fill import outside_fill
 from .._core.sampling import with_all_axes
 from .._imaging.block_spectra import SIDE
 from .._imaging.jpeg_noise import jpeg_variances
-from .._imaging.sensor_range import clipped_alone, has_shot_noise, unclipped
+from .._imaging.sensor_range import clipped_shares, has_shot_noise, unclipped
 from .._tiles.colour import RGB
 from . import inputs
+from .diagnostics.limits import MUCH_CLIPPING, NEARLY_ALL_CLIPPED
 
 # A channel does not hold a source with less than this fraction of its largest weight.
 _FAINT_SOURCE = 0.05
@@ -42,25 +42,23 @@ class StoredChannels:
     @property
     def clipped_fraction(self) -> float:
         """The fraction of the samples that pile up at an end of some channel's range."""
-        if self._unclipped is None or self._unclipped is self.mask:
-            return 0.0
-        counted = 1.0 if self.mask is None else self.mask.float().mean()
-        return float(1 - self._unclipped.float().mean() / counted)
+        if self._piled_up_fraction > NEARLY_ALL_CLIPPED and not self.shows_clipping():
+            return 0.0  # They are a drawing or a square wave.
+        return self._piled_up_fraction
 
-    def spoiled_fraction(self, mixing: Tensor) -> float:
-        """The fraction of the pixels that show clipping, whatever it does to the fit.
+    def shows_clipping(self, mixing: Tensor | None = None) -> bool:
+        """Whether enough pixels show clipping, whatever it does to the fit.
 
-        A channel that holds two sources is not flat by chance where another channel varies.
+        A channel that holds two sources is not flat by chance where another channel varies. Without
+        a mixing, every channel may hold two.
         """
-        if not self.clipped_fraction:
-            return 0.0
-        pictures = with_all_axes(self.channels).nan_to_num()[None]
-        is_spoiled = clipped_alone(pictures.flatten(2), self.counts_photons).view_as(pictures)
-        largest, second = mixing.abs().topk(2).values.T
-        is_spoiled = (is_spoiled & outside_fill(pictures))[0, second > _FAINT_SOURCE * largest].any(
-            0
-        )
-        return float((is_spoiled if self.mask is None else is_spoiled & self.mask).float().mean())
+        if not (self.are_images and self._piled_up_fraction):
+            return False
+        shares = self._clipped_shares
+        if mixing is not None:
+            largest, second = mixing.abs().topk(2).values.T
+            shares = shares[second > _FAINT_SOURCE * largest]
+        return bool(shares.sum() >= MUCH_CLIPPING)
 
     def jpeg_noise(self, unmixing: Tensor) -> float:
         """The largest error that JPEG leaves in a source, √(Σₖ Wᵢₖ²·varianceₖ), or 0 if none."""
@@ -72,6 +70,18 @@ class StoredChannels:
             return False
         known = self.channels if self.mask is None else self.channels.where(self.mask, torch.nan)
         return all(map(has_shot_noise, known))
+
+    @cached_property
+    def _piled_up_fraction(self) -> float:
+        if self._unclipped is None or self._unclipped is self.mask:
+            return 0.0
+        counted = 1.0 if self.mask is None else self.mask.float().mean()
+        return float(1 - self._unclipped.float().mean() / counted)
+
+    @cached_property
+    def _clipped_shares(self) -> Tensor:
+        pictures = with_all_axes(self.channels).nan_to_num()
+        return clipped_shares(pictures, self.mask, self.counts_photons)
 
     @cached_property
     def _unclipped(self) -> Tensor | None:

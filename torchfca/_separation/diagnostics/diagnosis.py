@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._core.sampling import look_smooth
 from ..._result import Result
 from ...errors import ConvergenceWarning, FCAWarning, IdentifiabilityWarning, ModelMismatchWarning
 from ..dominance import DEPENDENT_ERROR
@@ -78,6 +79,9 @@ class Diagnosis(NamedTuple):
             remedy = f"if the camera or the scene moved, {wording.align}"
         else:
             remedy = "no shift, rotation or change of scale was found that registers the images"
+        effect = (
+            "which biases the fit" if result.mask is None else "so they were left out of the fit"
+        )
         return {
             "copy": f"one source holds a copy of another, shifted by {self.detail}; {remedy}",
             "noise": "noise outweighs the fine detail, and the estimated unmixing error is "
@@ -102,9 +106,8 @@ class Diagnosis(NamedTuple):
             "compression": f"JPEG compression leaves noise of {self.detail} in a source, which "
             "biases the fit, and cannot be told from a blurred leak or from dependent sources; use "
             "files that were saved without loss",
-            "clipping": f"{self.clipped:.1%} of the pixels are clipped, so they were left out of "
-            "the fit, and the sources are still mixed there; expose so that no channel reaches the "
-            "end of its range",
+            "clipping": f"{self.clipped:.1%} of the pixels are clipped, {effect}, and the sources "
+            "are still mixed there; expose so that no channel reaches the end of its range",
             "alike": f"the estimated unmixing error is {result.error_estimate:.2g}: some sources "
             "cannot be told apart, or are not mixed linearly; give more data, or ask for fewer "
             "components",
@@ -182,6 +185,8 @@ def _reliable_sources(result: Result, wording: Wording, is_signal: bool) -> str:
         fractions = result.mixing.double().square()
         fractions = (fractions / fractions.sum(1, keepdim=True)).nan_to_num().amax(0)
         is_faint = fractions < limits.FAINT_IMAGE / len(errors)
+        is_smooth = look_smooth(result.sources.real.flatten(1).unsqueeze(1).nan_to_num())
+        is_faint |= is_smooth.any() & ~is_smooth
         if is_faint.any():
             errors = errors.masked_fill(is_faint, torch.inf)
             note = f"{listed(is_faint.nonzero().flatten())} are too faint to count; {note}"

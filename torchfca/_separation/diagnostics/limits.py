@@ -41,6 +41,8 @@ HEAVY_COMPRESSION = 0.15
 BLUR_FROM_JPEG = 0.75
 #: Clipping of this fraction of the pixels is named beside any other cause.
 MUCH_CLIPPING = 0.01
+#: Beyond this fraction, the other pixels are mostly outlines, and a fit to them alone misleads.
+NEARLY_ALL_CLIPPED = 0.9
 #: An image with less than this fraction of an equal part of the channels' variance is mostly noise.
 FAINT_IMAGE = 0.05
 

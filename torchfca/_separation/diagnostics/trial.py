@@ -49,8 +49,9 @@ class Trial:
 
     @property
     def unclipped(self) -> Trial:
-        """The trial without any clipped samples."""
-        return self._without_clipping if self.stored.clipped_fraction else self
+        """The trial without any clipped samples, if enough others remain."""
+        helps = 0 < self.stored.clipped_fraction <= limits.NEARLY_ALL_CLIPPED
+        return self._without_clipping if helps else self
 
     @cached_property
     def _without_clipping(self) -> Trial:
@@ -68,7 +69,7 @@ class Trial:
 class Damage(NamedTuple):
     """What storage has done to images whose first solution is suspect."""
 
-    #: Whether clipped pixels had spoiled the fit, and are now left out.
+    #: Whether clipped pixels had spoiled the fit. They are now left out, if enough others remain.
     is_overexposed: bool = False
     #: JPEG's error in the noisiest source, as a fraction of that source.
     jpeg_noise: float = 0.0
@@ -87,12 +88,7 @@ def assess_damage(plain: Trial) -> tuple[Trial, Damage]:
         or plain.separation.data.looks_independent
     ):
         return plain, Damage()
-    is_spoiled = plain.stored.spoiled_fraction(plain.separation.mixing) >= limits.MUCH_CLIPPING
-    trial = plain.unclipped if is_spoiled or plain.is_suspect else plain
-    keeps_sources = len(trial.separation.unmixing) == len(plain.separation.unmixing)
-    does_no_harm = plain.is_suspect or not trial.is_suspect
-    is_overexposed = keeps_sources and (trial.improves_on(plain) or (is_spoiled and does_no_harm))
-    trial = trial if is_overexposed else plain
+    trial, is_overexposed = _without_harmful_clipping(plain)
     apparent_blur = float(trial.statistics.views.across_scales.max())
     if not (trial.is_suspect or apparent_blur):
         return trial, Damage(is_overexposed)
@@ -100,6 +96,23 @@ def assess_damage(plain: Trial) -> tuple[Trial, Damage]:
     explains_blur = 0 < apparent_blur < limits.BLUR_FROM_JPEG * noise
     is_compressed = explains_blur or noise > limits.HEAVY_COMPRESSION
     return trial, Damage(is_overexposed, noise, is_compressed, is_mostly_noise(trial.separation))
+
+
+def _without_harmful_clipping(plain: Trial) -> tuple[Trial, bool]:
+    """The trial to go on with, and whether clipping has spoiled the images."""
+    if plain.stored.clipped_fraction > limits.NEARLY_ALL_CLIPPED:
+        return plain, True
+    if not (plain.is_suspect or plain.stored.shows_clipping()):
+        return plain, False
+    trial = plain.unclipped
+    keeps_sources = len(trial.separation.unmixing) == len(plain.separation.unmixing)
+    if not keeps_sources or (trial.is_suspect and trial.fit.error > plain.fit.error):
+        trial = plain
+    # Clipping can make a channel seem to hold one source, so both mixings are asked.
+    is_shown = any(plain.stored.shows_clipping(each.separation.mixing) for each in (plain, trial))
+    if is_shown or trial.improves_on(plain):
+        return trial, True
+    return plain, False
 
 
 def with_corrections(plain: Trial, wanted: set[Correction]) -> Trial:
