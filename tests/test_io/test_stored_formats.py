@@ -227,6 +227,12 @@ def test_pickles_of_version_0_4():
     assert (outputs - expected).norm() < 0.1 * expected.norm()
 
 
+def test_the_losses_of_layers_on_patches_of_version_0_4():
+    stored = torch.load(ROOT / "tests/stored/v5-losses/objects.pt", weights_only=False)
+    found = torch.stack([loss(stored["matrices"]) for loss in stored["losses"]])
+    torch.testing.assert_close(found, stored["values"], atol=1e-4, rtol=0)
+
+
 def test_version_6_of_the_report_and_version_2_of_an_evaluation(stored, cli):
     folder = ROOT / "tests/stored/v6"
     expected = torch.load(folder / "objects.pt", weights_only=False)["source"]

@@ -65,6 +65,11 @@ class Contrast(ABC):
             if _depth_of(cls, shortcut) > _depth_of(cls, "__call__"):
                 setattr(cls, shortcut, getattr(Contrast, shortcut))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if vars(self).pop("is_stacked", False):  # Release 0.4 pickled the layout as a flag.
+            self.layout = Stack()
+
     def __repr__(self) -> str:
         options = ", ".join(f"{key}={value!r}" for key, value in vars(self).items())
         return f"{type(self).__name__}({options})"
