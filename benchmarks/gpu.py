@@ -130,7 +130,8 @@ def measure(name: str, arguments: Namespace, ready: Any, turn: Any) -> list[floa
 
 
 def layer_table(arguments: Namespace) -> None:
-    context = get_context("spawn")
+    context = get_context("forkserver")
+    context.set_forkserver_preload(["torchvision.models", "torchfca.nn"])
     with context.Manager() as manager, ProcessPoolExecutor(len(MODULES), context) as pool:
         shared = manager.Barrier(len(MODULES)), manager.Lock()
         futures = {name: pool.submit(measure, name, arguments, *shared) for name in MODULES}

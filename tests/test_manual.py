@@ -4,8 +4,10 @@ import doctest
 import importlib
 import inspect
 import itertools
+import pkgutil
 import re
 import runpy
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -23,6 +25,7 @@ import torchfca
 from torchfca._io import demo_data as samples
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+REFERENCE = ROOT / "docs/api.md"
 PUBLIC = [
     "",
     ".functional",
@@ -141,10 +144,51 @@ def test_examples(path, capsys, monkeypatch, tmp_path):
     assert low < float(re.search(pattern, capsys.readouterr().out)[1]) < high
 
 
-@pytest.mark.parametrize("module", PUBLIC)
-def test_every_public_name_is_in_the_reference(module):
-    """`automodule` documents all that a module exports."""
-    assert f".. automodule:: torchfca{module}\n" in (ROOT / "docs/api.md").read_text()
+def public_objects(module):
+    """By their full names: what a module exports, and the classes of its results."""
+    namespace = importlib.import_module(f"torchfca{module}")
+    results = re.findall(rf"autoclass:: torchfca{module}\.(\w+)\n", REFERENCE.read_text())
+    names = {*namespace.__all__, *results}
+    return {f"torchfca{module}.{name}": getattr(namespace, name) for name in sorted(names)}
+
+
+def documented_methods(member):
+    """The public methods and properties with a docstring, which a class has from this package."""
+    bases = [base for base in getattr(member, "__mro__", ()) if "torchfca" in base.__module__]
+    found = {name: each for base in reversed(bases) for name, each in vars(base).items()}
+    return {
+        name: each
+        for name, each in found.items()
+        if (inspect.isroutine(each) or isinstance(each, property)) and each.__doc__
+        if not re.match(r"_|set_\w+_request", name) and ":meta private:" not in each.__doc__
+    }
+
+
+def test_every_public_name_is_in_the_reference(tmp_path):
+    """Sphinx builds the page, and its index must hold each name and each documented method."""
+    application = pytest.importorskip("sphinx.application")
+    shutil.copy(REFERENCE, tmp_path / "index.md")
+    settings = runpy.run_path(str(ROOT / "docs/conf.py"))
+    settings = {name: value for name, value in settings.items() if name.startswith("autodoc")}
+    settings["extensions"] = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+    out = tmp_path / "out"
+    sphinx = application.Sphinx(tmp_path, None, out, out, "dummy", settings, None, None)
+    sphinx.build()
+    index = sphinx.env.domains["py"].objects
+    public = {name: each for module in PUBLIC for name, each in public_objects(module).items()}
+    # A short name, or a method that is inherited, is listed in one place.
+    listed = [each for name, each in public.items() if name in index]
+    assert [name for name, each in public.items() if each not in listed] == []
+    for owner, kind in public.items():
+        bases = [name for name, each in public.items() if each in getattr(kind, "__mro__", ())]
+        for method in documented_methods(kind):
+            assert any(f"{base}.{method}" in index for base in bases), f"{owner}.{method}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_name_that_a_page_shows_exists(page):
+    for name in re.findall(r"(?<![\w/.-])torchfca(?:\.[A-Za-z]\w*)+", page.read_text()):
+        assert pkgutil.resolve_name(name) is not None, name
 
 
 @pytest.mark.parametrize("name", ["kurtosis", "entropy"])
@@ -185,11 +229,16 @@ def test_every_layer_loss_and_contrast_states_its_formula_and_shapes(module):
 def test_the_examples_in_the_docstrings_run(module):
     """pytest's own search mishandles an object whose `__module__` is not where it is defined."""
     namespace, runner = importlib.import_module(f"torchfca{module}"), doctest.DocTestRunner()
-    names = {name: getattr(namespace, name) for name in namespace.__all__}
-    for name, member in {**names, module: namespace}.items():
-        known = {"torch": torch, "np": np, "Path": Path, **names}
-        runner.run(doctest.DocTestParser().get_doctest(member.__doc__, known, name, None, None))
-    assert runner.tries >= len(names) and not runner.failures
+    members = public_objects(module)
+    known = {name.rpartition(".")[2]: each for name, each in members.items()}
+    known |= {"torch": torch, "np": np, "Path": Path}
+    texts = {namespace.__doc__: module}
+    for name, member in members.items():
+        texts[member.__doc__] = name
+        texts |= {each.__doc__: f"{name}.{key}" for key, each in documented_methods(member).items()}
+    for text, name in texts.items():
+        runner.run(doctest.DocTestParser().get_doctest(text, known, name, None, None))
+    assert runner.tries >= len(namespace.__all__) and not runner.failures
 
 
 def test_the_benchmark_for_a_gpu_runs_on_a_cpu():

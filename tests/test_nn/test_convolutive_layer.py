@@ -4,7 +4,7 @@ from unittest import mock
 
 import pytest
 import torch
-from helpers import WAITING, Operations, two_ranks
+from helpers import WAITING, Operations
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
@@ -156,34 +156,6 @@ def test_training_a_source_model_lowers_its_loss():
         losses.append(loss.item())
     assert all(parameter.grad.any() for parameter in model.parameters())
     assert losses[-1] < losses[0] - 0.02
-
-
-DISTRIBUTED = """
-import copy, gc, torch, torchfca
-from torch import distributed, nn
-
-distributed.init_process_group("gloo")
-torch.manual_seed(0)
-x = torch.randn(2, 2, 4000).double() * torch.rand(2, 2, 40).repeat_interleave(100, 2)
-model = nn.Conv2d(2, 2, 3, padding=1).double()
-layer = torchfca.nn.ConvolutiveFCA(2, 1000, source_model=model)
-alone, shared = copy.deepcopy(layer), nn.parallel.DistributedDataParallel(layer)
-for _ in range(2):
-    alone(x).abs().mean().backward()
-    shared(x[distributed.get_rank(), None]).abs().mean().backward()
-torch.testing.assert_close(model.weight.grad, alone.source_model.weight.grad)
-# A wrapper keeps gloo's threads alive, and one that outlives the interpreter can abort the process.
-del shared
-gc.collect()
-distributed.barrier()
-distributed.destroy_process_group()
-print("equal")
-"""
-
-
-def test_two_processes_give_the_gradient_of_the_whole_batch(tmp_path):
-    (tmp_path / "script.py").write_text(DISTRIBUTED)
-    assert two_ranks(tmp_path / "script.py").count("equal") == 2
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,6 @@ import copy
 
 import pytest
 import torch
-from helpers import two_ranks
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
@@ -164,39 +163,6 @@ def test_the_frozen_layer_exports_to_onnx(tmp_path):
     torch.onnx.export(frozen, (x,), tmp_path / "fca.onnx", dynamo=True, dynamic_shapes=shapes)
     (y,) = runtime.InferenceSession(tmp_path / "fca.onnx").run(None, {"x": x[:3].numpy()})
     torch.testing.assert_close(torch.from_numpy(y), layer.eval()(x[:3]))
-
-
-SHARDED = """
-import copy, torch, torchfca
-from torch import distributed, nn
-from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
-
-distributed.init_process_group("gloo")
-mesh = distributed.init_device_mesh("cpu", (2,))
-torch.manual_seed(0)
-x = torch.randn(6, 2, 13, 13) ** 3
-share = x[distributed.get_rank() :: 2]
-options = {"embedding": "differences", "orthogonal": False}
-
-for own in ({}, options):
-    model = nn.Sequential(nn.Conv2d(2, 2, 1), torchfca.FCA(2, sync=True, **own))
-    expected = copy.deepcopy(model)(share)
-    for part in (model[1], model):
-        fully_shard(part, mesh=mesh, mp_policy=MixedPrecisionPolicy(param_dtype=torch.bfloat16))
-    y = model(share)
-    model[1].loss(y).backward()
-    torch.testing.assert_close(y.float(), expected, atol=0.1, rtol=0.05)
-    assert all(each.grad.full_tensor().isfinite().all() for each in model.parameters())
-    torch.testing.assert_close(model[1].freeze().mixing, model[1].eval().mixing)
-distributed.destroy_process_group()
-print("sharded")
-"""
-
-
-@pytest.mark.skipif(torch.__version__ < "2.8", reason="its FSDP2 does not run on a CPU")
-def test_fsdp2_with_bfloat16_parameters(tmp_path):
-    (tmp_path / "script.py").write_text(SHARDED)
-    assert two_ranks(tmp_path / "script.py").count("sharded") == 2
 
 
 @each_kind

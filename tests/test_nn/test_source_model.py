@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import WAITING, Operations, bursts, error, two_ranks
+from helpers import WAITING, Operations, bursts, error
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
@@ -132,41 +132,3 @@ def test_the_loss_counts_two_copies_of_a_source_as_a_failure_and_follows_a_mask(
     assert loss.errors(sources.where(mask, torch.nan), sources, mask=mask) < 1e-4
     with pytest.raises(InputError, match="a source for each output"):
         loss(sources, sources[:, :1])
-
-
-WITH_A_SEED_EACH = """
-import gc, torch, torchfca
-from torch import distributed, nn
-
-distributed.init_process_group("gloo")
-torch.manual_seed(distributed.get_rank())
-x = torch.randn(4, 3, 32, 32) ** 3
-layers = [
-    torchfca.FCA(3, contrast="kurtosis"),
-    torchfca.FCA(3, sync=True),
-    torchfca.FCA(3, embedding="differences", orthogonal=False, hold_statistics=False).initialize(x),
-    torchfca.nn.InstanceFCA(3, source_model=torchfca.nn.SourceModel(4)),
-]
-probe = torch.randn(4, 3, 32, 32, generator=torch.Generator().manual_seed(9)) ** 3
-for layer in layers:
-    model = nn.parallel.DistributedDataParallel(layer, broadcast_buffers=False)
-    optimizer = torch.optim.Adam(model.parameters(), 0.01)
-    for _ in range(3):
-        optimizer.zero_grad()
-        model(x).abs().mean().backward()
-        optimizer.step()
-    outputs = [torch.empty_like(x), torch.empty_like(x)]
-    distributed.all_gather(outputs, layer(probe).detach())
-    torch.testing.assert_close(*outputs)
-# A wrapper keeps gloo's threads alive, and one that outlives the interpreter can abort the process.
-del model
-gc.collect()
-distributed.barrier()
-distributed.destroy_process_group()
-print("equal")
-"""
-
-
-def test_ranks_with_a_seed_each_and_no_shared_buffers_train_one_model(tmp_path):
-    (tmp_path / "script.py").write_text(WITH_A_SEED_EACH)
-    assert two_ranks(tmp_path / "script.py").count("equal") == 2

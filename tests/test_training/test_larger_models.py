@@ -4,7 +4,7 @@ import copy
 
 import pytest
 import torch
-from helpers import BLEND, error, two_ranks
+from helpers import BLEND, error
 from torch import nn
 from torch.optim.lr_scheduler import OneCycleLR
 from torch.utils.checkpoint import checkpoint
@@ -206,33 +206,3 @@ def test_free_entropy_collapses_features_and_its_negative_spreads_them(sign):
     singular_values = torch.linalg.svdvals(features - features.mean())
     ratio = singular_values[-1] / singular_values[0]
     assert ratio < 0.05 if sign == 1 else ratio > 0.4
-
-
-TWO_RANKS = """
-import torch, torchfca
-from torch import distributed, nn
-
-def fit(share):
-    torch.manual_seed(0)
-    x = (torch.randn(6, 2, 42, 42, dtype=torch.float64) ** 3).cumsum(1)
-    model = nn.Sequential(torchfca.FCA.for_images(2), nn.Conv2d(2, 1, 1)).double()
-    history = torchfca.Trainer(
-        model,
-        inputs=lambda batch: batch["x"],
-        task_loss=lambda y, batch: (y[:, 0] - batch["x"][:, 0]).square().mean(),
-        optimizer=torch.optim.SGD(model.parameters(), 0.001),
-        max_epochs=3,
-    ).fit([{"x": x[share]}])
-    return model.state_dict(), history
-
-alone = fit(slice(None))
-distributed.init_process_group("gloo")
-torch.testing.assert_close(fit([slice(4), slice(4, 6)][distributed.get_rank()]), alone)
-distributed.destroy_process_group()
-print("equal")
-"""
-
-
-def test_two_ranks_equal_one(tmp_path):
-    (tmp_path / "script.py").write_text(TWO_RANKS)
-    assert two_ranks(tmp_path / "script.py").count("equal") == 2

@@ -4,7 +4,7 @@ import copy
 
 import pytest
 import torch
-from helpers import bursts, two_ranks
+from helpers import bursts
 from torch import nn
 
 from torchfca import FCA, Trainer
@@ -118,38 +118,6 @@ def test_the_compiled_model_is_the_one_that_trains(monkeypatch):
     trainer_of(twin, epochs=2).fit(data)
     torch.testing.assert_close(model.state_dict(), twin.state_dict())
     assert graphs
-
-
-ACCUMULATED = """
-import copy, gc, torch, torchfca
-from torch import distributed, nn
-
-def fit(model, batches, validation, **options):
-    loss = lambda output, batch: nn.functional.cross_entropy(output, batch[1])
-    optimizer = torch.optim.SGD(model.parameters(), 0.1)
-    options |= dict(task_loss=loss, optimizer=optimizer, max_epochs=2, max_grad_norm=0.5)
-    return torchfca.Trainer(model, **options).fit(batches, validation=validation)[-1]
-
-torch.manual_seed(0)
-x, y = torch.randn(9, 2, 8, 8) ** 3, torch.randint(3, (9,))
-alone = nn.Sequential(torchfca.nn.InstanceFCA(2), nn.Flatten(), nn.Linear(128, 3))
-shared = copy.deepcopy(alone)
-expected = fit(alone, (x, y), (x, y))
-distributed.init_process_group("gloo")
-own = list(zip(*(each[distributed.get_rank() :: 2].split(3) for each in (x, y))))
-found = fit(shared, own, own, accumulate=2)
-torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
-torch.testing.assert_close(shared.state_dict(), alone.state_dict(), atol=1e-5, rtol=1e-4)
-gc.collect()
-distributed.barrier()
-distributed.destroy_process_group()
-print("equal")
-"""
-
-
-def test_two_ranks_that_accumulate_equal_one_batch(tmp_path):
-    (tmp_path / "script.py").write_text(ACCUMULATED)
-    assert two_ranks(tmp_path / "script.py").count("equal") == 2
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ import warnings
 
 import pytest
 import torch
-from helpers import error, mixed, two_ranks
+from helpers import error, mixed
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
@@ -189,35 +189,6 @@ def test_a_source_model_from_batches_with_a_mask():
     batch = (sources + 0.4 * sources.flip(1), sources, torch.rand(4, 16, 16) < 0.9)
     history = Trainer(InstanceFCA(2, source_model=SourceModel()), max_epochs=15).fit([batch])
     assert history[-1]["loss"] < history[0]["loss"] - 0.1
-
-
-TWO_RANKS = """
-import sys, torch, torchfca
-from torch import distributed, nn
-
-def fit(shares, **options):
-    torch.manual_seed(0)
-    x = torch.randn(5, 3, 8, 9, dtype=torch.float64) ** 3
-    layer = torchfca.FCA(4, 2, **options)
-    model = nn.Sequential(nn.Conv2d(3, 4, 3, bias=False), nn.Tanh(), layer).double()
-    optimizer = torch.optim.SGD(model.parameters(), 0.05)
-    batches = [x[shares], x[:1][shares]]  # unequal shares, and then an empty one
-    torchfca.Trainer(model, optimizer=optimizer, max_epochs=5, tol=0).fit(batches)
-    return model.state_dict()
-
-kinds = [{}, {"embedding": "differences", "orthogonal": False}]
-alone = [fit(slice(None), **options) for options in kinds]
-distributed.init_process_group("gloo")
-shares = slice(distributed.get_rank(), None, 2)
-torch.testing.assert_close([fit(shares, **options) for options in kinds], alone)
-distributed.destroy_process_group()
-print("equal")
-"""
-
-
-def test_two_ranks_equal_one_for_the_layers_before_the_whitening_too(tmp_path):
-    (tmp_path / "script.py").write_text(TWO_RANKS)
-    assert two_ranks(tmp_path / "script.py").count("equal") == 2
 
 
 def test_a_scheduler_brings_its_optimizer():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -81,5 +82,8 @@ def process_group(device: torch.device) -> Iterator[None]:
     distributed.init_process_group("cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo")
     try:
         yield
+        # A wrapped model keeps gloo's threads alive, and one that outlives the interpreter can
+        # abort the process.
+        gc.collect()
     finally:
         distributed.destroy_process_group()
