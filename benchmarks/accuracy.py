@@ -17,7 +17,7 @@ import torchfca
 from torchfca._io import demo_data as samples
 from torchfca.evaluation._methods import estimator
 
-PEERS = ("fastica", "picard", "picard-differences")
+PEERS = ("fastica", "picard", "picard-differences", "fastica-binned", "picard-binned")
 Case = tuple[Tensor, Tensor]
 
 

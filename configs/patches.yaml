@@ -1,4 +1,5 @@
-# Trains the layer of FCA.for_images. As it stands, it mixes two of scikit-image's photographs.
+# Trains a layer on patch matrices. On grey images it is that of FCA.for_images; of a colour image
+# it reads each plane as a sample. As it stands, it mixes two of scikit-image's photographs.
 # For your own mixtures, or a pair from Caltech-256:
 #   torchfca train configs/patches.yaml "data.files=[a.png, b.png]" --out run
 #   torchfca train configs/patches.yaml data.pair_from=ROOT seed=1 --out run
