@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import replace
@@ -25,8 +24,8 @@ from .._io.tables.mixing_table import MixingTable
 from .._io.trained_model import TrainedModel
 from .._result import leave_out
 from .._separation import inputs
-from .._separation.separate import Options, unmix
-from ..errors import FCAWarning, InputError
+from .._separation.second_opinion import second_opinion
+from ..errors import InputError
 from . import denoising
 from .arguments import read_options
 from .known_mixing import report_of_table
@@ -179,14 +178,14 @@ def fitted_by_layer(run: Report, mixtures: Mixtures) -> Report:
         )
     if not is_source.all():
         mixtures.notes.append(f"the {len(z)} channels hold only {int(is_source.sum())} sources")
-    converged = bool(found.converged)
+    mixing, converged = found.mixing[0, :, is_source], bool(found.converged)
     messages = [] if converged else ["the layer's solver did not converge; try torchfca separate"]
     return replace(
         run,
-        mixing=found.mixing[0, :, is_source].tolist(),
+        mixing=mixing.tolist(),
         unmixing=found.unmixing[0, is_source].tolist(),
         converged=converged,
-        warnings=[*messages, *_warnings_of_separate(z, int(is_source.sum()), mixtures)],
+        warnings=[*messages, *_warnings_of_separate(z, mixing, mixtures)],
         layer=None,
     )
 
@@ -197,15 +196,10 @@ def _as_one_sample(z: Tensor) -> Tensor:
     return (pieces.flatten(1) if z.ndim == 2 else pieces.flatten(1, 2))[None]
 
 
-def _warnings_of_separate(z: Tensor, count: int, mixtures: Mixtures) -> list[str]:
+def _warnings_of_separate(z: Tensor, mixing: Tensor, mixtures: Mixtures) -> list[str]:
     """The warnings of `separate` on the same files, since the layer has no diagnostics."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FCAWarning)
-        try:
-            result, diagnosis = unmix(z, Options(count))
-        except InputError:  # This happens for a constant channel, which the layer tolerates.
-            return []
-    if diagnosis is None:
+    opinion = second_opinion(z, mixing)
+    if opinion is None or opinion.diagnosis is None:
         return []
     wording = COMMAND_WORDING._replace(
         align="use torchfca separate --align",
@@ -214,5 +208,6 @@ def _warnings_of_separate(z: Tensor, count: int, mixtures: Mixtures) -> list[str
         sound=COMMAND_WORDING.sound if mixtures.kind == "sound" else None,
     )
     # `separate` numbers its sources in another order.
-    without_numbers = replace(result, source_errors=None)
-    return [f"`torchfca separate` warns that {diagnosis.warning(without_numbers, wording)}"]
+    without_numbers = replace(opinion.result, source_errors=None)
+    warning = opinion.diagnosis.warning(without_numbers, wording)
+    return [f"`torchfca separate` warns that {warning}"]

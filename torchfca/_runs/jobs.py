@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,7 @@ from .._imaging.degradation import Recorder
 from .._io.report import Report
 from .._io.trained_model import TrainedModel
 from .._separation.error_estimate import UNRELIABLE
-from .._separation.separate import Options, unmix
+from .._separation.second_opinion import second_opinion
 from ..errors import FCAWarning, InputError
 from ..nn import FCA, InstanceFCA, SourceModel, UnmixingLoss
 from ..nn._batches import embedded_stacks
@@ -94,14 +93,9 @@ class MixingJob:
     def _check_against_separate(self, layer: FCA) -> None:
         """Warns if `separate` disagrees, since the layer has no error estimate."""
         z = self.samples.first_recording()
-        if z is None:
+        if z is None or (opinion := second_opinion(z, layer.mixing)) is None:
             return
-        try:
-            with warnings.catch_warnings(action="ignore", category=FCAWarning):
-                result, diagnosis = unmix(z, Options(layer.n_components))
-            distance = float(unmixing_error(result.mixing, layer.mixing))
-        except InputError:  # This happens for a constant channel, which the layer tolerates.
-            return
+        _, diagnosis, distance = opinion
         if diagnosis is not None:
             message = (
                 "`torchfca separate` gives a warning for these files, so the trained "

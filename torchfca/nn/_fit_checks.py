@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 
 import torch
 from torch import Tensor
@@ -12,11 +11,10 @@ from torch.nn.functional import pad
 from .._core.checks import check_finite, warn
 from .._core.sampling import look_independent, thinning_stride
 from .._core.tensors import at_least_single, diagonal, real_view
-from .._fca.metrics import unmixing_error
 from .._fca.whitening import signal_rank
 from .._separation.diagnostics.diagnosis import Wording
 from .._separation.error_estimate import UNRELIABLE
-from .._separation.separate import Options, unmix
+from .._separation.second_opinion import second_opinion
 from .._tiles.colour import RGB
 from ..embeddings import Embedding
 from ..errors import FCAWarning, InputError, ModelMismatchWarning, RankWarning
@@ -105,12 +103,9 @@ def check_against_separate(x: Tensor, mask: Tensor | None, mixing: Tensor, is_so
     # The diagnostics need neighbours that are related.
     if z.shape[-1] < 3 or look_independent(z.flatten(1)):
         return
-    try:
-        with warnings.catch_warnings(action="ignore", category=FCAWarning):
-            result, diagnosis = unmix(z, Options(mixing.shape[1]), valid)
-        distance = float(unmixing_error(result.mixing, mixing.to(result.mixing)))
-    except InputError:  # The layers tolerate a constant channel, and `separate` does not.
+    if (opinion := second_opinion(z, mixing, valid)) is None:
         return
+    result, diagnosis, distance = opinion
     if diagnosis is not None:
         found = diagnosis.warning(result, _WORDING)
         warn(type(found)(f"the layer may be wrong, since on these data {found}"))
