@@ -22,11 +22,19 @@ def in_parts(
     if not x.is_cpu or torch.compiler.is_compiling():
         return function(x, valid)
     size = min(max(products // (x[0].numel() * x.shape[1]), 1), _MAX_SAMPLES)
+    # Once glibc has freed a block this large, it keeps freed memory for the next step. Otherwise it
+    # returns that memory to the system, and page faults take up to half of the time.
+    x.new_empty(30 << 20, dtype=torch.uint8)
     if size >= len(x):
         return function(x, valid)
-    # Once glibc has freed a block this large, it keeps freed memory for the next part. Otherwise it
-    # returns that memory to the system, and page faults take half of the time.
-    x.new_empty(30 << 20, dtype=torch.uint8)
     parts = x.split(size)
     masks = [None] * len(parts) if valid is None else valid.split(size)
     return [torch.cat(each) for each in zip(*map(function, parts, masks), strict=True)]
+
+
+def in_runs(function: Callable[..., Tensor], *inputs: Tensor, length: int) -> Tensor:
+    """A function that acts on each position of the last axis, in runs of about this `length`."""
+    if not inputs[0].is_cpu or torch.compiler.is_compiling() or inputs[0].shape[-1] < 2 * length:
+        return function(*inputs)
+    runs = (x.chunk(x.shape[-1] // length, -1) for x in inputs)
+    return torch.cat(list(map(function, *runs)), -1)

@@ -81,16 +81,21 @@ def _screen(z: Tensor) -> Screened:
         steps = rounding_steps(channels[problems].flatten(0, 1), z.dtype).view(len(problems), 1, -1)
         return white.whitening[problems] * steps / 12**0.5
 
+    is_candidate = is_sound & ~look_independent(batch.planes.flatten(2))
+    if not is_candidate.any():
+        return _none_clear(white.whitening)
     fits = fit_tiles(batch, rounding)
+    is_candidate &= fits.converged & (fits.errors.amax(1) < UNRELIABLE)
+    is_candidate &= fits.stationary_sources == 0
+    if not is_candidate.any():
+        return _none_clear(white.whitening)
     order = fits.values.argsort(dim=1, stable=True)
     weights, errors = fits.weights.take_along_dim(order[..., None], 1), fits.errors.gather(1, order)
     mixing, unmixing = white.matrices(weights, white.variances(weights))
 
     views = disagreement(fits.problem, fits.step.weights, fits.step.remaining())
     doubts = [
-        ~(is_sound & fits.converged & (errors.amax(1) < UNRELIABLE)),
-        fits.stationary_sources > 0,
-        look_independent(batch.planes.flatten(2)),
+        ~is_candidate,
         off_diagonal_size(unmixing * white.deviations.mT) <= UNRELIABLE,
         views.largest().any(1),
         may_be_dependent(batch.luma(), weights),
@@ -102,3 +107,9 @@ def _screen(z: Tensor) -> Screened:
         doubts.append(may_be_clipped(sample.contiguous()).amax(1) > limits.MUCH_CLIPPING / 3)
         doubts.append(~look_smooth(white.channels) & (errors.norm(dim=1) > PRECISE))
     return Screened(mixing, unmixing, errors, fits.iterations, ~torch.stack(doubts).any(0))
+
+
+def _none_clear(like: Tensor) -> Screened:
+    """Placeholders for problems whose matrices have the shape and the type of `like`."""
+    zeros = torch.zeros_like(like)
+    return Screened(zeros, zeros, zeros[..., 0], zeros[:, 0, 0].long(), zeros[:, 0, 0].bool())

@@ -85,7 +85,10 @@ class StoredChannels:
 
     @cached_property
     def _unclipped(self) -> Tensor | None:
-        return unclipped(self.channels, self.mask, self.counts_photons)
+        kept = unclipped(self.channels, self.mask, counts_photons=False)
+        if kept is not self.mask and self.counts_photons:  # The second test is the slower.
+            return unclipped(self.channels, self.mask, counts_photons=True)
+        return kept
 
     @cached_property
     def _jpeg_variances(self) -> Tensor:

@@ -39,6 +39,8 @@ _FEW_IMAGES = 3
 # An exact answer is tried for up to this many sources. It needs a tile that is at the floor in one
 # output, and this many times above it in another.
 _FEW_FOR_EXACT, _FLAT_BESIDE = 3, 1e4
+# A leak is at most this multiple of its estimate.
+_LARGEST_LEAK = 10
 _ROUGH_STEPS = 25
 _SAMPLES_FOR_TONES = (1 << 14) + 2
 
@@ -81,18 +83,32 @@ class _State(NamedTuple):
         converged = moved.sqrt() < (_SETTLED * errors.norm(dim=1)).clamp(min=_INVISIBLE)
         converged |= bool(problem.statistics.patches)  # That step is meant to move.
         (covariance, energy), live = problem.outputs(step.weights), problem.live
-        # Where an output holds only a leak, it is either very quiet, or a multiple of another.
-        unexplained = (
-            energy[:, :, None] - problem.floor[..., None] - covariance.square() / energy[:, None]
-        )
-        least = (unexplained + identity(weights)[..., None]).amin(2)
+        least = _unexplained(covariance, energy, problem.floor)
         is_flat = least < problem.floor * energy.mean(-1, keepdim=True).clamp(min=1) / 2
         has_flat_tiles = (is_flat * live).flatten(1).any(1)
         entropies = (energy.log() * live).sum(-1) / live.sum(-1).clamp(min=1) - variances.log()
         return cls(weights, errors, converged, has_flat_tiles, entropies)
 
 
-_Refinement = Callable[[WhiteBatch, _State, Tensor], tuple[_State, Tensor]]
+def _unexplained(covariance: Tensor, energy: Tensor, floor: Tensor) -> Tensor:
+    """(B, s, tiles): an output's energy, less the most that one other output explains."""
+    rest = (energy - floor)[:, :, None] - covariance.square() / energy[:, None]
+    return (rest + identity(covariance[..., 0])[..., None]).amin(2)
+
+
+class _AllTiles(NamedTuple):
+    """They are read from the outputs, so that a tile that is flat in one keeps its precision."""
+
+    problems: Tensor  # (n,), in ascending order
+    weights: Tensor  # (n, s, s), which gave the outputs
+    statistics: Statistics
+
+    @classmethod
+    def read(
+        cls, batch: WhiteBatch, problems: Tensor, weights: Tensor, is_clean: bool
+    ) -> _AllTiles:
+        outputs = batch.select(problems).mixed(weights[problems])
+        return cls(problems, weights[problems], _all_tiles(outputs, is_clean))
 
 
 def fit_tiles(
@@ -109,34 +125,38 @@ def fit_tiles(
     state = _State.after(problem, step, step.weights.clone())
     iterations = torch.full_like(state.converged, steps + NEWTON.steps, dtype=torch.long)
 
-    def go_on(is_chosen: Tensor, count: int, refine: _Refinement) -> None:
-        if len(some := is_chosen.nonzero()[:, 0]):
-            before = _State(*(x[some] for x in state))
-            after, is_better = refine(batch.select(some).mixed(before.weights), before, some)
-            for old, new in zip(state, after, strict=True):
-                old[some[is_better]] = new[is_better]
-            iterations[some] += count
+    # Noise is no source, though the methods for stationary ones take it for one and are sure of it.
+    stationary = _is_stationary(problem, step).sum(1) * ~noisy_scales(problem, step)[..., 1].any(1)
+    # Beside a stationary image, another method does better than more tiles would.
+    is_wanted = (stationary == 0) | batch.is_signal
 
-    go_on(
-        _gains_from_more_tiles(problem, step, state.errors),
-        1,
-        lambda y, before, _: _on_all_tiles(y, before, 1),
-    )
-    go_on(
-        ~state.converged,
-        _FURTHER_STEPS,
-        lambda y, before, _: _on_all_tiles(y, before, _FURTHER_STEPS),
-    )
-    floors = torch.full_like(state.errors, torch.inf)
-    if floors.shape[1] <= _FEW_FOR_EXACT and len(flat := state.has_flat_tiles.nonzero()[:, 0]):
-        floors[flat] = (state.weights[flat] @ rounding(flat).to(floors)).square().sum(
-            -1
-        ) + _LEAST_FLOOR
-    go_on(
-        (floors < NEWTON.floor / 2).any(1),
-        _FURTHER_STEPS,
-        lambda y, before, some: _exactly(y, before, floors[some, :, None]),
-    )
+    def take(
+        problems: Tensor, after: _State, count: int, is_better: Tensor | slice = slice(None)
+    ) -> None:
+        for old, new in zip(state, after, strict=True):
+            old[problems[is_better]] = new[is_better]
+        iterations[problems] += count
+
+    tiles = None
+    gains = _gains_from_more_tiles(problem, step, state.errors) & is_wanted
+    if len(some := gains.nonzero()[:, 0]):
+        tiles = _AllTiles.read(batch, some, state.weights, is_clean=True)
+        take(some, _after_steps(tiles, 1), 1)
+    if len(some := (~state.converged).nonzero()[:, 0]):
+        rough = _AllTiles.read(batch, some, state.weights, is_clean=False)
+        take(some, _after_steps(rough, _FURTHER_STEPS), _FURTHER_STEPS)
+        tiles = None  # The outputs have moved too far for that reading to stay precise.
+    may_be_exact = state.has_flat_tiles & is_wanted
+    if batch.planes.shape[1] <= _FEW_FOR_EXACT and len(some := may_be_exact.nonzero()[:, 0]):
+        floors = (state.weights[some] @ rounding(some).to(state.weights)).square().sum(-1)
+        is_fine = (floors + _LEAST_FLOOR < NEWTON.floor / 2).any(1)
+        if len(some := some[is_fine]):
+            if tiles is None or not torch.equal(tiles.problems, some):
+                tiles = _AllTiles.read(batch, some, state.weights, is_clean=True)
+            before = _State(*(x[some] for x in state))
+            floors = floors[is_fine, :, None] + _LEAST_FLOOR
+            after, is_exact = _exactly(tiles, before, floors)
+            take(some, after, _FURTHER_STEPS, is_exact)
 
     weights, errors, converged, _, entropies = state
     if batch.is_signal:
@@ -146,8 +166,6 @@ def fit_tiles(
         chance = chance_correlation(sources.diff(n=2)).amax(-1)
         errors = errors.maximum(chance * (chance > UNRELIABLE))
     converged &= has_started | (steps == usual)
-    # Noise is no source, though the methods for stationary ones take it for one and are sure of it.
-    stationary = _is_stationary(problem, step).sum(1) * ~noisy_scales(problem, step)[..., 1].any(1)
     return TileFits(weights, errors, converged, entropies, stationary, iterations, problem, step)
 
 
@@ -178,7 +196,6 @@ def _gains_from_more_tiles(problem: TileProblem, step: Step, errors: Tensor) -> 
 
 
 def _all_tiles(outputs: WhiteBatch, is_clean: bool) -> Statistics:
-    """They are read from the outputs, so that a tile that is flat in one keeps its precision."""
     statistics = outputs.statistics(is_whole=True)
     count, _, height, width = outputs.planes.shape[1:]
     if outputs.embedding is None and outputs.is_signal and width >= MIN_SIGNAL_LENGTH:
@@ -191,29 +208,39 @@ def _all_tiles(outputs: WhiteBatch, is_clean: bool) -> Statistics:
     return statistics
 
 
-def _on_all_tiles(outputs: WhiteBatch, before: _State, steps: int) -> tuple[_State, Tensor]:
-    """So many more steps, which always stand."""
-    problem = TileProblem(_all_tiles(outputs, is_clean=steps == 1))
-    change = identity(before.weights).expand_as(before.weights)
+def _after_steps(tiles: _AllTiles, steps: int) -> _State:
+    problem = TileProblem(tiles.statistics)
+    change = identity(tiles.weights).expand_as(tiles.weights)
     for _ in range(steps):
         step = problem.step(change)
         change = step.weights
-    return _State.after(problem, step, change @ before.weights), torch.ones_like(before.converged)
+    return _State.after(problem, step, change @ tiles.weights)
 
 
-def _exactly(outputs: WhiteBatch, before: _State, floors: Tensor) -> tuple[_State, Tensor]:
+def _exactly(tiles: _AllTiles, before: _State, floors: Tensor) -> tuple[_State, Tensor]:
     """Steps without noise, down to the `floors`. They stand if some tiles become that flat."""
-    problem = TileProblem(_all_tiles(outputs, is_clean=True).pooled(), fits_noise=False)
+    problem = TileProblem(tiles.statistics.pooled(), fits_noise=False)
     floors = floors.minimum(problem.floor)
-    change = identity(before.weights).expand_as(before.weights)
+    change = torch.linalg.solve_ex(tiles.weights, before.weights, left=False)[0]
+
+    def has_flat_tiles(least: Tensor, energy: Tensor) -> Tensor:
+        is_beside_a_source = energy.amax(1, keepdim=True) > _FLAT_BESIDE * floors
+        return ((least < floors) & is_beside_a_source).flatten(1).any(1)
+
+    # No step can remove more than the leaks of the other sources.
+    covariance, energy = problem.outputs(change, floors)
+    further_leaks = (energy.shape[1] - 2) * (_LARGEST_LEAK * before.errors[..., None]) ** 2
+    least = _unexplained(covariance, energy, floors) - further_leaks * energy.sum(1, keepdim=True)
+    if not (is_promising := has_flat_tiles(least, energy)).any():
+        return before, is_promising
     for number in range(1, _FURTHER_STEPS + 1):
         progress = min(number / (_FURTHER_STEPS - 2), 1)
         step = problem.step(change, floor=problem.floor ** (1 - progress) * floors**progress)
         change = step.weights
-    after = _State.after(problem, step, change @ before.weights)
+    after = _State.after(problem, step, change @ tiles.weights)
     energy = problem.outputs(change, floors)[1]
-    is_flat = (energy < 2 * floors) & (energy.amax(1, keepdim=True) > _FLAT_BESIDE * floors)
-    is_exact = is_flat.flatten(1).any(1) & (after.errors.norm(dim=1) < before.errors.norm(dim=1))
+    is_better = after.errors.norm(dim=1) < before.errors.norm(dim=1)
+    is_exact = is_promising & is_better & has_flat_tiles(energy - floors, energy)
     return after._replace(entropies=before.entropies), is_exact
 
 

@@ -19,7 +19,7 @@ from torch.nn.functional import pad
 
 from .._core.fill import outside_fill
 from .._core.loud_bands import TRUST, band_weights, may_interfere
-from .._core.parts import in_parts
+from .._core.parts import in_parts, in_runs
 from .._core.patches import patch_matrices
 from .._core.tensors import gram, replaced
 from .._core.tiles import TILE_SIDE, real_tile_view
@@ -34,7 +34,7 @@ _PATCH, _PATCH_WINDOW = 3, 7
 # A spectrogram's scales are its two highest octaves, and all that lies below them.
 _OCTAVES = 3
 _POSITIONS_FOR_A_CHANNEL = 350
-_PART = 1 << 21
+_PART, _POSITIONS_AT_ONCE = 1 << 21, 4096
 # With up to this many channels, a matrix product for each tile would be mostly overhead.
 _FEW_CHANNELS = 3
 
@@ -186,10 +186,14 @@ def _read_images(planes: Tensor, valid: Tensor | None, reading: Reading) -> list
     pixels, is_gap = _means_and_gaps(torch.cat([_windows(each, reading) for each in levels], -1))
 
     filters = _haar_filters(pixels)
-    tiles = _filtered(filters[TILE_SIDE**2 :], pixels)
-    # The first filters average the four pixels that all three bands draw on.
-    kept = 1 - _filtered(filters[: TILE_SIDE**2], is_gap.to(pixels.dtype)).sign()
-    covariances = _tile_covariances(without_entries(tiles, kept).flatten(2, 3))
+
+    def of_windows(pixels: Tensor, is_gap: Tensor) -> Tensor:
+        tiles = _filtered(filters[TILE_SIDE**2 :], pixels)
+        # The first filters average the four pixels that all three bands draw on.
+        kept = 1 - _filtered(filters[: TILE_SIDE**2], is_gap.to(pixels.dtype)).sign()
+        return _tile_covariances(without_entries(tiles, kept).flatten(2, 3))
+
+    covariances = in_runs(of_windows, pixels, is_gap, length=_POSITIONS_AT_ONCE)
     small = (each for each in levels if each.shape[-2] * each.shape[-1] <= reading.patch_pixels)
     patches = (_patches(each) for each in small if min(each.shape[-2:]) >= _PATCH_WINDOW)
     return [covariances, pixels.detach()[:, :, 0, _WINDOW**2 // 2], *patches]
