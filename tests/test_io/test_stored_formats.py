@@ -277,3 +277,40 @@ def test_a_pickled_podcast_of_version_0_6():
     z = torch.from_numpy(soundfile.read(folder / "mixtures.flac", dtype="float32")[0].T)
     torch.testing.assert_close(result.apply(z)[:, ::16], result.sources, atol=1e-4, rtol=0)
     assert list(result.estimated_gains) == report(folder)["filter"]["estimated_gains"]
+
+
+BATCHES = ROOT / "tests/stored/v7-batches"
+
+
+@pytest.mark.parametrize("name", ["default", "images", "signals"])
+def test_state_dicts_of_version_0_7(name):
+    stored = torch.load(BATCHES / "layers.pt", weights_only=True)
+    layer = {"default": FCA, "images": FCA.for_images, "signals": FCA.for_signals}[name](2).eval()
+    layer.load_state_dict(stored["layers"][name]["state"])
+    x = stored["signal" if name == "signals" else "images"]
+    assert_gives(layer, x, stored["layers"][name]["y"])
+
+
+def test_pickles_of_version_0_7(stored):
+    objects = torch.load(BATCHES / "objects.pt", weights_only=False)
+    x = torch.load(BATCHES / "layers.pt", weights_only=True)["images"]
+    for function, expected in zip(objects["callables"], objects["outputs"], strict=True):
+        assert_gives(function, x, expected)
+    result, unmixed = objects["result"], objects["unmixed"]
+    torch.testing.assert_close(result.apply(x), result.sources)
+    assert result.error_estimate.shape == (2,) and unmixed.error_estimate.shape == (1,)
+    torch.testing.assert_close(objects["mixer"](x)[1].sum(-1), torch.ones(2, 2))
+    torch.testing.assert_close(objects["pairs"][1].sources, objects["pair"].sources)
+
+
+def test_version_3_of_an_evaluation_and_a_run_of_version_0_7(stored, cli):
+    journal = shutil.copytree(BATCHES / "evaluation", stored / "begun") / "journal/0.jsonl"
+    before, protocol = journal.read_text(), ["--size", 32, "--mixing", "blend", "--noise", 2]
+    assert "instance" in cli("evaluate", "images", "--pairs", "all", *protocol, "--out", "begun")
+    assert journal.read_text().startswith(before) and len(journal.read_text().splitlines()) == 2
+    shutil.copy(BATCHES / "checkpoint.pt", "checkpoint.pt")
+    history = torch.load("checkpoint.pt", weights_only=True)["trainer"]["history"]
+    shutil.copy(BATCHES / "config.yaml", "config.yaml")
+    cli("train", "config.yaml", "epochs=5", "--out", ".", "--resume")
+    lines = [json.loads(line) for line in (stored / "metrics.jsonl").read_text().splitlines()]
+    assert lines[:3] == history and len(lines) == 5
