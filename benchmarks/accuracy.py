@@ -17,7 +17,8 @@ import torchfca
 from torchfca._io import demo_data as samples
 from torchfca.evaluation._methods import estimator
 
-PEERS = ("fastica", "picard", "picard-differences", "fastica-binned", "picard-binned")
+PEERS = ("fastica", "picard", "picard-differences")
+PEERS_FOR_IMAGES = ("fastica-binned", "picard-binned")
 Case = tuple[Tensor, Tensor]
 
 
@@ -77,19 +78,20 @@ def score(runs: Sequence[Run], cases: list[Case]) -> tuple[Tensor, str]:
 
 def main() -> None:
     arguments = parse(__doc__, trials=30, speech=None, only=None)
-    header("data", "separate", *PEERS, "our worst error", "estimate within 5×")
+    header("data", "separate", "our worst error", "estimate within 5×", *PEERS, *PEERS_FOR_IMAGES)
     for name, draw in workloads(arguments).items():
         if str(arguments.only or "") not in name:
             continue
         trials = max(arguments.trials // 5, 1) if name.startswith("8") else arguments.trials
         cases = [(mixing, z.to(arguments.device)) for mixing, z in (draw() for _ in range(trials))]
-        methods = [estimator(each) for each in ("separate", *PEERS)]
+        more = PEERS_FOR_IMAGES if cases[0][1].ndim == 3 else ()
+        methods = [estimator(each) for each in ("separate", *PEERS, *more)]
         races = [race(*(partial(method, z) for method in methods)) for _, z in cases]
         (errors, ours), *peers = (score(runs, cases) for runs in zip(*races, strict=True))
         ratios = torch.tensor([torchfca.separate(z).error_estimate for _, z in cases]) / errors
         within = ((ratios > 0.2) & (ratios < 5)).double().mean()
         theirs = [cell for _, cell in peers]
-        row(name, ours, *theirs, f"{errors.max():.1e}", f"{within:.0%}")
+        row(name, ours, f"{errors.max():.1e}", f"{within:.0%}", *theirs)
 
 
 if __name__ == "__main__":

@@ -99,7 +99,8 @@ class Statistics(NamedTuple):
     def of_images(cls, images: Level, reading: Reading, has_chroma: bool = False) -> Statistics:
         """From real images (B, p, planes, H, W), without their mask and any shared fill."""
         read = partial(_read_images, reading=reading)
-        covariances, brightness, *patches = in_parts(read, *images, _PART)
+        part = _PART // 2 if images.planes.requires_grad else _PART  # Gradients need room too.
+        covariances, brightness, *patches = in_parts(read, *images, part)
         grids = [reading.grid(*sides) for sides in reading.sides(*images.planes.shape[-2:])]
         sizes = [rows * columns for rows, columns in grids]
         return cls(covariances, grids, sizes, brightness, has_chroma, tuple(patches))
@@ -257,6 +258,7 @@ def _cut_into_tiles(matrices: Tensor) -> tuple[Tensor, tuple[int, int]]:
 def _tile_covariances(tiles: Tensor) -> Tensor:
     """(B, p, planes, entries, positions) -> (B, p, p, planes, positions)."""
     if tiles.shape[1] <= _FEW_CHANNELS:
-        return (tiles[:, :, None] * tiles[:, None]).mean(-2)
+        # The gradient of a mean would divide a tensor as large as all the products.
+        return (tiles[:, :, None] * tiles[:, None]).sum(-2) / tiles.shape[3]
     by_tile = gram(tiles.permute(0, 2, 4, 1, 3).contiguous())
     return by_tile.permute(0, 3, 4, 1, 2).contiguous().div_(tiles.shape[3])
