@@ -34,8 +34,8 @@ _STATIONARY, _TILES_FOR_STATIONARITY = 1.7, 100
 # Tiles tell two sources apart only weakly if ⟨eᵢ/eⱼ⟩·⟨eⱼ/eᵢ⟩ is below this, at this floor.
 _WEAK_CONTRAST, _CONTRAST_FLOOR = 4.0, 1e-3
 # Among more images than this, two usually share a border or a gradient. Only crossed detail cancels
-# those, but it needs clean images.
-_FEW_IMAGES = 3
+# those, but it needs clean images. Its minimum lies more than one step from that of all detail.
+_FEW_IMAGES, _STEPS_ON_CROSSED_DETAIL = 3, 3
 # An exact answer is tried for up to this many sources. It needs a tile that is at the floor in one
 # output, and this many times above it in another.
 _FEW_FOR_EXACT, _FLAT_BESIDE = 3, 1e4
@@ -141,7 +141,9 @@ def fit_tiles(
     gains = _gains_from_more_tiles(problem, step, state.errors) & is_wanted
     if len(some := gains.nonzero()[:, 0]):
         tiles = _AllTiles.read(batch, some, state.weights, is_clean=True)
-        take(some, _after_steps(tiles, 1), 1)
+        has_many_images = not batch.is_signal and batch.planes.shape[1] > _FEW_IMAGES
+        count = _STEPS_ON_CROSSED_DETAIL if has_many_images else 1
+        take(some, _after_steps(tiles, count), count)
     if len(some := (~state.converged).nonzero()[:, 0]):
         rough = _AllTiles.read(batch, some, state.weights, is_clean=False)
         take(some, _after_steps(rough, _FURTHER_STEPS), _FURTHER_STEPS)
