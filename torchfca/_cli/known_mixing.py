@@ -22,12 +22,14 @@ _MAX_WEIGHT = 10
 
 
 def own_channels(mixing: Tensor) -> list[int]:
-    """A distinct channel for each source, which it dominates.
-
-    The assignment maximises the product of the weights, which does not depend on their scales.
-    """
+    """A distinct channel for each source, which it dominates, whatever the channels' gains."""
     fractions = torch.nn.functional.normalize(mixing.abs().double(), dim=1, eps=1e-300)
-    return best_matches((fractions.T + 1e-300).log())
+    return _strongest_channels(fractions)
+
+
+def _strongest_channels(mixing: Tensor) -> list[int]:
+    """The assignment with the largest product of weights, which no source's scale affects."""
+    return best_matches((mixing.abs().T + 1e-300).log())
 
 
 def save_mixing(report: Report, mixtures: Mixtures, folder: Path) -> None:
@@ -54,7 +56,7 @@ def report_of_table(table: MixingTable, path: Path, mixtures: Mixtures, rows: st
     stored = table.weights
     if stored.abs().amax(0).min() > _MAX_WEIGHT:
         # With more channels than sources, a source may dominate only the tail of its spectrum.
-        stored = _with_unit_weights(stored, best_matches((stored.abs().T + 1e-300).log()))
+        stored = _with_unit_weights(stored, _strongest_channels(stored))
         mixtures.notes.append(f"{path} is in percent or counts, so each column was scaled to 1")
     names = {f"source_{number}": name for number, name in enumerate(table.column_names, 1)}
     if list(names) != table.column_names:

@@ -97,7 +97,7 @@ def _unexplained(covariance: Tensor, energy: Tensor, floor: Tensor) -> Tensor:
 
 
 class _AllTiles(NamedTuple):
-    """They are read from the outputs, so that a tile that is flat in one keeps its precision."""
+    """All tiles of the outputs. A tile that is flat in one would lose precision in the channels."""
 
     problems: Tensor  # (n,), in ascending order
     weights: Tensor  # (n, s, s), which gave the outputs

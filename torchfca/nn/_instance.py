@@ -76,7 +76,7 @@ class InstanceFCA(nn.Module):
     .. math:: \min_W \sum_i \tfrac12 \langle \log e_i \rangle - \log\lvert\det W\rvert ,
 
     where :math:`e_i` is the energy of output i in a tile, and :math:`\langle\cdot\rangle` the mean
-    over the coarsest tiles (Pham and Cardoso, 2001). Three Newton steps then allow for noise, and
+    over the coarsest tiles (Pham and Cardoso, 2001). Two Newton steps then allow for noise, and
     combine all scales. Output k is the source that is strongest in channel k. Where a sample has
     fewer sources than outputs, the rest are 0. The mixing has no delays, so for microphones in a
     room use `ConvolutiveFCA`.
